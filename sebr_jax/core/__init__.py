@@ -1,0 +1,1 @@
+"""What every layer needs: records, keys, batching and input checks."""

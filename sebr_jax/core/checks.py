@@ -1,0 +1,203 @@
+"""Turn what users pass into arrays and numbers, or say what is wrong with it."""
+
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sebr_jax.core.tracing import is_traced
+from sebr_jax.core.typing import Data
+
+Names = tuple[str, ...] | None
+
+
+class FitWarning(UserWarning):
+    """The fit was returned, but something about it needs the user's attention."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def column_names(values: Data) -> Names:
+    """The column names of a data frame, if they are all text."""
+    columns = getattr(values, "columns", None)
+    if columns is None or not all(isinstance(name, str) for name in columns):
+        return None
+    return tuple(columns)
+
+
+def column_label(index: int, names: Names) -> str:
+    return repr(names[index]) if names else str(index)
+
+
+def as_numbers(values: Data, name: str) -> Any:
+    """A numeric NumPy array in its own dtype, or a traced array. Missing values become NaN."""
+    if is_traced(values) if isinstance(values, jax.Array) else _holds_tracer(values):
+        traced = jnp.asarray(values)
+        return traced.astype(int) if traced.dtype == bool else traced
+    if values is None:
+        raise ValueError(f"{name} is None; pass an array of numbers.")
+    if hasattr(values, "toarray"):
+        raise ValueError(f"{name} is a sparse matrix; pass {name}.toarray().")
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"The rows of {name} differ in length; make it rectangular.") from error
+    if array.dtype.kind in "iu" or array.dtype in (np.float32, np.float64):
+        return array
+    if array.dtype.kind == "b" or jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(np.float64)
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations; convert them to numbers, such as days.")
+    # Ask for objects again: NumPy turns a list of numbers with one string into all strings.
+    return _objects_as_numbers(np.asarray(values, dtype=object), name, column_names(values))
+
+
+def _holds_tracer(values: Data) -> bool:
+    return isinstance(values, list | tuple) and is_traced(values)
+
+
+def _objects_as_numbers(array: np.ndarray, name: str, names: Names) -> np.ndarray:
+    result = np.empty(array.shape)
+    for index, value in np.ndenumerate(array):
+        if value is None or type(value).__name__ == "NAType":
+            result[index] = np.nan
+        elif isinstance(value, numbers.Real | np.bool_) or type(value).__name__ == "Decimal":
+            result[index] = float(value)
+        else:
+            kind = "text" if isinstance(value, str | bytes) else type(value).__name__
+            raise ValueError(
+                f"{name} must be numeric, but holds {kind} ({value!r}){_place(index, names)}. "
+                "Convert it to numbers, or use sebr_jax.fit, which encodes categories."
+            )
+    return result
+
+
+def _place(index: Sequence[int], names: Names) -> str:
+    row = f" in row {index[0]}" if len(index) else ""
+    return row + (f", column {column_label(index[1], names)}" if len(index) > 1 else "")
+
+
+def require(valid: Any, values: Any, name: str, fix: str, names: Names = None) -> None:
+    """Raise at the first entry of `values` that is not `valid`. Traced entries pass."""
+    if is_traced(valid) or np.all(valid):
+        return
+    index = np.unravel_index(np.argmin(valid), np.shape(valid))
+    value = np.broadcast_to(values, np.shape(valid))[index]
+    shown = "NaN" if np.isnan(value) else f"{value:.10g}"
+    raise ValueError(f"{name} is {shown}{_place([int(i) for i in index], names)}. {fix}")
+
+
+def require_finite(values: Any, name: str, names: Names = None) -> None:
+    if not is_traced(values):
+        fix = "All values must be finite: drop or fill the rows with NaN or inf."
+        require(np.isfinite(values), values, name, fix, names)
+
+
+def as_vector(values: Data, name: str) -> Any:
+    """A 1-D array, from a scalar, a vector or a single column."""
+    array = as_numbers(values, name)
+    if array.ndim > 2 or (array.ndim == 2 and array.shape[1] != 1):
+        raise ValueError(f"{name} must be a vector or one column, but has shape {array.shape}.")
+    return array.reshape(-1)
+
+
+def as_matrix(values: Data, name: str) -> Any:
+    """A finite 2-D array; a vector is one column."""
+    array = as_numbers(values, name)
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"{name} must have one row per observation, but has shape {array.shape}. "
+            "For a stack of data sets, call the function under jax.vmap."
+        )
+    matrix = array[:, None] if array.ndim == 1 else array
+    require_finite(matrix, name, column_names(values))
+    return matrix
+
+
+def as_regression_data(X: Data, y: Data, name: str = "X") -> tuple[Any, Any]:
+    """A matrix and a response with the same rows."""
+    response, matrix = as_numbers(y, "y"), as_matrix(X, name)
+    if response.ndim == 2 and response.shape[1] > 1 and matrix.shape[1] == 1:
+        raise ValueError(
+            f"y has {response.shape[1]} columns and {name} has one, so they look swapped. "
+            f"The order is (key, {name}, y)."
+        )
+    response = as_vector(response, "y")
+    require_same_rows(matrix, name, response, "y")
+    if matrix.shape[1] == 0:
+        raise ValueError(f"{name} has no columns; pass at least one covariate.")
+    indexes = [getattr(each, "index", None) for each in (X, y)]
+    if all(hasattr(index, "equals") for index in indexes):
+        _warn_if_shuffled(*indexes, name=name)
+    return matrix, response
+
+
+def _warn_if_shuffled(first: Any, second: Any, *, name: str) -> None:
+    if not first.equals(second) and first.isin(second).all():
+        warn(
+            f"{name} and y have the same index labels in different orders. Rows are paired by "
+            f"position; to pair them by label, pass y.loc[{name}.index]."
+        )
+
+
+def require_same_rows(first: Any, first_name: str, second: Any, second_name: str) -> None:
+    if len(first) != len(second):
+        raise ValueError(
+            f"{first_name} has {len(first)} rows but {second_name} has {len(second)}; "
+            "they must have the same length, one row per observation."
+        )
+
+
+def working_dtype(*arrays: Any) -> np.dtype:
+    """JAX's default float, unless every floating-point input is float32."""
+    floats = {array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)}
+    single = floats == {np.dtype(np.float32)}
+    return np.dtype(np.float32 if single else jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    if is_traced(value):
+        raise ValueError(f"{name} sets a shape, so it cannot be traced; make it a static argument.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False (static under jit), not {value!r}.")
+    return bool(value)
+
+
+def as_scalar(value: Any, name: str, dtype: Any, lower: float = 0, upper: float = math.inf) -> Any:
+    """A number strictly between two limits. A traced one becomes NaN outside them."""
+    if is_traced(value) and jnp.ndim(value) == 0:
+        return jnp.where((lower < value) & (value < upper), value, jnp.nan).astype(dtype)
+    number = None if is_traced(value) or np.ndim(value) else np.asarray(value)
+    if number is None or number.dtype.kind not in "iuf" or not lower < number < upper:
+        raise ValueError(
+            f"{name} must be one number strictly between {lower:g} and {upper:g}, not {value!r}."
+        )
+    return number.astype(dtype)

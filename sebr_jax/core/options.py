@@ -1,0 +1,35 @@
+"""The options that all samplers share, checked once."""
+
+from dataclasses import dataclass
+
+from sebr_jax.core.checks import as_choice, as_count, as_flag
+
+
+@dataclass(frozen=True)
+class Options:
+    """Everything that shapes a sampler's program. Hashable, so it is one static argument."""
+
+    num_draws: int = 1000
+    method: str = "refined"
+    approx: str = "laplace"
+    fixed_x: bool = False
+    fixed_g: bool = False
+    num_warmup: int = 0
+    num_chains: int = 1
+    batch_size: int | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        as_count(self.num_draws, "num_draws")
+        as_count(self.num_warmup, "num_warmup", minimum=0)
+        as_count(self.num_chains, "num_chains")
+        if self.batch_size is not None:
+            as_count(self.batch_size, "batch_size")
+        as_choice(self.method, "method", ("refined", "paper"))
+        as_choice(self.approx, "approx", ("laplace", "prior", "rank"))
+        for name in ("fixed_x", "fixed_g", "progress"):
+            as_flag(getattr(self, name), name)
+
+    @property
+    def refined(self) -> bool:
+        return self.method == "refined"

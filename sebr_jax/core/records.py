@@ -1,0 +1,51 @@
+"""Immutable pytrees."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+from sebr_jax.core.typing import Array, Bool, Int
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the tree's structure, not a leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def per_draw(**options: Any) -> Any:
+    """A field whose first axis runs over posterior draws."""
+    return dataclasses.field(metadata={"per_draw": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, per_draw))
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+def select_draws(tree: T, indices: Int[Array, " kept"]) -> T:
+    """Index every `per_draw` field, at any depth."""
+    if not dataclasses.is_dataclass(tree) or isinstance(tree, type):
+        return tree
+    changes = {}
+    for field in dataclasses.fields(tree):
+        value = getattr(tree, field.name)
+        if field.metadata.get("per_draw"):
+            changes[field.name] = jax.tree.map(lambda leaf: jnp.asarray(leaf)[indices], value)
+        else:
+            changes[field.name] = select_draws(value, indices)
+    return dataclasses.replace(tree, **changes)
+
+
+def blank_unless(ok: Bool[Array, ""], tree: T) -> T:
+    """Turn every floating-point leaf into NaN when `ok` is false."""
+
+    def blank(leaf: Array) -> Array:
+        return jnp.where(ok, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(blank, tree)

@@ -1,0 +1,26 @@
+"""Shape annotations in jaxtyping's notation, which only the type checker needs installed."""
+
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from jax import Array
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+else:
+
+    class _Shaped:
+        def __class_getitem__(cls, item):
+            return item[0]
+
+    Bool = Float = Int = _Shaped
+
+Data: TypeAlias = Any
+"""What a user may pass as numbers: a NumPy or JAX array, a list, or a pandas or Polars object."""
+
+Seed: TypeAlias = Any
+"""A JAX key of either kind, or an int."""
+
+Key: TypeAlias = Array
+"""The two 32-bit words of a key; see `randomness`."""
+
+__all__ = ["Array", "Bool", "Data", "Float", "Int", "Key", "Seed"]

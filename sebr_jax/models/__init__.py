@@ -1,0 +1,1 @@
+"""One pilot and one regression step per model."""

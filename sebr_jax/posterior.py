@@ -1,0 +1,194 @@
+"""What every fit can do."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sebr_jax import predictive
+from sebr_jax.core import checks
+from sebr_jax.core.checks import Names
+from sebr_jax.core.memory import require_memory
+from sebr_jax.core.randomness import as_key
+from sebr_jax.core.records import per_draw, record, static
+from sebr_jax.core.tracing import compiled, is_traced, namespace
+from sebr_jax.core.typing import Array, Bool, Data, Float, Seed
+from sebr_jax.predictive import Predictive
+from sebr_jax.transform.transformation import Transformation
+
+
+@compiled
+def _g(transformation: Transformation, offset: Array, ok: Array, t: Array) -> Array:
+    return jnp.where(ok & ~jnp.isnan(t), transformation.forward(t).value + offset[:, None], jnp.nan)
+
+
+@compiled
+def _g_inv(transformation: Transformation, offset: Array, ok: Array, z: Array) -> Array:
+    return jnp.where(ok & ~jnp.isnan(z), transformation.inverse(z - offset[:, None]), jnp.nan)
+
+
+@record
+class TransformationDraws:
+    """Draws of an increasing transformation g."""
+
+    _transformation: Transformation
+    _offset: Float[Array, " draws"] = per_draw()
+    """g is stored for centred covariates, where it has most digits; this moves it to x = 0."""
+    ok: Bool[Array, ""]
+    """False when the input or the computation was invalid; all draws are then NaN."""
+
+    @property
+    def num_draws(self) -> int:
+        return self._offset.shape[-1]
+
+    def g(self, t: Data) -> Float[Array, "draws len"]:
+        """The transformation at the values t of y. At an atom, the top of its jump."""
+        t = self._cast(checks.as_vector(t, "t"), "t")
+        return _g(self._transformation, self._offset, self.ok, t)
+
+    def g_inv(self, z: Data) -> Float[Array, "draws len"]:
+        """The inverse of g, at z of shape (len,), or (draws, len) for each draw's own values."""
+        z = self._cast(checks.as_numbers(z, "z"), "z")
+        if z.ndim > 2 or (z.ndim == 2 and len(z) not in (1, self.num_draws)):
+            raise ValueError(f"z must have shape (len,) or ({self.num_draws}, len), not {z.shape}.")
+        return _g_inv(self._transformation, self._offset, self.ok, z)
+
+    def _cast(self, values: Any, name: str) -> Any:
+        self._require_single()
+        checks.require(values == values, values, name, "It must be a number.")
+        with np.errstate(over="ignore"):
+            return values.astype(jax.dtypes.canonicalize_dtype(self._offset.dtype))
+
+    def _require_single(self) -> None:
+        if jnp.ndim(self.ok):
+            raise ValueError(
+                "This is a stack of fits. Call its members under jax.vmap, as in "
+                "jax.vmap(lambda fit, X: fit.mean(X))(fits, Xs), or take one out with "
+                "jax.tree.map(lambda leaf: leaf[0], fits)."
+            )
+
+
+@record
+class Posterior(TransformationDraws):
+    """Draws from the posterior of a model g(y) = f(x) + noise, on the identified scale.
+
+    An immutable pytree: it passes through `jax.jit` and `jax.vmap`, and so do its members.
+    """
+
+    theta: Float[Array, "draws p"] = per_draw()
+    """Slopes in the units of X, over the noise scale, without the intercept."""
+    _predictor: predictive.Predictor
+    _noise: predictive.Noise
+    _reports: dict[str, Array]
+    _proposal: Any
+    """What importance resampling needs, in the models that allow it."""
+    model: str = static()
+    method: str = static()
+    num_chains: int | None = static()
+    """None where the draws are independent."""
+    _names: Names = static()
+
+    def predict(self, key: Seed, X_new: Data) -> Float[Array, "draws m"]:
+        """Posterior predictive draws of y."""
+        features = self._features(X_new)
+        self._require_room(len(features))
+        return predictive.sample(self._law, as_key(key), features)
+
+    def quantile(self, X_new: Data, q: Data) -> Float[Array, "q m"]:
+        """Predictive quantiles at the probabilities q."""
+        q = checks.as_vector(q, "q")
+        checks.require(
+            (q > 0) & (q < 1), q, "q", "Probabilities must lie strictly between 0 and 1."
+        )
+        levels = self._cast(q, "q")
+        checks.require(levels < 1, q, "q", f"That is too close to 1 for {levels.dtype}.")
+        return predictive.quantile(self._law, self._features(X_new), levels)
+
+    def interval(self, X_new: Data, level: float = 0.9) -> Float[Array, "2 m"]:
+        """The central predictive interval."""
+        level = checks.as_scalar(level, "level", float, upper=1)
+        return self.quantile(X_new, namespace(level).stack([1 - level, 1 + level]) / 2)
+
+    def mean(self, X_new: Data) -> Float[Array, " m"]:
+        """The predictive mean of y."""
+        return predictive.mean(self._law, self._features(X_new))
+
+    def cdf(self, X_new: Data, y: Data, *, strict: bool = False) -> Float[Array, " m"]:
+        """P(Y ≤ y | x), or with `strict` P(Y < y | x), for one y per row or one for all."""
+        return predictive.cdf(self._law, *self._paired(X_new, y), strict=strict)
+
+    def log_prob(self, X_new: Data, y: Data) -> Float[Array, " m"]:
+        """The log predictive density of y; at an atom, the log of its mass."""
+        return predictive.log_prob(self._law, *self._paired(X_new, y))
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """What the sampler reports of itself; with chains, `ess` and `r_hat` of each slope."""
+        if self.num_chains is None or is_traced(self) or jnp.ndim(self.ok):
+            return dict(self._reports)
+        return self._reports | _chain_diagnostics(self._by_chain(np.asarray(self.theta)))
+
+    def _by_chain(self, draws: np.ndarray) -> np.ndarray:
+        """Draws as (chains, steps, …). Those left over by an uneven division are dropped."""
+        chains = min(self.num_chains or 1, len(draws))
+        return draws[: len(draws) // chains * chains].reshape(chains, -1, *draws.shape[1:])
+
+    def __repr__(self) -> str:
+        fields = f"model={self.model!r}, method={self.method!r}"
+        return f"{type(self).__name__}({fields}, theta: {getattr(self.theta, 'shape', None)})"
+
+    @property
+    def _law(self) -> Predictive:
+        return Predictive(self._transformation, self._predictor, self._noise, self.ok)
+
+    def _features(self, X_new: Data) -> Array:
+        self._require_single()
+        return self._predictor.encode(self._new_rows(X_new))
+
+    def _new_rows(self, X_new: Data) -> Any:
+        width, names = self._predictor.num_inputs, checks.column_names(X_new)
+        X = checks.as_matrix(X_new, "X_new")
+        if np.ndim(X_new) == 1 and width > 1 and len(X) == width:
+            X = X.T
+        if names and self._names and names != self._names:
+            if sorted(names) != sorted(self._names) or len(set(names)) < len(names):
+                raise ValueError(
+                    f"X_new has the columns {list(names)}, but the fit has {list(self._names)}. "
+                    "Pass the same columns."
+                )
+            X = X[:, [names.index(name) for name in self._names]]
+        if X.shape[1] != width:
+            raise ValueError(
+                f"X_new has {X.shape[1]} columns, but the model was fitted to {width}. "
+                "Pass the same columns, in the same order."
+            )
+        return X
+
+    def _paired(self, X_new: Data, y: Data) -> tuple[Array, Array]:
+        features, y = self._features(X_new), self._cast(checks.as_vector(y, "y"), "y")
+        if len(y) == 1:
+            y = namespace(y).broadcast_to(y, len(features))
+        checks.require_same_rows(features, "X_new", y, "y")
+        return features, y
+
+    def _require_room(self, num_rows: int) -> None:
+        task = f"{self.num_draws:,} draws at {num_rows:,} rows"
+        advice = "Pass fewer rows at a time, or use quantile, interval or mean, which stream."
+        require_memory(2 * self.num_draws * num_rows, self._offset.dtype, task, advice)
+
+
+def extend(fit: Posterior, cls: Any, **extra: Any) -> Any:
+    """The same fit as an instance of a subclass with more members."""
+    return cls(**{each.name: getattr(fit, each.name) for each in dataclasses.fields(fit)}, **extra)
+
+
+def _chain_diagnostics(chains: np.ndarray) -> dict[str, np.ndarray]:
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    if chains.shape[1] < 4:
+        return dict.fromkeys(("ess", "r_hat"), np.full(chains.shape[2], np.nan))
+    chains = chains.astype(np.float64)
+    with np.errstate(all="ignore"):  # a slope that never moves has neither
+        return {"ess": effective_sample_size(chains), "r_hat": split_gelman_rubin(chains)}

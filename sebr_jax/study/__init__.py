@@ -1,0 +1,1 @@
+"""Designs, scores and the runner for simulation studies."""

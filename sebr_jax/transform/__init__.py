@@ -1,0 +1,1 @@
+"""The transformation g, drawn by the Bayesian bootstrap, for every model."""

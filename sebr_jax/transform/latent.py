@@ -1,0 +1,62 @@
+"""The law of Z given each x_i: the components of the mixture F_Z."""
+
+from typing import Protocol
+
+import jax.numpy as jnp
+
+from sebr_jax.core.records import record
+from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.transform import normal
+
+
+class Latent(Protocol):
+    """n distributions on the real line."""
+
+    @property
+    def loc(self) -> Float[Array, " n"]:
+        """Where each has its mass."""
+
+    def resolution(self) -> Float[Array, ""]:
+        """The least distance over which any of their densities changes markedly."""
+
+    def reach(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Limits beyond which none has mass that a bootstrap weight could match."""
+
+    def tail(self, t: Float[Array, "m 1"], upper: Bool[Array, "m 1"]) -> Float[Array, "m n"]:
+        """P(Z > t) where `upper`, else P(Z ≤ t)."""
+
+
+class Truncatable(Protocol):
+    def truncated_quantile(
+        self, u: Float[Array, "m n"], lower: Float[Array, "m n"], upper: Float[Array, "m n"]
+    ) -> Float[Array, "m n"]:
+        """The u-th quantile of Z given lower < Z ≤ upper."""
+
+
+@record
+class NormalLatent:
+    loc: Float[Array, " n"]
+    scale: Float[Array, " n"]
+
+    def resolution(self) -> Array:
+        return self.scale.min()
+
+    def reach(self) -> tuple[Array, Array]:
+        return (self.loc - 6 * self.scale).min(), (self.loc + 6 * self.scale).max()
+
+    def tail(self, t: Array, upper: Array) -> Array:
+        return normal.tail((t - self.loc) / self.scale, upper)
+
+    def truncated_quantile(self, u: Array, lower: Array, upper: Array) -> Array:
+        bounds = (lower - self.loc) / self.scale, (upper - self.loc) / self.scale
+        return self.loc + self.scale * normal.truncated_quantile(u, *bounds)
+
+    def truncated_moments(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        bounds = (lower - self.loc) / self.scale, (upper - self.loc) / self.scale
+        mean, variance = normal.truncated_moments(*bounds)
+        return self.loc + self.scale * mean, self.scale**2 * variance
+
+
+def standard_latent(like: Float[Array, " n"]) -> NormalLatent:
+    """N(0, 1) for every row, under which g gives the normal scores of y."""
+    return NormalLatent(jnp.zeros_like(like), jnp.ones_like(like))

@@ -1,0 +1,130 @@
+"""Draws of g as functions: monotone cubics between the knots, and tails beyond them."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+
+from sebr_jax.core.records import per_draw, record
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.transform import cubic
+from sebr_jax.transform.response import Response
+from sebr_jax.transform.search import find_cell, pick
+
+
+class Image(NamedTuple):
+    """What g does to each value of y, in each draw."""
+
+    value: Float[Array, "draws m"]
+    """g(y), held at the last knot beyond an end at which predictions stop."""
+    lower: Float[Array, "draws m"]
+    """Z ≤ lower is the event Y < y."""
+    upper: Float[Array, "draws m"]
+    """Z ≤ upper is the event Y ≤ y; above `lower` only at an atom."""
+    log_slope: Float[Array, "draws m"]
+
+
+class Transformation(Protocol):
+    """What the members of a fit need from g."""
+
+    def forward(self, y: Float[Array, " m"]) -> Image: ...
+
+    def inverse(self, z: Float[Array, "draws m"]) -> Float[Array, "draws m"]: ...
+
+    def path(self, v: Float[Array, " m"]) -> tuple[Float[Array, " m"], Float[Array, "m draws"]]:
+        """y and every draw's g(y) along a path whose parameter v is close to the latent scale.
+
+        g(y) is continuous in v even across an atom, so a root finder can follow it.
+        """
+
+
+@record
+class KnotTransformation:
+    """g through (y[k], z[s, k]). Two knots with one y are an atom, where g jumps.
+
+    Beyond an end, y moves with slope `tail_slope` in z at first, and approaches a finite bound
+    exponentially. So no tail of g⁻¹ grows faster than linearly, and the predictive mean is finite.
+    """
+
+    y: Float[Array, " knots"]
+    z: Float[Array, "draws knots"] = per_draw()
+    support: Float[Array, " 2"]
+    tail_slope: Float[Array, " 2"]
+
+    @classmethod
+    def through(cls, response: Response, z: Float[Array, "draws knots"]) -> "KnotTransformation":
+        mean = z.mean(axis=0)
+        rise = jnp.abs(mean[response.inner_knot] - jnp.stack([mean[0], mean[-1]]))
+        slope = cubic.safe_ratio(response.inner_distance, rise)
+        return cls(response.knots, z, response.support, slope)
+
+    def forward(self, y: Array) -> Image:
+        first, past = jnp.searchsorted(self.y, y, side="left"), jnp.searchsorted(self.y, y, "right")
+        cell = jnp.clip(past - 1, 0, len(self.y) - 2)
+        # The greatest value belongs to the last cell of positive width.
+        cell = jnp.where((y == self.y[-1]) & (first > 0), first - 1, cell)
+        run, rise, a, b = (each[..., cell] for each in self._cells())
+        t = jnp.clip(cubic.safe_ratio(y - self.y[cell], run), 0, 1)
+        value = jnp.where(
+            t < 1, self.z[:, cell] + rise * cubic.height(t, a, b), self.z[:, cell + 1]
+        )
+        value = jnp.where(first < past, self.z[:, past - 1], value)
+        lower = jnp.where(first < past, jnp.take(self.z, first, axis=1, mode="clip"), value)
+        log_slope = jnp.log(rise * jnp.maximum(cubic.slope(t, a, b), 0)) - jnp.log(run)
+        for end, beyond in ((0, y < self.y[0]), (-1, y > self.y[-1])):
+            distance, tail_log_slope = self._tail_distance(end, y)
+            in_tail = self.z[:, end, None] + (distance if end else -distance)
+            value, lower = jnp.where(beyond, in_tail, value), jnp.where(beyond, in_tail, lower)
+            log_slope = jnp.where(beyond, tail_log_slope, log_slope)
+
+        low, high = self.support
+        return Image(
+            value=value,
+            lower=jnp.where(y <= low, -jnp.inf, jnp.where(y > high, jnp.inf, lower)),
+            upper=jnp.where(y < low, -jnp.inf, jnp.where(y >= high, jnp.inf, value)),
+            log_slope=jnp.where((y < low) | (y > high), -jnp.inf, log_slope),
+        )
+
+    def inverse(self, z: Array) -> Array:
+        run, rise, a, b = self._cells()
+        cell = find_cell(self.z, z, axis=1)
+        h = jnp.clip(cubic.safe_ratio(z - pick(self.z, cell, 1), pick(rise, cell, 1)), 0, 1)
+        t = cubic.solve(h, pick(a, cell, 1), pick(b, cell, 1))
+        y = pick(self.y[None], cell, 1) + t * pick(run[None], cell, 1)
+        return self._with_tails(y, self.z[:, :1] - z, z - self.z[:, -1:])
+
+    def path(self, v: Array) -> tuple[Array, Array]:
+        run, rise, a, b = self._cells()
+        mean = self.z.mean(axis=0)
+        cell = find_cell(mean, v, axis=0)
+        t = jnp.clip(cubic.safe_ratio(v - mean[cell], jnp.diff(mean)[cell]), 0, 1)
+        y = self._with_tails(self.y[cell] + t * run[cell], mean[0] - v, v - mean[-1])
+        beyond = v - jnp.clip(v, mean[0], mean[-1])
+        share = cubic.height(t[:, None], a.T[cell], b.T[cell])
+        return y, self.z.T[cell] + rise.T[cell] * share + beyond[:, None]
+
+    def _cells(self) -> tuple[Array, Array, Array, Array]:
+        run, rise = jnp.diff(self.y), jnp.diff(self.z, axis=1)
+        return run, rise, *cubic.end_slopes(run[None], rise, axis=1)
+
+    def _with_tails(self, y: Array, below: Array, above: Array) -> Array:
+        """Replace y where z lies a positive distance below or above all knots."""
+        is_low = below > 0
+        edge, bound, slope = (
+            jnp.where(is_low, each[0], each[-1]) for each in (self.y, self.support, self.tail_slope)
+        )
+        step = jnp.where(is_low, -below, above) * slope
+        room = bound - edge
+        used = cubic.safe_ratio(jnp.abs(step), jnp.abs(room), default=jnp.inf)
+        # edge + room · (1 − exp(−used)), in the form that is accurate for each size of `used`.
+        near = edge + step * (1 - used * (1 / 2 - used * (1 / 6 - used * (1 / 24 - used / 120))))
+        tail = jnp.where(used < 0.02, near, bound - room * jnp.exp(-used))
+        return jnp.where(is_low | (above > 0), tail, jnp.minimum(y, self.y[-1]))
+
+    def _tail_distance(self, end: int, y: Array) -> tuple[Array, Array]:
+        """How far past its last knot g goes at y, and the log of its slope there."""
+        step, room = jnp.abs(y - self.y[end]), jnp.abs(self.support[end] - self.y[end])
+        left = jnp.maximum((self.support[end] - y) * (1 if end else -1), 0)
+        log_left = jnp.where(step < room / 2, jnp.log1p(-step / room), jnp.log(left / room))
+        straight = jnp.where(jnp.isinf(room), step, -room * log_left)
+        distance = jnp.where(room > 0, straight / self.tail_slope[end], 0)
+        return distance, -jnp.log(self.tail_slope[end]) - log_left
