@@ -133,7 +133,8 @@ class Posterior(TransformationDraws):
     def _by_chain(self, draws: np.ndarray) -> np.ndarray:
         """Draws as (chains, steps, …). Those left over by an uneven division are dropped."""
         chains = min(self.num_chains or 1, len(draws))
-        return draws[: len(draws) // chains * chains].reshape(chains, -1, *draws.shape[1:])
+        steps = len(draws) // chains
+        return draws[: steps * chains].reshape(chains, steps, *draws.shape[1:])
 
     def __repr__(self) -> str:
         fields = f"model={self.model!r}, method={self.method!r}"
@@ -148,10 +149,13 @@ class Posterior(TransformationDraws):
         return self._predictor.encode(self._new_rows(X_new))
 
     def _new_rows(self, X_new: Data) -> Any:
-        width, names = self._predictor.num_inputs, checks.column_names(X_new)
         X = checks.as_matrix(X_new, "X_new")
-        if np.ndim(X_new) == 1 and width > 1 and len(X) == width:
-            X = X.T
+        if X.shape == (self._predictor.num_inputs, 1) and checks.as_numbers(X_new, "").ndim == 1:
+            X = X.T  # one row
+        return self._in_fitted_order(X, checks.column_names(X_new))
+
+    def _in_fitted_order(self, X: Any, names: Names) -> Any:
+        width = self._predictor.num_inputs
         if names and self._names and names != self._names:
             if sorted(names) != sorted(self._names) or len(set(names)) < len(names):
                 raise ValueError(
@@ -187,7 +191,7 @@ def extend(fit: Posterior, cls: Any, **extra: Any) -> Any:
 def _chain_diagnostics(chains: np.ndarray) -> dict[str, np.ndarray]:
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-    if chains.shape[1] < 4:
+    if chains.shape[1] < 4 or not chains.size:
         return dict.fromkeys(("ess", "r_hat"), np.full(chains.shape[2], np.nan))
     chains = chains.astype(np.float64)
     with np.errstate(all="ignore"):  # a slope that never moves has neither

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sebr_jax.core.tracing import is_traced
+from sebr_jax.core.tracing import is_traced, widen
 from sebr_jax.core.typing import Data
 
 Names = tuple[str, ...] | None
@@ -169,6 +169,18 @@ def working_dtype(*arrays: Any) -> np.dtype:
     floats = {array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)}
     single = floats == {np.dtype(np.float32)}
     return np.dtype(np.float32 if single else jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def warn_if_unrepresentable(y: np.ndarray, dtype: Any) -> None:
+    limits, (low, high) = np.finfo(dtype), np.quantile(widen(y), [0.1, 0.9])
+    if low == high:
+        low, high = float(y.min()), float(y.max())
+    blurred = high - low < max(1e3 * limits.eps * max(abs(low), abs(high)), 1e3 * limits.tiny)
+    if blurred or np.abs(widen(y)).max() > float(limits.max) / 1e3:
+        warn(
+            f"{dtype} cannot represent the spread of y (mostly {low:.10g} to {high:.10g}), so "
+            "predictions will be coarse or overflow. Shift or rescale y, or use float64."
+        )
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:

@@ -27,6 +27,10 @@ class Columns:
     active: Bool[Array, " p"]
     whitening: Float[Array, "2 p p"] | None = None
 
+    @property
+    def num_inputs(self) -> int:
+        return len(self.scale)
+
     def encode(self, X: Any) -> Float[Array, "rows p"]:
         dtype = self.scale.dtype
         if is_traced(self, X) or len(X) <= _HOST_ROWS:
@@ -37,11 +41,12 @@ class Columns:
             encoded[rows] = _encode(self, X[rows], dtype=dtype)
         return encoded
 
-    def slopes(self, coefficients: Float[Array, "draws p"]) -> Float[Array, "draws p"]:
-        """Coefficients of the encoded columns, in the units of X."""
+    def slopes(self, coefficients: Float[Array, "draws p"]) -> tuple[Array, Array]:
+        """θ in the units of X, and xᵀθ at the centre of X."""
         if self.whitening is not None:
             coefficients = coefficients @ self.whitening[0].T
-        return coefficients * self.active / self.scale
+        theta = coefficients * self.active / self.scale
+        return theta, theta @ self.center[0]
 
 
 def _standardized(columns: Columns, X: Any) -> Any:
@@ -63,7 +68,7 @@ def _moments(X: Any, *, dtype: Any) -> tuple[Columns, Any]:
     centered = X - leading
     error = centered.mean(axis=0).astype(dtype)
     centered = centered - error
-    active = (X != X[0]).any(axis=0)
+    active = (X[0] != X).any(axis=0)
     largest = xp.where(active, xp.abs(centered).max(axis=0), 1)  # keeps the squares in range
     scale = xp.where(active, largest * xp.sqrt(((centered / largest) ** 2).mean(axis=0)), 1)
     columns = Columns(xp.stack([leading, error]), scale.astype(dtype), active)
@@ -89,6 +94,17 @@ def standardize(X: Any, dtype: Any, names: Names, name: str = "X") -> tuple[Colu
             )
     finite = namespace(X).isfinite(columns.center).all()
     return columns, finite & (usable & in_range).all() & columns.active.any()
+
+
+def center_locations(points: Any, dtype: Any, each: bool) -> tuple[Columns, Any]:
+    """Centred points of unit spread: in `each` dimension, or overall, which keeps their geometry."""
+    columns, in_range = _moments(points, dtype=dtype)
+    xp, ok = namespace(points), in_range.all() & columns.active.any()
+    if not is_traced(points) and not ok:
+        raise ValueError(f"The locations must vary, and by an amount that {dtype} can hold.")
+    common = xp.full_like(columns.scale, (columns.scale * columns.active).max())
+    ok = ok & xp.isfinite(columns.center).all()
+    return columns if each else dataclasses.replace(columns, scale=common), ok
 
 
 @on_host_if_concrete

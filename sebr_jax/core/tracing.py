@@ -8,6 +8,9 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
+
+from sebr_jax.core.typing import Array, Bool
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -56,3 +59,14 @@ def widen(values: Any) -> Any:
     if not is_traced(values):
         return np.asarray(values, np.float64)
     return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
+
+
+@custom_vmap
+def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`any`, over a whole `vmap` too, so that a `cond` on it stays a branch."""
+    return flags.any()
+
+
+@anywhere.def_vmap
+def _anywhere_in_stack(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False

@@ -1,13 +1,13 @@
 """The first and last steps of every model: prepare the data, and hand back a checked fit."""
 
 import dataclasses
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from sebr_jax.core import checks
-from sebr_jax.core.columns import Columns, whiten
+from sebr_jax.core.columns import whiten
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless, per_draw, record
 from sebr_jax.core.tracing import is_traced
@@ -26,20 +26,34 @@ Fit = TypeVar("Fit", bound=Posterior)
 _MAX_R_HAT, _MIN_ESS = 1.1, 50
 
 
+class Encoder(Protocol):
+    """From the user's columns to the basis of a model that is linear in its coefficients."""
+
+    @property
+    def num_inputs(self) -> int: ...
+
+    def encode(self, X: Any) -> Float[Array, "rows features"]: ...
+
+    def slopes(self, coefficients: Float[Array, "draws features"]) -> tuple[Array, Array]:
+        """θ in the units of X, and xᵀθ at the centre of X."""
+
+
 class Design(NamedTuple):
     """Covariates as a regression step sees them."""
 
-    columns: Columns
+    columns: Any
     basis: Float[Array, "n p"]
     ok: Bool[Array, ""]
 
 
-def prepare_design(X: Data, y: Data, options: Options, encode: Any = whiten) -> tuple[Design, Any]:
+def prepare_design(
+    X: Data, y: Data, options: Options, encoder: Any = whiten, name: str = "X"
+) -> tuple[Design, Any]:
     """The design, in the precision of the fit, and y as a vector in its own."""
-    matrix, y = checks.as_regression_data(X, y)
+    matrix, y = checks.as_regression_data(X, y, name)
     dtype = checks.working_dtype(matrix, y)
     require_room_for_draws(*matrix.shape, options, dtype)
-    columns, ok = encode(matrix, dtype, checks.column_names(X))
+    columns, ok = encoder(matrix, dtype, checks.column_names(X), name)
     return Design(columns, columns.encode(matrix), ok), y
 
 
@@ -49,7 +63,7 @@ def checked_psi(psi: Any, design: Design) -> Array:
 
 @record
 class LinearPredictor:
-    columns: Columns
+    columns: Encoder
     coefficients: Float[Array, "draws p"] = per_draw()
 
     @property
@@ -58,7 +72,7 @@ class LinearPredictor:
 
     @property
     def num_inputs(self) -> int:
-        return len(self.columns.scale)
+        return self.columns.num_inputs
 
     def encode(self, X: Array) -> Array:
         return self.columns.encode(X)
@@ -123,19 +137,16 @@ def assemble_linear(
     **extra: Any,
 ) -> Posterior:
     coefficients = draws.coefficients / draws.sigma[:, None]
-    theta = design.columns.slopes(coefficients)
-    predictor, offset = (
-        LinearPredictor(design.columns, coefficients),
-        theta @ design.columns.center[0],
-    )
+    theta, offset = design.columns.slopes(coefficients)
+    predictor = LinearPredictor(design.columns, coefficients)
     return assemble(
         model, transformation, predictor, theta, offset, ok & design.ok, options, **extra
     )
 
 
-def deliver(fit: Fit, X: Data) -> Fit:
+def deliver(fit: Fit, names: checks.Names) -> Fit:
     """Remember the column names, and warn of what a concrete fit reports."""
-    fit = dataclasses.replace(fit, _names=checks.column_names(X))
+    fit = dataclasses.replace(fit, _names=names)
     if is_traced(fit):
         return fit
     if not fit.ok:

@@ -70,10 +70,14 @@ def _sample_chains(
     states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (chains, *jnp.shape(leaf))), state)
     results = scan_batches(batch, states, length, max(batch_size // chains, 1), options.progress)
 
-    # Chain after chain, then the draws that an uneven division leaves over.
+    kept = draw_ids(options)
+    return jax.tree.map(lambda leaf: leaf.reshape(length * chains, *leaf.shape[2:])[kept], results)
+
+
+def draw_ids(options: Options) -> Array:
+    """The numbers of the draws kept: chain after chain, then any that an uneven division leaves."""
+    chains = options.num_chains
     whole = options.num_draws // chains * chains
-    order = np.concatenate(
-        [np.arange(whole).reshape(-1, chains).T.ravel(), np.arange(whole, options.num_draws)]
-    )
-    order += options.num_warmup * chains
-    return jax.tree.map(lambda leaf: leaf.reshape(length * chains, *leaf.shape[2:])[order], results)
+    by_chain = np.arange(whole).reshape(-1, chains).T.ravel()
+    ids = np.concatenate([by_chain, np.arange(whole, options.num_draws)])
+    return jnp.asarray(ids + options.num_warmup * chains, jnp.int32)

@@ -4,13 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 
 from sebr_jax.core import randomness
 from sebr_jax.core.batching import default_batch
 from sebr_jax.core.memory import require_memory
 from sebr_jax.core.options import Options
-from sebr_jax.core.typing import Array, Bool, Float, Int, Key
+from sebr_jax.core.tracing import anywhere
+from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.transform.pilot import Pilot
 from sebr_jax.transform.ranks import MAX_KNOTS, Ranks
 from sebr_jax.transform.table import grid_size, tabulate
@@ -32,17 +32,6 @@ def require_room_for_draws(n: int, p: int, options: Options, dtype: Any) -> None
     task = f"{total:,} draws on {n:,} rows, {batch:,} at a time,"
     advice = "Lower num_draws or batch_size, or fit a sample of the rows."
     require_memory(kept + n * (grid_size(n) + 3 * p + 5 * batch), dtype, task, advice)
-
-
-@custom_vmap
-def _anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """`any`, over a whole `vmap` too, so that a `cond` on it stays a branch."""
-    return flags.any()
-
-
-@_anywhere.def_vmap
-def _anywhere_in_stack(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _anywhere(flags), False
 
 
 class Bootstrap:
@@ -80,7 +69,7 @@ class Bootstrap:
             )
             return jnp.where(self.ranks.tied[:, None], drawn.T + moved, z)
 
-        return knots.T, lax.cond(_anywhere(self.ranks.tied), draw_tied_rows, lambda z: z, z).T
+        return knots.T, lax.cond(anywhere(self.ranks.tied), draw_tied_rows, lambda z: z, z).T
 
     def _knots(self, ids: Array) -> Float[Array, "knots draws"]:
         n, dtype = len(self.ranks.cell), self.table.grid.dtype

@@ -33,19 +33,7 @@ def check_response(y: Any, dtype: Any) -> None:
     if not is_traced(y):
         if y.min() == y.max():
             raise ValueError(f"y is constant (always {y[0]:g}), so there is nothing to regress.")
-        _warn_if_unrepresentable(y, dtype)
-
-
-def _warn_if_unrepresentable(y: np.ndarray, dtype: Any) -> None:
-    limits, (low, high) = np.finfo(dtype), np.quantile(widen(y), [0.1, 0.9])
-    if low == high:
-        low, high = float(y.min()), float(y.max())
-    blurred = high - low < max(1e3 * limits.eps * max(abs(low), abs(high)), 1e3 * limits.tiny)
-    if blurred or np.abs(widen(y)).max() > float(limits.max) / 1e3:
-        checks.warn(
-            f"{dtype} cannot represent the spread of y (mostly {low:.10g} to {high:.10g}), so "
-            "predictions will be coarse or overflow. Shift or rescale y, or use float64."
-        )
+        checks.warn_if_unrepresentable(y, dtype)
 
 
 def prepare_response(y: Any, support: Data, dtype: Any, refined: bool) -> Response:

@@ -1,14 +1,15 @@
 """The semiparametric Bayesian linear model."""
 
-from sebr_jax.core import randomness
+from sebr_jax.core import checks, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.tracing import compiled
 from sebr_jax.core.typing import Array, Data, Key, Seed
 from sebr_jax.models import assembly
 from sebr_jax.models.assembly import Design
+from sebr_jax.models.importance import Proposal
 from sebr_jax.models.linear.pilot import linear_pilot
-from sebr_jax.models.linear.step import LinearStep
-from sebr_jax.models.sampling import sample
+from sebr_jax.models.linear.step import GPrior, LinearStep
+from sebr_jax.models.sampling import draw_ids, sample
 from sebr_jax.posterior import Posterior
 from sebr_jax.transform.draws import Bootstrap
 from sebr_jax.transform.response import Response, prepare_response
@@ -52,7 +53,7 @@ def sblm(
     design, y = assembly.prepare_design(X, y, options)
     response = prepare_response(y, support, design.basis.dtype, options.refined)
     fit = _sblm(key, design, response, assembly.checked_psi(psi, design), options=options)
-    return assembly.deliver(fit, X)
+    return assembly.deliver(fit, checks.column_names(X))
 
 
 @compiled
@@ -63,7 +64,7 @@ def _sblm(
     pilot, passes = linear_pilot(response.ranks, design.basis, psi, options)
     bootstrap = Bootstrap(g_key, response.ranks, pilot, options)
     rank = design.columns.active.sum().astype(psi.dtype)
-    step = LinearStep(design.basis, rank, psi, options.refined)
+    step = LinearStep(design.basis, rank, GPrior(psi, len(design.basis), options.refined))
     knots, draws = sample(step_key, bootstrap, step, len(design.basis), options)
     return assembly.assemble_linear(
         "sblm",
@@ -73,4 +74,7 @@ def _sblm(
         response.ok,
         options,
         reports=assembly.pilot_reports(passes, options),
+        proposal=Proposal(
+            psi**0.5 * design.basis, response.ranks, bootstrap.x_key, draw_ids(options)
+        ),
     )

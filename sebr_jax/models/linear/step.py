@@ -1,44 +1,73 @@
-"""The conjugate draw of (intercept, σ, θ) given z, on orthonormal columns."""
+"""The conjugate draw of (intercept, σ, θ) given z under the g-prior."""
 
 import jax.numpy as jnp
 
 from sebr_jax.core.records import record, static
 from sebr_jax.core.typing import Array, Float, Key
-from sebr_jax.models.gaussian import draw_location_scale
+from sebr_jax.models.gaussian import PRECISION_PRIOR, Misfit, draw_location_scale
 from sebr_jax.models.sampling import Draw
 
 
 @record
-class LinearStep:
-    """θ | σ, z ~ N(c·Qᵀz, c·σ²·I), with c = ψ / (1 + ψ).
+class GPrior:
+    """θ | σ ~ N(0, ψσ²(XᵀX)⁻¹), in terms of the sums of squares of a least-squares fit."""
 
-    The conjugate σ² also absorbs ‖Qᵀz‖² / (1 + ψ), the conflict between prior and data, which
-    with a strong signal inflates it and shrinks θ/σ. The refined σ uses the residuals alone.
-    """
-
-    basis: Float[Array, "n p"]
-    rank: Float[Array, ""]
     psi: Float[Array, ""]
+    n: int = static()
     refined: bool = static()
+
+    @property
+    def shrink(self) -> Array:
+        """θ | σ, z ~ N(shrink·θ̂, shrink·σ²(XᵀX)⁻¹)."""
+        return self.psi / (1 + self.psi)
+
+    def misfit(self, residual: Array, explained: Array) -> Array:
+        return residual + explained / (1 + self.psi)
+
+    def log_evidence(self, residual: Array, explained: Array, rank: Array | int) -> Array:
+        """The log marginal likelihood, up to a constant."""
+        rate = PRECISION_PRIOR + self.misfit(jnp.maximum(residual, 0), explained) / 2
+        return -rank / 2 * jnp.log1p(self.psi) - (PRECISION_PRIOR + (self.n - 1) / 2) * jnp.log(
+            rate
+        )
+
+    def draw(
+        self, key: Key, mean: Array, residual: Array, explained: Array, rank: Array, size: int
+    ) -> tuple[Array, Array, Array]:
+        """The intercept, σ, and `size` normals with variance shrink·σ².
+
+        The conjugate σ² absorbs explained / (1 + ψ), the conflict between prior and data. With a
+        strong signal that inflates σ and shrinks θ/σ, so the refined σ sees the residuals alone.
+        """
+        misfit, freedom = self.misfit(residual, explained), jnp.asarray(self.n - 1, mean.dtype)
+        if self.refined:
+            misfit = residual + explained / (1 + self.psi) ** 2
+            freedom = jnp.maximum(freedom - rank * self.shrink * (2 - self.shrink), 2)
+        intercept, sigma, normals = draw_location_scale(key, mean, misfit, freedom, self.n, size)
+        return intercept, sigma, sigma * jnp.sqrt(self.shrink) * normals
+
+
+@record
+class LinearStep:
+    basis: Float[Array, "n p"]
+    """Centred and orthonormal."""
+    rank: Float[Array, ""]
+    prior: GPrior
 
     def start(self) -> None:
         return None
 
-    def _fit(self, z: Float[Array, " n"]) -> tuple[Array, Array]:
-        """The posterior mean of θ, and the sum of squares that σ sees."""
+    def _least_squares(self, z: Float[Array, " n"]) -> tuple[Array, Array, Array]:
         centered = z - z.mean()
-        mean = self.psi / (1 + self.psi) * (centered @ self.basis)
-        residual = jnp.sum((centered - self.basis @ mean) ** 2)
-        return mean, residual if self.refined else residual + mean @ mean / self.psi
+        estimate = centered @ self.basis
+        return estimate, jnp.sum((centered - self.basis @ estimate) ** 2), estimate @ estimate
 
-    def misfit(self, state: None, z: Float[Array, " n"]) -> Array:
-        return self._fit(z)[1]
+    def misfit(self, state: None) -> Misfit:
+        return lambda z: (self.prior.misfit(*self._least_squares(z)[1:]), len(z) - 1)
 
     def __call__(self, key: Key, state: None, z: Float[Array, " n"]) -> tuple[None, Draw]:
-        (n, p), shrink = self.basis.shape, self.psi / (1 + self.psi)
-        mean, misfit = self._fit(z)
-        freedom = n - 1 - self.refined * self.rank * shrink * (2 - shrink)
-        intercept, sigma, normals = draw_location_scale(
-            key, z.mean(), misfit, jnp.maximum(freedom, 2), n, p
+        estimate, residual, explained = self._least_squares(z)
+        intercept, sigma, noise = self.prior.draw(
+            key, z.mean(), residual, explained, self.rank, len(estimate)
         )
-        return None, Draw(intercept, sigma, mean + sigma * jnp.sqrt(shrink) * normals)
+        return None, Draw(intercept, sigma, self.prior.shrink * estimate + noise)

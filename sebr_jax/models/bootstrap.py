@@ -1,0 +1,201 @@
+"""The Bayesian bootstrap on its own, for one sample or for groups."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+
+from sebr_jax.core import checks, randomness
+from sebr_jax.core.batching import default_batch, map_batches, map_rows
+from sebr_jax.core.memory import require_memory
+from sebr_jax.core.records import blank_unless, record, static
+from sebr_jax.core.tracing import compiled, is_traced, namespace
+from sebr_jax.core.typing import Array, Bool, Data, Float, Key, Seed
+from sebr_jax.transform.weights import exponential_weights
+
+_BORROWED_ROWS = 30
+_GRID = 2048
+
+
+@record
+class BootstrapDraws:
+    """Draws of a distribution on the observed values."""
+
+    y: Float[Array, " n"]
+    weights: Float[Array, "draws ... n"]
+    """The mass on each row of y."""
+    ok: Bool[Array, ""]
+
+    def cdf(self, t: Data) -> Float[Array, "draws ... len"]:
+        t = checks.as_vector(t, "t")
+        checks.require(t == t, t, "t", "It must be a number.")
+        return _cdf(self.y, self.weights, t.astype(self.y.dtype))
+
+
+@record
+class GroupedBootstrapDraws(BootstrapDraws):
+    """`weights` and `cdf` have an axis for the groups, after the draws."""
+
+    pooled: BootstrapDraws
+    """The distribution toward which every group is drawn."""
+    concentration: Float[Array, "draws groups"]
+    groups: tuple[Any, ...] = static()
+    """The labels along that axis, sorted."""
+
+
+@compiled
+def _cdf(y: Array, weights: Array, t: Array) -> Array:
+    def block(t: Array) -> Array:
+        return jnp.moveaxis(weights @ (y[:, None] <= t).astype(weights.dtype), -1, 0)
+
+    return jnp.minimum(jnp.moveaxis(map_rows(block, (t,), default_batch(len(y))), 0, -1), 1)
+
+
+def _checked_sample(y: Data, num_draws: int, num_groups: int) -> Any:
+    y = checks.as_vector(y, "y")
+    if not len(y):
+        raise ValueError("y is empty; pass at least one value.")
+    checks.require_finite(y, "y")
+    dtype, size = checks.working_dtype(y), checks.as_count(num_draws, "num_draws") * len(y)
+    require_memory(
+        2 * size * num_groups, dtype, f"{size * num_groups:,} weights", "Lower num_draws."
+    )
+    if not is_traced(y) and y.min() < y.max():
+        checks.warn_if_unrepresentable(y, dtype)
+    return y.astype(dtype)
+
+
+def bayesian_bootstrap(key: Seed, y: Data, *, num_draws: int = 1000) -> BootstrapDraws:
+    """Draws of the distribution of y under Rubin's (1981) Bayesian bootstrap."""
+    return _pooled(randomness.as_key(key), _checked_sample(y, num_draws, 1), num_draws=num_draws)
+
+
+@compiled
+def _pooled(key: Key, y: Array, *, num_draws: int) -> BootstrapDraws:
+    weights, ok = (
+        exponential_weights(key, jnp.arange(num_draws), len(y), y.dtype),
+        jnp.isfinite(y).all(),
+    )
+    return BootstrapDraws(y, blank_unless(ok, (weights / weights.sum(axis=0)).T), ok)
+
+
+def hierarchical_bootstrap(
+    key: Seed,
+    y: Data,
+    groups: Data,
+    *,
+    concentration: Data = None,
+    concentration_prior: tuple[float, float] | None = None,
+    num_groups: int | None = None,
+    num_draws: int = 1000,
+) -> GroupedBootstrapDraws:
+    """Draws of each group's distribution, F_c ~ DP(α_c·F), with F from the Bayesian bootstrap.
+
+    The method is that of Oganisian, Mitra and Roy. As α → 0 the groups are bootstrapped apart;
+    as α grows they all follow F.
+
+    Args:
+        groups: A label for each y.
+        concentration: α, one number or one per sorted label. By default 30·n / n_c.
+        concentration_prior: (shape, rate) of a Gamma prior under which α is sampled instead.
+        num_groups: Says that the labels are 0 … num_groups − 1. Needed if they are traced.
+    """
+    key, (labels, codes) = randomness.as_key(key), _group_codes(groups, num_groups)
+    y = _checked_sample(y, num_draws, len(labels))
+    checks.require_same_rows(codes, "groups", y, "y")
+    if concentration_prior is not None:
+        if concentration is not None or np.shape(concentration_prior) != (2,):
+            raise ValueError("Pass either concentration, or concentration_prior=(shape, rate).")
+        concentration_prior = tuple(  # type: ignore[assignment]
+            checks.as_scalar(each, "Each of concentration_prior", y.dtype)
+            for each in concentration_prior
+        )
+    if concentration is not None:
+        concentration = checks.as_vector(concentration, "concentration").astype(y.dtype)
+        if len(concentration) not in (1, len(labels)):
+            raise ValueError(
+                f"concentration has {len(concentration)} values for {len(labels)} groups."
+            )
+        valid = (concentration > 0) & (concentration < np.inf)
+        checks.require(valid, concentration, "concentration", "It must be positive and finite.")
+    *arrays, ok = _grouped(
+        key, y, codes, concentration, concentration_prior, count=len(labels), num_draws=num_draws
+    )
+    return GroupedBootstrapDraws(arrays[0].y, arrays[1], ok, arrays[0], arrays[2], labels)
+
+
+def _group_codes(groups: Data, num_groups: int | None) -> tuple[tuple[Any, ...], Any]:
+    if num_groups is not None:
+        codes, count = checks.as_vector(groups, "groups"), checks.as_count(num_groups, "num_groups")
+        valid = namespace(codes).isin(codes, np.arange(count))
+        checks.require(valid, codes, "groups", f"With num_groups, labels are 0 to {count - 1}.")
+        return tuple(range(count)), codes.astype(np.int32)
+    if isinstance(groups, jax.Array) and is_traced(groups):
+        raise ValueError("groups is traced, so pass num_groups and labels 0 … num_groups − 1.")
+    values = np.asarray(groups).ravel()
+    for row, value in enumerate(values.tolist()):
+        if value is None or type(value).__name__ == "NAType" or value != value:
+            raise ValueError(f"groups is missing in row {row}; give every row a label.")
+    labels, codes = np.unique(values, return_inverse=True)
+    return tuple(labels.tolist()), codes.astype(np.int32)
+
+
+def _sample_concentration(
+    key: Key, sizes: Array, prior: tuple[Array, Array], num_draws: int
+) -> Array:
+    """From p(α | n_c) ∝ prior(α) · α^n_c · Γ(α) / Γ(α + n_c), by its CDF on a grid of log α."""
+    shape, rate = prior
+    centre = jnp.log(shape / rate)
+    spread = 8 / jnp.sqrt(shape)
+    log_alpha = jnp.linspace(
+        centre - 2 * spread,
+        jnp.log((shape + sizes.max()) / rate) + jnp.log1p(spread**2 + spread),
+        _GRID,
+    )
+    alpha, size = jnp.exp(jnp.maximum(log_alpha, -60)), sizes[:, None]
+    # For a large α the log gammas cancel, and Stirling's series takes over.
+    stirling = (
+        size
+        - (alpha + size - 0.5) * jnp.log1p(size / alpha)
+        + (1 / alpha - 1 / (alpha + size)) / 12
+    )
+    direct = size * jnp.log(alpha) + gammaln(alpha) - gammaln(alpha + size)
+    log_density = shape * log_alpha - rate * alpha + jnp.where(alpha > 10, stirling, direct)
+    mass = jax.nn.softmax(log_density, axis=1)
+    u = randomness.uniform(key, (len(sizes), num_draws), sizes.dtype)
+    return jnp.exp(
+        jax.vmap(jnp.interp, (0, 0, None))(u, jnp.cumsum(mass, axis=1) - mass / 2, log_alpha)
+    ).T
+
+
+@compiled
+def _grouped(
+    key: Key, y: Array, codes: Array, fixed: Any, prior: Any, *, count: int, num_draws: int
+) -> tuple[Any, ...]:
+    pooled_key, alpha_key, gamma_key, boost_key = randomness.split(key, 4)
+    member = codes == jnp.arange(count)[:, None]
+    sizes, pooled = member.sum(axis=1).astype(y.dtype), _pooled(pooled_key, y, num_draws=num_draws)
+    if prior is not None:
+        alpha = _sample_concentration(alpha_key, sizes, prior, num_draws)
+    else:
+        default = _BORROWED_ROWS * len(y) / jnp.maximum(sizes, 1)
+        alpha = jnp.broadcast_to(default if fixed is None else fixed, (num_draws, count))
+
+    def draw(index: Array, gamma_key: Key, boost_key: Key) -> Array:
+        shape = alpha[index, :, None] * pooled.weights[index] + member
+        # Gamma(a) = Gamma(a + 1) · U^(1/a), taken in logs because a can be tiny.
+        boost = jnp.log(randomness.uniform(boost_key, shape.shape, y.dtype)) / shape
+        return jax.nn.softmax(
+            jnp.log(randomness.gamma(gamma_key, shape + 1, y.dtype)) + boost, axis=1
+        )
+
+    def batch(ids: Array) -> Array:
+        return jax.vmap(draw)(
+            ids, randomness.keys_for(gamma_key, ids), randomness.keys_for(boost_key, ids)
+        )
+
+    weights = map_batches(batch, num_draws, default_batch(16 * member.size))
+    ok = pooled.ok & member.any(axis=0).all() & (alpha > 0).all() & jnp.isfinite(weights).all()
+    return pooled, *blank_unless(ok, (weights, alpha)), ok

@@ -1,0 +1,1 @@
+"""Gaussian process regression, dense or by the Vecchia approximation."""

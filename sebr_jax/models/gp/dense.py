@@ -1,0 +1,88 @@
+"""The exact solver: one n × n Cholesky factorization."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from numpyro.distributions import MultivariateNormal
+
+from sebr_jax.core import randomness
+from sebr_jax.core.records import record
+from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.models.gp.kernels import Kernel, least_nugget
+from sebr_jax.models.gp.solver import least_squares
+
+
+def _cholesky(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _inverse_root(root: Array) -> Array:
+    return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+
+
+@record
+class DenseFactor:
+    inverse_root: Float[Array, "n n"]
+    function_root: Float[Array, "n n"]
+    removed_nugget: Float[Array, ""]
+
+    @property
+    def log_determinant(self) -> Array:
+        return -2 * jnp.log(jnp.diagonal(self.inverse_root)).sum()
+
+    def whiten(self, values: Array) -> Array:
+        return self.inverse_root @ values
+
+    def draw_function(self, key: Key, residual: Array, sd: Array) -> Array:
+        """Matheron's rule: simulate f and noise from the prior, then correct them by the data."""
+        first, second = sd * randomness.normal(key, (2, len(residual)), residual.dtype)
+        noise = jnp.sqrt(self.removed_nugget) * second
+        surprise = self.whiten(residual - self.function_root @ first - noise) @ self.inverse_root
+        return residual - noise - self.removed_nugget * surprise
+
+
+@record
+class DenseSolver:
+    locs: Float[Array, "n d"]
+
+    def log_likelihood(self, kernel: Kernel, z: Array, mean: Array) -> Array:
+        covariance = kernel.covariance(self.locs)
+        root = _cholesky(lax.stop_gradient(covariance))
+        inverse_root = _inverse_root(root)
+        residual = z - mean @ least_squares(inverse_root @ mean, inverse_root @ z)[0]
+        variance = jnp.mean((inverse_root @ residual) ** 2)
+        law = MultivariateNormal(0.0, scale_tril=jnp.sqrt(variance) * root, validate_args=False)
+        # The gradient in the covariance has a closed form, far cheaper than a pass back through
+        # the factorization. The mean and variance are at their optimum, so they add nothing to it.
+        precision = inverse_root.T @ inverse_root
+        pull = precision @ residual
+        change = jnp.sum((jnp.outer(pull, pull) / variance - precision) * covariance) / 2
+        return law.log_prob(residual) + (change - lax.stop_gradient(change))
+
+    def remaining_nugget(self, kernel: Kernel) -> Array:
+        # f keeps a twentieth of the noise, since a smooth kernel cannot interpolate it stably.
+        return jnp.maximum(kernel.nugget / 20, least_nugget(self.locs.dtype))
+
+    def factor(self, kernel: Kernel) -> DenseFactor:
+        remaining = self.remaining_nugget(kernel)
+        return DenseFactor(
+            _inverse_root(_cholesky(kernel.covariance(self.locs))),
+            _cholesky(kernel.covariance(self.locs, remaining)),
+            kernel.nugget - remaining,
+        )
+
+    def leave_one_out(self, kernel: Kernel, residual: Array) -> tuple[Array, Array]:
+        root = _cholesky(kernel.covariance(self.locs))
+        variance = 1 / (_inverse_root(root) ** 2).sum(axis=0)
+        return residual - variance * cho_solve((root, True), residual), variance
+
+    def neighbors(self, new: Array) -> Array:
+        return np.zeros((len(new), 0), np.int32)  # type: ignore[return-value]
+
+    def krige(
+        self, kernel: Kernel, nugget: Array, values: Array, new: Array, near: Array
+    ) -> tuple[Array, Array]:
+        inverse_root = _inverse_root(_cholesky(kernel.covariance(self.locs, nugget)))
+        cross = inverse_root @ kernel(self.locs, new)
+        return (values @ inverse_root.T) @ cross, jnp.maximum(1 - (cross**2).sum(axis=0), 0)

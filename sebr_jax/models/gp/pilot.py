@@ -1,0 +1,74 @@
+"""The law of Z given x_i for a Gaussian process."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from sebr_jax.core import randomness
+from sebr_jax.core.options import Options
+from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.models.gp.process import Process, Smooth
+from sebr_jax.transform.latent import NormalLatent, standard_latent
+from sebr_jax.transform.pilot import iterate
+from sebr_jax.transform.ranks import Ranks
+
+_PASSES = {"paper": 2, "refined": 4}
+
+
+class Estimate(NamedTuple):
+    """The pilot's last fit."""
+
+    free: Float[Array, " free"]
+    converged: Bool[Array, ""]
+    z: Float[Array, " n"]
+    noisy_z: Float[Array, " n"]
+    smooth: Smooth
+
+
+def latent_law(
+    process: Process, free: Array, z: Array, smooth: Smooth, refined: bool
+) -> NormalLatent:
+    """The paper's N(f̂_i, σ² + Var f_i); or, refined, the law of z_i given the other rows.
+
+    f̂_i has seen z_i, so the paper's law is too close to it to stand in for a tied row.
+    """
+    if refined:
+        return NormalLatent(smooth.held_out_mean, jnp.sqrt(smooth.held_out_variance))
+    noise = smooth.variance * process.kernel(free).nugget
+    unexplained = jnp.minimum(noise / smooth.held_out_variance, 1)
+    fitted = z - unexplained * (z - smooth.held_out_mean)
+    return NormalLatent(fitted, jnp.sqrt(noise * (2 - unexplained)))
+
+
+def process_pilot(
+    key: Key, ranks: Ranks, process: Process, options: Options
+) -> tuple[NormalLatent, Estimate]:
+    start = standard_latent(process.mean[:, 0])
+    jitter = randomness.normal(key, start.loc.shape, start.loc.dtype)
+
+    def regress(old: Estimate, z: Array, variance: Array) -> tuple[Estimate, NormalLatent]:
+        noisy_z = z + jnp.sqrt(variance) * jitter
+        free, converged = process.optimize(old.free, noisy_z)
+        smooth = process.smooth(free, z, noisy_z)
+        law = latent_law(process, free, z, smooth, options.refined)
+        return Estimate(free, converged, z, noisy_z, smooth), law
+
+    blank = Smooth(process.mean[0], start.scale[0], start.loc, start.scale)
+    first = Estimate(process.start(), jnp.array(False), start.loc, start.loc, blank)
+    passes = iterate(ranks, regress, first, start, _PASSES[options.method])
+    return passes.law, passes.state
+
+
+def averaged_law(
+    process: Process, points: Array, estimate: Estimate, refined: bool
+) -> NormalLatent:
+    """The normal law with the moments of the average over candidate kernels."""
+
+    def under(free: Array) -> NormalLatent:
+        smooth = process.smooth(free, estimate.z, estimate.noisy_z)
+        return latent_law(process, free, estimate.z, smooth, refined)
+
+    laws = lax.map(under, points)
+    variance = jnp.nanmean(laws.scale**2, axis=0) + jnp.nanvar(laws.loc, axis=0)
+    return NormalLatent(jnp.nanmean(laws.loc, axis=0), jnp.sqrt(variance))

@@ -1,0 +1,55 @@
+"""The interface that the dense and the Vecchia solver share, in units of the signal variance."""
+
+from typing import Protocol
+
+import jax.numpy as jnp
+
+from sebr_jax.core.typing import Array, Float, Int, Key
+from sebr_jax.models.gp.kernels import Kernel
+
+
+class Factor(Protocol):
+    """A factorization of the covariance of z under one kernel."""
+
+    @property
+    def log_determinant(self) -> Float[Array, ""]: ...
+
+    def whiten(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
+        """A linear map under which z has unit covariance."""
+
+    def draw_function(
+        self, key: Key, residual: Float[Array, " n"], sd: Array
+    ) -> Float[Array, " n"]:
+        """Values to krige from, with the nugget `Solver.remaining_nugget`, that carry a draw of f."""
+
+
+class Solver(Protocol):
+    @property
+    def locs(self) -> Float[Array, "n d"]: ...
+
+    def log_likelihood(
+        self, kernel: Kernel, z: Float[Array, " n"], mean: Float[Array, "n p"]
+    ) -> Array:
+        """The marginal likelihood at the best variance and coefficients of the `mean` columns."""
+
+    def factor(self, kernel: Kernel) -> Factor: ...
+
+    def remaining_nugget(self, kernel: Kernel) -> Array: ...
+
+    def leave_one_out(self, kernel: Kernel, residual: Float[Array, " n"]) -> tuple[Array, Array]:
+        """The mean and variance of each residual, given the others."""
+
+    def neighbors(self, new: Float[Array, "m d"]) -> Int[Array, "m k"]:
+        """The training rows that `krige` needs, where it does not use all."""
+
+    def krige(
+        self, kernel: Kernel, nugget: Array, values: Float[Array, "sets n"], new: Array, near: Array
+    ) -> tuple[Float[Array, "sets m"], Float[Array, " m"]]:
+        """The mean and variance of f at new locations, given f plus noise of size `nugget`."""
+
+
+def least_squares(columns: Float[Array, "n p"], z: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The coefficients, and a square root of their covariance. A zero column gets zero."""
+    gram = columns.T @ columns
+    root = jnp.linalg.inv(jnp.linalg.cholesky(gram + jnp.diag(jnp.diagonal(gram) == 0))).T
+    return root @ ((z @ columns) @ root), root

@@ -1,0 +1,108 @@
+"""Correct the bootstrap's surrogate likelihood by importance resampling."""
+
+import dataclasses
+import math
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jax.nn import logsumexp
+
+from sebr_jax.core import checks, randomness
+from sebr_jax.core.batching import default_batch, map_batches, map_rows
+from sebr_jax.core.records import per_draw, record, select_draws
+from sebr_jax.core.tracing import compiled, is_traced
+from sebr_jax.core.typing import Array, Float, Int, Key, Seed
+from sebr_jax.posterior import Posterior
+from sebr_jax.transform import normal
+from sebr_jax.transform.ranks import Ranks
+from sebr_jax.transform.weights import exponential_weights
+
+Fit = TypeVar("Fit", bound=Posterior)
+
+_LEAST_ESS = 10
+
+
+@record
+class Proposal:
+    """What a fit keeps so that its draws can be weighted later."""
+
+    prior_basis: Float[Array, "n p"]
+    """Under the prior, the regression function is this times standard normals."""
+    ranks: Ranks
+    x_key: Key | None
+    """Gives each draw's x weights again; None where they were 1/n."""
+    ids: Int[Array, " draws"] = per_draw()
+
+
+def log_importance_weights(
+    z: Float[Array, "n draws"],
+    weights: Float[Array, "n draws"],
+    prior_basis: Float[Array, "n p"],
+    prior_draws: Float[Array, "count p"],
+) -> Float[Array, " draws"]:
+    """log ω = log mean_s Π_i Σ_j α_j φ(z_i; x_jᵀθ^s, 1) − Σ_i log Σ_j α_j φ(z_i; 0, 1 + x_jᵀΣx_j)."""
+    n, log_weights = len(z), jnp.log(weights / weights.sum(axis=0)).T
+
+    def log_joint(loc: Array, scale: Array) -> Array:
+        def rows(z: Array) -> Array:
+            terms = normal.log_pdf((z[..., None] - loc) / scale) - jnp.log(scale) + log_weights
+            return logsumexp(terms, axis=-1)
+
+        return map_rows(rows, (z,), default_batch(n * z.shape[1])).sum(axis=0)
+
+    one = jnp.ones((), z.dtype)
+    given_theta = lax.map(lambda theta: log_joint(prior_basis @ theta, one), prior_draws)
+    marginal = log_joint(0 * one, jnp.sqrt(1 + (prior_basis**2).sum(axis=1)))
+    return logsumexp(given_theta, axis=0) - math.log(len(prior_draws)) - marginal
+
+
+def sir_adjust(key: Seed, fit: Fit, fraction: float = 0.3, *, num_prior_draws: int = 100) -> Fit:
+    """Resample a fit of `sblm` or `sbsm`, with replacement, by the paper's correction factor ω.
+
+    The result has ⌈fraction · draws⌉ draws, and `diagnostics["importance_ess"]` is the effective
+    sample size of the weights. The time grows as draws · num_prior_draws · n².
+    """
+    if not isinstance(fit, Posterior) or fit._proposal is None:
+        found = getattr(fit, "model", type(fit).__name__)
+        raise ValueError(f"sir_adjust needs an unadjusted fit of sblm or sbsm, not this {found}.")
+    fit._require_single()
+    if is_traced(fraction):
+        raise ValueError(
+            "fraction sets a shape, so it cannot be traced; make it a static argument."
+        )
+    share = float(checks.as_scalar(fraction, "fraction", float, upper=1))
+    kept = max(math.ceil(round(share * fit.num_draws, 6)), 1)
+    count = checks.as_count(num_prior_draws, "num_prior_draws")
+    adjusted = _resample(randomness.as_key(key), fit, kept=kept, count=count)
+    ess = adjusted._reports["importance_ess"]
+    if not is_traced(ess) and ess < _LEAST_ESS:
+        checks.warn(
+            f"The importance weights have an effective sample size of {ess:.1f}, so the result "
+            "repeats a few draws. Raise num_draws and num_prior_draws, or keep the unadjusted fit."
+        )
+    return adjusted
+
+
+@compiled
+def _resample(key: Key, fit: Any, *, kept: int, count: int) -> Any:
+    prior_key, choice_key = randomness.split(randomness.keys_for(key, jnp.array([2**29]))[0])
+    proposal, knots = fit._proposal, fit._transformation.z
+    (n, p), dtype = proposal.prior_basis.shape, knots.dtype
+    prior_draws = randomness.normal(prior_key, (count, p), dtype)
+
+    def batch(rows: Array) -> Array:
+        z = proposal.ranks.rows(knots[rows].T)
+        weights = jnp.ones_like(z)
+        if proposal.x_key is not None:
+            weights = exponential_weights(proposal.x_key, proposal.ids[rows], n, dtype)
+        return log_importance_weights(z, weights, proposal.prior_basis, prior_draws)
+
+    log_weights = map_batches(batch, len(knots), default_batch(16 * n * n))
+    weights = jnp.exp(log_weights - logsumexp(log_weights))
+    total = jnp.cumsum(weights)
+    chosen = jnp.searchsorted(total, total[-1] * randomness.uniform(choice_key, (kept,), dtype))
+    reports = fit._reports | {"importance_ess": 1 / jnp.sum(weights**2)}
+    return dataclasses.replace(
+        select_draws(fit, chosen), _reports=reports, _proposal=None, num_chains=None
+    )

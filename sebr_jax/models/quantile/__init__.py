@@ -1,0 +1,1 @@
+"""Linear quantile regression with an asymmetric Laplace working likelihood."""

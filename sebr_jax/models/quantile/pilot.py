@@ -1,0 +1,41 @@
+"""The law of Z given x_i for quantile regression."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from sebr_jax.core.options import Options
+from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.models.quantile.classical import minimize_check_loss
+from sebr_jax.models.quantile.latent import NormalLaplaceLatent
+from sebr_jax.transform.latent import standard_latent
+from sebr_jax.transform.pilot import point_estimate
+from sebr_jax.transform.ranks import Ranks
+from sebr_jax.transform.weights import exponential_weights
+
+_RESAMPLES = 63
+
+
+def quantile_pilot(
+    key: Key, ranks: Ranks, basis: Float[Array, "n p"], tau: Array, psi: Array, options: Options
+) -> NormalLaplaceLatent:
+    """The prior, or two passes of classical quantile regression with a bootstrap covariance.
+
+    Both methods stop at two. The asymmetric Laplace is a working likelihood, not the law of the
+    errors, so a pilot that converges under it is no better. `basis` includes the intercept.
+    """
+    start = standard_latent(basis[:, 0])
+    prior = NormalLaplaceLatent(start.loc, jnp.sqrt(psi * (basis**2).sum(axis=1)), tau)
+    if options.approx == "prior":
+        return prior
+    resampled = exponential_weights(key, jnp.arange(_RESAMPLES), len(basis), basis.dtype)
+    weights = jnp.column_stack([start.scale, resampled])
+
+    def one_pass(
+        _: int, state: tuple[Array, NormalLaplaceLatent]
+    ) -> tuple[Array, NormalLaplaceLatent]:
+        fitted = basis @ minimize_check_loss(basis, ranks.rows(state[0])[:, 0], tau, weights)
+        scale = jnp.maximum(fitted[:, 1:].std(axis=1, ddof=1), 1e-3)
+        latent = NormalLaplaceLatent(fitted[:, 0], scale, tau)
+        return point_estimate(ranks, latent), latent
+
+    return lax.fori_loop(0, 2, one_pass, (point_estimate(ranks, start), prior))[1]

@@ -1,0 +1,44 @@
+"""One Gibbs sweep over (ξ, θ), from ε = a·ξ + b·√ξ·η with ξ ~ Exp(1) and η ~ N(0, 1)."""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+
+from sebr_jax.core import randomness
+from sebr_jax.core.records import record
+from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.models.quantile.gig import GIGHalf
+from sebr_jax.models.sampling import Draw
+
+
+def with_intercept(basis: Float[Array, "n p"]) -> Float[Array, "n p+1"]:
+    return jnp.column_stack([jnp.full(len(basis), len(basis) ** -0.5, basis.dtype), basis])
+
+
+@record
+class QuantileStep:
+    """The columns are orthonormal and the first is the intercept, whose prior is flat."""
+
+    basis: Float[Array, "n p"]
+    tau: Float[Array, ""]
+    psi: Float[Array, ""]
+    initial: Float[Array, " p"]
+
+    def start(self) -> Array:
+        return self.initial
+
+    def __call__(self, key: Key, theta: Array, z: Float[Array, " n"]) -> tuple[Array, Draw]:
+        (n, p), spread = self.basis.shape, self.tau * (1 - self.tau)
+        a, b_squared = (1 - 2 * self.tau) / spread, 2 / spread
+        xi_key, normal_key = randomness.split(key)
+        residual = z - self.basis @ theta
+        law = GIGHalf(b_squared / 4, residual**2 / b_squared, validate_args=False)
+        # A rare tiny ξ would give its row a weight that breaks the factorization.
+        xi = jnp.maximum(law.sample(randomness.typed(xi_key)), 1e3 * jnp.finfo(z.dtype).eps)
+
+        weight, prior = 1 / (b_squared * xi), (jnp.arange(p) > 0) / self.psi
+        precision = self.basis.T @ (weight[:, None] * self.basis) + jnp.diag(prior)
+        root = lax.linalg.cholesky(precision, symmetrize_input=False)
+        noise = root @ randomness.normal(normal_key, (p,), z.dtype)
+        theta = cho_solve((root, True), (weight * (z - a * xi)) @ self.basis + noise)
+        return theta, Draw(theta[0] / n**0.5, jnp.ones((), z.dtype), theta[1:])
