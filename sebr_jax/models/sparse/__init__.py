@@ -1,0 +1,1 @@
+"""Linear models that shrink or select their columns."""

@@ -1,0 +1,109 @@
+"""One Gibbs sweep over the indicators of a spike-and-slab g-prior, with θ and σ integrated out.
+
+The state is the correlation matrix, swept on the columns that are in. A flip is one rank-one
+update of it, and the effect of every possible flip can be read off its diagonal.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sebr_jax.core import randomness
+from sebr_jax.core.records import record
+from sebr_jax.core.tracing import anywhere
+from sebr_jax.core.typing import Array, Bool, Float, Int, Key
+from sebr_jax.models.linear.step import GPrior
+from sebr_jax.models.sampling import Draw
+from sebr_jax.models.sparse.inclusion import log_prior_odds
+
+_SWEEPS_BETWEEN_REBUILDS = 32
+"""Rounding accumulates over the updates, so the matrix is swept afresh this often."""
+
+
+class Subset(NamedTuple):
+    included: Bool[Array, " p"]
+    swept: Float[Array, "p p"]
+    sweeps: Int[Array, ""]
+
+
+def _flip(swept: Array, j: Array, leaving: Array) -> Array:
+    """The sweep operator on column j, or its inverse if the column is `leaving`."""
+    column, pivot, own = swept[j], swept[j, j], jnp.arange(len(swept)) == j
+    edge = jnp.where(own, -1, jnp.where(leaving, -column, column)) / pivot
+    return jnp.where(
+        own[:, None], edge, jnp.where(own, edge[:, None], swept - jnp.outer(column, column) / pivot)
+    )
+
+
+@record
+class SpikeSlabStep:
+    basis: Float[Array, "n p"]
+    """Centred, with unit length."""
+    prior: GPrior
+    inclusion_prior: Any
+
+    def start(self) -> Subset:
+        return Subset(jnp.zeros(self.basis.shape[1], bool), self.basis.T @ self.basis, jnp.int32(0))
+
+    def _rebuild(self, subset: Subset) -> Subset:
+        members = jnp.argsort(~subset.included)
+        swept = lax.fori_loop(
+            0,
+            subset.included.sum(),
+            lambda i, a: _flip(a, members[i], jnp.array(False)),
+            self.start().swept,
+        )
+        return subset._replace(swept=swept)
+
+    def _log_odds(self, subset: Subset, moments: Array, total: Array) -> Array:
+        """That each column is in, given the others."""
+        included, size = subset.included, subset.included.sum().astype(total.dtype)
+        # The estimate for a column that is in; for one that is out, its product with the residual.
+        score = jnp.where(included, 0, moments) - subset.swept @ (moments * included)
+        pivot, explained = jnp.abs(jnp.diagonal(subset.swept)), (moments * included) @ score
+        gain = score**2 / pivot
+        without = explained - jnp.where(included, gain, 0)
+        log_odds = self.prior.log_evidence(total - without - gain, without + gain, 1)
+        log_odds -= self.prior.log_evidence(total - without, without, 0)
+        num_columns = jnp.any(self.basis != 0, axis=0).sum().astype(total.dtype)
+        log_odds += log_prior_odds(self.inclusion_prior, size - included, num_columns)
+        independent = pivot > 1e2 * jnp.finfo(total.dtype).eps
+        return jnp.where(included | (independent & (size < self.prior.n - 3)), log_odds, -jnp.inf)
+
+    def __call__(self, key: Key, subset: Subset, z: Array) -> tuple[Subset, Draw]:
+        (n, p), (flip_key, scale_key) = self.basis.shape, randomness.split(key)
+        due = anywhere(subset.sweeps % _SWEEPS_BETWEEN_REBUILDS == 0)
+        subset = lax.cond(due, self._rebuild, lambda same: same, subset)
+        centered = z - z.mean()
+        moments, total = centered @ self.basis, centered @ centered
+        threshold = jax.scipy.special.logit(randomness.uniform(flip_key, (p,), z.dtype))
+
+        def next_flip(subset: Subset, start: Array) -> tuple[Subset, Array, Array]:
+            """Visiting the columns in turn changes nothing until one flips, so jump to it."""
+            log_odds = self._log_odds(subset, moments, total)
+            flips = ((log_odds > threshold) != subset.included) & (jnp.arange(p) >= start)
+            return subset, jnp.where(flips, jnp.arange(p), p).min(), log_odds
+
+        def flip(state: tuple[Subset, Array, Array]) -> tuple[Subset, Array, Array]:
+            (included, swept, sweeps), j, _ = state
+            flipped = Subset(included ^ (jnp.arange(p) == j), _flip(swept, j, included[j]), sweeps)
+            return next_flip(flipped, j + 1)
+
+        subset, _, log_odds = lax.while_loop(
+            lambda state: state[1] < p, flip, next_flip(subset, jnp.int32(0))
+        )
+
+        def regress(products: Array) -> Array:
+            return -(subset.swept @ (products * subset.included)) * subset.included
+
+        estimate, size = regress(moments), subset.included.sum().astype(z.dtype)
+        residual = jnp.sum((centered - self.basis @ estimate) ** 2)
+        intercept, sigma, noise = self.prior.draw(
+            scale_key, z.mean(), residual, total - residual, size, n
+        )
+        # Regressing white noise on the columns gives a draw with covariance (XᵀX)⁻¹.
+        coefficients = (self.prior.shrink * estimate + regress(noise @ self.basis)) / n**0.5
+        draw = Draw(intercept, sigma, coefficients, (subset.included, jax.nn.sigmoid(log_odds)))
+        return subset._replace(sweeps=subset.sweeps + 1), draw

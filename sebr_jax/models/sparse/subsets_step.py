@@ -1,0 +1,107 @@
+"""The posterior of every subset of the columns given z, and a draw from it.
+
+Subset number m holds column j when bit j of m is set. It is the subset without its last column,
+plus one direction, so one projection and one addition give its explained sum of squares.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+
+from sebr_jax.core import randomness
+from sebr_jax.core.records import record
+from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.models.linear.step import GPrior
+from sebr_jax.models.sampling import Draw
+from sebr_jax.models.sparse.inclusion import log_prior_odds
+
+
+def all_subsets(p: int) -> np.ndarray:
+    return (np.arange(2**p)[:, None] >> np.arange(p)) & 1 == 1
+
+
+@record
+class SubsetsStep:
+    basis: Float[Array, "n p"]
+    """Centred and orthonormal."""
+    coordinates: Float[Array, "p p"]
+    """Row j is column j of X in that basis, at unit length."""
+    directions: Float[Array, "subsets p"]
+    log_prior: Float[Array, " subsets"]
+    sizes: Float[Array, " subsets"]
+    prior: GPrior
+
+    @classmethod
+    def of(
+        cls, basis: Array, coordinates: Array, active: Array, prior: GPrior, inclusion_prior: Any
+    ) -> "SubsetsStep":
+        p, dtype = len(coordinates), basis.dtype
+        directions, log_prior, sizes = (
+            [jnp.zeros((1, p), dtype)],
+            jnp.zeros(1, dtype),
+            jnp.zeros(1, dtype),
+        )
+        remaining = coordinates[None]  # what each subset leaves of the later columns
+        for j in range(p):
+            unit = remaining[:, 0] / jnp.linalg.norm(remaining[:, 0], axis=1, keepdims=True)
+            later = remaining[:, 1:]
+            along = (later * unit[:, None]).sum(axis=2, keepdims=True) * unit[:, None]
+            remaining, directions = jnp.concatenate([later, later - along]), [*directions, unit]
+            odds = jnp.where(
+                active[j],
+                log_prior_odds(inclusion_prior, sizes, active.sum().astype(dtype)),
+                -jnp.inf,
+            )
+            log_prior, sizes = (
+                jnp.concatenate([log_prior, log_prior + odds]),
+                jnp.concatenate([sizes, sizes + 1]),
+            )
+        return cls(basis, coordinates, jnp.concatenate(directions), log_prior, sizes, prior)
+
+    def start(self) -> None:
+        return None
+
+    def probabilities(self, moments: Float[Array, " p"], total: Array) -> Float[Array, " subsets"]:
+        gains, explained = (self.directions @ moments) ** 2, jnp.zeros(1, total.dtype)
+        for j in range(len(moments)):
+            explained = jnp.concatenate([explained, explained + gains[2**j : 2 ** (j + 1)]])
+        return jax.nn.softmax(
+            self.log_prior + self.prior.log_evidence(total - explained, explained, self.sizes)
+        )
+
+    def __call__(self, key: Key, state: None, z: Array) -> tuple[None, Draw]:
+        p, (choice_key, scale_key) = len(self.coordinates), randomness.split(key)
+        centered = z - z.mean()
+        moments, total = centered @ self.basis, centered @ centered
+        included = _choose(choice_key, self.probabilities(moments, total), p)
+
+        columns = self.coordinates * included[:, None]
+        root = jnp.linalg.cholesky(columns @ columns.T + jnp.diag(~included))
+        estimate = cho_solve((root, True), columns @ moments)
+        residual = jnp.sum((centered - self.basis @ (estimate @ columns)) ** 2)
+        size = included.sum().astype(z.dtype)
+        intercept, sigma, noise = self.prior.draw(
+            scale_key, z.mean(), residual, total - residual, size, p
+        )
+        coefficients = self.prior.shrink * estimate + cho_solve((root, True), columns @ noise)
+        return None, Draw(
+            intercept, sigma, coefficients / len(z) ** 0.5, (included, moments, total)
+        )
+
+
+def _choose(key: Key, probabilities: Float[Array, " subsets"], p: int) -> Array:
+    """Draw the high bits of a subset's number, then the low: two short sums in place of one long."""
+    table, u = (
+        probabilities.reshape(-1, 2 ** (p // 2)),
+        randomness.uniform(key, (2,), probabilities.dtype),
+    )
+
+    def pick(weights: Array, u: Array) -> Array:
+        total = jnp.cumsum(weights)
+        return jnp.argmax((total >= u * total[-1]) & (weights > 0))
+
+    high = pick(table.sum(axis=1), u[0])
+    return (high * table.shape[1] + pick(table[high], u[1])) >> jnp.arange(p) & 1 == 1

@@ -1,0 +1,1 @@
+"""A penalized spline in one variable."""
