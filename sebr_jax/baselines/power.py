@@ -1,0 +1,61 @@
+"""The signed Box-Cox transformation, and draws of it as the g of a fit."""
+
+import jax.numpy as jnp
+
+from sebr_jax.core import checks
+from sebr_jax.core.records import per_draw, record
+from sebr_jax.core.typing import Array, Data, Float
+from sebr_jax.transform.transformation import Image
+
+_LEAST_POWER = 1e-20
+"""Stands for zero; the formulas below are then the logarithm and its inverse, to rounding."""
+
+
+def box_cox(y: Data, power: Data) -> Array:
+    """(sign(y)·|y|^λ − 1) / λ, which is log y at λ = 0."""
+    y, power = jnp.asarray(checks.as_numbers(y, "y")), _checked_power(power)
+    exponent = power * jnp.log(jnp.abs(y))
+    return jnp.where(y > 0, jnp.expm1(exponent), -jnp.exp(exponent) - 1) / power
+
+
+def box_cox_inverse(z: Data, power: Data) -> Array:
+    """sign(λz + 1)·|λz + 1|^(1/λ), which is exp z at λ = 0."""
+    z, power = jnp.asarray(checks.as_numbers(z, "z")), _checked_power(power)
+    step = power * z
+    return jnp.sign(step + 1) * jnp.exp(jnp.log1p(jnp.where(step < -1, -2 - step, step)) / power)
+
+
+def _checked_power(power: Data) -> Array:
+    power = checks.as_numbers(power, "power")
+    checks.require(
+        power >= 0, power, "power", "The signed Box-Cox family needs a power of 0 or more."
+    )
+    return jnp.maximum(power, _LEAST_POWER)
+
+
+@record
+class PowerTransformation:
+    """g(y) = (box_cox(y, power) − loc) / scale; without a power, (y − loc) / scale."""
+
+    power: Float[Array, " draws"] | None = per_draw()
+    loc: Float[Array, " draws"] = per_draw()
+    scale: Float[Array, " draws"] = per_draw()
+
+    def forward(self, y: Array) -> Image:
+        raw, log_slope = y, -jnp.log(self.scale)[:, None] + jnp.zeros_like(y)
+        if self.power is not None:
+            power = self.power[:, None]
+            raw, log_slope = (
+                box_cox(y, power),
+                log_slope + jnp.where(power == 1, 0, (power - 1) * jnp.log(jnp.abs(y))),
+            )
+        value = (raw - self.loc[:, None]) / self.scale[:, None]
+        return Image(value, value, value, log_slope)
+
+    def inverse(self, z: Array) -> Array:
+        raw = self.loc[:, None] + self.scale[:, None] * z
+        return raw if self.power is None else box_cox_inverse(raw, self.power[:, None])
+
+    def path(self, v: Array) -> tuple[Array, Array]:
+        y = self.inverse(v[None])[0]
+        return y, self.forward(y).value.T
