@@ -21,6 +21,8 @@ from sebr_jax.noise import Noise
 from sebr_jax.transform.transformation import Transformation
 
 _BLOCK_ELEMENTS = 2**20
+_SEARCH_BLOCK_ELEMENTS = 2**18
+"""A block searches until its slowest row is done, so blocks are smaller there."""
 _MAX_ROOT_STEPS = 60
 
 
@@ -47,7 +49,13 @@ class Predictive:
     noise: Noise
     ok: Bool[Array, ""]
 
-    def by_rows(self, function: Callable[..., Array], features: Array, *others: Array) -> Array:
+    def by_rows(
+        self,
+        function: Callable[..., Array],
+        features: Array,
+        *others: Array,
+        elements: int = _BLOCK_ELEMENTS,
+    ) -> Array:
         """Apply `function(loc, scale, *others)`, whose last axis is the rows, block by block."""
 
         def block(features: Array, *others: Array) -> Array:
@@ -55,7 +63,7 @@ class Predictive:
             valid = self.ok & jnp.isfinite(features).all(axis=1)
             return jnp.where(valid.reshape(-1, *[1] * (result.ndim - 1)), result, jnp.nan)
 
-        size = max(_BLOCK_ELEMENTS // self.predictor.num_draws, 1)
+        size = max(elements // self.predictor.num_draws, 1)
         return map_rows(block, (features, *others), size).T
 
 
@@ -140,7 +148,7 @@ def quantile(law: Predictive, features: Array, q: Array) -> Float[Array, "q m"]:
         y = lax.cummax(y, axis=0)[jnp.argsort(order)]  # close levels must not cross by rounding
         return jnp.where(((q > 0) & (q < 1))[:, None], y, jnp.nan)
 
-    return law.by_rows(solve, features)
+    return law.by_rows(solve, features, elements=_SEARCH_BLOCK_ELEMENTS)
 
 
 class _Search(NamedTuple):

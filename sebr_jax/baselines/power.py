@@ -41,6 +41,9 @@ class PowerTransformation:
     loc: Float[Array, " draws"] = per_draw()
     scale: Float[Array, " draws"] = per_draw()
 
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.loc / self.scale + self.scale).all()
+
     def forward(self, y: Array) -> Image:
         raw, log_slope = y, -jnp.log(self.scale)[:, None] + jnp.zeros_like(y)
         if self.power is not None:

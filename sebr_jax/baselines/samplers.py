@@ -192,7 +192,7 @@ def _bqr(
     key: Key, design: Design, y: Array, tau: Array, psi: Array, *, options: Options
 ) -> QuantilePosterior:
     basis = with_intercept(design.basis)
-    step = QuantileStep(basis, tau, psi, (y - y.mean()) @ basis)
+    step = QuantileStep(basis, tau, psi, (y - y.mean()) @ basis, flat_intercept=True)
     transformation, draws = steps.sample_untransformed(key, y, step, options, rescale=False)
     fit = assembly.assemble_linear(
         "bqr",

@@ -1,5 +1,6 @@
 """Centre, scale and whiten covariates, in training and again in prediction."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from sebr_jax.core.checks import Names, column_label
 from sebr_jax.core.records import record
-from sebr_jax.core.tracing import is_traced, namespace, on_host_if_concrete, widen
+from sebr_jax.core.tracing import is_traced, namespace, on_host_if_concrete, product, widen
 from sebr_jax.core.typing import Array, Bool, Float
 
 _HOST_ROWS = 2**14
@@ -57,7 +58,7 @@ def _standardized(columns: Columns, X: Any) -> Any:
 def _encode(columns: Columns, X: Any, *, dtype: Any) -> Any:
     encoded = _standardized(columns, X)
     if columns.whitening is not None:
-        encoded = encoded @ widen(columns.whitening).sum(axis=0)
+        encoded = product(encoded, widen(columns.whitening).sum(axis=0))
     return encoded.astype(dtype)
 
 
@@ -113,7 +114,14 @@ def _triangle(columns: Columns, X: Any) -> Any:
     xp = namespace(columns, X)
     unit = _standardized(columns, X) / len(X) ** 0.5
     # An extra row for each column set aside keeps R invertible and the shapes static.
-    R = xp.linalg.qr(xp.concatenate([unit, xp.diag(~columns.active).astype(unit.dtype)]), mode="r")
+    unit = xp.concatenate([unit, xp.diag(~columns.active).astype(unit.dtype)])
+    if xp is np:
+        # In float64, and for columns that are far from collinear, Cholesky is as good and faster.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            R = np.linalg.cholesky(product(unit.T, unit), upper=True)
+            if np.abs(np.linalg.inv(R)).max() < 100:
+                return R
+    R = xp.linalg.qr(unit, mode="r")
     return R * xp.where(xp.diagonal(R) < 0, -1, 1).astype(R.dtype)[:, None]
 
 

@@ -47,28 +47,23 @@ def typed(key: Key) -> Array:
 
 
 def split(key: Key, count: int = 2) -> Key:
-    return _keep(jax.random.key_data(jax.random.split(typed(key), count)))
+    return jax.random.key_data(jax.random.split(typed(key), count))
 
 
 def keys_for(key: Key, ids: Int[Array, " count"]) -> Key:
     """One key per id."""
-    return _keep(jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(typed(key), ids)))
-
-
-def _keep(values: Array) -> Array:
-    # XLA would otherwise fuse the generator into each reader, and run and compile it many times.
-    return lax.optimization_barrier(values)
+    return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(typed(key), ids))
 
 
 def uniform(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
     """Uniform on the open interval (0, 1)."""
-    return _keep(jax.random.uniform(typed(key), shape, dtype) + jnp.finfo(dtype).eps / 2)
+    return jax.random.uniform(typed(key), shape, dtype) + jnp.finfo(dtype).eps / 2
 
 
 def uniform_columns(keys: Key, size: int, dtype: Any) -> Float[Array, "size count"]:
     """A column of uniforms for each key."""
     raw = jax.vmap(lambda key: jax.random.uniform(typed(key), (size,), dtype), out_axes=1)(keys)
-    return _keep(raw + jnp.finfo(dtype).eps / 2)
+    return raw + jnp.finfo(dtype).eps / 2
 
 
 def to_normal(u: Array) -> Array:

@@ -54,6 +54,13 @@ def on_host_if_concrete(function: F) -> F:
     return cast(F, dispatch)
 
 
+def product(left: Any, right: Any) -> Any:
+    """left @ right. A small host product avoids BLAS, whose threads then spin and slow XLA's."""
+    if is_traced(left, right) or left.size * right.shape[1] > 2**23:
+        return left @ right
+    return np.einsum("ij,jk->ik", left, right)
+
+
 def widen(values: Any) -> Any:
     """Floating-point values in the widest precision at hand."""
     if not is_traced(values):

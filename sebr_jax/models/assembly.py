@@ -90,7 +90,7 @@ def identified(response: Response, knots: Array, draws: Draw) -> KnotTransformat
 def pilot_reports(passes: Passes | None, options: Options) -> dict[str, Array]:
     if passes is None or not options.refined:
         return {}
-    return {"pilot_passes": passes.count, "pilot_converged": passes.converged}
+    return {"pilot_passes": passes.number, "pilot_converged": passes.converged}
 
 
 def assemble(
@@ -107,9 +107,8 @@ def assemble(
     proposal: Any = None,
     chains: bool = False,
 ) -> Posterior:
-    """Build the fit, and flag it unless a test value passes through it."""
-    middle = transformation.path(jnp.zeros(1, theta.dtype))[1]
-    ok = ok & jnp.isfinite(theta).all() & jnp.isfinite(offset + middle).all()
+    """Build the fit, and flag it unless its draws are finite."""
+    ok = ok & jnp.isfinite(theta.sum() + offset.sum()) & transformation.is_valid()
     theta, offset = blank_unless(ok, (theta, offset))
     return Posterior(
         _transformation=transformation,

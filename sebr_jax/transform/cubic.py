@@ -19,20 +19,17 @@ def safe_ratio(numerator: Array, denominator: Array, default: float = 0.0) -> Ar
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), default)
 
 
-def end_slopes(run: Array, rise: Array, axis: int) -> tuple[Array, Array]:
-    """The slopes a and b of every cell, from the cells' widths and heights.
+def knot_slope(run_before: Array, rise_before: Array, run: Array, rise: Array) -> Array:
+    """The slope a of a cell, given the cell before it; that cell's b is 2 − a.
 
-    They are found as ratios, never as rise / run, which overflows for responses near 1e-38.
+    It is found as a ratio, never as rise / run, which overflows for responses near 1e-38.
     At the ends, and beside a cell of no width or height, the cell's own secant is used.
     """
-    run, rise = jnp.moveaxis(run, axis, 0), jnp.moveaxis(rise, axis, 0)
-    total = run[:-1] + run[1:]
-    before, after = rise[:-1] * safe_ratio(run[1:], total), rise[1:] * safe_ratio(run[:-1], total)
+    total = run_before + run
+    before, after = rise_before * safe_ratio(run, total), rise * safe_ratio(run_before, total)
     smooth = (before > 0) & (after > 0)
-    slope = jnp.where(smooth, 2 * safe_ratio(before, before + after), 1)
-    one = jnp.ones((1, *slope.shape[1:]), slope.dtype)
-    a, b = jnp.concatenate([one, slope]), jnp.concatenate([2 - slope, one])
-    return jnp.moveaxis(a, 0, axis), jnp.moveaxis(b, 0, axis)
+    # Ending on the division stops XLA from computing a table of slopes again at each look-up.
+    return jnp.where(smooth, 2 * before, 1) / jnp.where(smooth, before + after, 1)
 
 
 def height(t: Array, a: Array, b: Array) -> Array:

@@ -13,6 +13,7 @@ from sebr_jax.core.tracing import anywhere
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.transform.pilot import Pilot
 from sebr_jax.transform.ranks import MAX_KNOTS, Ranks
+from sebr_jax.transform.sums import rescale_increments
 from sebr_jax.transform.table import grid_size, tabulate
 from sebr_jax.transform.weights import exponential_weights
 
@@ -39,7 +40,7 @@ class Bootstrap:
 
     def __init__(self, key: Key, ranks: Ranks, pilot: Pilot, options: Options) -> None:
         self.ranks, self.pilot, self.options = ranks, pilot, options
-        self.table = tabulate(pilot.latent)
+        self.table = tabulate(pilot.latent, pilot.grid)
         self.y_key, own_x_key, self.shock_key, self.tie_key = randomness.split(key, 4)
         # The data are pairs, so the refined method gives x_i and y_i one weight.
         self.x_key = self.y_key if options.refined else own_x_key
@@ -50,19 +51,24 @@ class Bootstrap:
         self, ids: Int[Array, " draws"]
     ) -> tuple[Float[Array, "draws knots"], Float[Array, "draws n"]]:
         """g at the knots, and z."""
-        knots, shift, sensitivity = self._knots(ids), None, self.pilot.sensitivity
+        knots, shocks, sensitivity = self._knots(ids), None, self.pilot.sensitivity
+        factors = self.ranks.rises[:, None].astype(knots.dtype)
         if sensitivity is not None and not self.options.fixed_g:
             shocks = randomness.to_normal(
                 self._uniform(self.shock_key, ids, sensitivity.loc.shape[1])
             )
-            knots, shift = sensitivity.warp(knots, shocks), lambda: sensitivity.loc @ shocks
-        knots = lax.cummax(knots, axis=0)[self.ranks.twin]  # rounding must not make g fall
+            knots, factors = (
+                knots + sensitivity.first_knot @ shocks,
+                factors * sensitivity.factors(shocks),
+            )
+        # Built again from its increments, g cannot fall by rounding or rise between adjacent ties.
+        knots = rescale_increments(knots, factors)
         z, ties = self.ranks.rows(knots), self.pilot.ties
         if ties is None or not self.ranks.refined:
             return knots.T, z.T
 
         def draw_tied_rows(z: Array) -> Array:
-            moved = 0 if shift is None else shift()
+            moved = 0 if sensitivity is None or shocks is None else sensitivity.loc @ shocks
             lower, upper = ((edge - moved).T for edge in self.ranks.intervals(knots))
             drawn = ties.truncated_quantile(
                 self._uniform(self.tie_key, ids, len(z)).T, lower, upper
@@ -74,7 +80,7 @@ class Bootstrap:
     def _knots(self, ids: Array) -> Float[Array, "knots draws"]:
         n, dtype = len(self.ranks.cell), self.table.grid.dtype
         if self.options.fixed_g:
-            knots = self.table.invert(self.ranks.log_odds(jnp.ones((n, 1), dtype)), None)
+            knots = self.table.invert(self.ranks.equal_log_odds, None)
             return jnp.broadcast_to(knots, (len(knots), len(ids)))
         y_weights = exponential_weights(self.y_key, ids, n, dtype)
         x_weights = y_weights if self.x_key is self.y_key else None

@@ -2,8 +2,6 @@
 
 from typing import Protocol
 
-import jax.numpy as jnp
-
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.transform import normal
@@ -55,8 +53,3 @@ class NormalLatent:
         bounds = (lower - self.loc) / self.scale, (upper - self.loc) / self.scale
         mean, variance = normal.truncated_moments(*bounds)
         return self.loc + self.scale * mean, self.scale**2 * variance
-
-
-def standard_latent(like: Float[Array, " n"]) -> NormalLatent:
-    """N(0, 1) for every row, under which g gives the normal scores of y."""
-    return NormalLatent(jnp.zeros_like(like), jnp.ones_like(like))

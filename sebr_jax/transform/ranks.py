@@ -14,6 +14,8 @@ import numpy as np
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Bool, Float, Int
+from sebr_jax.transform.search import lookup
+from sebr_jax.transform.sums import running_sum
 
 MAX_KNOTS = 1024
 
@@ -24,8 +26,10 @@ class Ranks:
     """The row that stands at each knot."""
     share_above: Float[Array, " knots"]
     """The part of that row's weight that counts as lying above the knot."""
-    twin: Int[Array, " knots"]
-    """The first knot at the same level of F_Y; adjacent ties share an edge."""
+    rises: Bool[Array, " knots"]
+    """Whether F_Y is higher than at the knot before; adjacent ties share an edge."""
+    equal_log_odds: Float[Array, "knots 1"]
+    """F_Y under equal weights."""
     cell: Int[Array, " n"]
     """The first knot at or above each row."""
     left: Int[Array, " n"]
@@ -40,23 +44,28 @@ class Ranks:
     def log_odds(self, weights: Float[Array, "n draws"]) -> Float[Array, "knots draws"]:
         """F_Y at the knots, under each column of weights. Both tails are summed from their end."""
         cells = jax.ops.segment_sum(weights, self.cell, len(self.knot_row), mode="clip")
-        own = self.share_above[:, None] * weights[self.knot_row]
-        below = jnp.cumsum(cells, axis=0)
-        beyond = jnp.pad(jax.lax.cumsum(cells[1:], axis=0, reverse=True), ((0, 1), (0, 0)))
+        own = self.share_above[:, None] * lookup(weights, self.knot_row)
+        from_top = jnp.concatenate([jnp.zeros_like(cells[:1]), cells[:0:-1]])
+        sums = running_sum(jnp.stack([cells, from_top], axis=1))
+        below, beyond = sums[:, 0], sums[::-1, 1]
         if not self.refined:
             beyond = beyond + below[-1] / len(weights)  # the paper's factor n / (n + 1)
         return jnp.log((below - own) / (beyond + own))
 
+    def edges(self, knots: Float[Array, "knots draws"]) -> tuple[Array, Array]:
+        """g at the knots on each side of each row."""
+        right = jnp.minimum(self.left + 1, len(knots) - 1)
+        return lookup(knots, self.left), lookup(knots, right)
+
     def rows(self, knots: Float[Array, "knots draws"]) -> Float[Array, "n draws"]:
         """g(y_i); for a tied row, a point inside its interval."""
-        steps = jnp.diff(knots, axis=0, append=knots[-1:])
-        return knots[self.left] + self.fraction[:, None] * steps[self.left]
+        lower, upper = self.edges(knots)
+        return lower + self.fraction[:, None] * (upper - lower)
 
     def intervals(self, knots: Float[Array, "knots draws"]) -> tuple[Array, Array]:
         """The limits (g(y−), g(y)] of z in each tied row."""
-        upper = jnp.take(knots, self.left + 1, axis=0, mode="clip")
-        end = self.end[:, None]
-        return jnp.where(end < 0, -jnp.inf, knots[self.left]), jnp.where(end > 0, jnp.inf, upper)
+        (lower, upper), end = self.edges(knots), self.end[:, None]
+        return jnp.where(end < 0, -jnp.inf, lower), jnp.where(end > 0, jnp.inf, upper)
 
 
 def _anchors(n: int) -> np.ndarray:
@@ -95,11 +104,12 @@ def rank(y: Any, dtype: Any, refined: bool) -> Ranks:
     low, high = score(at[left]), score(at[xp.minimum(left + 1, len(at) - 1)])
     tied = is_knot[start] & (start < last)
     between = (score((start + last) / 2) - low) / xp.where(high > low, high - low, 1)
-    unsort = xp.argsort(order)
+    below, unsort = at + 1 - share_above, xp.argsort(order)
     return Ranks(
         knot_row=order[at].astype(np.int32),
         share_above=share_above.astype(dtype),
-        twin=xp.minimum(index - shares_edge, count[-1] - 1).astype(np.int32),
+        rises=~shares_edge & (index < count[-1]),
+        equal_log_odds=xp.log(below / (n + (not refined) - below))[:, None].astype(dtype),
         cell=(count - is_knot)[unsort].astype(np.int32),
         left=left[unsort].astype(np.int32),
         fraction=xp.where(is_knot[start] & ~tied, 0, between)[unsort].astype(dtype),

@@ -3,9 +3,13 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from sebr_jax.core.typing import Array, Bool, Float, Int
+
+_FEW_COMPARISONS = 2**15
+"""Up to here, comparing with a whole table is as fast as a search, and compiles sooner."""
 
 
 def bisect(
@@ -22,17 +26,33 @@ def bisect(
     return lax.fori_loop(0, steps, halve, (lower, upper))[1]
 
 
+def lookup(table: Array, index: Int[Array, "..."]) -> Array:
+    """table[index], for indices known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def pick(table: Array, index: Int[Array, "..."], axis: int) -> Array:
-    """Each draw's own entries of its own table; indices past the ends are clipped."""
-    return jnp.take_along_axis(table, index, axis, mode="clip", wrap_negative_indices=False)
+    """Each draw's own entries of its own table, along `axis` of a vector or matrix."""
+    if table.ndim == 1 or table.shape[1 - axis] == 1:
+        return lookup(table.ravel(), index)
+    # One flat index is about twice as fast on CPU as `take_along_axis`.
+    draw, width = lax.broadcasted_iota(jnp.int32, index.shape, 1 - axis), table.shape[1]
+    return lookup(table.ravel(), index * width + draw if axis == 0 else draw * width + index)
 
 
 def find_cell(table: Float[Array, "..."], values: Float[Array, "..."], axis: int) -> Array:
     """The last j ≤ size − 2 with table[j] ≤ value (or 0), along `axis`, draw by draw."""
     last = table.shape[axis] - 2
+    if table.size == last + 2 and values.size * last <= _FEW_COMPARISONS:
+        return (table.ravel()[1:-1] <= values[..., None]).sum(axis=-1, dtype=jnp.int32)
+    steps = last.bit_length()
 
     def refine(step: Array, index: Array) -> Array:
-        trial = jnp.minimum(index + (1 << (last.bit_length() - 1 - step)), last).astype(jnp.int32)
-        return jnp.where(pick(table, trial, axis) <= values, trial, index)
+        trial = jnp.minimum(
+            index.astype(jnp.int32) + (1 << (steps - 1 - step.astype(jnp.int32))), last
+        )
+        return jnp.where(pick(table, trial, axis) <= values, trial.astype(index.dtype), index)
 
-    return lax.fori_loop(0, last.bit_length(), refine, jnp.zeros(values.shape, jnp.int32))
+    # The loop copies its state at every step, so the state is kept narrow.
+    start = jnp.zeros(values.shape, np.min_scalar_type(last))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(steps), refine, start).astype(jnp.int32)

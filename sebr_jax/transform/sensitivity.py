@@ -8,6 +8,7 @@ Each draw takes its own δ from that law.
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from sebr_jax.core.batching import default_batch, map_rows
 from sebr_jax.core.records import record
@@ -22,13 +23,30 @@ class Sensitivity:
 
     loc: Float[Array, "n p"]
     first_knot: Float[Array, " p"]
-    stretch: Float[Array, "cells p"]
+    stretch: Float[Array, "knots p"]
+    """The relative change in the increment of g that ends at each knot."""
 
-    def warp(self, knots: Float[Array, "knots draws"], shocks: Float[Array, "p draws"]) -> Array:
+    def factors(self, shocks: Float[Array, "p draws"]) -> Float[Array, "knots draws"]:
+        """1 + change to first order, but positive, so that g stays increasing."""
         change = self.stretch @ shocks
-        # 1 + change to first order, but positive, so that g stays increasing.
-        steps = jnp.diff(knots, axis=0) * (change + jnp.sqrt(1 + change**2))
-        return jnp.cumsum(jnp.concatenate([(knots[0] + self.first_knot @ shocks)[None], steps]), 0)
+        return change + jnp.sqrt(1 + change**2)
+
+
+def _inverse_root(precision: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """W with WWᵀ = precision⁻¹, by Gram–Schmidt in that inner product.
+
+    LAPACK would do, but on CPU its threads keep spinning and halve the speed of what follows.
+    """
+    index = jnp.arange(len(precision))
+
+    def orthogonalize(j: Array, root: Array) -> Array:
+        products = root[:, j] @ precision @ root
+        factors = jnp.where(
+            index == j, 1 - products[j] ** -0.5, (index > j) * products / products[j]
+        )
+        return root - jnp.outer(root[:, j], factors)
+
+    return lax.fori_loop(0, len(index), orthogonalize, jnp.eye(len(index), dtype=precision.dtype))
 
 
 def linear_sensitivity(
@@ -45,16 +63,16 @@ def linear_sensitivity(
         return jax.nn.softmax(-0.5 * (t - law.loc) ** 2, axis=1) @ basis
 
     m = map_rows(mean_row, (knots,), default_batch(len(basis), at_least=16))
-    run = jnp.diff(knots, axis=0)
-    stretch = jnp.where(run > 1e-3, jnp.diff(m, axis=0) / jnp.maximum(run, 1e-3), 0)
+    run = jnp.diff(knots, axis=0, prepend=knots[:1])
+    stretch = jnp.where(run > 1e-3, jnp.diff(m, axis=0, prepend=m[:1]) / jnp.maximum(run, 1e-3), 0)
 
     # A tied row informs the fit at the edge of its interval that is nearer to its mean.
     lower, upper = ranks.intervals(knots)
     nearer_upper = jnp.abs(upper[:, 0] - law.loc) < jnp.abs(lower[:, 0] - law.loc)
     at = ranks.left + (ranks.tied & nearer_upper)
     unexplained = (basis - m[at]) * jnp.sqrt(jnp.maximum(1 - variance, 0))[:, None]
-    slopes = jnp.take(stretch, at, axis=0, mode="clip") * ~ranks.tied[:, None]
+    slopes = stretch[at] * ~ranks.tied[:, None]
     identity = jnp.eye(basis.shape[1], dtype=basis.dtype)
     precision = unexplained.T @ unexplained + slopes.T @ slopes + identity / jnp.minimum(psi, 1e4)
-    root = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(precision), identity, lower=True).T
+    root = _inverse_root(precision)
     return Sensitivity(basis @ root, m[0] @ root, stretch @ root)

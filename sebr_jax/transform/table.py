@@ -5,30 +5,32 @@ are one matrix product. Levels are log odds throughout: float32 cannot hold 1 âˆ
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.transform import cubic
 from sebr_jax.transform.latent import Latent
-from sebr_jax.transform.search import find_cell, pick
+from sebr_jax.transform.search import find_cell, lookup, pick
+from sebr_jax.transform.sums import running_sum
 
 
 def grid_size(n: int) -> int:
-    return 128 if n <= 64 else 256
+    return 128 if n <= 256 else 256
 
 
-def _place_grid(latent: Latent, size: int) -> Float[Array, " size"]:
+def place_grid(latent: Latent) -> Float[Array, " nodes"]:
     """Nodes evenly spaced near any component, and geometrically across gaps and tails."""
     unit, (lower, upper) = 3 * latent.resolution(), latent.reach()
     anchors = lax.sort(latent.loc, is_stable=False)
-    halves = jnp.arcsinh(jnp.diff(anchors) / (2 * unit))
-    marks = jnp.concatenate([jnp.zeros(1, anchors.dtype), jnp.cumsum(2 * halves)])
+    gaps = 2 * jnp.arcsinh(jnp.diff(anchors, prepend=anchors[:1]) / (2 * unit))
+    marks = running_sum(gaps)
     start = jnp.arcsinh((lower - anchors[0]) / unit)
     stop = marks[-1] + jnp.arcsinh((upper - anchors[-1]) / unit)
-    even = start + (stop - start) * jnp.linspace(0, 1, size, dtype=anchors.dtype)
-    nearest = jnp.searchsorted(marks[:-1] + halves, even)
-    return anchors[nearest] + unit * jnp.sinh(even - marks[nearest])
+    even = start + (stop - start) * np.linspace(0, 1, grid_size(len(anchors)), dtype=anchors.dtype)
+    nearest = find_cell(jnp.append(marks - gaps / 2, jnp.inf), even, axis=0)
+    return lookup(anchors, nearest) + unit * jnp.sinh(even - lookup(marks, nearest))
 
 
 @record
@@ -50,15 +52,16 @@ class Table:
         limits = jnp.finfo(mass.dtype)
         mass = jnp.clip(mass, 1e-35, 1 - limits.eps)
         levels = jnp.where(self.upper[:, None], -1, 1) * jnp.log(mass / (1 - mass))
-        run, rise = jnp.diff(levels, axis=0), jnp.diff(self.grid)
-        a, b = cubic.end_slopes(run, rise[:, None], axis=0)
         cell = find_cell(levels, log_odds, axis=0)
-        t = cubic.safe_ratio(log_odds - pick(levels, cell, 0), pick(run, cell, 0))
-        share = cubic.height(jnp.clip(t, 0, 1), pick(a, cell, 0), pick(b, cell, 0))
-        return pick(self.grid[:, None], cell, 0) + share * pick(rise[:, None], cell, 0)
+        around = [jnp.clip(cell + offset, 0, len(levels) - 1) for offset in (-1, 0, 1, 2)]
+        x, y = [pick(levels, i, 0) for i in around], [lookup(self.grid, i) for i in around]
+        before, own, after = ((x[k + 1] - x[k], y[k + 1] - y[k]) for k in range(3))
+        a, b = cubic.knot_slope(*before, *own), 2 - cubic.knot_slope(*own, *after)
+        t = jnp.clip(cubic.safe_ratio(log_odds - x[1], own[0]), 0, 1)
+        return y[1] + own[1] * cubic.height(t, a, b)
 
 
-def tabulate(latent: Latent) -> Table:
-    grid = _place_grid(latent, grid_size(len(latent.loc)))
+def tabulate(latent: Latent, grid: Float[Array, " nodes"] | None = None) -> Table:
+    grid = place_grid(latent) if grid is None else grid
     upper = grid > latent.loc.mean()
     return Table(grid, upper, latent.tail(grid[:, None], upper[:, None]))

@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 
 from sebr_jax.core.records import per_draw, record
-from sebr_jax.core.typing import Array, Float
+from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform import cubic
 from sebr_jax.transform.response import Response
-from sebr_jax.transform.search import find_cell, pick
+from sebr_jax.transform.search import find_cell, lookup, pick
 
 
 class Image(NamedTuple):
@@ -25,6 +25,8 @@ class Image(NamedTuple):
 
 class Transformation(Protocol):
     """What the members of a fit need from g."""
+
+    def is_valid(self) -> Bool[Array, ""]: ...
 
     def forward(self, y: Float[Array, " m"]) -> Image: ...
 
@@ -57,16 +59,17 @@ class KnotTransformation:
         slope = cubic.safe_ratio(response.inner_distance, rise)
         return cls(response.knots, z, response.support, slope)
 
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.z.mean(axis=0)).all()
+
     def forward(self, y: Array) -> Image:
         first, past = jnp.searchsorted(self.y, y, side="left"), jnp.searchsorted(self.y, y, "right")
         cell = jnp.clip(past - 1, 0, len(self.y) - 2)
         # The greatest value belongs to the last cell of positive width.
         cell = jnp.where((y == self.y[-1]) & (first > 0), first - 1, cell)
-        run, rise, a, b = (each[..., cell] for each in self._cells())
-        t = jnp.clip(cubic.safe_ratio(y - self.y[cell], run), 0, 1)
-        value = jnp.where(
-            t < 1, self.z[:, cell] + rise * cubic.height(t, a, b), self.z[:, cell + 1]
-        )
+        (low, high, a, b), run = (each.T for each in self._cells_at(cell)), jnp.diff(self.y)[cell]
+        t, rise = jnp.clip(cubic.safe_ratio(y - self.y[cell], run), 0, 1), high - low
+        value = jnp.minimum(low + rise * cubic.height(t, a, b), high)
         value = jnp.where(first < past, self.z[:, past - 1], value)
         lower = jnp.where(first < past, jnp.take(self.z, first, axis=1, mode="clip"), value)
         log_slope = jnp.log(rise * jnp.maximum(cubic.slope(t, a, b), 0)) - jnp.log(run)
@@ -85,26 +88,48 @@ class KnotTransformation:
         )
 
     def inverse(self, z: Array) -> Array:
-        run, rise, a, b = self._cells()
-        cell = find_cell(self.z, z, axis=1)
-        h = jnp.clip(cubic.safe_ratio(z - pick(self.z, cell, 1), pick(rise, cell, 1)), 0, 1)
-        t = cubic.solve(h, pick(a, cell, 1), pick(b, cell, 1))
-        y = pick(self.y[None], cell, 1) + t * pick(run[None], cell, 1)
-        return self._with_tails(y, self.z[:, :1] - z, z - self.z[:, -1:])
+        cell, slopes = find_cell(self.z, z, axis=1), self.slopes
+        low, high = pick(self.z, cell, 1), pick(self.z, cell + 1, 1)
+        h = jnp.clip(cubic.safe_ratio(z - low, high - low), 0, 1)
+        t = cubic.solve(h, pick(slopes, cell, 1), 2 - pick(slopes, cell + 1, 1))
+        return self._with_tails(self._y_at(cell, t), self.z[:, :1] - z, z - self.z[:, -1:])
 
     def path(self, v: Array) -> tuple[Array, Array]:
-        run, rise, a, b = self._cells()
         mean = self.z.mean(axis=0)
         cell = find_cell(mean, v, axis=0)
-        t = jnp.clip(cubic.safe_ratio(v - mean[cell], jnp.diff(mean)[cell]), 0, 1)
-        y = self._with_tails(self.y[cell] + t * run[cell], mean[0] - v, v - mean[-1])
-        beyond = v - jnp.clip(v, mean[0], mean[-1])
-        share = cubic.height(t[:, None], a.T[cell], b.T[cell])
-        return y, self.z.T[cell] + rise.T[cell] * share + beyond[:, None]
+        h = jnp.clip(cubic.safe_ratio(v - mean[cell], jnp.diff(mean)[cell]), 0, 1)
+        # The mean of the draws' cubics is a cubic. Solving it makes v the mean of g(y).
+        rise, slopes = jnp.diff(self.z, axis=1), self.slopes
+        ends = (
+            cubic.safe_ratio((rise * each).sum(0), rise.sum(0), 1)
+            for each in (slopes[:, :-1], 2 - slopes[:, 1:])
+        )
+        t = cubic.solve(h, *(each[cell] for each in ends))
+        y = self._with_tails(self._y_at(cell, t), mean[0] - v, v - mean[-1])
+        (low, high, a, b), beyond = self._cells_at(cell), v - jnp.clip(v, mean[0], mean[-1])
+        return y, low + (high - low) * cubic.height(t[:, None], a, b) + beyond[:, None]
 
-    def _cells(self) -> tuple[Array, Array, Array, Array]:
-        run, rise = jnp.diff(self.y), jnp.diff(self.z, axis=1)
-        return run, rise, *cubic.end_slopes(run[None], rise, axis=1)
+    @property
+    def slopes(self) -> Float[Array, "draws knots"]:
+        run, rise = (
+            jnp.pad(jnp.diff(self.y), 1),
+            jnp.pad(jnp.diff(self.z, axis=1), ((0, 0), (1, 1))),
+        )
+        return cubic.knot_slope(run[:-1], rise[:, :-1], run[1:], rise[:, 1:])
+
+    def _cells_at(self, cell: Int[Array, " m"]) -> tuple[Array, Array, Array, Array]:
+        """Each cell's two values of z and two slopes, as (m, draws)."""
+        z, slopes = self.z.T, self.slopes.T
+        return (
+            lookup(z, cell),
+            lookup(z, cell + 1),
+            lookup(slopes, cell),
+            2 - lookup(slopes, cell + 1),
+        )
+
+    def _y_at(self, cell: Array, t: Array) -> Array:
+        low, high = lookup(self.y, cell), lookup(self.y, cell + 1)
+        return jnp.minimum(low + t * (high - low), high)
 
     def _with_tails(self, y: Array, below: Array, above: Array) -> Array:
         """Replace y where z lies a positive distance below or above all knots."""
@@ -118,7 +143,7 @@ class KnotTransformation:
         # edge + room · (1 − exp(−used)), in the form that is accurate for each size of `used`.
         near = edge + step * (1 - used * (1 / 2 - used * (1 / 6 - used * (1 / 24 - used / 120))))
         tail = jnp.where(used < 0.02, near, bound - room * jnp.exp(-used))
-        return jnp.where(is_low | (above > 0), tail, jnp.minimum(y, self.y[-1]))
+        return jnp.where(is_low | (above > 0), tail, y)
 
     def _tail_distance(self, end: int, y: Array) -> tuple[Array, Array]:
         """How far past its last knot g goes at y, and the log of its slope there."""

@@ -9,7 +9,7 @@ from sebr_jax.core import randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Array, Bool, Float, Key
 from sebr_jax.models.gp.process import Process, Smooth
-from sebr_jax.transform.latent import NormalLatent, standard_latent
+from sebr_jax.transform.latent import NormalLatent
 from sebr_jax.transform.pilot import iterate
 from sebr_jax.transform.ranks import Ranks
 
@@ -44,8 +44,8 @@ def latent_law(
 def process_pilot(
     key: Key, ranks: Ranks, process: Process, options: Options
 ) -> tuple[NormalLatent, Estimate]:
-    start = standard_latent(process.mean[:, 0])
-    jitter = randomness.normal(key, start.loc.shape, start.loc.dtype)
+    ones = process.mean[:, 0]
+    jitter = randomness.normal(key, ones.shape, ones.dtype)
 
     def regress(old: Estimate, z: Array, variance: Array) -> tuple[Estimate, NormalLatent]:
         noisy_z = z + jnp.sqrt(variance) * jitter
@@ -54,9 +54,9 @@ def process_pilot(
         law = latent_law(process, free, z, smooth, options.refined)
         return Estimate(free, converged, z, noisy_z, smooth), law
 
-    blank = Smooth(process.mean[0], start.scale[0], start.loc, start.scale)
-    first = Estimate(process.start(), jnp.array(False), start.loc, start.loc, blank)
-    passes = iterate(ranks, regress, first, start, _PASSES[options.method])
+    blank = Smooth(process.mean[0], ones[0], ones, ones)
+    first = Estimate(process.start(), jnp.array(False), ones, ones, blank)
+    passes = iterate(ranks, regress, first, _PASSES[options.method])
     return passes.law, passes.state
 
 

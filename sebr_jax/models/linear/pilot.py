@@ -5,15 +5,8 @@ import jax.numpy as jnp
 from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.linear.pairwise import pairwise_probit
-from sebr_jax.transform.latent import NormalLatent, standard_latent
-from sebr_jax.transform.pilot import (
-    MAX_PASSES,
-    Passes,
-    Pilot,
-    expected_latents,
-    iterate,
-    point_estimate,
-)
+from sebr_jax.transform.latent import NormalLatent
+from sebr_jax.transform.pilot import MAX_PASSES, Passes, Pilot, iterate
 from sebr_jax.transform.ranks import Ranks
 from sebr_jax.transform.sensitivity import linear_sensitivity
 
@@ -21,45 +14,39 @@ from sebr_jax.transform.sensitivity import linear_sensitivity
 def linear_pilot(
     ranks: Ranks, basis: Float[Array, "n p"], psi: Array, options: Options
 ) -> tuple[Pilot, Passes | None]:
-    leverage, shrink = (basis**2).sum(axis=1), psi / (1 + psi)
-    start = standard_latent(leverage)
-    if options.approx == "prior":
-        prior = NormalLatent(start.loc, jnp.sqrt(1 + psi * leverage))
-        return (
-            _refined(ranks, basis, psi, start, prior) if options.refined else (Pilot(prior), None)
-        )
-    if options.approx == "rank":
-        start = NormalLatent(basis @ pairwise_probit(ranks, basis, psi), start.scale)
-    if options.refined:
-        return _refined(ranks, basis, psi, start, None)
-
+    leverage, shrink, start = (basis**2).sum(axis=1), psi / (1 + psi), None
     scale = jnp.sqrt(1 + shrink * leverage)
+    if options.approx == "prior":
+        start = NormalLatent(jnp.zeros_like(scale), jnp.sqrt(1 + psi * leverage))
     if options.approx == "rank":
-        return Pilot(NormalLatent(start.loc, scale)), None
+        start = NormalLatent(basis @ pairwise_probit(ranks, basis, psi), scale)
+    if options.refined:
+        return _converged(ranks, basis, psi, start, follow=options.approx != "prior")
+    if start is not None:
+        return Pilot(start), None
 
     def regress(state: None, z: Array, _: Array) -> tuple[None, NormalLatent]:
         return None, NormalLatent(basis @ (shrink * (z @ basis)), scale)
 
-    return Pilot(iterate(ranks, regress, None, start, max_passes=2).law), None
+    return iterate(ranks, regress, None, max_passes=2).pilot, None
 
 
-def _refined(
-    ranks: Ranks, basis: Array, psi: Array, start: NormalLatent, prior: NormalLatent | None
+def _converged(
+    ranks: Ranks, basis: Array, psi: Array, start: NormalLatent | None, follow: bool
 ) -> tuple[Pilot, Passes]:
-    """Least squares over σ̂, to convergence. Under the prior it serves the tied rows only."""
+    """Least squares over σ̂, to convergence. If F_Z does not follow it, it serves the tied rows only."""
     freedom = len(basis) - 1 - (basis**2).sum()
 
-    def regress(state: None, z: Array, variance: Array) -> tuple[None, NormalLatent]:
-        fitted = basis @ ((z - z.mean()) @ basis)
-        sigma = jnp.sqrt(jnp.sum((z - z.mean() - fitted) ** 2) / freedom + variance.mean())
-        if prior is None:
-            return None, NormalLatent(fitted / sigma, start.scale)
-        return None, NormalLatent(z.mean() + fitted, sigma * start.scale)
+    def regress(state: None, z: Array, hidden: Array) -> tuple[None, NormalLatent]:
+        centered, ones = z - z.mean(), jnp.ones_like(z)
+        fitted = basis @ (centered @ basis)
+        sigma = jnp.sqrt(jnp.sum((centered - fitted) ** 2 / freedom + hidden / len(z)))
+        if follow:
+            return None, NormalLatent(fitted / sigma, ones)
+        return None, NormalLatent(z.mean() + fitted, sigma * ones)
 
-    passes = iterate(ranks, regress, None, start, MAX_PASSES, mixture=prior)
-    law = passes.law
-    if prior is not None:
-        return Pilot(prior, ties=law), passes
-    knots = point_estimate(ranks, law)
-    variance = expected_latents(ranks, knots, law)[1]
-    return Pilot(law, law, linear_sensitivity(ranks, knots, law, variance, basis, psi)), passes
+    passes = iterate(ranks, regress, None, MAX_PASSES, start, follow)
+    if start is not None and not follow:
+        return Pilot(start, ties=passes.law), passes
+    sensitivity = linear_sensitivity(ranks, passes.knots, passes.law, passes.hidden, basis, psi)
+    return Pilot(passes.law, passes.grid, passes.law, sensitivity), passes

@@ -7,8 +7,7 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.quantile.classical import minimize_check_loss
 from sebr_jax.models.quantile.latent import NormalLaplaceLatent
-from sebr_jax.transform.latent import standard_latent
-from sebr_jax.transform.pilot import point_estimate
+from sebr_jax.transform.pilot import normal_scores, point_estimate
 from sebr_jax.transform.ranks import Ranks
 from sebr_jax.transform.weights import exponential_weights
 
@@ -23,12 +22,12 @@ def quantile_pilot(
     Both methods stop at two. The asymmetric Laplace is a working likelihood, not the law of the
     errors, so a pilot that converges under it is no better. `basis` includes the intercept.
     """
-    start = standard_latent(basis[:, 0])
-    prior = NormalLaplaceLatent(start.loc, jnp.sqrt(psi * (basis**2).sum(axis=1)), tau)
+    ones = jnp.ones_like(basis[:, 0])
+    prior = NormalLaplaceLatent(0 * ones, jnp.sqrt(psi * (basis**2).sum(axis=1)), tau)
     if options.approx == "prior":
         return prior
     resampled = exponential_weights(key, jnp.arange(_RESAMPLES), len(basis), basis.dtype)
-    weights = jnp.column_stack([start.scale, resampled])
+    weights = jnp.column_stack([ones, resampled])
 
     def one_pass(
         _: int, state: tuple[Array, NormalLaplaceLatent]
@@ -38,4 +37,4 @@ def quantile_pilot(
         latent = NormalLaplaceLatent(fitted[:, 0], scale, tau)
         return point_estimate(ranks, latent), latent
 
-    return lax.fori_loop(0, 2, one_pass, (point_estimate(ranks, start), prior))[1]
+    return lax.fori_loop(0, 2, one_pass, (normal_scores(ranks), prior))[1]

@@ -78,7 +78,7 @@ def _sbqr(
     basis = with_intercept(design.basis)
     latent = quantile_pilot(pilot_key, response.ranks, basis, tau, psi, options)
     bootstrap = Bootstrap(g_key, response.ranks, Pilot(latent), options)
-    step = QuantileStep(basis, tau, psi, latent.loc @ basis)
+    step = QuantileStep(basis, tau, psi, latent.loc @ basis, flat_intercept=options.refined)
     knots, draws = sample(step_key, bootstrap, step, len(basis), options)
     transformation = assembly.identified(response, knots, draws)
     fit = assembly.assemble_linear(

@@ -5,7 +5,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from sebr_jax.core import randomness
-from sebr_jax.core.records import record
+from sebr_jax.core.records import record, static
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.quantile.gig import GIGHalf
 from sebr_jax.models.sampling import Draw
@@ -17,12 +17,17 @@ def with_intercept(basis: Float[Array, "n p"]) -> Float[Array, "n p+1"]:
 
 @record
 class QuantileStep:
-    """The columns are orthonormal and the first is the intercept, whose prior is flat."""
+    """The columns are orthonormal, and the first is the intercept.
+
+    The published g-prior covers the intercept too, and at an extreme τ it matters; the refined
+    method leaves the intercept flat. The columns are centred, so neither depends on their origin.
+    """
 
     basis: Float[Array, "n p"]
     tau: Float[Array, ""]
     psi: Float[Array, ""]
     initial: Float[Array, " p"]
+    flat_intercept: bool = static()
 
     def start(self) -> Array:
         return self.initial
@@ -36,7 +41,7 @@ class QuantileStep:
         # A rare tiny ξ would give its row a weight that breaks the factorization.
         xi = jnp.maximum(law.sample(randomness.typed(xi_key)), 1e3 * jnp.finfo(z.dtype).eps)
 
-        weight, prior = 1 / (b_squared * xi), (jnp.arange(p) > 0) / self.psi
+        weight, prior = 1 / (b_squared * xi), (jnp.arange(p) >= self.flat_intercept) / self.psi
         precision = self.basis.T @ (weight[:, None] * self.basis) + jnp.diag(prior)
         root = lax.linalg.cholesky(precision, symmetrize_input=False)
         noise = root @ randomness.normal(normal_key, (p,), z.dtype)

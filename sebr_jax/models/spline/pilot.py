@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Array
 from sebr_jax.models.spline.step import PENALTY_PRIOR, SplineStep
-from sebr_jax.transform.latent import NormalLatent, standard_latent
+from sebr_jax.transform.latent import NormalLatent
 from sebr_jax.transform.pilot import MAX_PASSES, Passes, iterate
 from sebr_jax.transform.ranks import Ranks
 
@@ -32,7 +32,6 @@ def typical_psi(step: SplineStep, z: Array, hidden: Array | float = 0.0) -> Arra
 
 def spline_pilot(ranks: Ranks, step: SplineStep, options: Options) -> Passes:
     """Its state is ψ, at which the chains start."""
-    start = standard_latent(step.basis[:, 0])
 
     def regress(_: Array, z: Array, hidden: Array) -> tuple[Array, NormalLatent]:
         psi = typical_psi(step, z, hidden.sum())
@@ -40,6 +39,6 @@ def spline_pilot(ranks: Ranks, step: SplineStep, options: Options) -> Passes:
         if not options.refined:
             return psi, NormalLatent(step.basis @ mean, jnp.sqrt(1 + step.basis**2 @ variance))
         sigma = jnp.sqrt(misfit / (len(z) - 2) + hidden.mean())
-        return psi, NormalLatent(step.basis @ mean / sigma, start.scale)
+        return psi, NormalLatent(step.basis @ mean / sigma, jnp.ones_like(z))
 
-    return iterate(ranks, regress, step.psi, start, MAX_PASSES if options.refined else 2)
+    return iterate(ranks, regress, step.psi, MAX_PASSES if options.refined else 2)

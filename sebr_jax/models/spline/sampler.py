@@ -20,7 +20,6 @@ from sebr_jax.models.spline.pilot import spline_pilot
 from sebr_jax.models.spline.step import SplineStep
 from sebr_jax.posterior import Posterior, extend
 from sebr_jax.transform.draws import Bootstrap
-from sebr_jax.transform.pilot import Pilot
 from sebr_jax.transform.response import Response, prepare_response
 
 
@@ -84,7 +83,7 @@ def _sbsm(
 ) -> SplinePosterior:
     g_key, step_key = randomness.split(key)
     passes = spline_pilot(response.ranks, step, options)
-    bootstrap = Bootstrap(g_key, response.ranks, Pilot(passes.law, ties=passes.law), options)
+    bootstrap = Bootstrap(g_key, response.ranks, passes.pilot, options)
     step = dataclasses.replace(step, psi=passes.state)
     knots, draws = sample(step_key, bootstrap, step, len(design.basis), options)
     # The slope's prior is flat; importance weights need a proper one, so it gets unit information.
