@@ -4,37 +4,57 @@ Fits g(y) = f(x) + noise, where the increasing transformation g is unknown and i
 Bayesian bootstrap (Kowal and Wu, 2024). Start with `sblm`, or with `fit` for a data frame.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+# NumPyro, Optax and the extras are imported where they are used, to keep start-up short.
+from sebr_jax import baselines, plots, scores
+from sebr_jax.core.checks import FitWarning
+from sebr_jax.interop.formula import fit
+from sebr_jax.interop.result import Result
+from sebr_jax.interop.storage import load, save
+from sebr_jax.models.bootstrap import bayesian_bootstrap, hierarchical_bootstrap
+from sebr_jax.models.custom import sample_transformation
+from sebr_jax.models.gp.sampler import sbgp
+from sebr_jax.models.importance import sir_adjust
+from sebr_jax.models.linear.sampler import rank_slopes, sblm
+from sebr_jax.models.quantile.sampler import sbqr
+from sebr_jax.models.sparse.ridge import sample_ridge
+from sebr_jax.models.sparse.samplers import sblm_hs, sblm_modelsel, sblm_ssvs
+from sebr_jax.models.spline.sampler import sbsm
+from sebr_jax.posterior import Posterior
+from sebr_jax.study.designs import simulate
+from sebr_jax.study.folder import load_study
+from sebr_jax.study.runner import run_study
+from sebr_jax.transform.mixture import mixture_cdf, mixture_quantile
+from sebr_jax.transform.weights import dirichlet_weights
 
 __version__ = "0.1.0"
 
-# Names load on first use, so a script pays only for the models and extras that it calls.
-_HOMES = {
-    "FitWarning": "core.checks",
-    "Posterior": "posterior",
-    "bayesian_bootstrap": "models.bootstrap",
-    "hierarchical_bootstrap": "models.bootstrap",
-    "load_study": "study.folder",
-    "run_study": "study.runner",
-    "simulate": "study.designs",
-    "sbsm": "models.spline.sampler",
-    "sblm_hs": "models.sparse.samplers",
-    "sblm_ssvs": "models.sparse.samplers",
-    "sblm_modelsel": "models.sparse.samplers",
-    "dirichlet_weights": "transform.weights",
-    "mixture_cdf": "transform.mixture",
-    "mixture_quantile": "transform.mixture",
-    "sample_transformation": "models.custom",
-    "sbgp": "models.gp.sampler",
-    "sblm": "models.linear.sampler",
-    "sbqr": "models.quantile.sampler",
-    "sir_adjust": "models.importance",
-}
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'sebr_jax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"sebr_jax.{_HOMES[name]}"), name)
+__all__ = [
+    "FitWarning",
+    "Posterior",
+    "Result",
+    "baselines",
+    "bayesian_bootstrap",
+    "dirichlet_weights",
+    "fit",
+    "hierarchical_bootstrap",
+    "load",
+    "load_study",
+    "mixture_cdf",
+    "mixture_quantile",
+    "plots",
+    "rank_slopes",
+    "run_study",
+    "sample_ridge",
+    "sample_transformation",
+    "save",
+    "sbgp",
+    "sblm",
+    "sblm_hs",
+    "sblm_modelsel",
+    "sblm_ssvs",
+    "sbqr",
+    "sbsm",
+    "scores",
+    "simulate",
+    "sir_adjust",
+]

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
-from numpyro.distributions import MultivariateNormal
 
 from sebr_jax.core import randomness
 from sebr_jax.core.records import record
@@ -47,6 +46,8 @@ class DenseSolver:
     locs: Float[Array, "n d"]
 
     def log_likelihood(self, kernel: Kernel, z: Array, mean: Array) -> Array:
+        from numpyro.distributions import MultivariateNormal
+
         covariance = kernel.covariance(self.locs)
         root = _cholesky(lax.stop_gradient(covariance))
         inverse_root = _inverse_root(root)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 
 from sebr_jax.core.typing import Array, Bool, Float
@@ -35,6 +34,8 @@ def maximize(
     objective: Callable[[Array], Array], start: Float[Array, " free"], tolerance: float
 ) -> tuple[Float[Array, " free"], Bool[Array, ""]]:
     """The best point, and whether the gain still predicted there is small."""
+    import optax
+
     lbfgs = optax.scale_by_lbfgs(memory_size=8)
     loss_and_gradient = jax.value_and_grad(lambda point: -objective(point))
 

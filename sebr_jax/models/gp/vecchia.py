@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
-from numpyro.distributions import Normal
 
 from sebr_jax.core.batching import map_rows
 from sebr_jax.core.records import record
@@ -95,6 +94,8 @@ class VecchiaSolver:
         return map_rows(block, (new, near), _block_size(near))
 
     def log_likelihood(self, kernel: Kernel, z: Array, mean: Array) -> Array:
+        from numpyro.distributions import Normal
+
         data = jnp.column_stack([z, mean])
 
         def block(new: Array, near: Array, own: Array) -> tuple[Array, ...]:

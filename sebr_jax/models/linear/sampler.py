@@ -2,11 +2,13 @@
 
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.options import Options
+from sebr_jax.core.records import blank_unless
 from sebr_jax.core.tracing import compiled
-from sebr_jax.core.typing import Array, Data, Key, Seed
+from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.models import assembly
 from sebr_jax.models.assembly import Design
 from sebr_jax.models.importance import Proposal
+from sebr_jax.models.linear.pairwise import pairwise_probit
 from sebr_jax.models.linear.pilot import linear_pilot
 from sebr_jax.models.linear.step import GPrior, LinearStep
 from sebr_jax.models.sampling import draw_ids, sample
@@ -78,3 +80,16 @@ def _sblm(
             psi**0.5 * design.basis, response.ranks, bootstrap.x_key, draw_ids(options)
         ),
     )
+
+
+def rank_slopes(X: Data, y: Data) -> Float[Array, " p"]:
+    """The estimate of θ behind `approx="rank"`: a probit fit to the orderings of pairs of rows."""
+    design, y = assembly.prepare_design(X, y, Options(num_draws=1))
+    response = prepare_response(y, None, design.basis.dtype, refined=False)
+    return _rank_slopes(design, response, assembly.checked_psi(None, design))
+
+
+@compiled
+def _rank_slopes(design: Design, response: Response, psi: Array) -> Array:
+    theta = design.columns.slopes(pairwise_probit(response.ranks, design.basis, psi)[None])[0][0]
+    return blank_unless(design.ok & response.ok, theta)

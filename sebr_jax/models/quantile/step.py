@@ -7,7 +7,6 @@ from jax.scipy.linalg import cho_solve
 from sebr_jax.core import randomness
 from sebr_jax.core.records import record, static
 from sebr_jax.core.typing import Array, Float, Key
-from sebr_jax.models.quantile.gig import GIGHalf
 from sebr_jax.models.sampling import Draw
 
 
@@ -33,6 +32,8 @@ class QuantileStep:
         return self.initial
 
     def __call__(self, key: Key, theta: Array, z: Float[Array, " n"]) -> tuple[Array, Draw]:
+        from sebr_jax.models.quantile.gig import GIGHalf
+
         (n, p), spread = self.basis.shape, self.tau * (1 - self.tau)
         a, b_squared = (1 - 2 * self.tau) / spread, 2 / spread
         xi_key, normal_key = randomness.split(key)

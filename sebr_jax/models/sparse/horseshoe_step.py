@@ -1,50 +1,15 @@
 """One Gibbs sweep under the horseshoe prior: θ_j ~ N(0, σ²τ²λ_j²), with half-Cauchy τ and λ_j."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import cho_solve
 
 from sebr_jax.core import randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.gaussian import Misfit, draw_location_scale
 from sebr_jax.models.sampling import Draw
-
-Solve = Callable[[Array], tuple[Array, Array]]
-
-
-def ridge_solver(design: Float[Array, "n p"], variance: Float[Array, " p"]) -> Solve:
-    """z ↦ the mean (XᵀX + D⁻¹)⁻¹Xᵀz and the misfit zᵀ(I + XDXᵀ)⁻¹z, for D = diag(variance).
-
-    It factorizes the smaller of the two matrices, so p > n costs O(n²p).
-    """
-    (n, p), sd = design.shape, jnp.sqrt(variance)
-    scaled = design * sd
-    gram = scaled @ scaled.T if p > n else (design.T @ design) * sd * sd[:, None]
-    root = lax.linalg.cholesky(gram + jnp.eye(min(n, p), dtype=gram.dtype), symmetrize_input=False)
-
-    def solve(z: Array) -> tuple[Array, Array]:
-        if p > n:
-            pull = cho_solve((root, True), z)
-            return variance * (pull @ design), z @ pull
-        unit = cho_solve((root, True), sd * (z @ design))
-        return sd * unit, jnp.sum((z - design @ (sd * unit)) ** 2) + unit @ unit
-
-    return solve
-
-
-def ridge_noise(
-    design: Array, variance: Array, solve: Solve, normals: Float[Array, " n+p"]
-) -> Array:
-    """A draw from N(0, (XᵀX + D⁻¹)⁻¹), as Bhattacharya, Chakraborty and Mallick (2016) make it.
-
-    Simulate coefficients and data from the prior; the posterior mean's error has this law.
-    """
-    from_prior = jnp.sqrt(variance) * normals[len(design) :]
-    return from_prior - solve(design @ from_prior + normals[: len(design)])[0]
+from sebr_jax.models.sparse.ridge import ridge_noise, ridge_solver
 
 
 class Scales(NamedTuple):

@@ -1,0 +1,143 @@
+"""What a formula may say, so that a stored one can never run other code.
+
+Columns are renamed to `_0_`, `_1_`, … before formulaic evaluates anything. So any column name
+works, and no column can be mistaken for a function.
+"""
+
+import ast
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+_ELEMENTWISE = (
+    "abs absolute arcsin arcsinh arctan arctanh cbrt ceil clip cos cosh exp exp2 expm1 floor log "
+    "log10 log1p log2 maximum minimum power round sign sin sinh sqrt square tan tanh where"
+)
+_CONTRASTS = "contr.treatment contr.sum contr.helmert contr.diff contr.poly contr.SAS Treatment Sum Helmert Diff Poly"
+_FORMULAIC = "C I bs cc cr cs center exp log log10 log2 poly scale standardize"
+FUNCTIONS = frozenset(
+    [*_FORMULAIC.split(), *_CONTRASTS.split(), *(f"np.{name}" for name in _ELEMENTWISE.split())]
+)
+_CONSTANTS = frozenset(["np.pi", "np.e", *_CONTRASTS.split()])
+_OPERATORS = (
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
+    *(ast.USub, ast.UAdd, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
+)
+_STRUCTURE = (
+    ast.BinOp,
+    ast.UnaryOp,
+    ast.Compare,
+    ast.List,
+    ast.Tuple,
+    ast.keyword,
+    ast.Load,
+    *_OPERATORS,
+)
+ALIAS = re.compile(r"\b_(\d+)_\b")
+
+
+def _dotted(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Attribute):
+        base = _dotted(node.value)
+        return base and f"{base}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else None
+
+
+class _Rewriter(ast.NodeTransformer):
+    def __init__(self, alias: Callable[[str, str | None], str], quoted: list[str]) -> None:
+        self.alias, self.quoted = alias, quoted
+
+    def column(self, node: ast.AST, use: str | None) -> Any:
+        name = _dotted(node)
+        if isinstance(node, ast.Call) and _dotted(node.func) == "Q" and len(node.args) == 1:
+            name = str(ast.literal_eval(node.args[0]))
+        if name is None or name in _CONSTANTS:
+            return node if name else self.visit(node)
+        quoted = re.fullmatch(r"__quoted_(\d+)", name)
+        return ast.Name(self.alias(self.quoted[int(quoted[1])] if quoted else name, use))
+
+    def visit_Name(self, node: ast.AST) -> Any:
+        return self.column(node, "number") if _dotted(node) else self.generic_visit(node)
+
+    visit_Attribute = visit_Name
+
+    def visit_Constant(self, node: ast.Constant) -> Any:
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> Any:
+        node.left, node.comparators = (
+            self.column(node.left, None),
+            [self.column(each, None) for each in node.comparators],
+        )
+        return self._allowed(node, *node.ops)
+
+    def visit_BinOp(self, node: ast.BinOp) -> Any:
+        self.generic_visit(node)
+        # Repeating a list, or a tower of integer powers, could exhaust memory.
+        for side in (node.left, node.right):
+            if isinstance(side, ast.List | ast.Tuple) or isinstance(
+                getattr(side, "value", 0), str | bytes
+            ):
+                raise ValueError("arithmetic needs numbers")
+        if isinstance(node.op, ast.Pow) and not ALIAS.search(ast.unparse(node)):
+            for each in ast.walk(node):
+                if isinstance(each, ast.Constant) and isinstance(each.value, int):
+                    each.value = float(each.value)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> Any:
+        name = _dotted(node.func)
+        if name == "Q" and len(node.args) == 1:
+            return self.column(node, "number")
+        if name not in FUNCTIONS:
+            raise ValueError(
+                f"{ast.unparse(node.func)} is not one of the functions that a formula may call"
+            )
+        first = [self.column(node.args[0], "category")] if name == "C" and node.args else []
+        node.args = first + [self.visit(each) for each in node.args[len(first) :]]
+        node.keywords = [self.visit(each) for each in node.keywords]
+        if any(
+            each.arg is None or each.arg.startswith("_") or each.arg == "out"
+            for each in node.keywords
+        ):
+            raise ValueError("that argument is not allowed")
+        return node
+
+    def generic_visit(self, node: ast.AST) -> Any:
+        return super().generic_visit(self._allowed(node, node))
+
+    @staticmethod
+    def _allowed(node: ast.AST, *parts: ast.AST) -> Any:
+        for part in parts:
+            if not isinstance(part, _STRUCTURE):
+                raise ValueError(f"{type(part).__name__} syntax is not allowed")
+        return node
+
+
+def rewrite(expression: str, alias: Callable[[str, str | None], str]) -> str:
+    """Check a Python expression, and replace each column by `alias(name, use)`.
+
+    `use` is "number" or "category" where the expression demands one, else None.
+    """
+    quoted: list[str] = []
+
+    def hold(match: re.Match[str]) -> str:
+        quoted.append(match[1])
+        return f"__quoted_{len(quoted) - 1}"
+
+    try:
+        tree = ast.parse(re.sub(r"`([^`]*)`", hold, expression).strip(), mode="eval")
+        return ast.unparse(_Rewriter(alias, quoted).column(tree.body, None))
+    except (SyntaxError, ValueError) as error:
+        raise ValueError(
+            f"Cannot use {expression!r} in a formula: {error}. Compute it as a column of the frame instead."
+        ) from error
+
+
+def same_name(first: str, second: str) -> bool:
+    """Accents can be typed in two ways, and Python's parser rewrites one as the other."""
+    return (
+        unicodedata.normalize("NFKC", first).strip()
+        == unicodedata.normalize("NFKC", second).strip()
+    )

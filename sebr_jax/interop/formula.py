@@ -1,0 +1,54 @@
+"""Fit any model from a formula and a data frame."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.typing import Seed
+from sebr_jax.interop import registry
+from sebr_jax.interop.extras import require
+from sebr_jax.interop.result import Result
+
+if TYPE_CHECKING:
+    from sebr_jax.interop.encoding import Encoding
+
+
+def fit(formula: str, frame: Any, model: str = "sblm", seed: Seed = 0, **options: Any) -> Result:
+    """Fit a model to a pandas or Polars frame, in float64.
+
+    Args:
+        formula: Such as "wage ~ age + C(sector)" or "y ~ .". For `sbgp` the right side gives the
+            locations, and after a bar a linear mean: "y ~ east + north | depth".
+        model: The name of a sampler, or of a baseline.
+        **options: The sampler's own. For quantile regression, `tau` may list several levels.
+    """
+    pd, _ = require("pandas", "formula"), require("formulaic", "formula")
+    from sebr_jax.interop import encoding, frames
+
+    sampler = registry.sampler(model)
+    learned, data, rows = encoding.learn(formula, frames.as_frame(frame))
+    _check_parts(learned, model)
+    y = learned.matrix([learned.response], data, rows)[:, 0]
+    X, *mean = (
+        pd.DataFrame(learned.matrix([part], data, rows), columns=part.names)
+        for part in learned.covariates
+    )
+    variants = [options]
+    if model in registry.QUANTILE_MODELS and np.ndim(options.get("tau", 0.5)):
+        taus = sorted(
+            {float(checks.as_scalar(each, "tau", float, upper=1)) for each in options["tau"]}
+        )
+        if not taus:
+            raise ValueError("tau is empty; pass at least one level.")
+        variants = [options | {"tau": tau} for tau in taus]
+    posteriors = tuple(registry.in_float64(sampler, seed, X, y, *mean, **each) for each in variants)
+    return Result(posteriors, learned, data, len(frames.as_frame(frame)) - len(data))
+
+
+def _check_parts(learned: "Encoding", model: str) -> None:
+    if len(learned.covariates) > 1 + (model in registry.PROCESS_MODELS):
+        raise ValueError(
+            f"The formula {learned.formula!r} has too many parts. Only a Gaussian process takes "
+            "a bar, as in 'y ~ locations | linear mean'."
+        )

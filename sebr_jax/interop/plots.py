@@ -1,0 +1,249 @@
+"""Plots of a fit. Each takes a `Result` with an optional frame, or a `Posterior` with X and y."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.typing import Data, Seed
+from sebr_jax.interop.extras import require
+from sebr_jax.interop.registry import in_float64
+from sebr_jax.interop.result import Result
+from sebr_jax.posterior import Posterior
+from sebr_jax.study import scores
+
+Fit = Result | Posterior
+_GRID = 200
+
+
+class _View(NamedTuple):
+    posterior: Posterior
+    X: Any
+    y: np.ndarray
+    response: str
+    call: Callable[..., Any]
+    """Runs a member in the precision of the fit."""
+
+
+def _view(fit: Fit, X: Data, y: Data) -> _View:
+    if isinstance(fit, Result):
+        matrices = fit._encode(X, with_response=True)[0]
+        if not matrices:
+            raise ValueError("The frame has no complete row to plot.")
+        return _View(
+            fit.posterior,
+            matrices[0],
+            matrices[1][:, 0],
+            fit._encoding.response.names[0],
+            in_float64,
+        )
+    if y is None:
+        raise ValueError("A fit to arrays does not keep its data; pass them to the plot.")
+    return _View(
+        fit, X, checks.as_vector(y, "y"), "y", lambda member, *args: np.asarray(member(*args))
+    )
+
+
+def _axes(ax: Any, **labels: str) -> Any:
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    ax.set(**{name: _literal(text) for name, text in labels.items()})
+    return ax
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def _ends(level: float) -> list[float]:
+    tail = (1 - float(checks.as_scalar(level, "level", float, upper=1))) / 2
+    return [tail, 1 - tail]
+
+
+def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    """The posterior mean of g, with a pointwise band, over the range of y."""
+    view = _view(fit, None, y)
+    t = np.unique(
+        np.r_[
+            np.linspace(view.y.min(), view.y.max(), _GRID),
+            np.quantile(view.y, np.linspace(0, 1, _GRID)),
+        ]
+    )
+    g = view.call(view.posterior.g, t)
+    ax = _axes(ax, xlabel=view.response, ylabel=f"g({view.response})")
+    (line,) = ax.plot(t, g.mean(axis=0), label="posterior mean")
+    ax.fill_between(
+        t,
+        *np.quantile(g, _ends(level), axis=0),
+        color=line.get_color(),
+        alpha=0.25,
+        lw=0,
+        label=f"{level:.0%} band",
+    )
+    ax.legend(frameon=False)
+    return ax
+
+
+def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
+    """Each coefficient's posterior mean and HPD interval; one colour for each τ."""
+    fits = fit.posteriors if isinstance(fit, Result) else (fit,)
+    count = fits[0].theta.shape[1]
+    if not count:
+        raise ValueError("This model has no linear coefficients to plot.")
+    names = (
+        fit.coefficient_names
+        if isinstance(fit, Result)
+        else (fit._names or [f"θ[{j}]" for j in range(count)])[-count:]
+    )
+    ax = _axes(ax, xlabel=f"coefficient on the latent scale, with {level:.0%} HPD interval")
+    for number, each in enumerate(fits):
+        rows = np.arange(count) + 0.6 * (number - (len(fits) - 1) / 2) / len(fits)
+        label = f"τ = {each.tau:g}" if len(fits) > 1 else None
+        (points,) = ax.plot(np.mean(each.theta, axis=0), rows, "o", label=label)
+        ax.hlines(
+            rows, *np.asarray(scores.hpd_interval(each.theta, level)), color=points.get_color()
+        )
+    ax.axvline(0, color="0.6", lw=1, zorder=0)
+    ax.set_yticks(range(count), [_literal(name) for name in names])
+    ax.set_ylim(count - 0.5, -0.5)
+    if len(fits) > 1:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _along_column(
+    result: Result, frame: Any, column: Any
+) -> tuple[str, np.ndarray, np.ndarray, Any]:
+    from sebr_jax.interop.frames import as_frame, missing_column
+
+    encoding, parts = result._encoding, result._encoding.covariates
+    used = {encoding.label(alias): alias for part in parts for alias in part.aliases}
+    numeric = [name for name, alias in used.items() if result._data[alias].dtype != "category"]
+    name = numeric[0] if column is None and numeric else column
+    if name not in numeric:
+        raise (
+            missing_column(name, numeric)
+            if name and name not in used
+            else ValueError("curve needs a numeric column.")
+        )
+    data = (
+        result._data
+        if frame is None
+        else encoding.read(as_frame(frame), [*parts, encoding.response]).dropna()
+    )
+    x = data[used[name]].to_numpy()
+    grid = np.linspace(x.min(), x.max(), _GRID)
+    typical = {
+        each: data[alias].quantile(0.5, "nearest") if each in numeric else data[alias].mode()[0]
+        for each, alias in used.items()
+    }
+    return name, x, grid, result._encode(typical | {name: grid}, with_response=False)[0][0]
+
+
+def _along_index(fit: Posterior, X: Data, column: Any) -> tuple[str, np.ndarray, np.ndarray, Any]:
+    matrix, names = np.asarray(fit._new_rows(X), float), fit._names or ()
+    index = names.index(column) if column in names else checks.as_count(column or 0, "column", 0)
+    rows = np.tile(np.median(matrix, axis=0), (_GRID, 1))
+    rows[:, index] = np.linspace(matrix[:, index].min(), matrix[:, index].max(), _GRID)
+    return names[index] if names else "x", matrix[:, index], rows[:, index], rows
+
+
+def curve(
+    fit: Fit,
+    X: Data = None,
+    y: Data = None,
+    *,
+    column: str | int | None = None,
+    levels: tuple[float, ...] = (0.5, 0.9),
+    ax: Any = None,
+) -> Any:
+    """The data, with the predictive median and bands along one column; the others stay typical."""
+    view = _view(fit, X, y)
+    name, x, grid, rows = (
+        _along_column(fit, X, column) if isinstance(fit, Result) else _along_index(fit, X, column)
+    )
+    median, *ends = view.call(
+        view.posterior.quantile, rows, [0.5, *(end for level in levels for end in _ends(level))]
+    )
+    ax = _axes(ax, xlabel=name, ylabel=view.response)
+    ax.plot(x, view.y, ".", color="0.35", ms=4)
+    (line,) = ax.plot(grid, median, label="median")
+    for level, lower, upper in zip(levels, ends[::2], ends[1::2], strict=True):
+        ax.fill_between(
+            grid,
+            lower,
+            upper,
+            color=line.get_color(),
+            alpha=0.55 - 0.4 * level,
+            lw=0,
+            label=f"{level:.0%} interval",
+        )
+    ax.legend(frameon=False)
+    return ax
+
+
+def predictions(
+    fit: Fit, X: Data = None, y: Data = None, *, level: float = 0.9, ax: Any = None
+) -> Any:
+    """Predictive medians and intervals against the observed values."""
+    view = _view(fit, X, y)
+    median, lower, upper = view.call(view.posterior.quantile, view.X, [0.5, *_ends(level)])
+    title = f"{level:.0%} intervals cover {np.mean((lower <= view.y) & (view.y <= upper)):.0%}"
+    ax = _axes(
+        ax, xlabel=f"observed {view.response}", ylabel=f"predicted {view.response}", title=title
+    )
+    ax.vlines(view.y, lower, upper, color="0.8", lw=0.8)
+    ax.plot(view.y, median, ".")
+    ax.plot(*[[view.y.min(), view.y.max()]] * 2, color="0.3", lw=1)
+    return ax
+
+
+def ecdf(
+    fit: Fit,
+    X: Data = None,
+    y: Data = None,
+    *,
+    num_curves: int = 100,
+    seed: Seed = 0,
+    ax: Any = None,
+) -> Any:
+    """The empirical CDF of y, over those of data sets drawn from the fit at the same rows."""
+    view = _view(fit, X, y)
+    draws = view.call(view.posterior.predict, seed, view.X)
+    chosen = np.unique(
+        np.linspace(0, len(draws) - 1, checks.as_count(num_curves, "num_curves")).astype(int)
+    )
+    ax, heights = (
+        _axes(ax, xlabel=view.response, ylabel="empirical CDF"),
+        np.linspace(0, 1, len(view.y) + 1),
+    )
+
+    def steps(values: np.ndarray, **style: Any) -> Any:
+        return ax.step(np.sort(np.r_[values, values.min()]), heights, where="post", **style)[0]
+
+    simulated = [steps(each, color="0.75", lw=0.6) for each in draws[chosen]]
+    ax.legend(
+        [simulated[0], steps(view.y, color="black")],
+        ["predictive draws", "observed"],
+        frameon=False,
+        loc="lower right",
+    )
+    return ax
+
+
+def pit(
+    fit: Fit, X: Data = None, y: Data = None, *, bins: int = 10, seed: Seed = 0, ax: Any = None
+) -> Any:
+    """A histogram of the probability integral transform; flat when predictions are calibrated."""
+    view = _view(fit, X, y)
+    ax = _axes(ax, xlabel="probability integral transform", ylabel="density")
+    ax.hist(
+        view.call(scores.pit, seed, view.posterior, view.X, view.y),
+        bins,
+        (0, 1),
+        density=True,
+        edgecolor="white",
+    )
+    ax.axhline(1, color="0.3", lw=1)
+    return ax

@@ -1,0 +1,127 @@
+"""The models as a scikit-learn regressor."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from sebr_jax.core.checks import as_count, warn
+from sebr_jax.core.typing import Data
+from sebr_jax.interop import registry
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, int | np.integer):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def _usable_columns(X: np.ndarray, allow_collinear: bool) -> np.ndarray:
+    """Leave out what encoders and cross-validation produce: constant and redundant columns."""
+    varying = np.flatnonzero((X[0] != X).any(axis=0))
+    if allow_collinear or len(varying) >= len(X) - 1:
+        return varying
+    kept, basis = [], np.zeros((len(X), 0))
+    for j in varying:
+        rest = X[:, j] - X[:, j].mean()
+        rest = rest / np.linalg.norm(rest)
+        for _ in range(2):
+            rest = rest - basis @ (rest @ basis)
+        if np.linalg.norm(rest) > 1e-6:
+            kept.append(j)
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return np.array(kept, int)
+
+
+class SeBRRegressor(RegressorMixin, BaseEstimator):
+    """Semiparametric Bayesian regression, in float64.
+
+    Args:
+        model: The name of a sampler, such as "sblm", "sbqr" or "sbgp".
+        num_draws: Posterior draws.
+        method: "refined" or "paper".
+        tau: The quantile, for quantile regression only.
+        options: Any other options of the sampler.
+        random_state: An int, a `RandomState`, or None for fresh randomness.
+
+    Attributes:
+        posterior_: The `Posterior`, fitted to the columns `columns_` of X.
+        coef_: Posterior mean slopes on the latent scale; zero for a column that was left out.
+    """
+
+    def __init__(
+        self,
+        model: str = "sblm",
+        *,
+        num_draws: int = 1000,
+        method: str = "refined",
+        tau: float = 0.5,
+        options: dict[str, Any] | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.model = model
+        self.num_draws = num_draws
+        self.method = method
+        self.tau = tau
+        self.options = options
+        self.random_state = random_state
+
+    def fit(self, X: Data, y: Data) -> "SeBRRegressor":
+        sampler = registry.sampler(self.model)
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
+        is_process = self.model in registry.PROCESS_MODELS
+        columns = _usable_columns(
+            X, allow_collinear=is_process or self.model.endswith(("_hs", "_hs_box_cox"))
+        )
+        if len(columns) < X.shape[1]:
+            left_out = np.setdiff1d(np.arange(X.shape[1]), columns)
+            names = getattr(self, "feature_names_in_", np.arange(X.shape[1]))[left_out].tolist()
+            warn(
+                f"The columns {names} are constant or collinear with earlier ones, and are left out."
+            )
+        options: dict[str, Any] = {"num_draws": self.num_draws}
+        if self.model.startswith("sb"):
+            options["method"] = self.method
+        if self.model in registry.QUANTILE_MODELS:
+            options["tau"] = self.tau
+        self.posterior_ = registry.in_float64(
+            sampler, _seed(self.random_state), X[:, columns], y, **options | (self.options or {})
+        )
+        self.columns_, self.coef_ = columns, np.zeros(0 if is_process else X.shape[1])
+        if not is_process:
+            self.coef_[columns] = self.posterior_.theta.mean(axis=0)
+        return self
+
+    def _rows(self, X: Data) -> np.ndarray:
+        check_is_fitted(self, "posterior_")
+        return validate_data(self, X, dtype=np.float64, reset=False)[:, self.columns_]
+
+    def predict(self, X: Data) -> np.ndarray:
+        """The predictive mean; for quantile regression, the posterior mean of the τ-th quantile."""
+        rows = self._rows(X)
+        if hasattr(self.posterior_, "tau"):
+            return registry.in_float64(self.posterior_.tau_quantile, rows).mean(axis=0)
+        return registry.in_float64(self.posterior_.mean, rows).copy()
+
+    def predict_interval(self, X: Data, level: float = 0.9) -> np.ndarray:
+        """The central predictive interval, (rows, 2)."""
+        rows = self._rows(X)
+        return registry.in_float64(self.posterior_.interval, rows, level).T.copy()
+
+    def predict_quantiles(self, X: Data, quantiles: Data = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """Predictive quantiles, (rows, len(quantiles))."""
+        rows = self._rows(X)
+        return registry.in_float64(self.posterior_.quantile, rows, quantiles).T.copy()
+
+    def sample_y(self, X: Data, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Posterior predictive draws, (rows, n_samples)."""
+        rows, rng = self._rows(X), np.random.default_rng(_seed(random_state))
+        seeds = rng.integers(
+            2**31, size=-(-as_count(n_samples, "n_samples") // self.posterior_.num_draws)
+        )
+        draws = np.concatenate(
+            [registry.in_float64(self.posterior_.predict, seed, rows) for seed in seeds]
+        )
+        return draws[rng.permutation(len(draws))[:n_samples]].T

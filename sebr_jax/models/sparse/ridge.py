@@ -1,0 +1,77 @@
+"""The normal posterior of a regression with independent normal priors, for any n and p."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+
+from sebr_jax.core import checks, randomness
+from sebr_jax.core.tracing import compiled
+from sebr_jax.core.typing import Array, Data, Float, Key, Seed
+
+Solve = Callable[[Array], tuple[Array, Array]]
+
+
+def ridge_solver(design: Float[Array, "n p"], variance: Float[Array, " p"]) -> Solve:
+    """z ↦ the mean (XᵀX + D⁻¹)⁻¹Xᵀz and the misfit zᵀ(I + XDXᵀ)⁻¹z, for D = diag(variance).
+
+    It factorizes the smaller of the two matrices, so p > n costs O(n²p).
+    """
+    (n, p), sd = design.shape, jnp.sqrt(variance)
+    scaled = design * sd
+    gram = scaled @ scaled.T if p > n else (design.T @ design) * jnp.outer(sd, sd)
+    root = lax.linalg.cholesky(gram + jnp.eye(min(n, p), dtype=gram.dtype), symmetrize_input=False)
+
+    def solve(z: Array) -> tuple[Array, Array]:
+        if p > n:
+            pull = cho_solve((root, True), z)
+            return variance * (pull @ design), z @ pull
+        unit = cho_solve((root, True), sd * (z @ design))
+        return sd * unit, jnp.sum((z - design @ (sd * unit)) ** 2) + unit @ unit
+
+    return solve
+
+
+def ridge_noise(
+    design: Array, variance: Array, solve: Solve, normals: Float[Array, " n+p"]
+) -> Array:
+    """A draw from N(0, (XᵀX + D⁻¹)⁻¹), as Bhattacharya, Chakraborty and Mallick (2016) make it.
+
+    Simulate coefficients and data from the prior; the posterior mean's error has this law.
+    """
+    from_prior = jnp.sqrt(variance) * normals[len(design) :]
+    return from_prior - solve(design @ from_prior + normals[: len(design)])[0]
+
+
+def sample_ridge(
+    key: Seed, X: Data, z: Data, prior_variance: Data, *, num_draws: int = 1000
+) -> Float[Array, "draws p"]:
+    """Draws of θ given z ~ N(Xθ, I) and θ ~ N(0, diag(prior_variance)), in O(n²p) when p > n."""
+    (X, z), variance = (
+        checks.as_regression_data(X, z),
+        checks.as_vector(prior_variance, "prior_variance"),
+    )
+    checks.require_finite(z, "z")
+    checks.require(
+        (variance > 0) & (variance < float("inf")),
+        variance,
+        "prior_variance",
+        "It must be positive and finite.",
+    )
+    if len(variance) not in (1, X.shape[1]):
+        raise ValueError(f"prior_variance has {len(variance)} values for {X.shape[1]} columns.")
+    arrays = (each.astype(checks.working_dtype(X, z)) for each in (X, z, variance))
+    return _sample(
+        randomness.as_key(key), *arrays, num_draws=checks.as_count(num_draws, "num_draws")
+    )
+
+
+@compiled
+def _sample(key: Key, X: Array, z: Array, variance: Array, *, num_draws: int) -> Array:
+    solve, normals = (
+        ridge_solver(X, variance),
+        randomness.normal(key, (num_draws, sum(X.shape)), X.dtype),
+    )
+    return solve(z)[0] + jax.vmap(lambda each: ridge_noise(X, variance, solve, each))(normals)

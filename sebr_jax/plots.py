@@ -1,0 +1,5 @@
+"""Plots on Matplotlib. Each takes `ax=` and returns the axes."""
+
+from sebr_jax.interop.plots import coefficients, curve, ecdf, pit, predictions, transformation
+
+__all__ = ["coefficients", "curve", "ecdf", "pit", "predictions", "transformation"]

@@ -1,0 +1,9 @@
+"""The scikit-learn estimator."""
+
+from sebr_jax.interop.extras import require
+
+require("sklearn", "sklearn")
+
+from sebr_jax.interop.sklearn import SeBRRegressor  # noqa: E402
+
+__all__ = ["SeBRRegressor"]
