@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 from scipy.stats import norm
+from statsmodels.api import OLS, add_constant
 
 import sebr_jax as sj
 from benchmarks import common
@@ -55,6 +56,8 @@ def trial(key: jax.Array, design: str, num_draws: int) -> dict[str, float]:
 
     y, results = to_y(z), {}
     true_width = np.mean(to_y(mean[n:] + norm.ppf(0.95)) - to_y(mean[n:] + norm.ppf(0.05)))
+    exact = OLS(z[:n], add_constant(X[:n])).fit().get_prediction(add_constant(X[n:]))
+    results["known g"] = np.diff(to_y(exact.conf_int(obs=True, alpha=0.1))).mean() / true_width
     for method in ("paper", "refined"):
         fit = sj.sblm(key, X[:n], y[:n], num_draws=num_draws, method=method)
         slope, pit = np.asarray(fit.theta)[:, 0], np.asarray(sj.scores.pit(key, fit, X[n:], y[n:]))
@@ -82,6 +85,7 @@ def main() -> None:
         [
             {"Design": name, "Method": method}
             | {m.capitalize(): common.with_error(group[f"{method} {m}"]) for m in measures}
+            | {"Width if g were known": f"{group['known g'].mean():.3f}"}
             for name, group in rows.groupby("design", sort=False)
             for method in ("paper", "refined")
         ]

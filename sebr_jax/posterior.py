@@ -195,4 +195,5 @@ def _chain_diagnostics(chains: np.ndarray) -> dict[str, np.ndarray]:
         return dict.fromkeys(("ess", "r_hat"), np.full(chains.shape[2], np.nan))
     chains = chains.astype(np.float64)
     with np.errstate(all="ignore"):  # a slope that never moves has neither
-        return {"ess": effective_sample_size(chains), "r_hat": split_gelman_rubin(chains)}
+        ess, r_hat = effective_sample_size(chains), split_gelman_rubin(chains)
+    return {"ess": np.where(ess > 0, ess, np.nan), "r_hat": r_hat}

@@ -80,7 +80,9 @@ def _linear(
 
 
 def _conjugate_step(design: Design, psi: Any) -> LinearStep:
-    prior = GPrior(assembly.checked_psi(psi, design), len(design.basis), refined=False)
+    prior = GPrior(
+        assembly.checked_psi(psi, design), len(design.basis), refined=False, random_g=False
+    )
     return LinearStep(design.basis, design.columns.active.sum().astype(design.basis.dtype), prior)
 
 

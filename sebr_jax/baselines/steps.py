@@ -20,7 +20,7 @@ _MAX_SHRINKS = 50
 
 
 class GaussianStep(Step, Protocol):
-    def misfit(self, state: Any) -> Misfit: ...
+    def misfit(self, state: Any, /) -> Misfit: ...
 
 
 def checked_response(y: Any, dtype: Any) -> Any:

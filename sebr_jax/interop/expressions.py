@@ -14,7 +14,10 @@ _ELEMENTWISE = (
     "abs absolute arcsin arcsinh arctan arctanh cbrt ceil clip cos cosh exp exp2 expm1 floor log "
     "log10 log1p log2 maximum minimum power round sign sin sinh sqrt square tan tanh where"
 )
-_CONTRASTS = "contr.treatment contr.sum contr.helmert contr.diff contr.poly contr.SAS Treatment Sum Helmert Diff Poly"
+_CONTRASTS = (
+    "contr.treatment contr.sum contr.helmert contr.diff contr.poly contr.SAS "
+    "Treatment Sum Helmert Diff Poly"
+)
 _FORMULAIC = "C I bs cc cr cs center exp log log10 log2 poly scale standardize"
 FUNCTIONS = frozenset(
     [*_FORMULAIC.split(), *_CONTRASTS.split(), *(f"np.{name}" for name in _ELEMENTWISE.split())]

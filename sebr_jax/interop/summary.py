@@ -107,7 +107,8 @@ def summarize(result: "Result", level: float) -> Summary:
         else ""
     )
     summary._below = [
-        f"Latent scale: a coefficient is the change per unit in {unit.format(response)}; g is increasing.{trend}",
+        f"Latent scale: a coefficient is the change per unit in "
+        f"{unit.format(response)}; g is increasing.{trend}",
         f"Intervals: {100 * level:g}% highest posterior density.",
     ]
     return summary

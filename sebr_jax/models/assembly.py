@@ -52,7 +52,7 @@ def prepare_design(
     """The design, in the precision of the fit, and y as a vector in its own."""
     matrix, y = checks.as_regression_data(X, y, name)
     dtype = checks.working_dtype(matrix, y)
-    require_room_for_draws(*matrix.shape, options, dtype)
+    require_room_for_draws(len(matrix), matrix.shape[1], options, dtype)
     columns, ok = encoder(matrix, dtype, checks.column_names(X), name)
     return Design(columns, columns.encode(matrix), ok), y
 
@@ -173,7 +173,7 @@ def _warn_of_poor_mixing(report: dict[str, Any], num_draws: int) -> None:
     measured = np.isfinite(report.get("r_hat", np.nan))
     if not measured.any():
         return
-    r_hat, ess = report["r_hat"][measured].max(), np.abs(report["ess"][measured]).min()
+    r_hat, ess = report["r_hat"][measured].max(), np.fmin.reduce(report["ess"][measured])
     if r_hat > _MAX_R_HAT or ess < _MIN_ESS:
         checks.warn(
             f"The chains have not mixed well: split R-hat is up to {r_hat:.2f}, and the effective "

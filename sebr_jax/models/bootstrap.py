@@ -108,7 +108,7 @@ def hierarchical_bootstrap(
     if concentration_prior is not None:
         if concentration is not None or np.shape(concentration_prior) != (2,):
             raise ValueError("Pass either concentration, or concentration_prior=(shape, rate).")
-        concentration_prior = tuple(  # type: ignore[assignment]
+        concentration_prior = tuple(
             checks.as_scalar(each, "Each of concentration_prior", y.dtype)
             for each in concentration_prior
         )

@@ -70,10 +70,8 @@ class _DistributionLatent:
         def unwarp(x: Array) -> Array:
             return self.loc + unit * jnp.sinh(x)
 
-        bracket = (jnp.arcsinh((edge - self.loc) / unit) for edge in (lower, upper))
-        drawn = unwarp(
-            bisect(lambda x: _cdf(self.distribution, unwarp(x)) < level, *bracket, steps=16)
-        )
+        low, high = (jnp.arcsinh((edge - self.loc) / unit) for edge in (lower, upper))
+        drawn = unwarp(bisect(lambda x: _cdf(self.distribution, unwarp(x)) < level, low, high, 16))
         # Where the CDF cannot resolve the interval, its mass is at the edge nearer the middle.
         return jnp.clip(jnp.where(above > below, drawn, self.loc), lower, upper)
 

@@ -33,7 +33,7 @@ class Step(Protocol):
     def start(self) -> Any:
         """The state that passes from draw to draw; None if there is none."""
 
-    def __call__(self, key: Key, state: Any, z: Any) -> tuple[Any, Draw]: ...
+    def __call__(self, key: Key, state: Any, z: Any, /) -> tuple[Any, Draw]: ...
 
 
 def sample(key: Key, source: Source, step: Step, n: int, options: Options) -> tuple[Any, Draw]:

@@ -32,7 +32,7 @@ class Job:
     number: int
     trial: Callable[..., Any] = field(compare=False)
     setting: Setting = field(compare=False)
-    key: np.ndarray = field(compare=False)
+    key: Any = field(compare=False)
     x64: bool
     vectorize: bool
 

@@ -51,13 +51,16 @@ class KnotTransformation:
     z: Float[Array, "draws knots"] = per_draw()
     support: Float[Array, " 2"]
     tail_slope: Float[Array, " 2"]
+    tail_stretch: Float[Array, "draws 2"] = per_draw()
+    """How much faster each draw's g rises in each tail than the mean of the draws."""
 
     @classmethod
     def through(cls, response: Response, z: Float[Array, "draws knots"]) -> "KnotTransformation":
-        mean = z.mean(axis=0)
-        rise = jnp.abs(mean[response.inner_knot] - jnp.stack([mean[0], mean[-1]]))
-        slope = cubic.safe_ratio(response.inner_distance, rise)
-        return cls(response.knots, z, response.support, slope)
+        rise = jnp.abs(z[:, response.inner_knot] - jnp.stack([z[:, 0], z[:, -1]], axis=1))
+        # The floor bounds the slope of g⁻¹, which keeps the predictive mean stable.
+        rise = jnp.maximum(rise, rise.mean(axis=0) / 4 + 1e-3)
+        mean = rise.mean(axis=0)
+        return cls(response.knots, z, response.support, response.inner_distance / mean, rise / mean)
 
     def is_valid(self) -> Array:
         return jnp.isfinite(self.z.mean(axis=0)).all()
@@ -75,9 +78,10 @@ class KnotTransformation:
         log_slope = jnp.log(rise * jnp.maximum(cubic.slope(t, a, b), 0)) - jnp.log(run)
         for end, beyond in ((0, y < self.y[0]), (-1, y > self.y[-1])):
             distance, tail_log_slope = self._tail_distance(end, y)
-            in_tail = self.z[:, end, None] + (distance if end else -distance)
+            stretch = self.tail_stretch[:, end, None]
+            in_tail = self.z[:, end, None] + stretch * (distance if end else -distance)
             value, lower = jnp.where(beyond, in_tail, value), jnp.where(beyond, in_tail, lower)
-            log_slope = jnp.where(beyond, tail_log_slope, log_slope)
+            log_slope = jnp.where(beyond, tail_log_slope + jnp.log(stretch), log_slope)
 
         low, high = self.support
         return Image(
@@ -92,7 +96,10 @@ class KnotTransformation:
         low, high = pick(self.z, cell, 1), pick(self.z, cell + 1, 1)
         h = jnp.clip(cubic.safe_ratio(z - low, high - low), 0, 1)
         t = cubic.solve(h, pick(slopes, cell, 1), 2 - pick(slopes, cell + 1, 1))
-        return self._with_tails(self._y_at(cell, t), self.z[:, :1] - z, z - self.z[:, -1:])
+        down, up = 1 / self.tail_stretch[:, :1], 1 / self.tail_stretch[:, 1:]
+        return self._with_tails(
+            self._y_at(cell, t), (self.z[:, :1] - z) * down, (z - self.z[:, -1:]) * up
+        )
 
     def path(self, v: Array) -> tuple[Array, Array]:
         mean = self.z.mean(axis=0)
@@ -107,7 +114,8 @@ class KnotTransformation:
         t = cubic.solve(h, *(each[cell] for each in ends))
         y = self._with_tails(self._y_at(cell, t), mean[0] - v, v - mean[-1])
         (low, high, a, b), beyond = self._cells_at(cell), v - jnp.clip(v, mean[0], mean[-1])
-        return y, low + (high - low) * cubic.height(t[:, None], a, b) + beyond[:, None]
+        stretch = jnp.where(beyond[:, None] < 0, self.tail_stretch[:, 0], self.tail_stretch[:, 1])
+        return y, low + (high - low) * cubic.height(t[:, None], a, b) + beyond[:, None] * stretch
 
     @property
     def slopes(self) -> Float[Array, "draws knots"]:

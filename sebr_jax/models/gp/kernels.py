@@ -72,7 +72,11 @@ class Kernel:
         if self.name == "squared_exponential":
             return jnp.exp(-squared / 2)
         x = jnp.sqrt(2 * self.smoothness * squared + 1e-24)  # the root has no slope at zero
-        polynomial = {"matern12": 1, "matern32": 1 + x, "matern52": 1 + x + x**2 / 3}
+        polynomial: dict[str, Any] = {
+            "matern12": 1,
+            "matern32": 1 + x,
+            "matern52": 1 + x + x**2 / 3,
+        }
         return polynomial[self.name] * jnp.exp(-x)
 
 

@@ -51,7 +51,7 @@ def nearest_earlier(locs: Float[Array, "n d"], count: int) -> Int[Array, "n k"]:
     rows = np.random.default_rng(0).permutation(n)
     place = np.argsort(rows)
     if is_traced(locs):
-        return _scan_pairs(locs, place, locs, place, count=count)
+        return _scan_pairs(locs, jnp.asarray(place), locs, jnp.asarray(place), count=count)
     shuffled, found = np.asarray(locs)[rows], np.full((n, count), -1)
     start = 1
     while start < n:

@@ -66,7 +66,9 @@ def _sblm(
     pilot, passes = linear_pilot(response.ranks, design.basis, psi, options)
     bootstrap = Bootstrap(g_key, response.ranks, pilot, options)
     rank = design.columns.active.sum().astype(psi.dtype)
-    step = LinearStep(design.basis, rank, GPrior(psi, len(design.basis), options.refined))
+    step = LinearStep(
+        design.basis, rank, GPrior(psi, len(design.basis), options.refined, not options.fixed_g)
+    )
     knots, draws = sample(step_key, bootstrap, step, len(design.basis), options)
     return assembly.assemble_linear(
         "sblm",

@@ -15,11 +15,20 @@ class GPrior:
     psi: Float[Array, ""]
     n: int = static()
     refined: bool = static()
+    random_g: bool = static()
 
     @property
     def shrink(self) -> Array:
         """θ | σ, z ~ N(shrink·θ̂, shrink·σ²(XᵀX)⁻¹)."""
         return self.psi / (1 + self.psi)
+
+    @property
+    def g_noise(self) -> float:
+        """The spread of the draws of g adds to the residuals about as much as this many more rows.
+
+        The figure is from simulation with a known g; see the method page.
+        """
+        return min(self.n / 50, 3) if self.random_g else 0
 
     def misfit(self, residual: Array, explained: Array) -> Array:
         return residual + explained / (1 + self.psi)
@@ -42,7 +51,8 @@ class GPrior:
         misfit, freedom = self.misfit(residual, explained), jnp.asarray(self.n - 1, mean.dtype)
         if self.refined:
             misfit = residual + explained / (1 + self.psi) ** 2
-            freedom = jnp.maximum(freedom - rank * self.shrink * (2 - self.shrink), 2)
+            freedom = freedom - rank * self.shrink * (2 - self.shrink) + self.g_noise
+            freedom = jnp.maximum(freedom, 2)
         intercept, sigma, normals = draw_location_scale(key, mean, misfit, freedom, self.n, size)
         return intercept, sigma, sigma * jnp.sqrt(self.shrink) * normals
 

@@ -14,7 +14,7 @@ from sebr_jax.core.typing import Array
 class GIGHalf(Distribution):
     """p(x) = √(a / 2πx) · exp(−(√(a·x) − √(b / x))² / 2), for a > 0 and b ≥ 0."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {
         "a": constraints.positive,
         "b": constraints.nonnegative,
     }

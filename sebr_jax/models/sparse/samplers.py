@@ -180,7 +180,9 @@ def _sblm_ssvs(
 ) -> SelectionPosterior:
     n = len(problem.screened)
     step = SpikeSlabStep(
-        problem.design.basis / n**0.5, GPrior(psi, n, options.refined), inclusion_prior
+        problem.design.basis / n**0.5,
+        GPrior(psi, n, options.refined, not options.fixed_g),
+        inclusion_prior,
     )
     fit, draws = _run("sblm_ssvs", key, problem, step, psi, options)
     included, probability = draws.extra
@@ -252,7 +254,11 @@ def _sblm_modelsel(
     (n, p), active = orthonormal.shape, problem.design.columns.active
     coordinates = problem.design.basis.T @ orthonormal / n**0.5 + jnp.diag(~active)
     step = SubsetsStep.of(
-        orthonormal, coordinates, active, GPrior(psi, n, options.refined), inclusion_prior
+        orthonormal,
+        coordinates,
+        active,
+        GPrior(psi, n, options.refined, not options.fixed_g),
+        inclusion_prior,
     )
     fit, draws = _run("sblm_modelsel", key, problem, step, psi, options)
     included, moments, totals = draws.extra

@@ -1,0 +1,203 @@
+"""Time each workload in a process of its own, beside R's SeBR where `Rscript` can load it.
+
+A unit is the time of `jax.random.normal(key, (1000, 1000))`, measured between the warm calls.
+Run it with nothing else running.
+"""
+
+import argparse
+import json
+import os
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from benchmarks.workloads import WORKLOADS, Data
+
+_WARM_SECONDS, _MOST_WARM_CALLS = 5, 31
+_NEW_PROCESS = (
+    "from benchmarks import workloads as w;"
+    "w.fit_and_predict('sblm')(w.linear(200, 50))().block_until_ready()"
+)
+_R_CALLS = {
+    "sblm": "sblm(y, X, X_test = new, verbose = FALSE)",
+    "sbqr": "sbqr(y, X, X_test = new, verbose = FALSE)",
+    "sblm_hs": "sblm_hs(y, X, X_test = new, verbose = FALSE)",
+    "sblm_ssvs": "sblm_ssvs(y, X, X_test = new, verbose = FALSE)",
+    "sblm_modelsel": "sblm_modelsel(y, X, verbose = FALSE)",
+    "sbsm": "sbsm(y, X[, 1], new[, 1], verbose = FALSE)",
+    "sbgp": "sbgp(y, X, locs_test = new)",
+}
+
+
+def seconds(function: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def measure(name: str, folder: Path) -> dict[str, float]:
+    run = WORKLOADS[name].prepare(WORKLOADS[name].data(folder))
+    first, key = seconds(run), jax.random.key(0)
+    warm, units = [], []
+    seconds(lambda: jax.random.normal(key, (1000, 1000)))
+    while sum(warm) < _WARM_SECONDS and len(warm) < _MOST_WARM_CALLS:
+        warm.append(seconds(run))
+        units += [
+            seconds(lambda: jax.random.normal(key, (1000, 1000)))
+            for _ in range(15 if len(warm) == 1 else 3)
+        ]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    peak = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", peak)
+    return {
+        "first": first,
+        "warm": statistics.median(warm),
+        "unit": statistics.median(units),
+        "peak": peak,
+    }
+
+
+def r_seconds(model: str, data: Data) -> float | None:
+    """One call with SeBR's defaults, without the time that R takes to start and load packages."""
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in zip(("X", "y", "new"), data, strict=True):
+            np.savetxt(Path(folder, name), values)
+        script = (
+            "library(SeBR); for (p in c('GpGp', 'fields', 'quantreg', 'spikeSlabGAM'))"
+            " suppressMessages(require(p, character.only = TRUE));"
+            "read <- function(f) unname(as.matrix(read.table(f)));"
+            "X <- read('X'); y <- drop(read('y')); new <- read('new');"
+            f"set.seed(1); cat('\\n', system.time({_R_CALLS[model]})[['elapsed']])"
+        )
+        done = subprocess.run(["Rscript", "-e", script], cwd=folder, capture_output=True, text=True)
+    if done.returncode:
+        print(f"R could not run {model}: {done.stderr.strip()[-200:]}", file=sys.stderr)
+        return None
+    return float(done.stdout.split()[-1])
+
+
+def _child(arguments: list[str], device: str) -> str:
+    environment = os.environ | {"JAX_PLATFORMS": device, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return subprocess.run(
+        [sys.executable, *arguments], env=environment, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+def _time(value: float) -> str:
+    return f"{1000 * value:.0f} ms" if value < 1 else f"{value:.3g} s"
+
+
+def _row(name: str, result: dict[str, float]) -> dict[str, object]:
+    r = result.get("r")
+    return {
+        "Workload": WORKLOADS[name].label,
+        "First call": _time(result["first"]),
+        "Warm": _time(result["warm"]),
+        "Units": f"{result['warm'] / result['unit']:,.1f}",
+        "R": f"{r:,.1f} s" if r else "",
+        "R / warm": f"{r / result['warm']:,.0f}" if r else "",
+        "Peak GB": f"{result['peak'] / 1e9:.1f}",
+        "Target": WORKLOADS[name].target,
+    }
+
+
+def plot(results: dict[str, dict[str, float]], path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+    series = {
+        "sblm, p = 20": {f"n1e{k}": 10**k for k in range(3, 7)},
+        "sbgp, two dimensions": {"gp5k": 5000, "gp50k": 50_000},
+    }
+    for number, (label, sizes) in enumerate(series.items()):
+        names = [name for name in sizes if name in results]
+        for kind, style in (("warm", "o-"), ("first", "o:")):
+            times = [results[name][kind] for name in names]
+            ax.loglog(
+                [sizes[name] for name in names],
+                times,
+                style,
+                color=f"C{number}",
+                label=f"{label}: {kind} call",
+            )
+    ax.set(xlabel="rows, n", ylabel="seconds for 1,000 draws")
+    ax.legend(frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--device", default="cpu", help="a JAX platform, such as cpu or cuda")
+    arguments.add_argument(
+        "--data", type=Path, default=Path("../shared/data"), help="a folder with lidar.csv"
+    )
+    arguments.add_argument(
+        "--only", nargs="*", choices=[*WORKLOADS, "process"], default=[*WORKLOADS, "process"]
+    )
+    arguments.add_argument("--no-r", action="store_true", help="do not time R")
+    arguments.add_argument("--plot", type=Path, help="write the plot of time against n here")
+    arguments.add_argument("--child", help=argparse.SUPPRESS)
+    options = arguments.parse_args()
+    if options.child:
+        print(json.dumps(measure(options.child, options.data)))
+        return
+
+    from benchmarks.common import print_table
+
+    results = {}
+    for name in (each for each in options.only if each in WORKLOADS):
+        workload = WORKLOADS[name]
+        if workload.data.__name__ == "lidar" and not (options.data / "lidar.csv").exists():
+            print(f"Skipping {name}: no lidar.csv in {options.data}.", file=sys.stderr)
+            continue
+        results[name] = json.loads(
+            _child(
+                ["-m", "benchmarks.speed", "--child", name, "--data", str(options.data)],
+                options.device,
+            )
+        )
+        if (
+            workload.r_model
+            and not options.no_r
+            and (r := r_seconds(workload.r_model, workload.data(options.data)))
+        ):
+            results[name]["r"] = r * workload.r_fits
+        print(name, results[name], file=sys.stderr)
+    if results:
+        print_table([_row(name, result) for name, result in results.items()])
+        units = [1000 * each["unit"] for each in results.values()]
+        print(
+            f"One unit took {min(units):.1f} to {max(units):.1f} ms "
+            f"on {options.device}, JAX {jax.__version__}."
+        )
+    if "process" in options.only:
+        pairs = [
+            [
+                seconds(lambda c=code: _child(["-c", c], options.device))
+                for code in ("import jax", _NEW_PROCESS)
+            ]
+            for _ in range(3)
+        ]
+        bare, whole = np.median(pairs, axis=0)
+        print(
+            f"The sblm workload as a new process: {whole:.1f} s, "
+            f"{whole / bare:.1f} × `import jax` ({bare:.1f} s); target ≤ 3."
+        )
+    if options.plot:
+        plot(results, options.plot)
+
+
+if __name__ == "__main__":
+    main()

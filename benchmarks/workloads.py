@@ -1,0 +1,201 @@
+"""The workloads of the speed benchmark: their data, their code, and their targets."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import sebr_jax as sj
+
+
+class Data(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    X_new: np.ndarray
+
+
+def linear(n: int, p: int, new: int = 1000) -> Data:
+    """The paper's covariates and signal, with a log-normal response."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n + new, p), np.float32)
+    for j in range(1, p):
+        X[:, j] = 0.75 * X[:, j - 1] + (1 - 0.75**2) ** 0.5 * X[:, j]
+    z = X[:n, ::2].sum(axis=1) + rng.normal(size=n)
+    return Data(X[:n], np.exp(z / z.std()), X[n:])
+
+
+def surface(n: int) -> Data:
+    rng = np.random.default_rng(0)
+    X = rng.random((n + 1000, 2))
+    z = np.sin(6 * X[:n, 0]) * np.cos(4 * X[:n, 1]) + 0.3 * rng.normal(size=n)
+    return Data(X[:n], np.exp(z), X[n:])
+
+
+def lidar(folder: Path) -> Data:
+    table = np.loadtxt(folder / "lidar.csv", delimiter=",", skiprows=1)
+    return Data(table[:, :1], table[:, 1], table[:, :1])
+
+
+def fit_and_predict(model: str, **options: Any) -> Callable[[Data], Callable[[], Any]]:
+    return lambda d: lambda: getattr(sj, model)(0, d.X, d.y, **options).predict(1, d.X_new)
+
+
+def fit_only(model: str) -> Callable[[Data], Callable[[], Any]]:
+    return lambda d: lambda: getattr(sj, model)(0, d.X, d.y)
+
+
+def intervals(d: Data) -> Callable[[], Any]:
+    fit = sj.sblm(0, d.X, d.y)
+    return lambda: fit.interval(d.X_new)
+
+
+def stack_of_fits(_: Data) -> Callable[[], Any]:
+    keys = jax.random.split(jax.random.key(0), 1000)
+    data = jax.vmap(lambda key: sj.simulate(key, 50, 10, n_test=0))(keys)
+    fit = jax.jit(jax.vmap(sj.sblm))
+    return lambda: fit(keys, data.X, data.y)
+
+
+def numpy_loop(d: Data) -> Callable[[], Any]:
+    """The published algorithm as one would first write it: a grid for F_Z and a loop over draws."""
+    from scipy.special import ndtr, ndtri
+
+    def run() -> np.ndarray:
+        rng, n, order = np.random.default_rng(0), len(d.y), np.argsort(d.y)
+        X, y = d.X[order] - d.X.mean(axis=0, dtype=float), d.y[order]
+        (Q, R), shrink = np.linalg.qr(X), n / (n + 1)
+        new, scale = (
+            np.linalg.solve(R.T, (d.X_new - d.X.mean(axis=0)).T).T,
+            np.sqrt(1 + shrink * (Q**2).sum(axis=1)),
+        )
+        levels, grid = np.arange(1, n + 1) / (n + 1), np.linspace(-8, 8, 200)
+        z = ndtri(levels)
+        for _ in range(2):
+            table = ndtr((grid[:, None] - shrink * Q @ (z @ Q)) / scale)
+            z = np.interp(levels, table.mean(axis=1), grid)
+        predictions = np.empty((1000, len(new)))
+        for row in predictions:
+            x_weights, y_weights = rng.dirichlet(np.ones(n), 2)
+            z = np.interp(shrink * y_weights.cumsum(), table @ x_weights, grid)
+            moments = z @ Q
+            sigma = np.sqrt((n * z.var() - shrink * moments @ moments) / rng.chisquare(n - 1))
+            theta = shrink * moments + sigma * shrink**0.5 * rng.normal(size=len(moments))
+            intercept = z.mean() + sigma * rng.normal() / n**0.5
+            row[:] = np.interp(intercept + new @ theta + sigma * rng.normal(size=len(new)), z, y)
+        return predictions
+
+    return run
+
+
+class Workload(NamedTuple):
+    label: str
+    data: Callable[[Path], Data]
+    prepare: Callable[[Data], Callable[[], Any]]
+    target: str = ""
+    r_model: str | None = None
+    r_fits: int = 1
+    """How many of R's fits make up the workload; one is timed."""
+
+
+def _standard(_: Path) -> Data:
+    return linear(200, 50)
+
+
+WORKLOADS = {
+    "sblm": Workload(
+        "`sblm`, n = 200, p = 50, 1,000 new rows",
+        _standard,
+        fit_and_predict("sblm"),
+        "≤ 5 units, ≥ 300 × R",
+        "sblm",
+    ),
+    "paper": Workload(
+        'The same, `method="paper"`',
+        _standard,
+        fit_and_predict("sblm", method="paper"),
+        "default ≤ 1.5 × this",
+    ),
+    "numpy": Workload("The same, as a NumPy loop over draws", _standard, numpy_loop),
+    "interval": Workload("`fit.interval` on those rows", _standard, intervals, "≤ 15 units"),
+    "sbqr": Workload(
+        "`sbqr`, the same sizes",
+        _standard,
+        fit_and_predict("sbqr"),
+        "≤ 25 units, ≥ 100 × R",
+        "sbqr",
+    ),
+    "hs": Workload(
+        "`sblm_hs`, the same sizes", _standard, fit_and_predict("sblm_hs"), "≥ 30 × R", "sblm_hs"
+    ),
+    "ssvs": Workload(
+        "`sblm_ssvs`, the same sizes",
+        _standard,
+        fit_and_predict("sblm_ssvs"),
+        "≥ 30 × R",
+        "sblm_ssvs",
+    ),
+    "modelsel": Workload(
+        "`sblm_modelsel`, n = 200, p = 6, fit only",
+        lambda _: linear(200, 6),
+        fit_only("sblm_modelsel"),
+        "≥ 30 × R",
+        "sblm_modelsel",
+    ),
+    "sbsm": Workload("`sbsm` on Lidar", lidar, fit_and_predict("sbsm"), "≥ 30 × R", "sbsm"),
+    "sbgp": Workload(
+        "`sbgp` on Lidar", lidar, fit_and_predict("sbgp"), "≤ 40 units, ≥ 30 × R", "sbgp"
+    ),
+    "function": Workload(
+        'The same, `uncertainty="function"`',
+        lidar,
+        fit_and_predict("sbgp", uncertainty="function"),
+        "≤ 2 × the row above",
+    ),
+    "gp5k": Workload(
+        "`sbgp`, n = 5,000 in two dimensions",
+        lambda _: surface(5000),
+        fit_and_predict("sbgp"),
+        "≤ 2,000 units",
+        "sbgp",
+    ),
+    "gp50k": Workload(
+        "`sbgp`, n = 50,000",
+        lambda _: surface(50_000),
+        fit_and_predict("sbgp"),
+        "≤ 12 × the row above, < 4 GB",
+    ),
+    "n1e3": Workload(
+        "`sblm`, n = 1,000, p = 20, fit only",
+        lambda _: linear(10**3, 20),
+        fit_only("sblm"),
+        "",
+        "sblm",
+    ),
+    "n1e4": Workload("n = 10,000", lambda _: linear(10**4, 20), fit_only("sblm")),
+    "n1e5": Workload("n = 100,000", lambda _: linear(10**5, 20), fit_only("sblm")),
+    "n1e6": Workload(
+        "n = 1,000,000",
+        lambda _: linear(10**6, 20),
+        fit_only("sblm"),
+        "≤ 12 × the row above, < 4 GB",
+    ),
+    "m1e5": Workload(
+        "`fit.interval` on 100,000 new rows", lambda _: linear(200, 50, 10**5), intervals
+    ),
+    "m1e6": Workload(
+        "`fit.interval` on 1,000,000 new rows",
+        lambda _: linear(200, 50, 10**6),
+        intervals,
+        "linear time, < 2 GB",
+    ),
+    "stack": Workload(
+        "1,000 data sets of n = 50, p = 10 in one `vmap`",
+        lambda _: linear(50, 10, 1),
+        stack_of_fits,
+        "≤ 500 units",
+        "sblm",
+        1000,
+    ),
+}

@@ -1,0 +1,214 @@
+import io
+import pickle
+
+import arviz as az
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import sebr_jax as sj
+from sebr_jax.interop import encoding
+from tests.interop.frames import FORMULA, people
+from tests.support import short_chains
+
+FRAME = people()
+
+
+def fit(formula=FORMULA, frame=FRAME, **options):
+    return sj.fit(formula, frame, num_draws=40, **options)
+
+
+def design(formula, frame=FRAME):
+    learned, data, rows = encoding.learn(formula, frame)
+    return pd.DataFrame(
+        learned.matrix(learned.covariates, data, rows), columns=learned.covariates[0].names
+    )
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fit()
+
+
+def test_it_is_the_array_fit_in_scoped_float64(result):
+    assert not jax.config.jax_enable_x64
+    assert isinstance(result.theta, np.ndarray)
+    age = FRAME["age"]
+    X = np.c_[
+        (age - age.mean()) / age.std(),
+        FRAME["years of école"],
+        FRAME["job"] == "clerk",
+        FRAME["job"] == "smith",
+    ]
+    with jax.enable_x64(True):
+        direct = sj.sblm(0, X, FRAME["income"], num_draws=40)
+        np.testing.assert_allclose(result.theta, direct.theta, atol=1e-9)
+        np.testing.assert_allclose(
+            result.predict(FRAME, level=0.8)[["lower", "upper"]].T,
+            direct.interval(X, 0.8),
+            rtol=1e-6,
+        )
+        np.testing.assert_allclose(result.cdf(FRAME), direct.cdf(X, FRAME["income"]), atol=1e-9)
+        np.testing.assert_allclose(
+            result.log_prob(), direct.log_prob(X, FRAME["income"]), atol=1e-6
+        )
+
+
+def test_one_row_is_encoded_as_in_training(result):
+    pd.testing.assert_frame_equal(
+        result.predict(FRAME.iloc[[2]]), result.predict(FRAME).iloc[[2]], rtol=1e-6
+    )
+
+
+def test_terms_and_awkward_names():
+    frame = FRAME.rename(columns={"age": "C", "member": "is.member", "income": "net pay"})
+    assert list(design("log(`net pay`) ~ .", frame)) == [
+        "C",
+        "years of école",
+        "job[T.clerk]",
+        "job[T.smith]",
+        "is.member",
+    ]
+    found = design(
+        "`net pay` ~ np.sqrt(`years of école`):is.member + I(C**2) + C(is.member) + I(job == 'smith')",
+        frame,
+    )
+    np.testing.assert_allclose(
+        found["np.sqrt(years of école):is.member"], FRAME["years of école"] ** 0.5 * FRAME["member"]
+    )
+    np.testing.assert_allclose(found["I(C ** 2)"], FRAME["age"] ** 2)
+    assert found["I(job == 'smith')"].sum() == 20
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        FRAME.convert_dtypes(),
+        FRAME.astype(object),
+        FRAME.astype({"job": pd.CategoricalDtype(["<b>nurse</b>", "unused", "clerk", "smith"])}),
+        FRAME.assign(job=FRAME["job"] + " ").set_index(["member"], append=True),
+        pl.DataFrame(FRAME.to_dict("list")),
+    ],
+    ids=["nullable", "object", "categorical", "padded", "polars"],
+)
+def test_other_forms_of_the_frame_give_the_same_fit(other, result):
+    np.testing.assert_allclose(fit(frame=other).theta, result.theta, atol=1e-9)
+    np.testing.assert_allclose(result.sample(other), result.sample(FRAME))
+
+
+def test_missing_rows_are_counted_in_fitting_and_blank_in_prediction(result):
+    holes = pd.concat(
+        [FRAME, FRAME[:2].assign(job=[None, "smith"], age=[30, np.nan])]
+    ).convert_dtypes()
+    with pytest.warns(sj.FitWarning, match=r"Dropped 2 of 62 rows.*age: 1, job: 1"):
+        refit = fit(frame=holes)
+    np.testing.assert_allclose(refit.theta, result.theta, atol=1e-9)
+    assert "60 (2 dropped" in repr(refit.summary())
+    predicted = result.predict(holes.drop(columns="income"))
+    assert predicted.index.equals(holes.index)
+    np.testing.assert_array_equal(predicted.isna().sum(axis=1), [0] * 60 + [4] * 2)
+    assert result.predict(holes[60:]).isna().all(axis=None)
+
+
+def with_text(values):
+    return FRAME.assign(age=np.resize(np.array(values, object), 60))
+
+
+@pytest.mark.parametrize(
+    ("formula", "frame", "message"),
+    [
+        ("income ~ agee", FRAME, "no column 'agee'. Did you mean 'age'"),
+        ("income ~ age", with_text(["1,5", "2,5"]), "'age' should hold numbers.*'1,5'"),
+        ("income ~ age", with_text(["$3", "$1,200.50"]), r"'age' should hold numbers.*'\$3'"),
+        ("income ~ age", with_text(["1", "2", "n/a"]), "'n/a' in row p2"),
+        ("income ~ age", with_text([1.5, "n/a", "?", 1.5, 1.5]), "'age' should hold numbers"),
+        ("income ~ age", with_text(["2024-01-31", "2024-02-01"]), "'age' holds dates"),
+        ("income ~ age", FRAME.assign(age=pd.date_range("2024", periods=60)), "'age' holds dates"),
+        ("income ~ age", FRAME.assign(age=np.inf), "'age' is infinite in row p0"),
+        ("job ~ age", FRAME, "'job' should hold numbers"),
+        ("income ~ log(age - 30)", FRAME, r"log\(age - 30\) is not finite in row"),
+        ("income ~ age + job", FRAME.assign(job="clerk"), "job has only the category"),
+        ("income ~ age + I(2 * age)", FRAME, "'age' and 'I.2 . age.' of X are collinear"),
+        ("income ~ age", pd.read_csv(io.StringIO(FRAME.to_csv(sep=";"))), "separator"),
+        ("income ~ years of école", FRAME, "backticks"),
+        ("income ~ 1", FRAME, "no covariate"),
+        ("income ~ age | job", FRAME, "Gaussian process"),
+        ("income ~ age", FRAME.to_numpy(), "data frame"),
+    ],
+)
+def test_errors_name_the_column(formula, frame, message):
+    with pytest.raises(ValueError, match=message):
+        fit(formula, frame)
+
+
+def test_digits_may_be_a_category_on_request():
+    assert list(design("income ~ C(age)", with_text(["01", "02"]))) == ["C(age)[T.02]"]
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (FRAME.assign(job="pilot"), "'job' has the category 'pilot'"),
+        (FRAME.drop(columns="job"), "no column 'job'"),
+        (with_text(["3 yrs"]), "'age' should hold numbers"),
+    ],
+)
+def test_errors_in_prediction_name_the_column(frame, message, result):
+    with pytest.raises(ValueError, match=message):
+        result.predict(frame)
+
+
+def test_summary(result):
+    summary = result.summary()
+    assert list(summary) == ["mean", "sd", "hpd_lower", "hpd_upper", "prob_positive"]
+    np.testing.assert_allclose(summary["mean"], result.theta.mean(axis=0))
+    assert all(
+        text in repr(summary)
+        for text in ("Rows used: 60", "refined", "Latent scale", "pilot converged")
+    )
+    assert "scale(age)" in repr(summary.round(2).sort_values("mean").copy())
+    marked = fit(
+        "income ~ scale(age) + `<i>` + C(job, contr.treatment('clerk'))",
+        FRAME.rename(columns={"years of école": "<i>"}),
+    )
+    assert "&lt;b&gt;nurse" in marked._repr_html_()
+    assert not any(tag in marked._repr_html_() for tag in ("<b>", "<i>"))
+
+
+@short_chains
+def test_several_quantiles_do_not_cross():
+    several = fit(model="sbqr", tau=[0.55, 0.45, 0.5])
+    quantiles = several.predict(FRAME).filter(like="quantile")
+    assert list(quantiles) == ["quantile_0.45", "quantile_0.5", "quantile_0.55"]
+    assert (np.diff(quantiles, axis=1) >= 0).all()
+    assert several.summary().loc[0.45].shape == (4, 7)
+    exported = several.to_arviz().posterior["theta"]
+    assert dict(exported.sizes) == {"chain": 4, "draw": 10, "tau": 3, "coefficient": 4}
+    np.testing.assert_array_equal(exported[1, :, 0], several.posteriors[0].theta[10:20])
+
+
+def test_arviz_summarizes_the_export(result):
+    exported = result.to_arviz()
+    assert "theta[scale(age)]" in az.summary(exported).index
+    assert exported.posterior_predictive["income"].shape == (1, 40, 60)
+    np.testing.assert_array_equal(exported.observed_data["income"], FRAME["income"])
+
+
+def test_results_pickle(result):
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).sample(), result.sample())
+
+
+@pytest.mark.parametrize("kind", sj.plots.__all__)
+def test_plots_draw_on_the_given_axes(kind, result):
+    figure, (first, second) = plt.subplots(2)
+    X, y = design(FORMULA), FRAME["income"].to_numpy()
+    data = {"coefficients": (), "transformation": (y,)}.get(kind, (X, y))
+    assert result.plot(kind, ax=first) is first
+    with jax.enable_x64(True):
+        assert getattr(sj.plots, kind)(result.posterior, *data, ax=second) is second
+    np.testing.assert_allclose(first.dataLim.intervaly, second.dataLim.intervaly, rtol=1e-6)
+    figure.canvas.draw()
+    plt.close(figure)

@@ -1,0 +1,82 @@
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, optimize, stats
+
+import sebr_jax as sj
+from sebr_jax.models.quantile.classical import minimize_check_loss
+from sebr_jax.models.quantile.gig import GIGHalf
+from sebr_jax.models.quantile.latent import NormalLaplaceLatent
+from tests.support import assert_mean, regression, short_chains
+
+
+@pytest.mark.parametrize("residual", [0, 1e-6, 0.1, 3, 1e3, 1e6])
+def test_gig_agrees_with_scipy_in_float32(residual):
+    a, b = 2.0, residual**2 / 8
+    law, w = GIGHalf(np.float32(a), np.float32(b)), (a * b) ** 0.5
+    draws = np.asarray(law.sample(jax.random.key(0), (4000,)), float)
+    assert (draws > 0).all()
+    assert_mean(draws, law.mean)
+    if residual < 1e-3:
+        assert stats.kstest(draws, stats.gamma(0.5, scale=2 / a).cdf).pvalue > 1e-3
+    else:
+        assert stats.kstest(1 / draws, stats.invgauss(1 / w, scale=a).cdf).pvalue > 1e-3
+    if residual:
+        expected = stats.geninvgauss(0.5, w, scale=(b / a) ** 0.5).logpdf(draws[:20])
+        np.testing.assert_allclose(law.log_prob(draws[:20]), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(("tau", "scale"), [(0.05, 0.2), (0.5, 1.0), (0.9, 12.0)])
+def test_closed_form_agrees_with_quadrature_in_both_tails(tau, scale):
+    ald = stats.laplace_asymmetric((tau / (1 - tau)) ** 0.5, scale=(tau * (1 - tau)) ** -0.5)
+    t, latent = (
+        np.array([-14.0, -1, 0.5, 3, 25]),
+        NormalLaplaceLatent(np.array([0.5]), np.array([scale]), tau),
+    )
+    for upper, tail in ((False, ald.cdf), (True, ald.sf)):
+        expected = integrate.quad_vec(
+            lambda e, tail=tail: stats.norm.pdf(e) * tail(t - 0.5 - scale * e), -12, 12, epsrel=1e-7
+        )[0]
+        found = jax.jit(NormalLaplaceLatent.tail)(latent, t[:, None], np.full((5, 1), upper))
+        np.testing.assert_allclose(found[:, 0], expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("tau", [0.05, 0.5, 0.9])
+def test_classical_fit_reaches_the_linear_programs_loss(tau):
+    X, y = regression(n=150)
+    basis, weights = (
+        np.linalg.qr(np.c_[np.ones(150), X])[0],
+        np.random.default_rng(0).exponential(size=150),
+    )
+    residual = (
+        y - basis @ np.asarray(jax.jit(minimize_check_loss)(basis, y, tau, weights[:, None]))[:, 0]
+    )
+    dual = optimize.linprog(
+        -y, A_eq=basis.T, b_eq=np.zeros(4), bounds=np.outer(weights, [tau - 1, tau])
+    )
+    assert weights @ (residual * (tau - (residual < 0))) == pytest.approx(-dual.fun, rel=0.005)
+
+
+@short_chains
+@pytest.mark.parametrize(("tau", "approx"), [(0.1, "laplace"), (0.9, "laplace"), (0.5, "prior")])
+def test_fitted_quantiles_are_calibrated(tau, approx):
+    X, y = regression(n=2400)
+    fit = sj.sbqr(0, X[:400], y[:400], tau=tau, approx=approx, num_draws=400)
+    below = np.mean(y[400:] <= fit.tau_quantile(X[400:]).mean(axis=0))
+    assert below == pytest.approx(tau, abs=4 * (tau * (1 - tau) * (1 / 400 + 1 / 2000)) ** 0.5)
+    assert fit.diagnostics["ess"].shape == fit.diagnostics["r_hat"].shape == (3,)
+
+
+def test_short_chains_warn_and_batches_change_nothing():
+    options = {"tau": 0.02, "num_draws": 22, "num_warmup": 0}
+    with pytest.warns(sj.FitWarning, match="R-hat"):
+        whole, batched = (
+            sj.sbqr(0, *regression(), batch_size=size, **options) for size in (None, 8)
+        )
+    np.testing.assert_allclose(batched.theta, whole.theta, atol=0.01)
+
+
+@pytest.mark.parametrize("tau", [0, 1, -0.1, np.nan, "0.5", [0.1, 0.9]])
+def test_tau_must_be_one_probability(tau):
+    with pytest.raises(ValueError, match="tau must be one number strictly between 0 and 1"):
+        sj.sbqr(0, *regression(), tau=tau)

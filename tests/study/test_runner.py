@@ -1,0 +1,178 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import sebr_jax as sj
+from tests.study.trials import SETTINGS, normal_mean
+from tests.support import ROOT, python
+
+SCRIPT = """
+import sys, sebr_jax as sj
+from tests.study.trials import SETTINGS, normal_mean
+sj.run_study(normal_mean, SETTINGS, 3, 30, batch_size=int(sys.argv[2]), out=sys.argv[1])
+"""
+
+
+def run(trial=normal_mean, settings=SETTINGS, seed=3, num_replicates=30, **options):
+    return sj.run_study(trial, settings, seed, num_replicates, progress=False, **options)
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return run()
+
+
+def assert_same(rows, expected):
+    assert list(rows) == list(expected)
+    for name, column in expected.items():
+        if column.dtype.kind == "f":
+            np.testing.assert_allclose(rows[name], column, atol=1e-6)
+        else:
+            np.testing.assert_array_equal(rows[name], column)
+
+
+def test_rows(undisturbed):
+    assert list(undisturbed) == ["n", "label", "replicate", "mean", "positive", "ok", "error"]
+    np.testing.assert_array_equal(undisturbed["replicate"], np.tile(np.arange(30), 2))
+    assert undisturbed["ok"].all()
+    assert len(set(undisturbed["mean"])) == 60
+
+
+@pytest.mark.parametrize(
+    "options", [{"batch_size": 1}, {"batch_size": 7}, {"vectorize": False}], ids=str
+)
+def test_batches_change_nothing(options, undisturbed):
+    assert_same(run(**options), undisturbed)
+
+
+def test_a_key_depends_on_seed_setting_and_number_alone(undisturbed):
+    alone = run(settings=[{"label": "b", "n": np.int64(9)}], num_replicates=4)
+    np.testing.assert_allclose(alone["mean"], undisturbed["mean"][30:34], atol=1e-6)
+    assert not np.isin(run(seed=4)["mean"], undisturbed["mean"]).any()
+
+
+def test_four_devices_give_the_same_fits():
+    script = """
+import jax, sebr_jax as sj
+def trial(key):
+    data = sj.simulate(key, 30, 2, n_test=0)
+    return {"slope": sj.sblm(key, data.X, data.y, num_draws=20).theta[:, 0].mean()}
+print(jax.device_count(), *sj.run_study(trial, [{}], num_replicates=7)["slope"])
+"""
+    one, four = (np.array(python("-c", script, JAX_NUM_CPU_DEVICES=n).split(), float) for n in "14")
+    assert four[0] == 4
+    np.testing.assert_allclose(four[1:], one[1:], atol=1e-3)
+
+
+def test_a_killed_driver_and_a_cut_file_are_resumed(tmp_path, undisturbed, monkeypatch):
+    out = tmp_path / "study"
+    with monkeypatch.context() as patch:
+        patch.setenv("DIE_AT", str(out))
+        assert (
+            subprocess.run([sys.executable, "-c", SCRIPT, out, "4"], cwd=ROOT).returncode
+            == -signal.SIGKILL
+        )
+    kept, cut = sorted(out.glob("batch-*"))
+    written = kept.stat().st_mtime_ns
+    cut.write_bytes(cut.read_bytes()[:300])
+    with pytest.warns(sj.FitWarning, match="damaged"):
+        assert_same(run(out=out, batch_size=9), undisturbed)
+    assert kept.stat().st_mtime_ns == written
+    assert_same(sj.load_study(out), undisturbed)
+
+
+def test_a_study_can_grow_and_shrink(tmp_path, undisturbed):
+    run(out=tmp_path, num_replicates=10)
+    assert_same(run(out=tmp_path), undisturbed)
+    assert len(run(out=tmp_path, num_replicates=3)["ok"]) == 6
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"seed": 4}, {"settings": SETTINGS[:1]}, {"trial": lambda key, n, label: {"mean": 0.0}}],
+    ids=lambda c: next(iter(c)),
+)
+def test_another_studys_folder_is_refused(change, tmp_path):
+    run(out=tmp_path, num_replicates=2)
+    with pytest.raises(ValueError, match=rf"different study \(not the same {next(iter(change))}\)"):
+        run(out=tmp_path, **change)
+
+
+def test_foreign_and_newer_folders_are_refused(tmp_path):
+    (tmp_path / "notes.txt").touch()
+    with pytest.raises(ValueError, match="not a study folder"):
+        run(out=tmp_path)
+    (tmp_path / "study.json").write_text(
+        json.dumps({"format": "sebr-jax-study", "version": 2, "settings": []})
+    )
+    with pytest.raises(ValueError, match="Upgrade"):
+        run(out=tmp_path)
+
+
+def test_a_version_1_folder_opens_and_resumes(tmp_path, undisturbed):
+    out = shutil.copytree(ROOT / "tests" / "fixtures" / "study-v1", tmp_path / "study")
+    np.testing.assert_allclose(sj.load_study(out)["mean"][:5], undisturbed["mean"][:5], atol=1e-6)
+    assert_same(run(out=out), undisturbed)
+
+
+def test_failures_stay_in_their_rows():
+    def refuse(u):
+        if u < 0.2:
+            raise RuntimeError("too small")
+        return u
+
+    def trial(key, broken):
+        if broken:
+            raise KeyError("no such design")
+        u = jax.random.uniform(key)
+        checked = jax.pure_callback(refuse, u, u, vmap_method="sequential")
+        return {"u": checked, "root": jnp.sqrt(0.8 - u)}
+
+    with pytest.warns(sj.FitWarning, match="of 60 replicates failed"):
+        rows = run(trial, [{"broken": False}, {"broken": True}])
+    errors = set(rows["error"])
+    assert {"", "root is NaN", "KeyError: 'no such design'"} < errors
+    assert any("too small" in each for each in errors)
+    np.testing.assert_array_equal(rows["ok"], (rows["u"] >= 0.2) & (rows["u"] <= 0.8))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"trial": lambda key, n, label: 1.0}, "dict of scalars"),
+        ({"trial": lambda key, n, label: {"x": jnp.ones(n)}}, "'x' must be a scalar"),
+        ({"trial": lambda key, n, label: {"n": 1.0}}, "rename"),
+        ({"trial": lambda key, n, label: {"x": float(jax.random.normal(key))}}, "vectorize=False"),
+        ({"settings": {"n": 5}}, "list of dicts"),
+        ({"settings": [{"n": 5}, {"n": 5}]}, "twice"),
+        ({"settings": [{"n": len}]}, "stored and hashed"),
+    ],
+)
+def test_malformed_studies_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        run(**options)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_dask_workers_agree_even_if_one_is_killed(workers, tmp_path, undisturbed):
+    out = tmp_path / "study"
+    environment = {"DIE_AT": str(out)} if workers == 2 else {}
+    cluster = LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        env=environment,
+    )
+    with cluster, Client(cluster) as client:
+        assert_same(run(executor=client, out=out, batch_size=1), undisturbed)
+    assert out.with_suffix(".died").exists() == (workers == 2)

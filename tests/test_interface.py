@@ -1,0 +1,190 @@
+"""The rules of the interface, on the linear model; `test_every_model` repeats them for the others."""
+
+import ast
+import dataclasses
+import logging
+import pickle
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import sebr_jax as sj
+from tests.support import ROOT, python, regression
+
+X, y = regression()
+
+
+def fit(key, X, y, **options):
+    return sj.sblm(key, X, y, num_draws=100, **options)
+
+
+def all_members(key, X, y):
+    f = fit(key, X, y)
+    new = X[:4]
+    return (
+        f.ok,
+        f.theta,
+        f.g(y[:3]),
+        f.g_inv(y[:3]),
+        f.predict(key, new),
+        f.interval(new),
+        f.mean(new),
+        f.cdf(new, y[:4]),
+        f.log_prob(new, 1.0),
+    )
+
+
+def test_a_stack_matches_single_fits_and_bad_data_sets_harm_no_other():
+    Xs, ys = np.stack([X] * 6).astype(np.float32), np.stack([y] * 6).astype(np.float32)
+    Xs[1, 3, 0], ys[2, 5], ys[3], Xs[4, :, 1], ys[5] = np.nan, np.inf, 1.0, 2 * X[:, 0], np.round(y)
+    keys = jax.random.split(jax.random.key(0), 6)
+    ok, *members = jax.jit(jax.vmap(all_members))(keys, Xs, ys)
+    np.testing.assert_array_equal(ok, [True, False, False, False, False, True])
+    for member in members:
+        assert np.isnan(member[1:5]).all()
+    for index in (0, 5):
+        for stacked, alone in zip(
+            members, all_members(keys[index], Xs[index], ys[index])[1:], strict=True
+        ):
+            np.testing.assert_allclose(stacked[index], alone, atol=2e-3, rtol=2e-3)
+
+
+def test_traced_options_are_flagged():
+    run = jax.vmap(lambda psi, lower: fit(0, X, y, psi=psi, support=(lower, np.inf)))
+    fits = run(jnp.array([60.0, -1.0, 60.0]), jnp.array([0.0, 0.0, 1.0]))
+    np.testing.assert_array_equal(fits.ok, [True, False, False])
+    with pytest.raises(ValueError, match="stack of fits"):
+        fits.mean(X)
+
+
+def test_new_data_of_the_same_shape_compile_nothing(caplog):
+    all_members(0, X, y)
+    other_X, other_y = regression(seed=1)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        all_members(1, other_X, np.round(other_y))
+        assert "Compiling" not in caplog.text
+        fit(0, X, y).g(np.ones(11))
+        assert "Compiling" in caplog.text
+
+
+def test_a_fit_is_immutable_and_pickles():
+    fitted = fit(0, X, y)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        fitted.theta = None
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(fitted)).predict(0, X[:4]), fitted.predict(0, X[:4])
+    )
+
+
+def test_the_core_needs_no_extra_and_sets_no_option():
+    script = """
+import sys
+extras = "pandas polars formulaic matplotlib arviz sklearn dask distributed statsmodels jaxtyping"
+sys.modules.update(dict.fromkeys(extras.split()))
+import jax, numpy as np
+before = dict(jax.config.values)
+import sebr_jax as sj
+X = np.random.default_rng(0).normal(size=(60, 4))
+fit = sj.sblm(0, X[:, :3], X[:, 3], num_draws=100)
+assert fit.ok and fit.theta.dtype == np.float32
+assert all(jax.config.values[name] == value for name, value in before.items())
+for call in ("sj.fit('y ~ x', {})", "sj.plots.coefficients(fit)", "import sebr_jax.sklearn"):
+    try:
+        exec(call)
+    except ImportError as error:
+        print(error)
+"""
+    assert re.findall(r'pip install "\.\[(\w+)\]"', python("-c", script)) == [
+        "formula",
+        "plot",
+        "sklearn",
+    ]
+
+
+def test_precision_is_the_callers(x64):
+    assert fit(0, X, y).predict(0, X[:4]).dtype == np.float64
+    assert {
+        each.dtype for each in all_members(0, X.astype(np.float32), y.astype(np.float32))[1:]
+    } == {np.dtype(np.float32)}
+
+
+@pytest.mark.filterwarnings("ignore:float32 cannot represent")
+@given(
+    st.sampled_from(
+        [
+            np.log,
+            lambda t: t**30,
+            lambda t: 1e9 + t / 1e3,
+            lambda t: stats.beta.ppf(t / (0.1 + t), 0.1, 0.5),
+        ]
+    ),
+    st.integers(0, 99),
+)
+def test_theta_is_unchanged_by_an_increasing_map_of_y(increasing, seed):
+    np.testing.assert_array_equal(fit(seed, X, increasing(y)).theta, fit(seed, X, y).theta)
+
+
+@given(
+    st.sampled_from([0, -50, 1.7e9]),
+    st.sampled_from([1e-2, 1, 1e12]),
+    st.sampled_from(["refined", "paper"]),
+)
+def test_columns_may_be_shifted_and_scaled(shift, scale, method):
+    moved = X * [scale, 1, 1] + [shift, 0, 0]
+    original, other = fit(0, X, y, method=method), fit(0, moved, y, method=method)
+    np.testing.assert_allclose(other.theta * np.array([scale, 1, 1]), original.theta, atol=1e-3)
+    np.testing.assert_allclose(other.interval(moved[:4]), original.interval(X[:4]), rtol=1e-3)
+
+
+def test_a_spread_that_float32_cannot_hold_warns():
+    with pytest.warns(sj.FitWarning, match="float32 cannot represent the spread of y"):
+        fit(0, X, 1e9 + y)
+
+
+def test_batch_size_changes_nothing():
+    tied = np.round(y, 1)
+    np.testing.assert_allclose(
+        fit(0, X, tied, batch_size=7).theta, fit(0, X, tied).theta, atol=1e-4
+    )
+
+
+def test_draws_run_on_several_devices():
+    script = """
+import jax, numpy as np, sebr_jax as sj
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tests.support import regression
+X, y = map(np.stack, zip(*map(regression, range(4))))
+data = jax.device_put((np.arange(4), X, y), NamedSharding(Mesh(jax.devices(), "sets"), PartitionSpec("sets")))
+theta = jax.jit(jax.vmap(lambda *each: sj.sblm(*each, num_draws=100).theta))(*data)
+print(len(theta.sharding.device_set), float(theta[3, 0, 0]))
+"""
+    devices, value = python("-c", script, JAX_NUM_CPU_DEVICES="4").split()
+    assert devices == "4"
+    assert float(value) == pytest.approx(fit(3, *regression(3)).theta[0, 0], abs=1e-3)
+
+
+def test_imports_point_one_way():
+    layers = [
+        ["core"],
+        ["transform"],
+        ["noise"],
+        ["predictive"],
+        ["posterior"],
+        ["models"],
+        ["baselines"],
+        ["study"],
+        ["interop"],
+    ]
+    height = {name: level for level, names in enumerate(layers) for name in names}
+    for path in (ROOT / "sebr_jax").rglob("*.py"):
+        own = path.relative_to(ROOT / "sebr_jax").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
+            if own in height and len(parts) > 1 and parts[0] == "sebr_jax":
+                assert height[parts[1]] <= height[own], f"{path} imports {node.module}"
