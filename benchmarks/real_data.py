@@ -63,7 +63,7 @@ def trial(key: jax.Array, folder: str, data: str, model: str) -> dict[str, float
 
 def main() -> None:
     arguments = common.parser(__doc__, data=True)
-    arguments.add_argument("--splits", type=int, default=50)
+    arguments.add_argument("--splits", type=int, default=20)
     arguments.add_argument("--only", default="", help="run the models whose name starts with this")
     options = arguments.parse_args()
     warnings.simplefilter("ignore")

@@ -10,7 +10,7 @@ result = sj.fit("foodexp ~ log(income)", frame, model="sbqr", tau=[0.1, 0.5, 0.9
 print(result.summary())
 print(result.predict(pd.DataFrame({"income": [500, 1000, 2000]})).filter(like="quantile"))
 print(
-    (result.predict().filter(like="quantile").ge(frame["foodexp"], axis=0))
+    (result.predict(frame).filter(like="quantile").ge(frame["foodexp"], axis=0))
     .mean()
     .rename("share below")
 )

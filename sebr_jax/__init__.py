@@ -4,6 +4,8 @@ Fits g(y) = f(x) + noise, where the increasing transformation g is unknown and i
 Bayesian bootstrap (Kowal and Wu, 2024). Start with `sblm`, or with `fit` for a data frame.
 """
 
+import importlib
+
 # NumPyro, Optax and the extras are imported where they are used, to keep start-up short.
 from sebr_jax import baselines, plots, scores
 from sebr_jax.core.checks import FitWarning
@@ -58,3 +60,9 @@ __all__ = [
     "simulate",
     "sir_adjust",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "sklearn":
+        return importlib.import_module("sebr_jax.sklearn")
+    raise AttributeError(f"module 'sebr_jax' has no attribute {name!r}")

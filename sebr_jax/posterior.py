@@ -149,10 +149,15 @@ class Posterior(TransformationDraws):
         return self._predictor.encode(self._new_rows(X_new))
 
     def _new_rows(self, X_new: Data) -> Any:
-        X = checks.as_matrix(X_new, "X_new")
+        X, names = checks.as_matrix(X_new, "X_new"), checks.column_names(X_new)
         if X.shape == (self._predictor.num_inputs, 1) and checks.as_numbers(X_new, "").ndim == 1:
-            X = X.T  # one row
-        return self._in_fitted_order(X, checks.column_names(X_new))
+            X = X.T  # one row; if it is a pandas Series, its labels name the columns
+            names = (
+                checks.column_names(X_new.to_frame().T)
+                if len(X.T) > 1 and hasattr(X_new, "iloc")
+                else None
+            )
+        return self._in_fitted_order(X, names)
 
     def _in_fitted_order(self, X: Any, names: Names) -> Any:
         width = self._predictor.num_inputs

@@ -1,28 +1,19 @@
 import os
-import shutil
-import tempfile
+from importlib.metadata import version
 
-# Compilation is nearly all of the suite's time: skip LLVM's optimizations, unless asked not to,
-# and share compiled programs between workers and subprocesses for the length of the run.
+# Compilation is nearly all of the suite's time, so XLA is asked to be quick about it.
 if not os.environ.get("SEBR_JAX_TEST_OPTIMIZED"):
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-OWN_CACHE = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else tempfile.mkdtemp()
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", OWN_CACHE or "")
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    older_emitters = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
 
-import jax  # noqa: E402
-import pytest  # noqa: E402
-from hypothesis import settings  # noqa: E402
+import jax
+import pytest
+from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
-
-
-def pytest_unconfigure():
-    if OWN_CACHE:
-        shutil.rmtree(OWN_CACHE, ignore_errors=True)
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -74,7 +74,11 @@ def test_a_stack_flags_its_bad_data_set(name):
 
     bad = X.copy()
     bad[2, 0] = np.nan
-    ok, draws = jax.jit(jax.vmap(medians))(np.arange(2), np.stack([X, bad]), np.stack([y, y]))
+    program = jax.jit(jax.vmap(medians))
+    text = program.lower(np.arange(2), np.stack([X, bad]), np.stack([y, y])).as_text()
+    # Batched LAPACK calls can deadlock; see `core.linalg`.
+    assert not re.search(r'lapack_.(potrf|geqrf|getrf|gesdd|syevd).*num_batch_dims = "[1-9]', text)
+    ok, draws = program(np.arange(2), np.stack([X, bad]), np.stack([y, y]))
     np.testing.assert_array_equal(ok, [True, False])
     assert np.isnan(draws[1]).all()
     # Chains amplify rounding, so the traced fit need only be the same in distribution.

@@ -94,7 +94,7 @@ X = np.random.default_rng(0).normal(size=(60, 4))
 fit = sj.sblm(0, X[:, :3], X[:, 3], num_draws=100)
 assert fit.ok and fit.theta.dtype == np.float32
 assert all(jax.config.values[name] == value for name, value in before.items())
-for call in ("sj.fit('y ~ x', {})", "sj.plots.coefficients(fit)", "import sebr_jax.sklearn"):
+for call in ("sj.fit('y ~ x', {})", "sj.plots.coefficients(fit)", "sj.sklearn"):
     try:
         exec(call)
     except ImportError as error:
@@ -140,6 +140,14 @@ def test_columns_may_be_shifted_and_scaled(shift, scale, method):
     original, other = fit(0, X, y, method=method), fit(0, moved, y, method=method)
     np.testing.assert_allclose(other.theta * np.array([scale, 1, 1]), original.theta, atol=1e-3)
     np.testing.assert_allclose(other.interval(moved[:4]), original.interval(X[:4]), rtol=1e-3)
+
+
+def test_a_traced_fit_keeps_the_digits_of_host_rows():
+    times = 50 * X + 1.7e9
+    fitted = fit(0, times, y)
+    np.testing.assert_allclose(
+        jax.jit(lambda f: f.cdf(times, 1.0))(fitted), fitted.cdf(times, 1.0), atol=1e-5
+    )
 
 
 def test_a_spread_that_float32_cannot_hold_warns():

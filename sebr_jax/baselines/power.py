@@ -35,17 +35,19 @@ def _checked_power(power: Data) -> Array:
 
 @record
 class PowerTransformation:
-    """g(y) = (box_cox(y, power) − loc) / scale; without a power, (y − loc) / scale."""
+    """g(y) = (box_cox(y / unit, power) − loc) / scale; without a power, (y − loc) / scale."""
 
     power: Float[Array, " draws"] | None = per_draw()
     loc: Float[Array, " draws"] = per_draw()
     scale: Float[Array, " draws"] = per_draw()
+    unit: Float[Array, ""]
 
     def is_valid(self) -> Array:
         return jnp.isfinite(self.loc / self.scale + self.scale).all()
 
     def forward(self, y: Array) -> Image:
-        raw, log_slope = y, -jnp.log(self.scale)[:, None] + jnp.zeros_like(y)
+        y = y / self.unit
+        raw, log_slope = y, -jnp.log(self.scale * self.unit)[:, None] + jnp.zeros_like(y)
         if self.power is not None:
             power = self.power[:, None]
             raw, log_slope = (
@@ -57,7 +59,9 @@ class PowerTransformation:
 
     def inverse(self, z: Array) -> Array:
         raw = self.loc[:, None] + self.scale[:, None] * z
-        return raw if self.power is None else box_cox_inverse(raw, self.power[:, None])
+        return self.unit * (
+            raw if self.power is None else box_cox_inverse(raw, self.power[:, None])
+        )
 
     def path(self, v: Array) -> tuple[Array, Array]:
         y = self.inverse(v[None])[0]

@@ -266,7 +266,9 @@ def _process(
     key: Key, process: Process, y: Array, power: Any, *, model: str, options: Options
 ) -> ProcessPosterior:
     chains = model != "bgp"
-    first = box_cox(y, steps.starting_power(power, y.dtype)) if chains else y
+    first = (
+        box_cox(y / steps.typical_size(y), steps.starting_power(power, y.dtype)) if chains else y
+    )
     free, converged = process.optimize(process.start(), steps.standardized(first)[0])
     step = FunctionStep.of(process, free[None], jnp.zeros_like(free[:1]))
     transformation, draws = _sample(model, key, y, step, power, options)

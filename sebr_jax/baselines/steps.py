@@ -52,8 +52,10 @@ def standardized(z: Float[Array, " n"]) -> tuple[Array, Array, Array]:
     return (z - loc) / scale, loc, scale
 
 
-def _compose(power: Array | None, loc: Array, scale: Array, draws: Draw) -> PowerTransformation:
-    return PowerTransformation(power, loc + scale * draws.intercept, scale * draws.sigma)
+def _compose(
+    power: Array | None, loc: Array, scale: Array, unit: Array, draws: Draw
+) -> PowerTransformation:
+    return PowerTransformation(power, loc + scale * draws.intercept, scale * draws.sigma, unit)
 
 
 def sample_untransformed(
@@ -63,15 +65,23 @@ def sample_untransformed(
     draws = sample(
         key, lambda ids: (None, jnp.broadcast_to(z, (len(ids), len(z)))), step, len(y), options
     )[1]
-    return _compose(None, loc, scale, draws), draws
+    return _compose(None, loc, scale, jnp.ones_like(loc), draws), draws
 
 
 def sample_box_cox(
     key: Key, y: Array, step: GaussianStep, power: Array | None, options: Options
 ) -> tuple[PowerTransformation, Draw]:
-    draws = sample(key, lambda ids: (None, None), BoxCoxStep(y, step, power), len(y), options)[1]
+    unit = typical_size(y)
+    draws = sample(
+        key, lambda ids: (None, None), BoxCoxStep(y / unit, step, power), len(y), options
+    )[1]
     (power, loc, scale), extra = draws.extra
-    return _compose(power, loc, scale, draws), draws._replace(extra=extra)
+    return _compose(power, loc, scale, unit, draws), draws._replace(extra=extra)
+
+
+def typical_size(y: Array) -> Array:
+    """The geometric mean of |y|. Far below 1, y^λ − 1 would lose its digits."""
+    return jnp.exp(jnp.mean(jnp.log(jnp.abs(y)), where=y != 0))
 
 
 def starting_power(power: Array | None, dtype: Any) -> Array:

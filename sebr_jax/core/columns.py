@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sebr_jax.core import linalg
 from sebr_jax.core.checks import Names, column_label
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import is_traced, namespace, on_host_if_concrete, product, widen
@@ -34,7 +35,11 @@ class Columns:
 
     def encode(self, X: Any) -> Float[Array, "rows p"]:
         dtype = self.scale.dtype
-        if is_traced(self, X) or len(X) <= _HOST_ROWS:
+        if is_traced(self) and not is_traced(X):
+            # A traced fit cannot centre X on the host, so X goes along with its rounding error.
+            leading = X.astype(dtype)
+            return _encode(self, leading, (widen(X) - leading).astype(dtype), dtype=dtype)
+        if is_traced(X) or len(X) <= _HOST_ROWS:
             return _encode(self, X, dtype=dtype)
         encoded: Any = np.empty(X.shape, dtype)
         for start in range(0, len(X), _HOST_ROWS):
@@ -50,13 +55,17 @@ class Columns:
         return theta, theta @ self.center[0]
 
 
-def _standardized(columns: Columns, X: Any) -> Any:
-    return ((widen(X) - columns.center[0]) - columns.center[1]) / columns.scale * columns.active
+def _standardized(columns: Columns, X: Any, error: Any = 0) -> Any:
+    return (
+        ((widen(X) - columns.center[0]) + (error - columns.center[1]))
+        / columns.scale
+        * columns.active
+    )
 
 
 @on_host_if_concrete
-def _encode(columns: Columns, X: Any, *, dtype: Any) -> Any:
-    encoded = _standardized(columns, X)
+def _encode(columns: Columns, X: Any, error: Any = 0, *, dtype: Any) -> Any:
+    encoded = _standardized(columns, X, error)
     if columns.whitening is not None:
         encoded = product(encoded, widen(columns.whitening).sum(axis=0))
     return encoded.astype(dtype)
@@ -121,14 +130,14 @@ def _triangle(columns: Columns, X: Any) -> Any:
             R = np.linalg.cholesky(product(unit.T, unit), upper=True)
             if np.abs(np.linalg.inv(R)).max() < 100:
                 return R
-    R = xp.linalg.qr(unit, mode="r")
+    R = linalg.on_either("qr", unit, mode="r")
     return R * xp.where(xp.diagonal(R) < 0, -1, 1).astype(R.dtype)[:, None]
 
 
 @on_host_if_concrete
 def _with_whitening(columns: Columns, R: Any, *, n: int) -> Columns:
     xp, dtype = namespace(R), columns.scale.dtype
-    exact = xp.linalg.inv(R) / n**0.5
+    exact = linalg.on_either("inv", R) / n**0.5
     leading = exact.astype(dtype)
     return dataclasses.replace(
         columns, whitening=xp.stack([leading, (exact - leading).astype(dtype)])

@@ -1,8 +1,10 @@
 """The options that all samplers share, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from sebr_jax.core.checks import as_choice, as_count, as_flag
+from sebr_jax.core.tracing import is_traced
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,8 @@ class Options:
     num_chains: int = 1
     batch_size: int | None = None
     progress: bool = False
+    traced: bool = False
+    """Whether the call may be one of a stack, whose size multiplies every array."""
 
     def __post_init__(self) -> None:
         as_count(self.num_draws, "num_draws")
@@ -29,6 +33,9 @@ class Options:
         as_choice(self.approx, "approx", ("laplace", "prior", "rank"))
         for name in ("fixed_x", "fixed_g", "progress"):
             as_flag(getattr(self, name), name)
+
+    def suited_to(self, *inputs: Any) -> "Options":
+        return replace(self, traced=is_traced(inputs))
 
     @property
     def refined(self) -> bool:

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sebr_jax.core.philox import PORTABLE_PHILOX
 from sebr_jax.core.tracing import is_traced
 from sebr_jax.core.typing import Array, Float, Int, Key, Seed
 
-_GAMMA_PROPOSALS = 8
+GAMMA_UNIFORMS = 16
 
 
 def as_key(seed: Seed) -> Key:
@@ -43,7 +44,9 @@ def as_key(seed: Seed) -> Key:
 
 def typed(key: Key) -> Array:
     """The key in the form that `jax.random` takes."""
-    return jax.random.wrap_key_data(key, impl="philox4x32")
+    return jax.random.wrap_key_data(
+        key, impl="philox4x32" if jax.device_count() == 1 else PORTABLE_PHILOX
+    )
 
 
 def split(key: Key, count: int = 2) -> Key:
@@ -75,13 +78,17 @@ def normal(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def gamma(key: Key, shape: Array | float, dtype: Any) -> Array:
+    return to_gamma(uniform(key, (GAMMA_UNIFORMS, *jnp.shape(shape)), dtype), shape)
+
+
+def to_gamma(u: Array, shape: Array | float) -> Array:
     """Gamma(shape ≥ 1, rate 1) by Marsaglia and Tsang's rejection method, without a loop.
 
     Each proposal is accepted with probability above 0.95, so all eight fail less than once in
     1e10 draws. `jax.random.gamma` is exact, but slow to compile and to run.
     """
-    d = jnp.asarray(shape, dtype) - 1 / 3
-    u = uniform(key, (2, _GAMMA_PROPOSALS, *d.shape), dtype)
+    d = jnp.asarray(shape, u.dtype) - 1 / 3
+    u = u.reshape(2, -1, *d.shape)
     x = to_normal(u[0])
     step = x / jnp.sqrt(9 * d)
     # log of the acceptance ratio; its series avoids a cancellation that grows with the shape.

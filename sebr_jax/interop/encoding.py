@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -99,6 +100,9 @@ class Encoding:
             output="pandas",
         )
         self._require_known_levels(part, data)
+        data = data.apply(
+            lambda each: each.cat.remove_unused_categories() if each.dtype == "category" else each
+        )
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             try:
@@ -145,6 +149,15 @@ def _spelled(name: str, frame: pd.DataFrame) -> str:
     return next((each for each in frame.columns if expressions.same_name(each, name)), name)
 
 
+def _quote_dotted(formula: str, frame: pd.DataFrame) -> str:
+    """Put backticks round names such as is.member, which Python cannot parse inside a call."""
+
+    def quote(match: re.Match[str]) -> str:
+        return f"`{match[0]}`" if match[1] and match[0] in frame.columns else match[0]
+
+    return re.sub(r"""`[^`]*`|'[^']*'|"[^"]*"|([^\W\d]\w*(?:\.\w*)+)""", quote, formula)
+
+
 def _parse(formula: str, frame: pd.DataFrame) -> tuple[list[Part], dict[str, set[str | None]]]:
     """The parts, response first, and the uses of each column in order of its alias."""
     if not isinstance(formula, str) or "~" not in formula:
@@ -177,7 +190,7 @@ def _parse(formula: str, frame: pd.DataFrame) -> tuple[list[Part], dict[str, set
     def part(terms: Any) -> Part:
         return Part([[factor(each) for each in term.factors] for term in terms if term != "1"])
 
-    left, _, right = formula.partition("~")
+    left, _, right = _quote_dotted(formula, frame).partition("~")
     if not left.strip():
         raise ValueError(f"The formula {formula!r} has no response; put one before the ~.")
     # The response is read first, so that "." leaves out its column even inside a function.

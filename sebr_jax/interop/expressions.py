@@ -22,7 +22,7 @@ _FORMULAIC = "C I bs cc cr cs center exp log log10 log2 poly scale standardize"
 FUNCTIONS = frozenset(
     [*_FORMULAIC.split(), *_CONTRASTS.split(), *(f"np.{name}" for name in _ELEMENTWISE.split())]
 )
-_CONSTANTS = frozenset(["np.pi", "np.e", *_CONTRASTS.split()])
+_CONSTANTS = ("np.pi", "np.e")
 _OPERATORS = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
     *(ast.USub, ast.UAdd, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
@@ -98,8 +98,17 @@ class _Rewriter(ast.NodeTransformer):
                 f"{ast.unparse(node.func)} is not one of the functions that a formula may call"
             )
         first = [self.column(node.args[0], "category")] if name == "C" and node.args else []
-        node.args = first + [self.visit(each) for each in node.args[len(first) :]]
-        node.keywords = [self.visit(each) for each in node.keywords]
+
+        def argument(each: Any) -> Any:
+            is_contrast = (
+                name == "C"
+                and _dotted(each.value if isinstance(each, ast.keyword) else each)
+                in _CONTRASTS.split()
+            )
+            return each if is_contrast else self.visit(each)
+
+        node.args = first + [argument(each) for each in node.args[len(first) :]]
+        node.keywords = [argument(each) for each in node.keywords]
         if any(
             each.arg is None or each.arg.startswith("_") or each.arg == "out"
             for each in node.keywords

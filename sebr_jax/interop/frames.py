@@ -12,14 +12,18 @@ import numpy as np
 import pandas as pd
 
 _NUMBER = re.compile(
-    r"""[(<>≤≥~='"]?\s*[-+−–]?\s*(?:[$€£¥₹]|[A-Z]{3}\s)?\s*[-+−–]?   # signs and currency
-        [.,]?\d[\d.,'’_\s]*(?:[eE][-+]?\d+)?                         # digits, with any separators
-        \s*(?:[-%$€£¥₹*"]|[^\W\d]{1,3})?\)?                          # a unit""",
+    r"""[(<>≤≥~='"]?\s*[-+−–]?\s*                                  # a sign
+        (?:[A-Z]{0,3}[$€£¥₹]|[A-Z]{3}\s|USD|EUR|GBP|CHF|JPY)?\s*[-+−–]?  # a currency
+        [.,]?\d[\d.,'’_\s]*(?:[eE][-+]?\d+)?                        # digits, with any separators
+        (?:[^\s\d+-]{1,12}[23]?|-)?                               # a unit""",
     re.VERBOSE,
 )
 _DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d{4}-(0[1-9]|1[0-2])|\d\d?:\d\d(:\d\d)?"
-    r"|\d\d?[- ][A-Za-z]{3,9}[- ,]+\d{2,4}|[A-Za-z]{3,9}\.? \d\d?, \d{4})([ T]\d.*)?"
+    r"""(\d{4}[-/.]\d\d?[-/.]\d\d? | \d\d?[-/.]\d\d?[-/.]\d{2,4} | \d{4}-(0[1-9]|1[0-2]) | \d{4}-?Q[1-4]
+        | \d\d?:\d\d(:\d\d)?
+        | (\d\d?[-\s])?(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*\.?(\s\d\d?,)?[-\s,]+\d{2,4}
+    )([\sT]\d.*)?""",
+    re.VERBOSE,
 )
 
 
@@ -89,7 +93,11 @@ def read_column(frame: pd.DataFrame, name: str, wanted: str | None) -> pd.Series
     if not text:
         return _finite(np.array(values, float), name, frame.index)
     dates = [value for value in text if _DATE.fullmatch(value)]
-    if 2 * len(dates) >= len(present) or column.dtype.kind in "mM":
+    if (
+        2 * len(dates) >= len(present)
+        or column.dtype.kind in "mM"
+        or column.dtype.name.startswith("period")
+    ):
         raise ValueError(
             f"Column {name!r} holds dates or times, such as {min(dates or text)!r}. Convert it to a "
             f"number, such as days since the start, or write C({name}) for one level per value."

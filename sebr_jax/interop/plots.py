@@ -241,7 +241,7 @@ def pit(
     ax.hist(
         view.call(scores.pit, seed, view.posterior, view.X, view.y),
         bins,
-        (0, 1),
+        range=(0, 1),
         density=True,
         edgecolor="white",
     )

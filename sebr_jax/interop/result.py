@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """What `sebr_jax.fit` returns. Where a frame is optional, the default is the training rows."""
+    """What `sebr_jax.fit` returns."""
 
     posteriors: tuple[Any, ...]
     """One `Posterior`, or one for each τ in increasing order."""
@@ -61,7 +61,7 @@ class Result:
 
         return summarize(self, level)
 
-    def predict(self, frame: Any = None, level: float = 0.9) -> "DataFrame":
+    def predict(self, frame: Any, level: float = 0.9) -> "DataFrame":
         """The predictive `mean`, `median`, and central interval from `lower` to `upper`.
 
         Quantile regression adds a column such as `quantile_0.9` for each τ; these never cross.
@@ -83,16 +83,16 @@ class Result:
         levels = checks.as_vector(q, "q").tolist()
         return self._table(frame, lambda X: self.posterior.quantile(X, levels), levels)
 
-    def sample(self, frame: Any = None, seed: Seed = 0) -> np.ndarray:
+    def sample(self, frame: Any, seed: Seed = 0) -> np.ndarray:
         """Posterior predictive draws, (draws, rows)."""
         draws = range(self.posterior.num_draws)
         return self._table(frame, lambda X: self.posterior.predict(seed, X), draws).to_numpy().T
 
-    def cdf(self, frame: Any = None) -> "Series":
+    def cdf(self, frame: Any) -> "Series":
         """The predictive CDF at each row's own response."""
         return self._table(frame, self.posterior.cdf, ["cdf"], with_response=True)["cdf"]
 
-    def log_prob(self, frame: Any = None) -> "Series":
+    def log_prob(self, frame: Any) -> "Series":
         """The log predictive density, or mass at an atom, of each row's own response."""
         return self._table(frame, self.posterior.log_prob, ["log_prob"], with_response=True)[
             "log_prob"
@@ -129,7 +129,10 @@ class Result:
         return self.summary()._repr_html_()
 
     def _encode(self, frame: Any, with_response: bool) -> tuple[list[np.ndarray], np.ndarray, Any]:
-        """X and perhaps y for the complete rows, which rows those are, and the frame's index."""
+        """X and perhaps y for the complete rows, which rows those are, and their index.
+
+        Without a frame, the training rows.
+        """
         from sebr_jax.interop.frames import as_frame
 
         groups = [self._encoding.covariates, *[[self._encoding.response]] * with_response]
@@ -152,7 +155,9 @@ class Result:
     def _table(
         self, frame: Any, member: Callable[..., Any], names: Any, with_response: bool = False
     ) -> "DataFrame":
-        matrices, complete, index = self._encode(frame, with_response)
+        from sebr_jax.interop.frames import as_frame
+
+        matrices, complete, index = self._encode(as_frame(frame), with_response)
         values = np.full((len(index), len(names)), np.nan)
         if matrices:
             values[complete] = np.atleast_2d(registry.in_float64(member, *matrices)).T

@@ -21,10 +21,11 @@ def draw_location_scale(
 
     1/σ² ~ Gamma(a + freedom/2, b + misfit/2), and intercept ~ N(mean, σ²/n).
     """
-    scale_key, normal_key = randomness.split(key)
-    shape = PRECISION_PRIOR + freedom / 2
-    sigma = jnp.sqrt(
-        (PRECISION_PRIOR + misfit / 2) / randomness.gamma(scale_key, shape, mean.dtype)
+    # One call of the generator: a split here would be computed again for every number.
+    u = randomness.uniform(key, (p + 1 + randomness.GAMMA_UNIFORMS,), mean.dtype)
+    normals, gamma = (
+        randomness.to_normal(u[: p + 1]),
+        randomness.to_gamma(u[p + 1 :], PRECISION_PRIOR + freedom / 2),
     )
-    normals = randomness.normal(normal_key, (p + 1,), mean.dtype)
+    sigma = jnp.sqrt((PRECISION_PRIOR + misfit / 2) / gamma)
     return mean + sigma * normals[0] / n**0.5, sigma, normals[1:]

@@ -5,6 +5,7 @@ import math
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.nn import logsumexp
 
@@ -74,6 +75,11 @@ def sir_adjust(key: Seed, fit: Fit, fraction: float = 0.3, *, num_prior_draws: i
     share = float(checks.as_scalar(fraction, "fraction", float, upper=1))
     kept = max(math.ceil(round(share * fit.num_draws, 6)), 1)
     count = checks.as_count(num_prior_draws, "num_prior_draws")
+    if fit.theta.dtype == np.float64 and checks.working_dtype() != np.float64:
+        raise ValueError(
+            "This fit was made in float64, and its weights can be found again only in float64. "
+            "Call sir_adjust inside `with jax.enable_x64(True):`."
+        )
     adjusted = _resample(randomness.as_key(key), fit, kept=kept, count=count)
     ess = adjusted._reports["importance_ess"]
     if not is_traced(ess) and ess < _LEAST_ESS:

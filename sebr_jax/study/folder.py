@@ -33,7 +33,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def _read_batches(folder: Path, settings: list[Setting]) -> list[Batch]:
+def _read_batches(folder: Path, settings: list[Setting], set_aside: bool = False) -> list[Batch]:
     numbers, batches = {canonical(setting): i for i, setting in enumerate(settings)}, []
     for path in sorted(folder.glob("batch-*.npz")):
         try:
@@ -48,6 +48,8 @@ def _read_batches(folder: Path, settings: list[Setting]) -> list[Batch]:
             warn(
                 f"{path} is damaged ({error}) and is passed over; run_study computes its rows again."
             )
+            if set_aside:
+                path.replace(path.with_suffix(".damaged"))
     return batches
 
 
@@ -75,7 +77,7 @@ class Folder:
         self._numbers = {canonical(each): i for i, each in enumerate(stored["settings"])}
 
     def read(self) -> list[Batch]:
-        return _read_batches(self.path, self.settings)
+        return _read_batches(self.path, self.settings, set_aside=True)
 
     def write(self, batch: Batch) -> None:
         setting, (first, last) = canonical(self.settings[batch.setting]), batch.replicates[[0, -1]]

@@ -1,6 +1,7 @@
 """What makes two settings, or two trials, the same."""
 
 import ast
+import dis
 import functools
 import hashlib
 import inspect
@@ -9,10 +10,12 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 Setting = dict[str, Any]
-RESERVED = ("replicate", "ok", "error")
+RESERVED = ("replicate", "ok", "failure")
+_CONSTANT = bool | int | float | str | tuple | np.generic | np.ndarray | jax.Array
 
 
 def _plain(value: Any, name: str) -> Any:
@@ -55,32 +58,52 @@ def setting_key(seed: Sequence[int], setting: Setting) -> np.ndarray:
 
 
 def fingerprint(trial: Callable[..., Any]) -> str:
-    """A hash of the trial's own code and of the plain values bound to it, not of what it calls."""
-    return hashlib.sha256(_describe(trial).encode()).hexdigest()[:16]
+    """A hash of the trial's own code and of the constants that it names, not of what it calls."""
+    return hashlib.sha256(_describe(trial, is_trial=True).encode()).hexdigest()[:16]
 
 
-def _describe(value: Any, depth: int = 0) -> str:
+def _describe(value: Any, is_trial: bool = False, is_argument: bool = False) -> str:
+    """Lists and dicts count only as arguments: elsewhere they may be logs or caches."""
     if isinstance(value, functools.partial):
-        return _describe((value.func, value.args, sorted(value.keywords.items())), depth)
-    if isinstance(value, tuple) or (isinstance(value, list) and depth == 0):
-        return f"({','.join(_describe(each, depth) for each in value)})"
-    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind != "O":
-        return hashlib.sha256(value.tobytes()).hexdigest()
+        return _describe(value.func, is_trial) + _describe(
+            (value.args, value.keywords), is_argument=True
+        )
+    if isinstance(value, Mapping) and is_argument:
+        return _describe(sorted(value.items(), key=lambda item: str(item[0])), is_argument=True)
+    if isinstance(value, tuple) or (isinstance(value, list) and is_argument):
+        return f"({','.join(_describe(each, is_argument=is_argument) for each in value)})"
+    if (
+        isinstance(value, np.generic | np.ndarray | jax.Array)
+        and getattr(value.dtype, "kind", "O") != "O"
+    ):
+        return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
     if value is None or isinstance(value, bool | int | float | str):
         return repr(value)
     function = inspect.unwrap(value) if callable(value) else value
-    if not inspect.isfunction(function) or depth > 0:
+    if not (is_trial and inspect.isfunction(function)):
         return getattr(function, "__name__", type(function).__name__)
-    bound = tuple(inspect.getclosurevars(function).nonlocals.values())
-    return _source(function) + _describe((bound, function.__defaults__), depth + 1)
+    outer = inspect.getclosurevars(function)
+    assigned = {
+        each.argval for each in dis.get_instructions(function) if each.opname.startswith("STORE")
+    }
+    constants = sorted(
+        item for item in {**outer.globals, **outer.nonlocals}.items() if item[0] not in assigned
+    )
+    bound = [
+        _describe(each) for _, each in constants if isinstance(each, _CONSTANT) or callable(each)
+    ]
+    defaults = _describe((function.__defaults__, function.__kwdefaults__), is_argument=True)
+    return _source(function) + repr(bound) + defaults
 
 
 def _source(function: Any) -> str:
-    """The code without comments or layout; for a lambda or a prompt, the names and constants in it."""
+    """The code without comments or layout; for a lambda or a prompt, its bytecode."""
     try:
         if function.__name__ != "<lambda>":
             return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function))))
     except (OSError, SyntaxError):
         pass
-    constants = [each for each in function.__code__.co_consts if not inspect.iscode(each)]
-    return repr((function.__name__, function.__code__.co_names, constants))
+    code = function.__code__
+    return repr(
+        (code.co_code, code.co_names, [each for each in code.co_consts if not inspect.iscode(each)])
+    )

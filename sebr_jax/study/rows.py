@@ -43,7 +43,7 @@ def tabulate(settings: list[Setting], batches: Iterable[Batch]) -> Rows:
         ]
         rows[name] = np.concatenate(parts)
     errors = np.array([message for b in batches for message in _errors(b)], str)
-    rows |= {"ok": errors == "", "error": errors}
+    rows |= {"ok": errors == "", "failure": errors}
     _, kept = np.unique(np.column_stack([index, rows["replicate"]]), axis=0, return_index=True)
     return {name: column[kept] for name, column in rows.items()}
 

@@ -47,7 +47,7 @@ def run_study(
             any library.
 
     Returns:
-        Columns as NumPy arrays: the settings, `replicate`, the results, `ok` and `error`.
+        Columns as NumPy arrays: the settings, `replicate`, the results, `ok` and `failure`.
         A replicate fails if it raises, returns a NaN, or returns `ok=False`.
     """
     from tqdm.auto import tqdm
@@ -110,8 +110,8 @@ def run_study(
     rows = {name: column[rows["replicate"] < len(wanted)] for name, column in rows.items()}
     if not rows["ok"].all():
         checks.warn(
-            f"{(~rows['ok']).sum()} of {total} replicates failed; see the columns ok and error. "
-            f"The first: {rows['error'][~rows['ok']][0]}"
+            f"{(~rows['ok']).sum()} of {total} replicates failed; see the columns ok and failure. "
+            f"The first: {rows['failure'][~rows['ok']][0]}"
         )
     return rows
 

@@ -48,6 +48,7 @@ def solve(h: Array, a: Array, b: Array) -> Array:
     # Start on the parabola with H's slope at 0 and its value at 1/2.
     curvature = 2 - 1.5 * a - 0.5 * b
     t = 2 * h / (a + jnp.sqrt(jnp.maximum(a * a + 4 * curvature * h, 0)) + tiny)
-    for _ in range(2 if h.dtype == jnp.float32 else 4):
+    t = jnp.minimum(t, 0.71)  # no such cubic is below 1/2 later than this
+    for _ in range(3 if h.dtype == jnp.float32 else 5):
         t = t - (height(t, a, b) - h) / (slope(t, a, b) + tiny)
     return jnp.clip(jnp.where(flip, 1 - t, t), 0, 1)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -17,10 +18,15 @@ from sebr_jax.transform.sums import rescale_increments
 from sebr_jax.transform.table import grid_size, tabulate
 from sebr_jax.transform.weights import exponential_weights
 
+_DRAWS_IN_A_STACK = 128
+"""On CPU, a stack runs faster in batches that reuse their memory."""
+
 
 def draws_per_batch(n: int, options: Options) -> int:
     # Fewer than 32 draws would spend their time reading the table.
     size = options.batch_size or default_batch(max(n, grid_size(n)), at_least=32)
+    if options.traced and not options.batch_size and jax.default_backend() == "cpu":
+        size = min(size, _DRAWS_IN_A_STACK)
     if options.progress and not options.batch_size:
         return min(size, max(options.num_draws // 10, 32))
     return size

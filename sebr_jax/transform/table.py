@@ -48,7 +48,7 @@ class Table:
         if weights is None:
             mass = self.tails.mean(axis=1, keepdims=True)
         else:
-            mass = self.tails @ weights / weights.sum(axis=0)
+            mass = self.tails @ (weights / weights.sum(axis=0))
         limits = jnp.finfo(mass.dtype)
         mass = jnp.clip(mass, 1e-35, 1 - limits.eps)
         levels = jnp.where(self.upper[:, None], -1, 1) * jnp.log(mass / (1 - mass))

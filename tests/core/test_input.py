@@ -140,7 +140,8 @@ def test_new_columns_are_matched_by_name_and_a_vector_is_one_row():
     fitted = fit(FRAME, y)
     expected = fitted.cdf(X, 1.0)
     np.testing.assert_array_equal(fitted.cdf(FRAME[["c", "a", "b"]], 1.0), expected)
-    np.testing.assert_allclose(fitted.cdf(X[0], 1.0), expected[:1], rtol=1e-5)
+    for row in (X[0], FRAME.loc[0, ["c", "a", "b"]]):
+        np.testing.assert_allclose(fitted.cdf(row, 1.0), expected[:1], rtol=1e-5)
 
 
 def test_pandas_rows_in_different_orders_warn():

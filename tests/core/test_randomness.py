@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from sebr_jax.core import randomness
+from sebr_jax.core.philox import PORTABLE_PHILOX
 
 
 @pytest.mark.parametrize("shape", [1.0, 24.5, 5e5])
@@ -11,6 +12,18 @@ def test_gamma_follows_scipy(shape, dtype):
     draw = jax.jit(lambda key, shapes: randomness.gamma(key, shapes, dtype))
     draws = draw(randomness.as_key(1), np.full(20_000, shape))
     assert stats.kstest(np.asarray(draws, float), stats.gamma(shape).cdf).pvalue > 1e-3
+
+
+def test_the_portable_generator_is_jaxs(dtype):
+    def numbers(impl):
+        key = jax.random.wrap_key_data(np.array([4_000_000_000, 7], np.uint32), impl=impl)
+        return jax.random.uniform(
+            jax.random.fold_in(jax.random.split(key, 3)[2], 9), (5, 40), dtype
+        )
+
+    np.testing.assert_array_equal(
+        jax.jit(lambda: numbers(PORTABLE_PHILOX))(), jax.jit(lambda: numbers("philox4x32"))()
+    )
 
 
 def test_all_kinds_of_key_agree():

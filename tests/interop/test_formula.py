@@ -53,7 +53,7 @@ def test_it_is_the_array_fit_in_scoped_float64(result):
         )
         np.testing.assert_allclose(result.cdf(FRAME), direct.cdf(X, FRAME["income"]), atol=1e-9)
         np.testing.assert_allclose(
-            result.log_prob(), direct.log_prob(X, FRAME["income"]), atol=1e-6
+            result.log_prob(FRAME), direct.log_prob(X, FRAME["income"]), atol=1e-6
         )
 
 
@@ -123,6 +123,13 @@ def with_text(values):
         ("income ~ agee", FRAME, "no column 'agee'. Did you mean 'age'"),
         ("income ~ age", with_text(["1,5", "2,5"]), "'age' should hold numbers.*'1,5'"),
         ("income ~ age", with_text(["$3", "$1,200.50"]), r"'age' should hold numbers.*'\$3'"),
+        ("income ~ age", with_text(["3 years", "4 years"]), "'age' should hold numbers"),
+        (
+            "income ~ age",
+            with_text(["US$3", "R$ 1,50", "3°C", "3 km/h"]),
+            "'age' should hold numbers",
+        ),
+        ("income ~ age", with_text(["Jan 2020", "2020Q2"]), "'age' holds dates"),
         ("income ~ age", with_text(["1", "2", "n/a"]), "'n/a' in row p2"),
         ("income ~ age", with_text([1.5, "n/a", "?", 1.5, 1.5]), "'age' should hold numbers"),
         ("income ~ age", with_text(["2024-01-31", "2024-02-01"]), "'age' holds dates"),
@@ -142,6 +149,12 @@ def with_text(values):
 def test_errors_name_the_column(formula, frame, message):
     with pytest.raises(ValueError, match=message):
         fit(formula, frame)
+
+
+def test_labels_with_digits_and_names_of_contrasts_are_ordinary():
+    frame = with_text(["site1", "18-24"]).rename(columns={"age": "Treatment"})
+    assert list(design("income ~ Treatment", frame)) == ["Treatment[T.site1]"]
+    assert list(design("income ~ C(Treatment, Sum)", frame)) == ["C(Treatment, Sum)[S.18-24]"]
 
 
 def test_digits_may_be_a_category_on_request():
@@ -198,7 +211,9 @@ def test_arviz_summarizes_the_export(result):
 
 
 def test_results_pickle(result):
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).sample(), result.sample())
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(result)).sample(FRAME), result.sample(FRAME)
+    )
 
 
 @pytest.mark.parametrize("kind", sj.plots.__all__)

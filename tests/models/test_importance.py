@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -39,6 +41,12 @@ def test_the_stored_key_gives_each_draws_own_weights():
     # Under the refined method they are the weights of y too, so a heavy row stretches g around it.
     order, g = np.argsort(y), np.asarray(fit.g(np.sort(y)))
     assert np.corrcoef(weights[order[10]], g[:, 11] - g[:, 9])[0, 1] > 0.5
+
+
+def test_a_float64_fit_is_not_resampled_in_float32():
+    fit = jax.tree.map(np.asarray, sj.sblm(0, X, y, num_draws=200, approx="prior"))
+    with pytest.raises(ValueError, match="enable_x64"):
+        sj.sir_adjust(0, dataclasses.replace(fit, theta=fit.theta.astype(float)))
 
 
 @few_draws

@@ -21,6 +21,7 @@ def hard_design(name, rng):
     return X, np.maximum(z, 0) if name == "zeros" else np.exp(z / z.std()), slope
 
 
+@pytest.mark.filterwarnings("ignore:The pilot had not")  # the two groups may not overlap
 @pytest.mark.parametrize("name", ["binary", "skewed", "zeros"])
 def test_refined_slopes_are_right_where_the_papers_are_not(name):
     rng, ratios, covered, inside = np.random.default_rng(0), [], [], []

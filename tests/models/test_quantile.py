@@ -67,6 +67,18 @@ def test_fitted_quantiles_are_calibrated(tau, approx):
     assert fit.diagnostics["ess"].shape == fit.diagnostics["r_hat"].shape == (3,)
 
 
+@short_chains
+def test_a_quantile_inside_an_atom_rises_out_of_it():
+    X, y = regression(n=400, theta=(1.0, 1.0, 0.0))
+    fit = sj.sbqr(0, X, np.maximum(2 * np.log(y), 0), tau=0.1, num_draws=400)
+    truth, found = (
+        np.maximum(X[:, :2].sum(axis=1) + stats.norm.ppf(0.1), 0),
+        fit.tau_quantile(X).mean(axis=0),
+    )
+    assert found[truth > 1].mean() == pytest.approx(truth[truth > 1].mean(), rel=0.35)
+    assert found[truth == 0].mean() < 0.05
+
+
 def test_short_chains_warn_and_batches_change_nothing():
     options = {"tau": 0.02, "num_draws": 22, "num_warmup": 0}
     with pytest.warns(sj.FitWarning, match="R-hat"):

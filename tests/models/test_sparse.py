@@ -39,7 +39,11 @@ def test_with_g_fixed_both_selectors_equal_an_enumeration(prior, log_prior):
     np.testing.assert_allclose(
         searched.theta.mean(0), listed.theta.mean(0), atol=4 * listed.theta.std(0).max() / 800**0.5
     )
-    np.testing.assert_allclose(searched.theta.std(0), listed.theta.std(0), rtol=0.2)
+    np.testing.assert_allclose(
+        searched.theta.var(0),
+        listed.theta.var(0),
+        atol=4 * (listed.theta**2).std(0).max() / 800**0.5,
+    )
     for fit in (listed, searched):
         np.testing.assert_array_equal(fit.theta != 0, fit.included)
 

@@ -21,8 +21,18 @@ def test_the_basis_is_orthogonal_and_spans_scipys_b_splines():
     basis = np.c_[np.ones(300), encode(x)]
     gram = basis.T @ basis
     np.testing.assert_allclose(gram, np.diag(np.diag(gram)), atol=1e-8)
-    splines = BSpline.design_matrix(x, np.arange(-3, 21) / 17, 3).toarray()
+    splines = BSpline.design_matrix(
+        x, np.r_[-3:0, np.quantile(x, np.linspace(0, 1, 18)), 2:5], 3
+    ).toarray()
     np.testing.assert_allclose(basis @ np.linalg.lstsq(basis, splines)[0], splines, atol=1e-8)
+
+
+@short_chains
+def test_a_skewed_x_is_resolved_where_its_rows_are():
+    fit, new = sj.sbsm(0, np.exp(8 * x), y, num_draws=200), np.linspace(0.1, 0.6, 7)
+    np.testing.assert_allclose(
+        np.log(fit.quantile(np.exp(8 * new), 0.5)[0]), np.sin(8 * new), atol=0.25
+    )
 
 
 def test_the_basis_goes_on_straight_and_without_a_kink():

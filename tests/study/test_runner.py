@@ -40,7 +40,7 @@ def assert_same(rows, expected):
 
 
 def test_rows(undisturbed):
-    assert list(undisturbed) == ["n", "label", "replicate", "mean", "positive", "ok", "error"]
+    assert list(undisturbed) == ["n", "label", "replicate", "mean", "positive", "ok", "failure"]
     np.testing.assert_array_equal(undisturbed["replicate"], np.tile(np.arange(30), 2))
     assert undisturbed["ok"].all()
     assert len(set(undisturbed["mean"])) == 60
@@ -106,6 +106,20 @@ def test_another_studys_folder_is_refused(change, tmp_path):
         run(out=tmp_path, **change)
 
 
+def test_a_changed_constant_is_another_study_but_a_log_is_not(tmp_path):
+    scale, calls = 1.0, []
+
+    def trial(key, n, label):
+        calls.append(n)
+        return {"x": scale * jax.random.normal(key)}
+
+    assert_same(run(trial, out=tmp_path), run(trial, out=tmp_path))
+    assert len(calls) == 2
+    scale = 5.0
+    with pytest.raises(ValueError, match="not the same trial"):
+        run(trial, out=tmp_path)
+
+
 def test_foreign_and_newer_folders_are_refused(tmp_path):
     (tmp_path / "notes.txt").touch()
     with pytest.raises(ValueError, match="not a study folder"):
@@ -138,7 +152,7 @@ def test_failures_stay_in_their_rows():
 
     with pytest.warns(sj.FitWarning, match="of 60 replicates failed"):
         rows = run(trial, [{"broken": False}, {"broken": True}])
-    errors = set(rows["error"])
+    errors = set(rows["failure"])
     assert {"", "root is NaN", "KeyError: 'no such design'"} < errors
     assert any("too small" in each for each in errors)
     np.testing.assert_array_equal(rows["ok"], (rows["u"] >= 0.2) & (rows["u"] <= 0.8))

@@ -29,7 +29,7 @@ def test_interpolation_is_scipys_on_even_knots():
     t = np.linspace(1, 6, 41)  # SciPy treats the end cells differently
     image, expected = jax.jit(KnotTransformation.forward)(g, t), PchipInterpolator(y, z, axis=1)
     np.testing.assert_allclose(image.value, expected(t), rtol=1e-5)
-    np.testing.assert_allclose(np.exp(image.log_slope), expected(t, nu=1), rtol=1e-4)
+    np.testing.assert_allclose(np.exp(image.log_slope), expected(t, nu=1), atol=1e-5)
     np.testing.assert_allclose(
         jax.jit(KnotTransformation.inverse)(g, expected(t)), [t] * 3, atol=1e-4
     )

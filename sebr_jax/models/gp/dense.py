@@ -3,21 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 
-from sebr_jax.core import randomness
+from sebr_jax.core import linalg, randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.gp.kernels import Kernel, least_nugget
 from sebr_jax.models.gp.solver import least_squares
-
-
-def _cholesky(matrix: Array) -> Array:
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def _inverse_root(root: Array) -> Array:
-    return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
 
 
 @record
@@ -49,8 +40,8 @@ class DenseSolver:
         from numpyro.distributions import MultivariateNormal
 
         covariance = kernel.covariance(self.locs)
-        root = _cholesky(lax.stop_gradient(covariance))
-        inverse_root = _inverse_root(root)
+        root = linalg.cholesky(lax.stop_gradient(covariance))
+        inverse_root = linalg.invert_root(root)
         residual = z - mean @ least_squares(inverse_root @ mean, inverse_root @ z)[0]
         variance = jnp.mean((inverse_root @ residual) ** 2)
         law = MultivariateNormal(0.0, scale_tril=jnp.sqrt(variance) * root, validate_args=False)
@@ -68,15 +59,15 @@ class DenseSolver:
     def factor(self, kernel: Kernel) -> DenseFactor:
         remaining = self.remaining_nugget(kernel)
         return DenseFactor(
-            _inverse_root(_cholesky(kernel.covariance(self.locs))),
-            _cholesky(kernel.covariance(self.locs, remaining)),
+            linalg.invert_root(linalg.cholesky(kernel.covariance(self.locs))),
+            linalg.cholesky(kernel.covariance(self.locs, remaining)),
             kernel.nugget - remaining,
         )
 
     def leave_one_out(self, kernel: Kernel, residual: Array) -> tuple[Array, Array]:
-        root = _cholesky(kernel.covariance(self.locs))
-        variance = 1 / (_inverse_root(root) ** 2).sum(axis=0)
-        return residual - variance * cho_solve((root, True), residual), variance
+        root = linalg.cholesky(kernel.covariance(self.locs))
+        variance = 1 / (linalg.invert_root(root) ** 2).sum(axis=0)
+        return residual - variance * linalg.solve_with_root(root, residual), variance
 
     def neighbors(self, new: Array) -> Array:
         return np.zeros((len(new), 0), np.int32)  # type: ignore[return-value]
@@ -84,6 +75,6 @@ class DenseSolver:
     def krige(
         self, kernel: Kernel, nugget: Array, values: Array, new: Array, near: Array
     ) -> tuple[Array, Array]:
-        inverse_root = _inverse_root(_cholesky(kernel.covariance(self.locs, nugget)))
+        inverse_root = linalg.invert_root(linalg.cholesky(kernel.covariance(self.locs, nugget)))
         cross = inverse_root @ kernel(self.locs, new)
         return (values @ inverse_root.T) @ cross, jnp.maximum(1 - (cross**2).sum(axis=0), 0)

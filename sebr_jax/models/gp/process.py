@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sebr_jax.core import checks
+from sebr_jax.core import checks, linalg
 from sebr_jax.core.columns import Columns, center_locations, whiten
 from sebr_jax.core.memory import require_memory
 from sebr_jax.core.records import record, static
@@ -73,7 +73,7 @@ class Process:
         size, step = len(free), 0.2
         offsets = step * jnp.concatenate([jnp.eye(size), -jnp.eye(size)]).astype(free.dtype)
         gradients = lax.map(lambda offset: jax.grad(self.log_posterior)(free + offset, z), offsets)
-        curvature, axes = jnp.linalg.eigh((gradients[size:] - gradients[:size]) / (2 * step))
+        curvature, axes = linalg.eigh((gradients[size:] - gradients[:size]) / (2 * step))
         half = np.random.default_rng(0).normal(size=(count // 2, size))
         normals = jnp.asarray(np.concatenate([half, -half]) / half.std(), free.dtype)
         points = free + (normals / jnp.sqrt(jnp.maximum(curvature, 0.25))) @ axes.T

@@ -91,7 +91,7 @@ def sbgp(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, "laplace", fixed_x, fixed_g, batch_size=batch_size, progress=progress
-    )
+    ).suited_to(key, y)
     checks.as_choice(uncertainty, "uncertainty", ("plugin", "function", "full"))
     process, y = prepare_process(locs, y, X, kernel, anisotropic, num_neighbors)
     n, dtype = len(y), process.mean.dtype

@@ -4,6 +4,7 @@ from typing import Protocol
 
 import jax.numpy as jnp
 
+from sebr_jax.core import linalg
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.models.gp.kernels import Kernel
 
@@ -51,5 +52,5 @@ class Solver(Protocol):
 def least_squares(columns: Float[Array, "n p"], z: Float[Array, " n"]) -> tuple[Array, Array]:
     """The coefficients, and a square root of their covariance. A zero column gets zero."""
     gram = columns.T @ columns
-    root = jnp.linalg.inv(jnp.linalg.cholesky(gram + jnp.diag(jnp.diagonal(gram) == 0))).T
+    root = linalg.invert_root(linalg.cholesky(gram + jnp.diag(jnp.diagonal(gram) == 0))).T
     return root @ ((z @ columns) @ root), root

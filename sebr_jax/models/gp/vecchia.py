@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import cho_solve
 
+from sebr_jax.core import linalg
 from sebr_jax.core.batching import map_rows
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Int, Key
@@ -18,8 +18,7 @@ _KRIGING_FACTOR = 3
 """Kriging is done a few times, not at every step of the search, so it affords more neighbours."""
 
 
-def _solve(matrices: Array, right: Array) -> Array:
-    return cho_solve((lax.linalg.cholesky(matrices, symmetrize_input=False), True), right)
+_solve = jax.vmap(linalg.solve_positive)
 
 
 def _block_size(near: Array) -> int:

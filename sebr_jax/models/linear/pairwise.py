@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import log_ndtr
 
+from sebr_jax.core import linalg
 from sebr_jax.core.batching import default_batch, map_rows
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.transform import normal
@@ -43,7 +44,7 @@ def pairwise_probit(ranks: Ranks, basis: Float[Array, "n p"], psi: Array) -> Flo
         gradient, pull = map_rows(block, (x, place), default_batch(len(partners)))
         # The weights are symmetric in a pair, so Σ w (x_i − x_j)(x_i − x_j)ᵀ = 2 Σ x_i pull_iᵀ.
         hessian = x.T @ pull + pull.T @ x + prior * jnp.eye(p, dtype=x.dtype)
-        move = jnp.linalg.solve(hessian, gradient.sum(0) - prior * theta)
+        move = linalg.on_either("inv", hessian) @ (gradient.sum(0) - prior * theta)
         return theta + move, jnp.linalg.norm(move) / math.sqrt(n), steps + 1
 
     start = jnp.zeros(p, x.dtype), jnp.ones((), x.dtype), jnp.int32(0)

@@ -21,7 +21,7 @@ def linear_pilot(
     if options.approx == "rank":
         start = NormalLatent(basis @ pairwise_probit(ranks, basis, psi), scale)
     if options.refined:
-        return _converged(ranks, basis, psi, start, follow=options.approx != "prior")
+        return converged_pilot(ranks, basis, psi, start, follow=options.approx != "prior")
     if start is not None:
         return Pilot(start), None
 
@@ -31,8 +31,8 @@ def linear_pilot(
     return iterate(ranks, regress, None, max_passes=2).pilot, None
 
 
-def _converged(
-    ranks: Ranks, basis: Array, psi: Array, start: NormalLatent | None, follow: bool
+def converged_pilot(
+    ranks: Ranks, basis: Array, psi: Array, start: NormalLatent | None = None, follow: bool = True
 ) -> tuple[Pilot, Passes]:
     """Least squares over σ̂, to convergence. If F_Z does not follow it, it serves the tied rows only."""
     freedom = len(basis) - 1 - (basis**2).sum()

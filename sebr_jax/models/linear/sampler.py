@@ -51,7 +51,7 @@ def sblm(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, approx, fixed_x, fixed_g, batch_size=batch_size, progress=progress
-    )
+    ).suited_to(key, y)
     design, y = assembly.prepare_design(X, y, options)
     response = prepare_response(y, support, design.basis.dtype, options.refined)
     fit = _sblm(key, design, response, assembly.checked_psi(psi, design), options=options)

@@ -1,12 +1,18 @@
 """The law of Z given x_i for quantile regression."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import lax
 
+from sebr_jax.core import randomness
 from sebr_jax.core.options import Options
+from sebr_jax.core.tracing import anywhere
 from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.models.linear.pilot import converged_pilot
 from sebr_jax.models.quantile.classical import minimize_check_loss
 from sebr_jax.models.quantile.latent import NormalLaplaceLatent
+from sebr_jax.transform.cubic import safe_ratio
 from sebr_jax.transform.pilot import normal_scores, point_estimate
 from sebr_jax.transform.ranks import Ranks
 from sebr_jax.transform.weights import exponential_weights
@@ -38,3 +44,25 @@ def quantile_pilot(
         return point_estimate(ranks, latent), latent
 
     return lax.fori_loop(0, 2, one_pass, (normal_scores(ranks), prior))[1]
+
+
+def spread_ties(key: Key, ranks: Ranks, basis: Float[Array, "n p"], psi: Array) -> Ranks:
+    """Give each tied row its own place in its interval, drawn once from the linear model's pilot.
+
+    Left at one point, a pile of ties would hold the fitted quantile flat. The working likelihood
+    is too poor a law of the errors to place them itself.
+    """
+
+    def draw_places() -> Array:
+        passes = converged_pilot(ranks, basis, psi)[1]
+        u = randomness.uniform(key, ranks.fraction.shape, basis.dtype)
+        z = passes.law.truncated_quantile(
+            u, *(edge[:, 0] for edge in ranks.intervals(passes.knots))
+        )
+        lower, upper = (edge[:, 0] for edge in ranks.edges(passes.knots))
+        return jnp.where(
+            ranks.tied, jnp.clip(safe_ratio(z - lower, upper - lower), 0, 1), ranks.fraction
+        )
+
+    fraction = lax.cond(anywhere(ranks.tied), draw_places, lambda: ranks.fraction)
+    return dataclasses.replace(ranks, fraction=fraction)

@@ -8,7 +8,7 @@ from sebr_jax.core.tracing import compiled
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.models import assembly
 from sebr_jax.models.assembly import Design
-from sebr_jax.models.quantile.pilot import quantile_pilot
+from sebr_jax.models.quantile.pilot import quantile_pilot, spread_ties
 from sebr_jax.models.quantile.step import QuantileStep, with_intercept
 from sebr_jax.models.sampling import sample
 from sebr_jax.noise import LaplaceNoise
@@ -62,7 +62,7 @@ def sbqr(
     checks.as_choice(approx, "approx", ("laplace", "prior"))
     options = Options(
         num_draws, method, approx, fixed_x, fixed_g, num_warmup, num_chains, batch_size, progress
-    )
+    ).suited_to(key, y)
     design, y = assembly.prepare_design(X, y, options)
     level = checks.as_scalar(tau, "tau", design.basis.dtype, upper=1)
     response = prepare_response(y, support, design.basis.dtype, options.refined)
@@ -74,10 +74,15 @@ def sbqr(
 def _sbqr(
     key: Key, design: Design, response: Response, tau: Array, psi: Array, *, options: Options
 ) -> QuantilePosterior:
-    pilot_key, g_key, step_key = randomness.split(key, 3)
+    pilot_key, g_key, step_key, tie_key = randomness.split(key, 4)
+    ranks = (
+        spread_ties(tie_key, response.ranks, design.basis, psi)
+        if options.refined
+        else response.ranks
+    )
     basis = with_intercept(design.basis)
-    latent = quantile_pilot(pilot_key, response.ranks, basis, tau, psi, options)
-    bootstrap = Bootstrap(g_key, response.ranks, Pilot(latent), options)
+    latent = quantile_pilot(pilot_key, ranks, basis, tau, psi, options)
+    bootstrap = Bootstrap(g_key, ranks, Pilot(latent), options)
     step = QuantileStep(basis, tau, psi, latent.loc @ basis, flat_intercept=options.refined)
     knots, draws = sample(step_key, bootstrap, step, len(basis), options)
     transformation = assembly.identified(response, knots, draws)

@@ -1,10 +1,8 @@
 """One Gibbs sweep over (ξ, θ), from ε = a·ξ + b·√ξ·η with ξ ~ Exp(1) and η ~ N(0, 1)."""
 
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import cho_solve
 
-from sebr_jax.core import randomness
+from sebr_jax.core import linalg, randomness
 from sebr_jax.core.records import record, static
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.sampling import Draw
@@ -12,6 +10,13 @@ from sebr_jax.models.sampling import Draw
 
 def with_intercept(basis: Float[Array, "n p"]) -> Float[Array, "n p+1"]:
     return jnp.column_stack([jnp.full(len(basis), len(basis) ** -0.5, basis.dtype), basis])
+
+
+@linalg.one_at_a_time
+def _draw_normal(precision: Array, pull: Array, normals: Array) -> Array:
+    """From N(precision⁻¹·pull, precision⁻¹)."""
+    root = linalg.cholesky(precision)
+    return linalg.solve_with_root(root, pull + root @ normals)
 
 
 @record
@@ -43,8 +48,7 @@ class QuantileStep:
         xi = jnp.maximum(law.sample(randomness.typed(xi_key)), 1e3 * jnp.finfo(z.dtype).eps)
 
         weight, prior = 1 / (b_squared * xi), (jnp.arange(p) >= self.flat_intercept) / self.psi
-        precision = self.basis.T @ (weight[:, None] * self.basis) + jnp.diag(prior)
-        root = lax.linalg.cholesky(precision, symmetrize_input=False)
-        noise = root @ randomness.normal(normal_key, (p,), z.dtype)
-        theta = cho_solve((root, True), (weight * (z - a * xi)) @ self.basis + noise)
+        weighted = self.basis.T * weight
+        precision, pull = weighted @ self.basis + jnp.diag(prior), weighted @ (z - a * xi)
+        theta = _draw_normal(precision, pull, randomness.normal(normal_key, (p,), z.dtype))
         return theta, Draw(theta[0] / n**0.5, jnp.ones((), z.dtype), theta[1:])

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sebr_jax.core import checks
+from sebr_jax.core import checks, linalg
 from sebr_jax.core.tracing import namespace, on_host_if_concrete, widen
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.transform.ranks import Ranks
@@ -31,7 +31,7 @@ def _screen(basis: Any, place: Any, *, count: int) -> Any:
     chosen = widen(basis)[:, xp.sort(xp.argsort(-correlation, stable=True)[:count])]
     # The nearest orthonormal columns: unlike a QR factor, they have no arbitrary signs, and
     # columns that repeat do no harm.
-    left, sizes, right = xp.linalg.svd(chosen, full_matrices=False)
+    left, sizes, right = linalg.on_either("svd", chosen, full_matrices=False)
     return ((left * (sizes > 1e-4 * sizes[0])) @ right).astype(basis.dtype)
 
 

@@ -4,10 +4,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import cho_solve
 
-from sebr_jax.core import checks, randomness
+from sebr_jax.core import checks, linalg, randomness
 from sebr_jax.core.tracing import compiled
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 
@@ -22,13 +20,13 @@ def ridge_solver(design: Float[Array, "n p"], variance: Float[Array, " p"]) -> S
     (n, p), sd = design.shape, jnp.sqrt(variance)
     scaled = design * sd
     gram = scaled @ scaled.T if p > n else (design.T @ design) * jnp.outer(sd, sd)
-    root = lax.linalg.cholesky(gram + jnp.eye(min(n, p), dtype=gram.dtype), symmetrize_input=False)
+    root = linalg.cholesky(gram + jnp.eye(min(n, p), dtype=gram.dtype))
 
     def solve(z: Array) -> tuple[Array, Array]:
         if p > n:
-            pull = cho_solve((root, True), z)
+            pull = linalg.solve_with_root(root, z)
             return variance * (pull @ design), z @ pull
-        unit = cho_solve((root, True), sd * (z @ design))
+        unit = linalg.solve_with_root(root, sd * (z @ design))
         return sd * unit, jnp.sum((z - design @ (sd * unit)) ** 2) + unit @ unit
 
     return solve

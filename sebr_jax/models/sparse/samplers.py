@@ -105,7 +105,7 @@ def sblm_hs(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, approx, fixed_x, fixed_g, num_warmup, num_chains, batch_size, progress
-    )
+    ).suited_to(key, y)
     problem = _prepare(
         *assembly.prepare_design(X, y, options, standardize), support, num_screened, options
     )
@@ -158,7 +158,7 @@ def sblm_ssvs(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, approx, fixed_x, fixed_g, num_warmup, num_chains, batch_size, progress
-    )
+    ).suited_to(key, y)
     design, y = assembly.prepare_design(X, y, options, _standardize_independent)
     p, dtype = design.basis.shape[1], design.basis.dtype
     require_memory(
@@ -224,7 +224,7 @@ def sblm_modelsel(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, approx, fixed_x, fixed_g, batch_size=batch_size, progress=progress
-    )
+    ).suited_to(key, y)
     white, response = assembly.prepare_design(X, y, options, _whiten_few)
     # Slopes are kept for the standardized columns, so that those left out are exactly zero.
     columns = dataclasses.replace(white.columns, whitening=None)

@@ -9,9 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 
-from sebr_jax.core import randomness
+from sebr_jax.core import linalg, randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.linear.step import GPrior
@@ -79,14 +78,14 @@ class SubsetsStep:
         included = _choose(choice_key, self.probabilities(moments, total), p)
 
         columns = self.coordinates * included[:, None]
-        root = jnp.linalg.cholesky(columns @ columns.T + jnp.diag(~included))
-        estimate = cho_solve((root, True), columns @ moments)
+        root = linalg.cholesky(columns @ columns.T + jnp.diag(~included))
+        estimate = linalg.solve_with_root(root, columns @ moments)
         residual = jnp.sum((centered - self.basis @ (estimate @ columns)) ** 2)
         size = included.sum().astype(z.dtype)
         intercept, sigma, noise = self.prior.draw(
             scale_key, z.mean(), residual, total - residual, size, p
         )
-        coefficients = self.prior.shrink * estimate + cho_solve((root, True), columns @ noise)
+        coefficients = self.prior.shrink * estimate + linalg.solve_with_root(root, columns @ noise)
         return None, Draw(
             intercept, sigma, coefficients / len(z) ** 0.5, (included, moments, total)
         )

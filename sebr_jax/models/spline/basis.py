@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sebr_jax.core import checks
+from sebr_jax.core import checks, linalg
 from sebr_jax.core.columns import Columns, standardize
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import is_traced, namespace, on_host_if_concrete, widen
@@ -19,7 +19,7 @@ class SplineBasis:
     """Column 0 is x, standardized. The others are penalized, and orthogonal to 1, x and each other."""
 
     columns: Columns
-    limits: Float[Array, " 2"]
+    knots: Float[Array, " splines+4"]
     rotation: Float[Array, "splines curved"]
 
     def encode(self, X: Any) -> Float[Array, "rows features"]:
@@ -33,43 +33,60 @@ class SplineBasis:
         return self.columns.slopes(coefficients[:, :1])
 
 
-def _b_splines(x: Any, limits: Any, count: int) -> Any:
-    """B-splines on even knots, continued as straight lines beyond the limits."""
-    xp = namespace(x, limits)
-    place = (widen(x) - limits[0]) / (limits[1] - limits[0]) * (count - 3)
-    inside = xp.clip(place, 0, count - 3)
-    offset = inside - xp.arange(-1, count - 1, dtype=inside.dtype)
-    outer, inner = xp.maximum(2 - abs(offset), 0), xp.maximum(1 - abs(offset), 0)
-    slope = xp.sign(offset) * (4 * inner**2 - outer**2) / 2
-    return (outer**3 - 4 * inner**3) / 6 + slope * (place - inside)
+def _b_splines(x: Any, knots: Any) -> Any:
+    """Cubic B-splines by de Boor's recursion, continued as straight lines beyond the data."""
+    xp, x, t = namespace(x, knots), widen(x), widen(knots)
+    inside = xp.clip(x, t[3], t[-4])
+    values = ((t[:-1] <= inside) & (inside < t[1:])).astype(x.dtype)
+    for degree in (1, 2, 3):
+        scaled = values / (t[degree:] - t[:-degree])
+        values = (inside - t[: -degree - 1]) * scaled[:, :-1] + (t[degree + 1 :] - inside) * scaled[
+            :, 1:
+        ]
+    return values + 3 * (scaled[:, :-1] - scaled[:, 1:]) * (x - inside)
+
+
+def _place_knots(x: Any, count: int) -> Any:
+    """At quantiles of the distinct values, so that a skewed x is resolved where its rows are."""
+    xp = namespace(x)
+    ordered = xp.sort(widen(x)[:, 0])
+    distinct = xp.cumsum(xp.diff(ordered, prepend=ordered[:1]) > 0).astype(ordered.dtype)
+    inner = xp.interp(
+        distinct[-1] * np.linspace(0, 1, count - 2, dtype=ordered.dtype), distinct, ordered
+    )
+    steps = np.arange(1, 4, dtype=ordered.dtype)
+    below, above = (
+        inner[0] - (inner[1] - inner[0]) * steps[::-1],
+        inner[-1] + (inner[-1] - inner[-2]) * steps,
+    )
+    return xp.concatenate([below, inner, above]).astype(x.dtype)
 
 
 @on_host_if_concrete
 def _encode(basis: SplineBasis, x: Any) -> Any:
-    curved = _b_splines(x, basis.limits, len(basis.rotation)) @ basis.rotation
+    curved = _b_splines(x, basis.knots) @ basis.rotation
     return namespace(basis, x).concatenate([x, curved.astype(x.dtype)], axis=1)
 
 
 @on_host_if_concrete
 def _build(columns: Columns, x: Any, *, count: int) -> SplineBasis:
-    xp, limits = namespace(x), namespace(x).stack([x.min(), x.max()])
-    splines = _b_splines(x, limits, count)
-    # Under this change of coefficients the penalty is their plain sum of squares.
-    free = xp.asarray(np.linalg.pinv(np.diff(np.eye(count), 2, axis=0)), splines.dtype)
-    # Straight lines are splines too, with coefficients on a line, so they can be taken out exactly.
-    knots = limits[0] + (limits[1] - limits[0]) * xp.arange(-1, count - 1, dtype=splines.dtype) / (
-        count - 3
-    )
+    xp, knots = namespace(x), _place_knots(x, count)
+    splines, t = _b_splines(x, knots), widen(knots)
+    # The coefficients of the line f(x) = x. The penalty is on changes of slope against them, each
+    # times the local spacing; on even knots that is the usual second difference.
+    line = (t[1:-3] + t[2:-2] + t[3:-1]) / 3
+    # Under this change of coefficients, the penalty is their plain sum of squares.
+    free = xp.maximum(line[:, None] - line[1:-1], 0) * 2 / (line[2:] - line[:-2])
     curves = splines @ free
-    free = free - curves.mean(axis=0) - knots[:, None] * (x * curves).mean(axis=0)
-    _, sizes, axes = xp.linalg.svd(xp.linalg.qr(splines @ free, mode="r"))
+    free = free - curves.mean(axis=0) - line[:, None] * (x * curves).mean(axis=0)
+    _, sizes, axes = linalg.on_either("svd", linalg.on_either("qr", splines @ free, mode="r"))
     rotation = (
         free
         @ axes.T
         * (_PRIOR_SPREAD * len(x) / xp.maximum((sizes**2).sum(), 1e-3 * len(x))) ** 0.5
     )
     return SplineBasis(
-        columns, limits, (rotation * xp.where(rotation[0] < 0, -1, 1)).astype(x.dtype)
+        columns, knots, (rotation * xp.where(rotation[0] < 0, -1, 1)).astype(x.dtype)
     )
 
 

@@ -61,7 +61,7 @@ def sbsm(
 
     Args:
         x: One covariate, (n,).
-        num_basis: B-splines, on evenly spaced knots.
+        num_basis: B-splines, on knots at quantiles of x.
         psi: Fix the prior variance of the curved coefficients. By default it is sampled.
 
     The other arguments are those of `sblm` and `sbqr`.
@@ -69,7 +69,7 @@ def sbsm(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, "laplace", fixed_x, fixed_g, num_warmup, num_chains, batch_size, progress
-    )
+    ).suited_to(key, y)
     design, step, y = prepare_spline(x, y, num_basis, psi, options)
     response = prepare_response(y, support, design.basis.dtype, options.refined)
     return assembly.deliver(

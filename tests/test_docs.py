@@ -1,0 +1,67 @@
+"""The manual's Python blocks and the examples run, and their links lead somewhere."""
+
+import re
+import runpy
+
+import matplotlib.pyplot as plt
+import pytest
+
+from tests.support import ROOT, real_data_path
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def _scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_code_blocks_run(page, capsys):
+    names = {}
+    for block in blocks(page):
+        exec(block, names)
+    printed = capsys.readouterr().out
+    assert printed
+    assert "nan" not in printed.lower()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings
+            ]
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern", "low", "high"),
+    [
+        ("demo", r"cover ([\d.]+)%", 88, 98),
+        ("data_frame", r"rate_marriage +(-[\d.]+)", -0.6, -0.25),
+        ("quantile_regression", r"quantile_0.9 +(0\.\d+)\nName", 0.85, 0.95),
+        ("lidar_gp", r"'range': ([\d.]+)", 50, 300),
+        ("many_data_sets", r"1000 fits.* cover ([\d.]+)%", 91, 97),
+        ("study", r"refined.*coverage ([\d.]+)%", 85, 93),
+        ("student_t", r"cover ([\d.]+)%", 85, 95),
+    ],
+)
+def test_examples_run(name, pattern, low, high, capsys, monkeypatch):
+    if name == "lidar_gp":
+        monkeypatch.setattr("sys.argv", [name, str(real_data_path("lidar"))])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert low < float(re.search(pattern, capsys.readouterr().out)[1]) < high
