@@ -73,7 +73,7 @@ def trial(key: jax.Array, design: str, num_draws: int) -> dict[str, float]:
 
 def main() -> None:
     arguments = common.parser(__doc__)
-    arguments.add_argument("--replicates", type=int, default=600)
+    arguments.add_argument("--replicates", type=int, default=400)
     arguments.add_argument("--draws", type=int, default=400)
     arguments.add_argument("--only", nargs="*", choices=list(DESIGNS), default=list(DESIGNS))
     options = arguments.parse_args()

@@ -35,7 +35,7 @@ def trial(key: jax.Array, size: float) -> dict[str, float]:
 
 def main() -> None:
     arguments = common.parser(__doc__)
-    arguments.add_argument("--replicates", type=int, default=30)
+    arguments.add_argument("--replicates", type=int, default=20)
     warnings.filterwarnings("ignore", "The chains have not mixed")
     settings, count = [{"size": 1.0}, {"size": 2.0}], arguments.parse_args().replicates
     rows = pd.DataFrame(sj.run_study(trial, settings, 0, count, vectorize=False))

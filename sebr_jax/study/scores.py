@@ -3,9 +3,12 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sebr_jax.core import checks, randomness
+from sebr_jax.core.tracing import is_traced
 from sebr_jax.core.typing import Array, Data, Float, Seed
 from sebr_jax.posterior import Posterior
 
@@ -33,10 +36,16 @@ def _bounds(interval: Data) -> Array:
     return interval
 
 
+def _sorted(draws: Array) -> Array:
+    if is_traced(draws) or jax.default_backend() != "cpu":
+        return jnp.sort(draws, axis=0, stable=False)
+    return jnp.asarray(np.sort(draws, axis=0))  # many times faster than XLA's sort on CPU
+
+
 def crps(draws: Data, y: Data) -> Float[Array, " m"]:
     """The continuous ranked probability score, E|Y − y| − E|Y − Y′| / 2, of each column of draws."""
     draws, y = _aligned(draws, "draws", y, 1)
-    errors, count = jnp.sort(draws - y, axis=0, stable=False), len(draws)
+    errors, count = _sorted(draws - y), len(draws)
     level = (jnp.arange(count, dtype=errors.dtype).reshape(-1, *[1] * y.ndim) + 0.5) / count
     return 2 * jnp.mean(errors * ((errors > 0) - level), axis=0)
 
@@ -73,7 +82,7 @@ def pit(key: Seed, fit: Posterior, X: Data, y: Data) -> Float[Array, " m"]:
 
 def hpd_interval(draws: Data, level: float = 0.95) -> Float[Array, "2 ..."]:
     """The shortest interval that holds `level` of the draws, for each column."""
-    ordered: Any = jnp.sort(_numbers(draws, "draws"), axis=0, stable=False)
+    ordered: Any = _sorted(_numbers(draws, "draws"))
     count, share = len(ordered), float(checks.as_scalar(level, "level", float, upper=1))
     span = min(math.floor(round(share * count, 6)), count - 1)
     start = jnp.argmin(ordered[span:] - ordered[: count - span], axis=0)[None]

@@ -23,7 +23,7 @@ def test_cubic_is_solved_for_all_slopes():
     np.testing.assert_allclose(cubic.height(t, a, b), h, atol=2e-6)
 
 
-def test_interpolation_is_scipys_on_even_knots():
+def test_interpolation_is_scipys_on_even_knots(x64):
     y, z = np.arange(8.0), np.cumsum(np.random.default_rng(0).exponential(size=(3, 8)), axis=1)
     g = KnotTransformation(y, z, np.array([0.0, 7.0]), np.ones(2), np.ones((3, 2)))
     t = np.linspace(1, 6, 41)  # SciPy treats the end cells differently
