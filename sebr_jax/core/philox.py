@@ -39,9 +39,9 @@ def _counters(shape: tuple[int, ...]) -> Array:
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
-def _fold_in(key: Array, data: Array) -> Array:
-    data = jnp.asarray(data, jnp.uint32)
-    return jnp.stack(_scramble(key, (0 * data, 0 * data, 0 * data, data))[:2], axis=-1)
+def _fold_in(key: Array, data: Array | int) -> Array:
+    word = jnp.asarray(data, jnp.uint32)
+    return jnp.stack(_scramble(key, (0 * word, 0 * word, 0 * word, word))[:2], axis=-1)
 
 
 def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:

@@ -246,7 +246,7 @@ def _complete_rows(
     counts = ", ".join(f"{encoding.label(alias)}: {n}" for alias, n in missing.sum().items() if n)
     if not keep.any():
         raise ValueError(
-            f"The frame has no complete row to fit (missing values in {counts or 'none'})."
+            f"Every row has a missing value ({counts})." if counts else "The frame has no rows."
         )
     if not keep.all():
         warn(f"Dropped {(~keep).sum()} of {len(keep)} rows with missing values ({counts}).")

@@ -4,6 +4,7 @@ import datetime
 import difflib
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -114,7 +115,8 @@ def read_column(frame: pd.DataFrame, name: str, wanted: str | None) -> pd.Series
 def _as_level(value: Any) -> Any:
     """A plain value that JSON can hold; None if missing. 1 and 1.0 are one level."""
     if isinstance(value, str):
-        return value.strip() or None
+        # Labels that look alike are one level, however their spaces and accents were typed.
+        return " ".join(unicodedata.normalize("NFC", value).replace("\0", "").split()) or None
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return None
     if isinstance(value, bool | np.bool_):

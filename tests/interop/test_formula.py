@@ -157,6 +157,11 @@ def test_labels_with_digits_and_names_of_contrasts_are_ordinary():
     assert list(design("income ~ C(Treatment, Sum)", frame)) == ["C(Treatment, Sum)[S.18-24]"]
 
 
+def test_labels_that_look_alike_are_one_level():
+    frame = with_text(["a café", "a\xa0café", "a cafe\u0301\0", "z"])
+    assert design("income ~ age", frame).sum().to_dict() == {"age[T.z]": 15}
+
+
 def test_digits_may_be_a_category_on_request():
     assert list(design("income ~ C(age)", with_text(["01", "02"]))) == ["C(age)[T.02]"]
 
