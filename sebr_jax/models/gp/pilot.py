@@ -13,7 +13,7 @@ from sebr_jax.transform.latent import NormalLatent
 from sebr_jax.transform.pilot import iterate
 from sebr_jax.transform.ranks import Ranks
 
-_PASSES = {"paper": 2, "refined": 4}
+_PASSES = {"paper": 2, "refined": 7}
 
 
 class Estimate(NamedTuple):
