@@ -3,12 +3,15 @@ BIN := .venv/bin
 # Modules are byte-compiled on first import, which is much quicker than pip compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test test-all lint
 
 demo: .venv/demo
 	$(BIN)/python examples/demo.py
 
 test: .venv/dev
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: .venv/dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/dev

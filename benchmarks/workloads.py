@@ -127,10 +127,14 @@ WORKLOADS = {
         "sbqr",
     ),
     "hs": Workload(
-        "`sblm_hs`, the same sizes", _standard, fit_and_predict("sblm_hs"), "≥ 30 × R", "sblm_hs"
+        "`sblm_hs`, n = 200, p = 50, 1,000 new rows",
+        _standard,
+        fit_and_predict("sblm_hs"),
+        "≥ 30 × R",
+        "sblm_hs",
     ),
     "ssvs": Workload(
-        "`sblm_ssvs`, the same sizes",
+        "`sblm_ssvs`, n = 200, p = 50, 1,000 new rows",
         _standard,
         fit_and_predict("sblm_ssvs"),
         "≥ 30 × R",

@@ -44,13 +44,19 @@ STACKED = [
 DRAWS = 101
 
 
+def slow_unless(names, quick):
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
 def case(name):
     sampler, options = SAMPLERS[name]
     X, y = regression(theta=(1.0,) if "sm" in name else (1.0, -0.5, 0.0))
     return functools.partial(sampler, num_draws=DRAWS, **options), X, y
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize(
+    "name", slow_unless(SAMPLERS, [name for name in SAMPLERS if name.startswith(("sb", "blm_b"))])
+)
 def test_members_agree_and_survive_saving(name, tmp_path):
     sampler, X, y = case(name)
     fit = sampler(0, X, y)
@@ -64,7 +70,7 @@ def test_members_agree_and_survive_saving(name, tmp_path):
     np.testing.assert_array_equal(sj.load(tmp_path / "fit").predict(1, X), draws)
 
 
-@pytest.mark.parametrize("name", STACKED)
+@pytest.mark.parametrize("name", slow_unless(STACKED, ["sbqr", "sbgp"]))
 def test_a_stack_flags_its_bad_data_set(name):
     sampler, X, y = case(name)
 

@@ -174,7 +174,7 @@ print(len(theta.sharding.device_set), float(theta[3, 0, 0]))
 """
     devices, value = python("-c", script, JAX_NUM_CPU_DEVICES="4").split()
     assert devices == "4"
-    assert float(value) == pytest.approx(fit(3, *regression(3)).theta[0, 0], abs=1e-3)
+    assert float(value) == pytest.approx(float(fit(3, *regression(3)).theta[0, 0]), abs=1e-3)
 
 
 def test_imports_point_one_way():

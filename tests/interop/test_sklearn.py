@@ -13,6 +13,7 @@ from tests.support import regression
 pytestmark = pytest.mark.filterwarnings("ignore::sebr_jax.FitWarning")
 
 
+@pytest.mark.slow
 def test_check_estimator():
     results = check_estimator(SeBRRegressor(num_draws=20), on_skip=None)
     assert sum(each["status"] == "passed" for each in results) > 40

@@ -15,6 +15,7 @@ def surface(n, seed=0):
     return locs, np.exp((f + rng.normal(size=n)) / 3), f
 
 
+@pytest.mark.slow
 def test_vecchia_agrees_with_dense_and_with_the_truth():
     locs, y, f = surface(1100)
     fits = [
