@@ -15,7 +15,7 @@ def minimize_check_loss(
     """argmin Σᵢ wᵢ·ρ_τ(zᵢ − basisᵢ·β) for orthonormal columns, by over-relaxed ADMM.
 
     The weights enter only the elementwise shrinkage, so every fit shares one projection and a
-    step is two matrix products. The loss ends within about 0.1% of its minimum: enough for a pilot.
+    step is two matrix products. The loss ends within about 0.3% of its minimum: enough for a pilot.
     """
     residual = z - basis @ (z @ basis)
     # Thresholds are matched to the size of the residuals, which sets the speed of convergence.
