@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -44,17 +45,28 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def _cpu_ticks() -> np.ndarray:
+    """On Linux, the ticks that the host of a virtual machine withheld, and those that were used."""
+    try:
+        ticks = np.array(Path("/proc/stat").read_text().split()[1:9], float)
+    except OSError:
+        return np.zeros(2)
+    return np.array([ticks[7], ticks[:3].sum()])
+
+
 def measure(name: str, folder: Path) -> dict[str, float]:
     run = WORKLOADS[name].prepare(WORKLOADS[name].data(folder))
     first, key = seconds(run), jax.random.key(0)
     warm, units = [], []
     seconds(lambda: jax.random.normal(key, (1000, 1000)))
+    before = _cpu_ticks()
     while sum(warm) < _WARM_SECONDS and len(warm) < _MOST_WARM_CALLS:
         warm.append(seconds(run))
         units += [
             seconds(lambda: jax.random.normal(key, (1000, 1000)))
             for _ in range(15 if len(warm) == 1 else 3)
         ]
+    withheld, used = _cpu_ticks() - before
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
@@ -64,6 +76,7 @@ def measure(name: str, folder: Path) -> dict[str, float]:
         "warm": statistics.median(warm),
         "unit": statistics.median(units),
         "peak": peak,
+        "withheld": withheld / max(withheld + used, 1),
     }
 
 
@@ -109,7 +122,23 @@ def _row(name: str, result: dict[str, float]) -> dict[str, object]:
         "R": f"{r:,.1f} s" if r else "",
         "R / warm": f"{r / result['warm']:,.0f}" if r else "",
         "Peak GB": f"{result['peak'] / 1e9:.1f}",
+        "Withheld": f"{result['withheld']:.0%}",
         "Target": WORKLOADS[name].target,
+    }
+
+
+def _new_process_row(device: str, r: float | None) -> dict[str, object]:
+    """The median of three runs, each beside a process that only imports JAX."""
+    pairs = [
+        [seconds(partial(_child, ["-c", code], device)) for code in ("import jax", _NEW_PROCESS)]
+        for _ in range(3)
+    ]
+    bare, whole = np.median(pairs, axis=0)
+    return {
+        "Workload": "The first row as a whole new process",
+        "First call": f"{_time(whole)}, {whole / bare:.1f} × `import jax`",
+        "R": f"{r:,.1f} s" if r else "",
+        "Target": "≤ 3 × `import jax`",
     }
 
 
@@ -175,25 +204,14 @@ def main() -> None:
         ):
             results[name]["r"] = r * workload.r_fits
         print(name, results[name], file=sys.stderr)
-    if results:
-        print_table([_row(name, result) for name, result in results.items()])
-        units = [1000 * each["unit"] for each in results.values()]
+    rows = [_row(name, result) for name, result in results.items()]
+    if "process" in options.only:
+        rows.append(_new_process_row(options.device, results.get("sblm", {}).get("r")))
+    print_table(rows)
+    if units := [1000 * each["unit"] for each in results.values()]:
         print(
             f"One unit took {min(units):.1f} to {max(units):.1f} ms "
             f"on {options.device}, JAX {jax.__version__}."
-        )
-    if "process" in options.only:
-        pairs = [
-            [
-                seconds(lambda c=code: _child(["-c", c], options.device))
-                for code in ("import jax", _NEW_PROCESS)
-            ]
-            for _ in range(3)
-        ]
-        bare, whole = np.median(pairs, axis=0)
-        print(
-            f"The sblm workload as a new process: {whole:.1f} s, "
-            f"{whole / bare:.1f} × `import jax` ({bare:.1f} s); target ≤ 3."
         )
     if options.plot:
         plot(results, options.plot)

@@ -162,6 +162,7 @@ WORKLOADS = {
         lambda _: surface(5000),
         fit_and_predict("sbgp"),
         "≤ 2,000 units",
+        "sbgp",
     ),
     "gp50k": Workload(
         "`sbgp`, n = 50,000",

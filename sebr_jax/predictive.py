@@ -18,7 +18,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import compiled
 from sebr_jax.core.typing import Array, Bool, Float, Key
 from sebr_jax.noise import Noise
-from sebr_jax.transform.transformation import Transformation
+from sebr_jax.transform.transformation import Path, Transformation
 
 _BLOCK_ELEMENTS = 2**20
 _SEARCH_BLOCK_ELEMENTS = 2**18
@@ -73,9 +73,8 @@ def sample(law: Predictive, key: Key, features: Array) -> Float[Array, "draws m"
         u = randomness.uniform_columns(keys, len(loc), loc.dtype)
         return law.transformation.inverse(loc + scale * law.noise.from_uniform(u))
 
-    # Fitting uses the first few children of a key, so one key can serve both.
-    key = randomness.keys_for(key, jnp.array([2**30]))[0]
-    return law.by_rows(draw, features, randomness.keys_for(key, jnp.arange(len(features))))
+    keys = randomness.keys_for(randomness.stream(key, "predict"), jnp.arange(len(features)))
+    return law.by_rows(draw, features, keys)
 
 
 @compiled
@@ -141,10 +140,12 @@ def mean(law: Predictive, features: Array) -> Float[Array, " m"]:
 
 @compiled
 def quantile(law: Predictive, features: Array, q: Array) -> Float[Array, "q m"]:
+    path = law.transformation.path()
+
     def solve(loc: Array, scale: Array) -> Array:
         order = jnp.argsort(q)
         loc, scale = loc.T, jnp.atleast_2d(scale).T
-        y = lax.map(lambda level: _one_quantile(law, loc, scale, level), q[order])
+        y = lax.map(lambda level: _one_quantile(path, law.noise, loc, scale, level), q[order])
         y = lax.cummax(y, axis=0)[jnp.argsort(order)]  # close levels must not cross by rounding
         return jnp.where(((q > 0) & (q < 1))[:, None], y, jnp.nan)
 
@@ -161,7 +162,9 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def _one_quantile(law: Predictive, loc: Array, scale: Array, q: Array) -> Float[Array, " m"]:
+def _one_quantile(
+    path: Path, noise: Noise, loc: Array, scale: Array, q: Array
+) -> Float[Array, " m"]:
     """Solve F(y | x) = q by a safeguarded secant method, along the path of g.
 
     Along that path the normal score of F is nearly a straight line, so few steps are needed.
@@ -170,14 +173,11 @@ def _one_quantile(law: Predictive, loc: Array, scale: Array, q: Array) -> Float[
     tolerance = 3e-4 if loc.dtype == jnp.float32 else 1e-7
 
     def gap_at(point: Array) -> Array:
-        z = law.transformation.path(point)[1]
-        mass = law.noise.tail((z - loc) / scale, upper).mean(axis=1)
+        mass = noise.tail((path(point)[1] - loc) / scale, upper).mean(axis=1)
         return jnp.where(upper, -1, 1) * ndtri(jnp.clip(mass, 1e-35, 1 - 1e-7)) - target
 
     typical_scale = scale.mean(axis=1)
-    stride = typical_scale * (
-        law.noise.from_normal(target + 0.5) - law.noise.from_normal(target - 0.5)
-    )
+    stride = typical_scale * (noise.from_normal(target + 0.5) - noise.from_normal(target - 0.5))
 
     def step(now: _Search) -> _Search:
         gap = gap_at(now.point)
@@ -196,8 +196,8 @@ def _one_quantile(law: Predictive, loc: Array, scale: Array, q: Array) -> Float[
         point = jnp.where(now.done, now.point, trial)
         return _Search(point, now.point, gap, lower, higher, now.done | close, now.steps + 1)
 
-    start = loc.mean(axis=1) + typical_scale * law.noise.from_normal(target)
+    start = loc.mean(axis=1) + typical_scale * noise.from_normal(target)
     unknown, far = jnp.full_like(start, jnp.nan), jnp.full_like(start, jnp.inf)
     first = _Search(start, unknown, unknown, -far, far, jnp.zeros(len(start), bool), jnp.int32(0))
     last = lax.while_loop(lambda now: ~now.done.all() & (now.steps < _MAX_ROOT_STEPS), step, first)
-    return law.transformation.path(last.point)[0]
+    return path(last.point)[0]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from sebr_jax.core import checks
 from sebr_jax.core.records import per_draw, record
 from sebr_jax.core.typing import Array, Data, Float
-from sebr_jax.transform.transformation import Image
+from sebr_jax.transform.transformation import Image, Path
 
 _LEAST_POWER = 1e-20
 """Stands for zero; the formulas below are then the logarithm and its inverse, to rounding."""
@@ -63,6 +63,9 @@ class PowerTransformation:
             raw if self.power is None else box_cox_inverse(raw, self.power[:, None])
         )
 
-    def path(self, v: Array) -> tuple[Array, Array]:
-        y = self.inverse(v[None])[0]
-        return y, self.forward(y).value.T
+    def path(self) -> Path:
+        def follow(v: Array) -> tuple[Array, Array]:
+            y = self.inverse(v[None])[0]
+            return y, self.forward(y).value.T
+
+        return follow

@@ -10,7 +10,7 @@ from sebr_jax.baselines.power import PowerTransformation, box_cox
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.columns import standardize
 from sebr_jax.core.options import Options
-from sebr_jax.core.tracing import compiled
+from sebr_jax.core.tracing import compiled_quickly
 from sebr_jax.core.typing import Array, Data, Key, Seed
 from sebr_jax.models import assembly
 from sebr_jax.models.assembly import Design
@@ -67,7 +67,7 @@ def _fit_linear(
     return assembly.deliver(fit, checks.column_names(X))
 
 
-@compiled
+@compiled_quickly
 def _linear(
     key: Key, design: Design, y: Array, step: Any, power: Any, *, model: str, options: Options
 ) -> Posterior:
@@ -189,12 +189,12 @@ def bqr(
     )
 
 
-@compiled
+@compiled_quickly
 def _bqr(
     key: Key, design: Design, y: Array, tau: Array, psi: Array, *, options: Options
 ) -> QuantilePosterior:
     basis = with_intercept(design.basis)
-    step = QuantileStep(basis, tau, psi, (y - y.mean()) @ basis, flat_intercept=True)
+    step = QuantileStep.of(basis, tau, psi, y - y.mean(), flat_intercept=True)
     transformation, draws = steps.sample_untransformed(key, y, step, options, rescale=False)
     fit = assembly.assemble_linear(
         "bqr",
@@ -261,7 +261,7 @@ def bgp_box_cox(
     return assembly.deliver(fit, joined_names(locs, X))
 
 
-@compiled
+@compiled_quickly
 def _process(
     key: Key, process: Process, y: Array, power: Any, *, model: str, options: Options
 ) -> ProcessPosterior:
@@ -269,7 +269,7 @@ def _process(
     first = (
         box_cox(y / steps.typical_size(y), steps.starting_power(power, y.dtype)) if chains else y
     )
-    free, converged = process.optimize(process.start(), steps.standardized(first)[0])
+    free, converged, _ = process.optimize(process.start(), steps.standardized(first)[0])
     step = FunctionStep.of(process, free[None], jnp.zeros_like(free[:1]))
     transformation, draws = _sample(model, key, y, step, power, options)
     predictor, kernels = function_predictor(process, step, draws)

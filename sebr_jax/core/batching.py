@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from sebr_jax.core.tracing import materialize
 from sebr_jax.core.typing import Array, Int
 
 T = TypeVar("T")
@@ -40,19 +41,13 @@ def scan_batches(
         if progress:
             # Passing an element of the result makes the bar wait for it.
             jax.debug.callback(_advance, index, num_batches, jax.tree.leaves(result)[0].ravel()[0])
-        return state, result if num_batches == 1 else _materialize(result, index >= 0)
+        # Fused into the write of its result, a batch's last steps would run on one thread.
+        return state, result if num_batches == 1 else materialize(result)
 
     if num_batches == 1:
         return body(state, jnp.int32(0))[1]
     results = lax.scan(body, state, jnp.arange(num_batches, dtype=jnp.int32))[1]
     return jax.tree.map(lambda x: x.reshape(num_batches * size, *x.shape[2:])[:count], results)
-
-
-def _materialize(result: T, always: Array) -> T:
-    """XLA on CPU would fuse a batch's last steps into the write of its result, and run them serially."""
-    return lax.cond(
-        always, lambda same: same, lambda other: jax.tree.map(jnp.zeros_like, other), result
-    )
 
 
 def map_batches(

@@ -44,7 +44,8 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _cholesky(matrix: Array) -> Array:
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    # LAPACK reads by columns, so the transpose of a symmetric matrix saves it a copy.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 cholesky = one_at_a_time(_cholesky)

@@ -1,10 +1,9 @@
 """The options that all samplers share, checked once."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 from sebr_jax.core.checks import as_choice, as_count, as_flag
-from sebr_jax.core.tracing import is_traced
+from sebr_jax.core.tracing import under_transformation
 
 
 @dataclass(frozen=True)
@@ -20,7 +19,7 @@ class Options:
     num_chains: int = 1
     batch_size: int | None = None
     progress: bool = False
-    traced: bool = False
+    traced: bool = field(default_factory=under_transformation)
     """Whether the call may be one of a stack, whose size multiplies every array."""
 
     def __post_init__(self) -> None:
@@ -33,9 +32,6 @@ class Options:
         as_choice(self.approx, "approx", ("laplace", "prior", "rank"))
         for name in ("fixed_x", "fixed_g", "progress"):
             as_flag(getattr(self, name), name)
-
-    def suited_to(self, *inputs: Any) -> "Options":
-        return replace(self, traced=is_traced(inputs))
 
     @property
     def refined(self) -> bool:

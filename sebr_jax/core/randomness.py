@@ -18,6 +18,7 @@ from sebr_jax.core.tracing import is_traced
 from sebr_jax.core.typing import Array, Float, Int, Key, Seed
 
 GAMMA_UNIFORMS = 16
+_STREAMS = {"predict": 2**30, "resample": 2**29, "layout": 2**28, "rows": 2**28 + 1, "pit": 2**27}
 
 
 def as_key(seed: Seed) -> Key:
@@ -56,6 +57,11 @@ def split(key: Key, count: int = 2) -> Key:
 def keys_for(key: Key, ids: Int[Array, " count"]) -> Key:
     """One key per id."""
     return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(typed(key), ids))
+
+
+def stream(key: Key, purpose: str) -> Key:
+    """A child far from the first few, which fitting uses, so that one key can serve every purpose."""
+    return keys_for(key, jnp.array([_STREAMS[purpose]]))[0]
 
 
 def uniform(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:

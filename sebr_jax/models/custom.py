@@ -10,7 +10,7 @@ from sebr_jax.core.batching import map_batches
 from sebr_jax.core.memory import require_memory
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless, per_draw, record
-from sebr_jax.core.tracing import compiled, is_traced
+from sebr_jax.core.tracing import compiled_quickly, is_traced
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.posterior import TransformationDraws
 from sebr_jax.transform.draws import Bootstrap, draws_per_batch, require_room_for_draws
@@ -141,7 +141,7 @@ def _check_latent(latent: Any, n: int) -> None:
         )
 
 
-@compiled
+@compiled_quickly
 def _sample(
     key: Key, response: Response, distribution: Any, *, options: Options
 ) -> SampledTransformation:

@@ -92,7 +92,7 @@ def sir_adjust(key: Seed, fit: Fit, fraction: float = 0.3, *, num_prior_draws: i
 
 @compiled
 def _resample(key: Key, fit: Any, *, kept: int, count: int) -> Any:
-    prior_key, choice_key = randomness.split(randomness.keys_for(key, jnp.array([2**29]))[0])
+    prior_key, choice_key = randomness.split(randomness.stream(key, "resample"))
     proposal, knots = fit._proposal, fit._transformation.z
     (n, p), dtype = proposal.prior_basis.shape, knots.dtype
     prior_draws = randomness.normal(prior_key, (count, p), dtype)

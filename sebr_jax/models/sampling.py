@@ -28,12 +28,16 @@ class Draw(NamedTuple):
 
 
 class Step(Protocol):
-    """A model's regression on z, for one draw of one chain."""
+    """A model's regression on z, for one draw of one chain.
+
+    A step may also have `variates(key)`, whose result it is then given in place of the key. That
+    runs for many draws at once, which is faster than making random numbers along a chain.
+    """
 
     def start(self) -> Any:
         """The state that passes from draw to draw; None if there is none."""
 
-    def __call__(self, key: Key, state: Any, z: Any, /) -> tuple[Any, Draw]: ...
+    def __call__(self, key: Any, state: Any, z: Any, /) -> tuple[Any, Draw]: ...
 
 
 def sample(key: Key, source: Source, step: Step, n: int, options: Options) -> tuple[Any, Draw]:
@@ -44,9 +48,14 @@ def sample(key: Key, source: Source, step: Step, n: int, options: Options) -> tu
 
     def batch(ids: Array) -> tuple[Any, Draw]:
         kept, z = source(ids)
-        return kept, jax.vmap(step, (0, None, 0))(randomness.keys_for(key, ids), None, z)[1]
+        return kept, jax.vmap(step, (0, None, 0))(_randomness(step, key, ids), None, z)[1]
 
     return map_batches(batch, options.num_draws, batch_size, options.progress)
+
+
+def _randomness(step: Step, key: Key, ids: Array) -> Any:
+    keys = randomness.keys_for(key, ids)
+    return jax.vmap(step.variates)(keys) if hasattr(step, "variates") else keys
 
 
 def _sample_chains(
@@ -54,14 +63,14 @@ def _sample_chains(
 ) -> tuple[Any, Draw]:
     chains = options.num_chains
 
-    def advance(states: Any, inputs: tuple[Key, Any]) -> tuple[Any, Draw]:
+    def advance(states: Any, inputs: tuple[Any, Any]) -> tuple[Any, Draw]:
         return jax.vmap(step)(inputs[0], states, inputs[1])
 
     def batch(states: Any, times: Array) -> tuple[Any, tuple[Any, Draw]]:
         ids = (times[:, None] * chains + jnp.arange(chains, dtype=times.dtype)).ravel()
         kept, *inputs = jax.tree.map(
             lambda leaf: leaf.reshape(len(times), chains, *leaf.shape[1:]),
-            (*source(ids), randomness.keys_for(key, ids)),
+            (*source(ids), _randomness(step, key, ids)),
         )
         states, draws = lax.scan(advance, states, (inputs[1], inputs[0]))
         return states, (kept, draws)

@@ -129,8 +129,7 @@ def _simulate(
     key: Key, theta: Any, power: Array, *, design: str, n: int, n_test: int, heteroskedastic: bool
 ) -> SimulatedData:
     p, dtype = len(theta), theta.dtype
-    # Far from the children that fitting and prediction use, so one key can serve all three.
-    layout_key, row_key = randomness.keys_for(key, jnp.array([2**28, 2**28 + 1]))
+    layout_key, row_key = randomness.stream(key, "layout"), randomness.stream(key, "rows")
     u = randomness.uniform(layout_key, (p + len(_STEP_POINTS),), dtype)
     lags = np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
     root = jnp.asarray(np.linalg.cholesky(_CORRELATION**lags), dtype)[jnp.argsort(u[:p])]

@@ -76,7 +76,7 @@ def pit(key: Seed, fit: Posterior, X: Data, y: Data) -> Float[Array, " m"]:
     It is uniform on (0, 1) when the predictions are calibrated.
     """
     below, up_to = fit.cdf(X, y, strict=True), fit.cdf(X, y)
-    key = randomness.keys_for(randomness.as_key(key), jnp.array([2**27]))[0]
+    key = randomness.stream(randomness.as_key(key), "pit")
     return below + randomness.uniform(key, below.shape, below.dtype) * (up_to - below)
 
 

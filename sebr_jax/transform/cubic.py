@@ -28,7 +28,6 @@ def knot_slope(run_before: Array, rise_before: Array, run: Array, rise: Array) -
     total = run_before + run
     before, after = rise_before * safe_ratio(run, total), rise * safe_ratio(run_before, total)
     smooth = (before > 0) & (after > 0)
-    # Ending on the division stops XLA from computing a table of slopes again at each look-up.
     return jnp.where(smooth, 2 * before, 1) / jnp.where(smooth, before + after, 1)
 
 

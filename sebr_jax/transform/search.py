@@ -10,6 +10,7 @@ from sebr_jax.core.typing import Array, Bool, Float, Int
 
 _FEW_COMPARISONS = 2**15
 """Up to here, comparing with a whole table is as fast as a search, and compiles sooner."""
+_COMPARED_BITS = 5
 
 
 def bisect(
@@ -45,7 +46,11 @@ def find_cell(table: Float[Array, "..."], values: Float[Array, "..."], axis: int
     last = table.shape[axis] - 2
     if table.size == last + 2 and values.size * last <= _FEW_COMPARISONS:
         return (table.ravel()[1:-1] <= values[..., None]).sum(axis=-1, dtype=jnp.int32)
-    steps = last.bit_length()
+    # Comparing with a few fixed entries is cheaper than a look-up, so that settles the high bits.
+    steps = max(last.bit_length() - _COMPARED_BITS, min(last.bit_length(), 2))
+    start = jnp.zeros(values.shape, jnp.int32)
+    for j in range(2**steps, last + 1, 2**steps):
+        start = jnp.where(lax.slice_in_dim(table, j, j + 1, axis=axis) <= values, j, start)
 
     def refine(step: Array, index: Array) -> Array:
         trial = jnp.minimum(
@@ -54,5 +59,5 @@ def find_cell(table: Float[Array, "..."], values: Float[Array, "..."], axis: int
         return jnp.where(pick(table, trial, axis) <= values, trial.astype(index.dtype), index)
 
     # The loop copies its state at every step, so the state is kept narrow.
-    start = jnp.zeros(values.shape, np.min_scalar_type(last))
+    start = start.astype(np.min_scalar_type(last))
     return lax.fori_loop(jnp.int32(0), jnp.int32(steps), refine, start).astype(jnp.int32)

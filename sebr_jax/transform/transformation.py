@@ -1,10 +1,12 @@
 """Draws of g as functions: monotone cubics between the knots, and tails beyond them."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 
 from sebr_jax.core.records import per_draw, record
+from sebr_jax.core.tracing import materialize
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform import cubic
 from sebr_jax.transform.response import Response
@@ -23,6 +25,9 @@ class Image(NamedTuple):
     log_slope: Float[Array, "draws m"]
 
 
+Path = Callable[[Float[Array, " m"]], tuple[Float[Array, " m"], Float[Array, "m draws"]]]
+
+
 class Transformation(Protocol):
     """What the members of a fit need from g."""
 
@@ -32,7 +37,7 @@ class Transformation(Protocol):
 
     def inverse(self, z: Float[Array, "draws m"]) -> Float[Array, "draws m"]: ...
 
-    def path(self, v: Float[Array, " m"]) -> tuple[Float[Array, " m"], Float[Array, "m draws"]]:
+    def path(self) -> Path:
         """y and every draw's g(y) along a path whose parameter v is close to the latent scale.
 
         g(y) is continuous in v even across an atom, so a root finder can follow it.
@@ -70,7 +75,8 @@ class KnotTransformation:
         cell = jnp.clip(past - 1, 0, len(self.y) - 2)
         # The greatest value belongs to the last cell of positive width.
         cell = jnp.where((y == self.y[-1]) & (first > 0), first - 1, cell)
-        (low, high, a, b), run = (each.T for each in self._cells_at(cell)), jnp.diff(self.y)[cell]
+        low, high, a, b = (each.T for each in _cells_at(self.z.T, self.slopes.T, cell))
+        run = jnp.diff(self.y)[cell]
         t, rise = jnp.clip(cubic.safe_ratio(y - self.y[cell], run), 0, 1), high - low
         value = jnp.minimum(low + rise * cubic.height(t, a, b), high)
         value = jnp.where(first < past, self.z[:, past - 1], value)
@@ -101,21 +107,27 @@ class KnotTransformation:
             self._y_at(cell, t), (self.z[:, :1] - z) * down, (z - self.z[:, -1:]) * up
         )
 
-    def path(self, v: Array) -> tuple[Array, Array]:
-        mean = self.z.mean(axis=0)
-        cell = find_cell(mean, v, axis=0)
-        h = jnp.clip(cubic.safe_ratio(v - mean[cell], jnp.diff(mean)[cell]), 0, 1)
+    def path(self) -> Path:
+        z, slopes = self.z.T, self.slopes.T
+        mean, rise = z.mean(axis=1), jnp.diff(z, axis=0)
         # The mean of the draws' cubics is a cubic. Solving it makes v the mean of g(y).
-        rise, slopes = jnp.diff(self.z, axis=1), self.slopes
-        ends = (
-            cubic.safe_ratio((rise * each).sum(0), rise.sum(0), 1)
-            for each in (slopes[:, :-1], 2 - slopes[:, 1:])
-        )
-        t = cubic.solve(h, *(each[cell] for each in ends))
-        y = self._with_tails(self._y_at(cell, t), mean[0] - v, v - mean[-1])
-        (low, high, a, b), beyond = self._cells_at(cell), v - jnp.clip(v, mean[0], mean[-1])
-        stretch = jnp.where(beyond[:, None] < 0, self.tail_stretch[:, 0], self.tail_stretch[:, 1])
-        return y, low + (high - low) * cubic.height(t[:, None], a, b) + beyond[:, None] * stretch
+        ends = [
+            cubic.safe_ratio((rise * each).sum(axis=1), rise.sum(axis=1), 1)
+            for each in (slopes[:-1], 2 - slopes[1:])
+        ]
+        down, up = self.tail_stretch.T
+
+        def follow(v: Array) -> tuple[Array, Array]:
+            cell = find_cell(mean, v, axis=0)
+            h = jnp.clip(cubic.safe_ratio(v - mean[cell], jnp.diff(mean)[cell]), 0, 1)
+            t = cubic.solve(h, *(lookup(each, cell) for each in ends))
+            y = self._with_tails(self._y_at(cell, t), mean[0] - v, v - mean[-1])
+            cell, t, beyond = materialize((cell, t, v - jnp.clip(v, mean[0], mean[-1])))
+            low, high, a, b = _cells_at(z, slopes, cell)
+            tail = beyond[:, None] * jnp.where(beyond[:, None] < 0, down, up)
+            return y, low + (high - low) * cubic.height(t[:, None], a, b) + tail
+
+        return follow
 
     @property
     def slopes(self) -> Float[Array, "draws knots"]:
@@ -123,17 +135,7 @@ class KnotTransformation:
             jnp.pad(jnp.diff(self.y), 1),
             jnp.pad(jnp.diff(self.z, axis=1), ((0, 0), (1, 1))),
         )
-        return cubic.knot_slope(run[:-1], rise[:, :-1], run[1:], rise[:, 1:])
-
-    def _cells_at(self, cell: Int[Array, " m"]) -> tuple[Array, Array, Array, Array]:
-        """Each cell's two values of z and two slopes, as (m, draws)."""
-        z, slopes = self.z.T, self.slopes.T
-        return (
-            lookup(z, cell),
-            lookup(z, cell + 1),
-            lookup(slopes, cell),
-            2 - lookup(slopes, cell + 1),
-        )
+        return materialize(cubic.knot_slope(run[:-1], rise[:, :-1], run[1:], rise[:, 1:]))
 
     def _y_at(self, cell: Array, t: Array) -> Array:
         low, high = lookup(self.y, cell), lookup(self.y, cell + 1)
@@ -161,3 +163,10 @@ class KnotTransformation:
         straight = jnp.where(jnp.isinf(room), step, -room * log_left)
         distance = jnp.where(room > 0, straight / self.tail_slope[end], 0)
         return distance, -jnp.log(self.tail_slope[end]) - log_left
+
+
+def _cells_at(
+    z: Float[Array, "knots draws"], slopes: Float[Array, "knots draws"], cell: Int[Array, " m"]
+) -> tuple[Array, Array, Array, Array]:
+    """Each cell's two values of z and two slopes, as (m, draws)."""
+    return lookup(z, cell), lookup(z, cell + 1), lookup(slopes, cell), 2 - lookup(slopes, cell + 1)

@@ -152,6 +152,8 @@ def test_pandas_rows_in_different_orders_warn():
 def test_work_that_cannot_fit_is_refused_with_its_size():
     with pytest.raises(MemoryError, match=r"GB.*num_draws"):
         fit(X, y, num_draws=10**11)
+    with pytest.raises(MemoryError, match=r"GB.*num_draws"):
+        sj.sample_ridge(0, X, y, 1.0, num_draws=10**11)
 
 
 def test_progress_bar(capfd):

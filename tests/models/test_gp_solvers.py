@@ -10,7 +10,7 @@ from sebr_jax.models.gp import neighbors
 from sebr_jax.models.gp.dense import DenseSolver
 from sebr_jax.models.gp.kernels import FIXED_SMOOTHNESS, Kernel
 from sebr_jax.models.gp.matern import matern
-from sebr_jax.models.gp.optimize import maximize
+from sebr_jax.models.gp.optimize import maximize, starting_at
 from sebr_jax.models.gp.vecchia import VecchiaSolver
 from tests.support import assert_mean
 
@@ -128,9 +128,21 @@ def test_both_searches_find_the_nearest_earlier_points():
 
 
 def test_the_optimizer_finds_a_maximum_or_says_that_it_did_not():
-    point, converged = jax.jit(
-        lambda: maximize(lambda x: -jnp.sum(jnp.cosh(x - jnp.array([3, -2]))), jnp.zeros(2), 1e-5)
-    )()
-    assert converged
-    np.testing.assert_allclose(point, [3, -2], atol=0.02)
-    assert not jax.jit(lambda: maximize(jnp.sum, jnp.zeros(2), 1e-5))()[1]
+    def peak_at(center, start):
+        return maximize(lambda x: -jnp.sum(jnp.cosh(x - center)), start, 1e-5)
+
+    found = jax.jit(peak_at)(jnp.array([3.0, -2.0]), starting_at(jnp.zeros(2)))
+    assert found.converged
+    np.testing.assert_allclose(found.point, [3, -2], atol=0.02)
+    assert not jax.jit(lambda: maximize(jnp.sum, starting_at(jnp.zeros(2)), 1e-5))().converged
+
+
+def test_a_resumed_search_keeps_its_curvature_and_finds_the_new_maximum():
+    @jax.jit
+    def peak_at(center, start):
+        return maximize(lambda x: -jnp.array([100.0, 1.0]) @ (x - center) ** 2, start, 1e-6)
+
+    first, center = peak_at(jnp.ones(2), starting_at(jnp.zeros(2))), jnp.array([1.2, 0.5])
+    resumed, fresh = peak_at(center, first), peak_at(center, starting_at(first.point))
+    np.testing.assert_allclose(resumed.point, center, atol=2e-3)
+    assert resumed.memory.count - first.memory.count < fresh.memory.count

@@ -13,7 +13,8 @@ from jax import lax
 
 from sebr_jax.core.typing import Array, Bool, Float
 
-MAX_EVALUATIONS = 100
+_MAX_EVALUATIONS = 100
+_MEMORY = 8
 _LONGEST_STEP = 1.5
 _SHORTEST_STEP = 1e-2
 _NEGLIGIBLE_GAIN = 1.0
@@ -30,19 +31,48 @@ class _Search(NamedTuple):
     evaluations: Array
 
 
-def maximize(
-    objective: Callable[[Array], Array], start: Float[Array, " free"], tolerance: float
-) -> tuple[Float[Array, " free"], Bool[Array, ""]]:
-    """The best point, and whether the gain still predicted there is small."""
+class Optimum(NamedTuple):
+    point: Float[Array, " free"]
+    converged: Bool[Array, ""]
+    """Whether the gain still predicted there is small."""
+    memory: Any
+    """The curvature learned so far, which shortens the search on a similar function."""
+
+
+def _lbfgs() -> Any:
     import optax
 
-    lbfgs = optax.scale_by_lbfgs(memory_size=8)
+    return optax.scale_by_lbfgs(memory_size=_MEMORY)
+
+
+def starting_at(point: Float[Array, " free"]) -> Optimum:
+    memory = _lbfgs().init(point)
+    memory = memory._replace(weights_memory=memory.weights_memory.astype(point.dtype))
+    return Optimum(point, jnp.array(False), memory)
+
+
+def _rewound(memory: Any, point: Array, gradient: Array) -> Any:
+    """Set up the last update again, since gradients of two functions must not be differenced."""
+    last = (memory.count - 2) % _MEMORY
+    return memory._replace(
+        count=jnp.maximum(memory.count - 1, 0),
+        params=point - memory.diff_params_memory[last],
+        updates=gradient - memory.diff_updates_memory[last],
+    )
+
+
+def _choose(first: Array, a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(first, a, b).astype(b.dtype), a, b)
+
+
+def maximize(objective: Callable[[Array], Array], start: Optimum, tolerance: float) -> Optimum:
     loss_and_gradient = jax.value_and_grad(lambda point: -objective(point))
 
     def try_step(now: _Search) -> _Search:
         point = now.point + now.length * now.direction
         loss, gradient = loss_and_gradient(point)
-        uphill, memory = lbfgs.update(gradient, now.memory, point)
+        memory = _choose(now.evaluations == 0, _rewound(now.memory, point, gradient), now.memory)
+        uphill, memory = _lbfgs().update(gradient, memory, point)
         # Without a curvature condition the model can be indefinite; then follow the gradient.
         direction = jnp.where(uphill @ gradient > 0, -uphill, -gradient)
         direction = direction * jnp.minimum(1, _LONGEST_STEP / jnp.linalg.norm(direction))
@@ -50,14 +80,14 @@ def maximize(
         moved = _Search(point, loss, direction, -direction @ gradient, one, memory, count)
         shortened = now._replace(length=now.length / 3, evaluations=count)
         better = (loss < now.loss) & jnp.isfinite(gradient).all()
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b).astype(b.dtype), moved, shortened)
+        return _choose(better, moved, shortened)
 
     def unfinished(now: _Search) -> Array:
         promising = (now.gain > tolerance) & (now.length > _SHORTEST_STEP)
-        return promising & (now.evaluations < MAX_EVALUATIONS)
+        return promising & (now.evaluations < _MAX_EVALUATIONS)
 
-    far, one = jnp.asarray(jnp.inf, start.dtype), jnp.ones((), start.dtype)
-    first = _Search(start, far, jnp.zeros_like(start), far, one, lbfgs.init(start), jnp.int32(0))
+    far, one = jnp.asarray(jnp.inf, start.point.dtype), jnp.ones((), start.point.dtype)
+    first = _Search(start.point, far, 0 * start.point, far, one, start.memory, jnp.int32(0))
     last = lax.while_loop(unfinished, try_step, first)
     stalled = (last.length <= _SHORTEST_STEP) & (last.gain < _NEGLIGIBLE_GAIN)
-    return last.point, stalled | (last.gain <= tolerance)
+    return Optimum(last.point, stalled | (last.gain <= tolerance), last.memory)

@@ -7,7 +7,8 @@ from jax import lax
 
 from sebr_jax.core import randomness
 from sebr_jax.core.options import Options
-from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.models.gp.optimize import Optimum
 from sebr_jax.models.gp.process import Process, Smooth
 from sebr_jax.transform.latent import NormalLatent
 from sebr_jax.transform.pilot import iterate
@@ -19,11 +20,14 @@ _PASSES = {"paper": 2, "refined": 7}
 class Estimate(NamedTuple):
     """The pilot's last fit."""
 
-    free: Float[Array, " free"]
-    converged: Bool[Array, ""]
+    optimum: Optimum
     z: Float[Array, " n"]
     noisy_z: Float[Array, " n"]
     smooth: Smooth
+
+    @property
+    def free(self) -> Float[Array, " free"]:
+        return self.optimum.point
 
 
 def latent_law(
@@ -49,13 +53,13 @@ def process_pilot(
 
     def regress(old: Estimate, z: Array, variance: Array) -> tuple[Estimate, NormalLatent]:
         noisy_z = z + jnp.sqrt(variance) * jitter
-        free, converged = process.optimize(old.free, noisy_z)
-        smooth = process.smooth(free, z, noisy_z)
-        law = latent_law(process, free, z, smooth, options.refined)
-        return Estimate(free, converged, z, noisy_z, smooth), law
+        optimum = process.optimize(old.optimum, noisy_z)
+        smooth = process.smooth(optimum.point, z, noisy_z)
+        law = latent_law(process, optimum.point, z, smooth, options.refined)
+        return Estimate(optimum, z, noisy_z, smooth), law
 
     blank = Smooth(process.mean[0], ones[0], ones, ones)
-    first = Estimate(process.start(), jnp.array(False), ones, ones, blank)
+    first = Estimate(process.start(), ones, ones, blank)
     passes = iterate(ranks, regress, first, _PASSES[options.method])
     return passes.law, passes.state
 

@@ -15,7 +15,7 @@ from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Bool, Data, Float
 from sebr_jax.models.gp.dense import DenseSolver
 from sebr_jax.models.gp.kernels import KERNELS, Kernel, log_prior, num_free
-from sebr_jax.models.gp.optimize import maximize
+from sebr_jax.models.gp.optimize import Optimum, maximize, starting_at
 from sebr_jax.models.gp.solver import Solver, least_squares
 from sebr_jax.models.gp.vecchia import VecchiaSolver
 
@@ -48,13 +48,13 @@ class Process:
     def kernel(self, free: Array) -> Kernel:
         return Kernel.from_free(self.kernel_name, free)
 
-    def start(self) -> Float[Array, " free"]:
-        return jnp.zeros(num_free(self.kernel_name, self.num_ranges), self.mean.dtype)
+    def start(self) -> Optimum:
+        return starting_at(jnp.zeros(num_free(self.kernel_name, self.num_ranges), self.mean.dtype))
 
     def log_posterior(self, free: Array, z: Array) -> Array:
         return self.solver.log_likelihood(self.kernel(free), z, self.mean) + log_prior(free)
 
-    def optimize(self, start: Array, z: Array) -> tuple[Array, Bool[Array, ""]]:
+    def optimize(self, start: Optimum, z: Array) -> Optimum:
         tolerance = max(0.01, 1e-5 * len(z))
         return maximize(lambda free: self.log_posterior(free, z), start, tolerance)
 

@@ -9,7 +9,7 @@ from sebr_jax.core import checks, randomness
 from sebr_jax.core.memory import require_memory
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import per_draw, record
-from sebr_jax.core.tracing import compiled, namespace
+from sebr_jax.core.tracing import compiled_quickly, namespace
 from sebr_jax.core.typing import Array, Data, Key, Seed
 from sebr_jax.models import assembly
 from sebr_jax.models.gp.kernels import Kernel
@@ -91,7 +91,7 @@ def sbgp(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, "laplace", fixed_x, fixed_g, batch_size=batch_size, progress=progress
-    ).suited_to(key, y)
+    )
     checks.as_choice(uncertainty, "uncertainty", ("plugin", "function", "full"))
     process, y = prepare_process(locs, y, X, kernel, anisotropic, num_neighbors)
     n, dtype = len(y), process.mean.dtype
@@ -106,7 +106,7 @@ def sbgp(
     return assembly.deliver(fit, joined_names(locs, X))
 
 
-@compiled
+@compiled_quickly
 def _sbgp(
     key: Key, process: Process, response: Response, *, uncertainty: str, options: Options
 ) -> ProcessPosterior:
@@ -137,8 +137,9 @@ def _sbgp(
         )
         kernels = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(knots), *x.shape)), kernel)
     transformation = assembly.identified(response, knots, draws)
+    converged = estimate.optimum.converged
     return assemble_process(
-        "sbgp", transformation, predictor, kernels, draws, response.ok, estimate.converged, options
+        "sbgp", transformation, predictor, kernels, draws, response.ok, converged, options
     )
 
 

@@ -21,7 +21,11 @@ def linear_pilot(
     if options.approx == "rank":
         start = NormalLatent(basis @ pairwise_probit(ranks, basis, psi), scale)
     if options.refined:
-        return converged_pilot(ranks, basis, psi, start, follow=options.approx != "prior")
+        passes = converged_passes(ranks, basis, start, follow=options.approx != "prior")
+        if start is not None and options.approx == "prior":
+            return Pilot(start, ties=passes.law), passes
+        sensitivity = linear_sensitivity(ranks, passes.knots, passes.law, passes.hidden, basis, psi)
+        return Pilot(passes.law, passes.grid, passes.law, sensitivity), passes
     if start is not None:
         return Pilot(start), None
 
@@ -31,9 +35,9 @@ def linear_pilot(
     return iterate(ranks, regress, None, max_passes=2).pilot, None
 
 
-def converged_pilot(
-    ranks: Ranks, basis: Array, psi: Array, start: NormalLatent | None = None, follow: bool = True
-) -> tuple[Pilot, Passes]:
+def converged_passes(
+    ranks: Ranks, basis: Array, start: NormalLatent | None = None, follow: bool = True
+) -> Passes:
     """Least squares over σ̂, to convergence. If F_Z does not follow it, it serves the tied rows only."""
     freedom = len(basis) - 1 - (basis**2).sum()
 
@@ -45,8 +49,4 @@ def converged_pilot(
             return None, NormalLatent(fitted / sigma, ones)
         return None, NormalLatent(z.mean() + fitted, sigma * ones)
 
-    passes = iterate(ranks, regress, None, MAX_PASSES, start, follow)
-    if start is not None and not follow:
-        return Pilot(start, ties=passes.law), passes
-    sensitivity = linear_sensitivity(ranks, passes.knots, passes.law, passes.hidden, basis, psi)
-    return Pilot(passes.law, passes.grid, passes.law, sensitivity), passes
+    return iterate(ranks, regress, None, MAX_PASSES, start, follow)

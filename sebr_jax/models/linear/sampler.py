@@ -3,7 +3,7 @@
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless
-from sebr_jax.core.tracing import compiled
+from sebr_jax.core.tracing import compiled, compiled_quickly
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.models import assembly
 from sebr_jax.models.assembly import Design
@@ -51,14 +51,14 @@ def sblm(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, approx, fixed_x, fixed_g, batch_size=batch_size, progress=progress
-    ).suited_to(key, y)
+    )
     design, y = assembly.prepare_design(X, y, options)
     response = prepare_response(y, support, design.basis.dtype, options.refined)
     fit = _sblm(key, design, response, assembly.checked_psi(psi, design), options=options)
     return assembly.deliver(fit, checks.column_names(X))
 
 
-@compiled
+@compiled_quickly
 def _sblm(
     key: Key, design: Design, response: Response, psi: Array, *, options: Options
 ) -> Posterior:

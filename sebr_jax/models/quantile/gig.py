@@ -26,17 +26,24 @@ class GIGHalf(Distribution):
         super().__init__(batch_shape=shape, validate_args=validate_args)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """The exponent is χ²₁ / 2: draw it, solve for x, and choose one of the two roots.
+        dtype = jnp.result_type(self.a, self.b, float)
+        return self.from_variates(*self.variates(key, sample_shape + self.batch_shape, dtype))
+
+    @staticmethod
+    def variates(key: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
+        """The size of a standard normal, and a uniform. Neither depends on a or b."""
+        u = jax.random.uniform(key, (2, *shape), dtype)
+        return jnp.abs(to_normal(u[0] + jnp.finfo(dtype).eps / 2)), u[1]
+
+    def from_variates(self, size: Array, u: Array) -> Array:
+        """The exponent is χ²₁ / 2: solve for x, and choose one of the two roots.
 
         The larger root is a sum of positive terms and the smaller is found by division, so
         nothing cancels, however small or large b is.
         """
-        dtype = jnp.result_type(self.a, self.b, float)
-        u = jax.random.uniform(key, (2, *sample_shape, *self.batch_shape), dtype)
-        size = jnp.abs(to_normal(u[0] + jnp.finfo(dtype).eps / 2))
         w = jnp.sqrt(self.a * self.b)
         larger = (size + jnp.sqrt(size**2 + 4 * w)) ** 2 / 4
-        return jnp.where(u[1] * (larger + w) < larger, larger, w * (w / larger)) / self.a
+        return jnp.where(u * (larger + w) < larger, larger, w * (w / larger)) / self.a
 
     @validate_sample
     def log_prob(self, value: Any) -> Array:

@@ -9,7 +9,7 @@ from sebr_jax.core import randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.tracing import anywhere
 from sebr_jax.core.typing import Array, Float, Key
-from sebr_jax.models.linear.pilot import converged_pilot
+from sebr_jax.models.linear.pilot import converged_passes
 from sebr_jax.models.quantile.classical import minimize_check_loss
 from sebr_jax.models.quantile.latent import NormalLaplaceLatent
 from sebr_jax.transform.cubic import safe_ratio
@@ -46,7 +46,7 @@ def quantile_pilot(
     return lax.fori_loop(0, 2, one_pass, (normal_scores(ranks), prior))[1]
 
 
-def spread_ties(key: Key, ranks: Ranks, basis: Float[Array, "n p"], psi: Array) -> Ranks:
+def spread_ties(key: Key, ranks: Ranks, basis: Float[Array, "n p"]) -> Ranks:
     """Give each tied row its own place in its interval, drawn once from the linear model's pilot.
 
     Left at one point, a pile of ties would hold the fitted quantile flat. The working likelihood
@@ -54,7 +54,7 @@ def spread_ties(key: Key, ranks: Ranks, basis: Float[Array, "n p"], psi: Array) 
     """
 
     def draw_places() -> Array:
-        passes = converged_pilot(ranks, basis, psi)[1]
+        passes = converged_passes(ranks, basis)
         u = randomness.uniform(key, ranks.fraction.shape, basis.dtype)
         z = passes.law.truncated_quantile(
             u, *(edge[:, 0] for edge in ranks.intervals(passes.knots))

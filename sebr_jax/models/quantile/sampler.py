@@ -4,7 +4,7 @@ from sebr_jax import predictive
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
-from sebr_jax.core.tracing import compiled
+from sebr_jax.core.tracing import compiled_quickly
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.models import assembly
 from sebr_jax.models.assembly import Design
@@ -62,7 +62,7 @@ def sbqr(
     checks.as_choice(approx, "approx", ("laplace", "prior"))
     options = Options(
         num_draws, method, approx, fixed_x, fixed_g, num_warmup, num_chains, batch_size, progress
-    ).suited_to(key, y)
+    )
     design, y = assembly.prepare_design(X, y, options)
     level = checks.as_scalar(tau, "tau", design.basis.dtype, upper=1)
     response = prepare_response(y, support, design.basis.dtype, options.refined)
@@ -70,20 +70,18 @@ def sbqr(
     return assembly.deliver(fit, checks.column_names(X))
 
 
-@compiled
+@compiled_quickly
 def _sbqr(
     key: Key, design: Design, response: Response, tau: Array, psi: Array, *, options: Options
 ) -> QuantilePosterior:
     pilot_key, g_key, step_key, tie_key = randomness.split(key, 4)
     ranks = (
-        spread_ties(tie_key, response.ranks, design.basis, psi)
-        if options.refined
-        else response.ranks
+        spread_ties(tie_key, response.ranks, design.basis) if options.refined else response.ranks
     )
     basis = with_intercept(design.basis)
     latent = quantile_pilot(pilot_key, ranks, basis, tau, psi, options)
     bootstrap = Bootstrap(g_key, ranks, Pilot(latent), options)
-    step = QuantileStep(basis, tau, psi, latent.loc @ basis, flat_intercept=options.refined)
+    step = QuantileStep.of(basis, tau, psi, latent.loc, flat_intercept=options.refined)
     knots, draws = sample(step_key, bootstrap, step, len(basis), options)
     transformation = assembly.identified(response, knots, draws)
     fit = assembly.assemble_linear(

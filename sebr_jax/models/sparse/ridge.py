@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from sebr_jax.core import checks, linalg, randomness
+from sebr_jax.core.memory import require_memory
 from sebr_jax.core.tracing import compiled
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 
@@ -60,10 +61,11 @@ def sample_ridge(
     )
     if len(variance) not in (1, X.shape[1]):
         raise ValueError(f"prior_variance has {len(variance)} values for {X.shape[1]} columns.")
-    arrays = (each.astype(checks.working_dtype(X, z)) for each in (X, z, variance))
-    return _sample(
-        randomness.as_key(key), *arrays, num_draws=checks.as_count(num_draws, "num_draws")
-    )
+    dtype, num_draws = checks.working_dtype(X, z), checks.as_count(num_draws, "num_draws")
+    task = f"{num_draws:,} draws on {X.shape[0]:,} rows and {X.shape[1]:,} columns"
+    require_memory(3 * num_draws * sum(X.shape), dtype, task, "Lower num_draws.")
+    arrays = (each.astype(dtype) for each in (X, z, variance))
+    return _sample(randomness.as_key(key), *arrays, num_draws=num_draws)
 
 
 @compiled

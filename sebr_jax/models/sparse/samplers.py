@@ -14,7 +14,7 @@ from sebr_jax.core.columns import standardize, whiten
 from sebr_jax.core.memory import require_memory
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless, record
-from sebr_jax.core.tracing import compiled
+from sebr_jax.core.tracing import compiled_quickly
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.models import assembly
 from sebr_jax.models.assembly import Design
@@ -105,14 +105,14 @@ def sblm_hs(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, approx, fixed_x, fixed_g, num_warmup, num_chains, batch_size, progress
-    ).suited_to(key, y)
+    )
     problem = _prepare(
         *assembly.prepare_design(X, y, options, standardize), support, num_screened, options
     )
     return assembly.deliver(_sblm_hs(key, problem, options=options), checks.column_names(X))
 
 
-@compiled
+@compiled_quickly
 def _sblm_hs(key: Key, problem: _Problem, *, options: Options) -> Posterior:
     basis = problem.design.basis
     return _run(
@@ -158,7 +158,7 @@ def sblm_ssvs(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, approx, fixed_x, fixed_g, num_warmup, num_chains, batch_size, progress
-    ).suited_to(key, y)
+    )
     design, y = assembly.prepare_design(X, y, options, _standardize_independent)
     p, dtype = design.basis.shape[1], design.basis.dtype
     require_memory(
@@ -174,7 +174,7 @@ def sblm_ssvs(
     return assembly.deliver(fit, checks.column_names(X))
 
 
-@compiled
+@compiled_quickly
 def _sblm_ssvs(
     key: Key, problem: _Problem, psi: Array, inclusion_prior: Any, *, options: Options
 ) -> SelectionPosterior:
@@ -224,7 +224,7 @@ def sblm_modelsel(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, approx, fixed_x, fixed_g, batch_size=batch_size, progress=progress
-    ).suited_to(key, y)
+    )
     white, response = assembly.prepare_design(X, y, options, _whiten_few)
     # Slopes are kept for the standardized columns, so that those left out are exactly zero.
     columns = dataclasses.replace(white.columns, whitening=None)
@@ -241,7 +241,7 @@ def sblm_modelsel(
     )
 
 
-@compiled
+@compiled_quickly
 def _sblm_modelsel(
     key: Key,
     problem: _Problem,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import per_draw, record
-from sebr_jax.core.tracing import compiled
+from sebr_jax.core.tracing import compiled_quickly
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.models import assembly
 from sebr_jax.models.assembly import Design
@@ -69,7 +69,7 @@ def sbsm(
     key = randomness.as_key(key)
     options = Options(
         num_draws, method, "laplace", fixed_x, fixed_g, num_warmup, num_chains, batch_size, progress
-    ).suited_to(key, y)
+    )
     design, step, y = prepare_spline(x, y, num_basis, psi, options)
     response = prepare_response(y, support, design.basis.dtype, options.refined)
     return assembly.deliver(
@@ -77,7 +77,7 @@ def sbsm(
     )
 
 
-@compiled
+@compiled_quickly
 def _sbsm(
     key: Key, design: Design, step: SplineStep, response: Response, *, options: Options
 ) -> SplinePosterior:
