@@ -46,28 +46,39 @@ class TransformationDraws:
     def g(self, t: Data) -> Float[Array, "draws len"]:
         """The transformation at the values t of y. At an atom, the top of its jump."""
         t = self._cast(checks.as_vector(t, "t"), "t")
-        return _g(self._transformation, self._offset, self.ok, t)
+        return _g(*self._for_jit(self._transformation, self._offset, self.ok), t)
 
     def g_inv(self, z: Data) -> Float[Array, "draws len"]:
         """The inverse of g, at z of shape (len,), or (draws, len) for each draw's own values."""
         z = self._cast(checks.as_numbers(z, "z"), "z")
         if z.ndim > 2 or (z.ndim == 2 and len(z) not in (1, self.num_draws)):
             raise ValueError(f"z must have shape (len,) or ({self.num_draws}, len), not {z.shape}.")
-        return _g_inv(self._transformation, self._offset, self.ok, z)
+        return _g_inv(*self._for_jit(self._transformation, self._offset, self.ok), z)
 
     def _cast(self, values: Any, name: str) -> Any:
-        self._require_single()
+        self._require_usable()
         checks.require(values == values, values, name, "It must be a number.")
         with np.errstate(over="ignore"):
             return values.astype(jax.dtypes.canonicalize_dtype(self._offset.dtype))
 
-    def _require_single(self) -> None:
+    def _require_usable(self) -> None:
         if jnp.ndim(self.ok):
             raise ValueError(
                 "This is a stack of fits. Call its members under jax.vmap, as in "
                 "jax.vmap(lambda fit, X: fit.mean(X))(fits, Xs), or take one out with "
                 "jax.tree.map(lambda leaf: leaf[0], fits)."
             )
+        if self._too_precise and self.ok:
+            checks.warn_if_unrepresentable(self._transformation.typical_y(), checks.working_dtype())
+
+    @property
+    def _too_precise(self) -> bool:
+        """Whether this is a float64 fit in use where JAX has only float32."""
+        return self._offset.dtype.itemsize > checks.working_dtype().itemsize and not is_traced(self)
+
+    def _for_jit(self, *parts: Any) -> tuple[Any, ...]:
+        """JAX narrows NumPy arrays to its precision, but not its own."""
+        return jax.tree.map(np.asarray, parts) if self._too_precise else parts
 
 
 @record
@@ -108,8 +119,7 @@ class Posterior(TransformationDraws):
 
     def interval(self, X_new: Data, level: float = 0.9) -> Float[Array, "2 m"]:
         """The central predictive interval."""
-        level = checks.as_scalar(level, "level", float, upper=1)
-        return self.quantile(X_new, namespace(level).stack([1 - level, 1 + level]) / 2)
+        return self.quantile(X_new, checks.interval_ends(level))
 
     def mean(self, X_new: Data) -> Float[Array, " m"]:
         """The predictive mean of y."""
@@ -142,10 +152,12 @@ class Posterior(TransformationDraws):
 
     @property
     def _law(self) -> Predictive:
-        return Predictive(self._transformation, self._predictor, self._noise, self.ok)
+        return Predictive(
+            *self._for_jit(self._transformation, self._predictor, self._noise, self.ok)
+        )
 
     def _features(self, X_new: Data) -> Array:
-        self._require_single()
+        self._require_usable()
         return self._predictor.encode(self._new_rows(X_new))
 
     def _new_rows(self, X_new: Data) -> Any:
@@ -162,12 +174,7 @@ class Posterior(TransformationDraws):
     def _in_fitted_order(self, X: Any, names: Names) -> Any:
         width = self._predictor.num_inputs
         if names and self._names and names != self._names:
-            if sorted(names) != sorted(self._names) or len(set(names)) < len(names):
-                raise ValueError(
-                    f"X_new has the columns {list(names)}, but the fit has {list(self._names)}. "
-                    "Pass the same columns."
-                )
-            X = X[:, [names.index(name) for name in self._names]]
+            X = X[:, _matching_columns(names, self._names)]
         if X.shape[1] != width:
             raise ValueError(
                 f"X_new has {X.shape[1]} columns, but the model was fitted to {width}. "
@@ -191,6 +198,24 @@ class Posterior(TransformationDraws):
 def extend(fit: Posterior, cls: Any, **extra: Any) -> Any:
     """The same fit as an instance of a subclass with more members."""
     return cls(**{each.name: getattr(fit, each.name) for each in dataclasses.fields(fit)}, **extra)
+
+
+def _matching_columns(given: tuple[Any, ...], fitted: tuple[Any, ...]) -> list[int]:
+    """Where each fitted column is: by name, or in its own place if either has none."""
+    named = {j: pair for j, pair in enumerate(zip(given, fitted, strict=False)) if None not in pair}
+    place = {name: j for j, (name, _) in named.items()}
+    if len(given) != len(fitted) or (
+        any(a != b for a, b in named.values())
+        and sorted(place) != sorted(b for _, b in named.values())
+    ):
+        raise ValueError(
+            f"X_new has the columns {list(given)}, but the fit has {list(fitted)}. "
+            "Pass the same columns."
+        )
+    return [
+        place[named[j][1]] if j in named and given[j] != fitted[j] else j
+        for j in range(len(fitted))
+    ]
 
 
 def _chain_diagnostics(chains: np.ndarray) -> dict[str, np.ndarray]:

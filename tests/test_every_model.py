@@ -76,7 +76,7 @@ def test_a_stack_flags_its_bad_data_set(name):
 
     def medians(key, X, y):
         fit = sampler(key, X, y)
-        return fit.ok, fit.predict(key, X)
+        return fit.ok, fit.predict(key, X), getattr(fit, "hyperparameters", getattr(fit, "psi", {}))
 
     bad = X.copy()
     bad[2, 0] = np.nan
@@ -84,9 +84,9 @@ def test_a_stack_flags_its_bad_data_set(name):
     text = program.lower(np.arange(2), np.stack([X, bad]), np.stack([y, y])).as_text()
     # Batched LAPACK calls can deadlock; see `core.linalg`.
     assert not re.search(r'lapack_.(potrf|geqrf|getrf|gesdd|syevd).*num_batch_dims = "[1-9]', text)
-    ok, draws = program(np.arange(2), np.stack([X, bad]), np.stack([y, y]))
+    ok, draws, extras = program(np.arange(2), np.stack([X, bad]), np.stack([y, y]))
     np.testing.assert_array_equal(ok, [True, False])
-    assert np.isnan(draws[1]).all()
+    assert all(np.isnan(each[1]).all() for each in jax.tree.leaves((draws, extras)))
     # Chains amplify rounding, so the traced fit need only be the same in distribution.
     alone = np.asarray(sampler(0, X, y).predict(0, X))
     assert (

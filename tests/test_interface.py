@@ -155,6 +155,16 @@ def test_a_spread_that_float32_cannot_hold_warns():
         fit(0, X, 1e9 + y)
 
 
+@pytest.mark.parametrize("sampler", [sj.sblm, sj.baselines.blm])
+def test_a_float64_fit_warns_if_it_must_predict_in_too_little_precision(sampler):
+    with jax.enable_x64(True):
+        near, far = (sampler(0, X, shift + y, num_draws=100) for shift in (0, 1e9))
+        exact = np.asarray(near.cdf(X[:4], y[:4]))
+    np.testing.assert_allclose(near.cdf(X[:4], y[:4]), exact, atol=1e-5)
+    with pytest.warns(sj.FitWarning, match="float32 cannot represent the spread of y"):
+        far.g(1e9 + y[:3])
+
+
 def test_batch_size_changes_nothing():
     tied = np.round(y, 1)
     np.testing.assert_allclose(
@@ -194,5 +204,6 @@ def test_imports_point_one_way():
         own = path.relative_to(ROOT / "sebr_jax").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
             parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
-            if own in height and len(parts) > 1 and parts[0] == "sebr_jax":
-                assert height[parts[1]] <= height[own], f"{path} imports {node.module}"
+            if own in height and parts[:1] == ["sebr_jax"]:
+                for name in parts[1:2] or [each.name for each in node.names]:
+                    assert height.get(name, len(layers)) <= height[own], f"{path} imports {name}"

@@ -1,6 +1,7 @@
 """The signed Box-Cox transformation, and draws of it as the g of a fit."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.records import per_draw, record
@@ -13,15 +14,23 @@ _LEAST_POWER = 1e-20
 
 def box_cox(y: Data, power: Data) -> Array:
     """(sign(y)·|y|^λ − 1) / λ, which is log y at λ = 0."""
-    y, power = jnp.asarray(checks.as_numbers(y, "y")), _checked_power(power)
+    y, power = checks.as_numbers(y, "y"), _checked_power(power)
+    defined = (power > 0) | ~(y <= 0)
+    checks.require(defined, y, "y", "With power=0, the logarithm, y must be positive.")
+    return jnp.where(defined, signed_power(jnp.asarray(y), power), jnp.nan)
+
+
+def signed_power(y: Array, power: Array) -> Array:
+    """`box_cox` for use inside a fit: at λ = 0, a y ≤ 0 lies far below all others."""
+    power = jnp.maximum(power, _LEAST_POWER)
     exponent = power * jnp.log(jnp.abs(y))
     return jnp.where(y > 0, jnp.expm1(exponent), -jnp.exp(exponent) - 1) / power
 
 
 def box_cox_inverse(z: Data, power: Data) -> Array:
     """sign(λz + 1)·|λz + 1|^(1/λ), which is exp z at λ = 0."""
-    z, power = jnp.asarray(checks.as_numbers(z, "z")), _checked_power(power)
-    step = power * z
+    power = jnp.maximum(_checked_power(power), _LEAST_POWER)
+    step = power * jnp.asarray(checks.as_numbers(z, "z"))
     return jnp.sign(step + 1) * jnp.exp(jnp.log1p(jnp.where(step < -1, -2 - step, step)) / power)
 
 
@@ -30,7 +39,7 @@ def _checked_power(power: Data) -> Array:
     checks.require(
         power >= 0, power, "power", "The signed Box-Cox family needs a power of 0 or more."
     )
-    return jnp.maximum(power, _LEAST_POWER)
+    return power
 
 
 @record
@@ -45,13 +54,18 @@ class PowerTransformation:
     def is_valid(self) -> Array:
         return jnp.isfinite(self.loc / self.scale + self.scale).all()
 
+    def typical_y(self) -> np.ndarray:
+        # Near y = unit, every power gives about y / unit − 1.
+        center = np.asarray(self.loc).mean() + (self.power is not None)
+        return np.asarray(self.unit) * (center + np.asarray(self.scale).mean() * np.array([-1, 1]))
+
     def forward(self, y: Array) -> Image:
         y = y / self.unit
         raw, log_slope = y, -jnp.log(self.scale * self.unit)[:, None] + jnp.zeros_like(y)
         if self.power is not None:
             power = self.power[:, None]
             raw, log_slope = (
-                box_cox(y, power),
+                signed_power(y, power),
                 log_slope + jnp.where(power == 1, 0, (power - 1) * jnp.log(jnp.abs(y))),
             )
         value = (raw - self.loc[:, None]) / self.scale[:, None]

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from sebr_jax.baselines import steps
-from sebr_jax.baselines.power import PowerTransformation, box_cox
+from sebr_jax.baselines.power import PowerTransformation, signed_power
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.columns import standardize
 from sebr_jax.core.options import Options
@@ -20,6 +20,7 @@ from sebr_jax.models.gp.sampler import (
     assemble_process,
     function_predictor,
     joined_names,
+    require_room_for_functions,
 )
 from sebr_jax.models.gp.steps import FunctionStep
 from sebr_jax.models.linear.step import GPrior, LinearStep
@@ -225,6 +226,7 @@ def bgp(
     """The Gaussian process without a transformation: the kernel is estimated and f is drawn."""
     options = _options(num_draws, 0, 1, batch_size, progress)
     process, y = prepare_process(locs, y, X, kernel, anisotropic, num_neighbors)
+    require_room_for_functions(process, options, "Lower num_draws.")
     y = steps.checked_response(y, process.mean.dtype)
     fit = _process(randomness.as_key(key), process, y, None, model="bgp", options=options)
     return assembly.deliver(fit, joined_names(locs, X))
@@ -249,6 +251,7 @@ def bgp_box_cox(
     """`bgp` on a Box-Cox transformation of y. The kernel is estimated once, at the first power."""
     options = _options(num_draws, num_warmup, num_chains, batch_size, progress)
     process, y = prepare_process(locs, y, X, kernel, anisotropic, num_neighbors)
+    require_room_for_functions(process, options, "Lower num_draws.")
     y = steps.checked_response(y, process.mean.dtype)
     fit = _process(
         randomness.as_key(key),
@@ -267,7 +270,9 @@ def _process(
 ) -> ProcessPosterior:
     chains = model != "bgp"
     first = (
-        box_cox(y / steps.typical_size(y), steps.starting_power(power, y.dtype)) if chains else y
+        signed_power(y / steps.typical_size(y), steps.starting_power(power, y.dtype))
+        if chains
+        else y
     )
     free, converged, _ = process.optimize(process.start(), steps.standardized(first)[0])
     step = FunctionStep.of(process, free[None], jnp.zeros_like(free[:1]))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import lax
 
-from sebr_jax.baselines.power import PowerTransformation, box_cox
+from sebr_jax.baselines.power import PowerTransformation, signed_power
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
@@ -117,7 +117,7 @@ class BoxCoxStep:
         (power, inner), (power_key, step_key) = state, randomness.split(key)
         if self.fixed_power is None:
             power = self._slice(power_key, power, self.regression.misfit(inner))
-        latent, loc, scale = standardized(box_cox(self.y, power))
+        latent, loc, scale = standardized(signed_power(self.y, power))
         inner, draw = self.regression(step_key, inner, latent)
         return (power, inner), draw._replace(extra=((power, loc, scale), draw.extra))
 
@@ -125,7 +125,7 @@ class BoxCoxStep:
         log_size = jnp.log(jnp.where(self.y == 0, 1, jnp.abs(self.y))).sum()
 
         def log_density(power: Array) -> Array:
-            z, _, scale = standardized(box_cox(self.y, power))
+            z, _, scale = standardized(signed_power(self.y, power))
             squares, freedom = misfit(z)
             likelihood = (power - 1) * log_size - freedom * (jnp.log(squares) / 2 + jnp.log(scale))
             return likelihood - 0.5 * ((power - _PRIOR_MEAN) / _PRIOR_SD) ** 2

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sebr_jax.core.tracing import is_traced, widen
+from sebr_jax.core.tracing import is_traced, namespace, widen
 from sebr_jax.core.typing import Data
 
-Names = tuple[str, ...] | None
+Names = tuple[Any, ...] | None
+"""The names of columns; None stands for one without."""
 
 
 class FitWarning(UserWarning):
@@ -213,3 +214,14 @@ def as_scalar(value: Any, name: str, dtype: Any, lower: float = 0, upper: float 
             f"{name} must be one number strictly between {lower:g} and {upper:g}, not {value!r}."
         )
     return number.astype(dtype)
+
+
+def is_pair(value: Any) -> bool:
+    """Without converting it, which would fail for two traced numbers."""
+    return len(value) == 2 if isinstance(value, list | tuple) else np.shape(value) == (2,)
+
+
+def interval_ends(level: Any) -> Any:
+    """The two probabilities between which a central interval lies."""
+    level = as_scalar(level, "level", float, upper=1)
+    return namespace(level).stack([1 - level, 1 + level]) / 2

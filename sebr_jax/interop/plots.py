@@ -28,6 +28,8 @@ class _View(NamedTuple):
 
 def _view(fit: Fit, X: Data, y: Data) -> _View:
     if isinstance(fit, Result):
+        if y is not None:
+            raise ValueError("For a fit to a frame, pass one frame that holds the response too.")
         matrices = fit._encode(X, with_response=True)[0]
         if not matrices:
             raise ValueError("The frame has no complete row to plot.")
@@ -56,14 +58,11 @@ def _literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _ends(level: float) -> list[float]:
-    tail = (1 - float(checks.as_scalar(level, "level", float, upper=1))) / 2
-    return [tail, 1 - tail]
-
-
 def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = None) -> Any:
-    """The posterior mean of g, with a pointwise band, over the range of y."""
-    view = _view(fit, None, y)
+    """The posterior mean of g, with a pointwise band, over the range of the values y."""
+    view = _view(fit, None, None if isinstance(fit, Result) else y)
+    if y is not None:
+        view = view._replace(y=checks.as_vector(y, "y"))
     t = np.unique(
         np.r_[
             np.linspace(view.y.min(), view.y.max(), _GRID),
@@ -75,7 +74,7 @@ def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = N
     (line,) = ax.plot(t, g.mean(axis=0), label="posterior mean")
     ax.fill_between(
         t,
-        *np.quantile(g, _ends(level), axis=0),
+        *np.quantile(g, checks.interval_ends(level), axis=0),
         color=line.get_color(),
         alpha=0.25,
         lw=0,
@@ -91,11 +90,8 @@ def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     count = fits[0].theta.shape[1]
     if not count:
         raise ValueError("This model has no linear coefficients to plot.")
-    names = (
-        fit.coefficient_names
-        if isinstance(fit, Result)
-        else (fit._names or [f"θ[{j}]" for j in range(count)])[-count:]
-    )
+    given = fit.coefficient_names if isinstance(fit, Result) else fit._names or [None] * count
+    names = [name or f"θ[{j}]" for j, name in enumerate(given[-count:])]
     ax = _axes(ax, xlabel=f"coefficient on the latent scale, with {level:.0%} HPD interval")
     for number, each in enumerate(fits):
         rows = np.arange(count) + 0.6 * (number - (len(fits) - 1) / 2) / len(fits)
@@ -143,10 +139,14 @@ def _along_column(
 
 def _along_index(fit: Posterior, X: Data, column: Any) -> tuple[str, np.ndarray, np.ndarray, Any]:
     matrix, names = np.asarray(fit._new_rows(X), float), fit._names or ()
-    index = names.index(column) if column in names else checks.as_count(column or 0, "column", 0)
+    index = (
+        names.index(column)
+        if column and column in names
+        else checks.as_count(column or 0, "column", 0)
+    )
     rows = np.tile(np.median(matrix, axis=0), (_GRID, 1))
     rows[:, index] = np.linspace(matrix[:, index].min(), matrix[:, index].max(), _GRID)
-    return names[index] if names else "x", matrix[:, index], rows[:, index], rows
+    return (names and names[index]) or "x", matrix[:, index], rows[:, index], rows
 
 
 def curve(
@@ -164,7 +164,9 @@ def curve(
         _along_column(fit, X, column) if isinstance(fit, Result) else _along_index(fit, X, column)
     )
     median, *ends = view.call(
-        view.posterior.quantile, rows, [0.5, *(end for level in levels for end in _ends(level))]
+        view.posterior.quantile,
+        rows,
+        [0.5, *(end for level in levels for end in checks.interval_ends(level))],
     )
     ax = _axes(ax, xlabel=name, ylabel=view.response)
     ax.plot(x, view.y, ".", color="0.35", ms=4)
@@ -188,7 +190,9 @@ def predictions(
 ) -> Any:
     """Predictive medians and intervals against the observed values."""
     view = _view(fit, X, y)
-    median, lower, upper = view.call(view.posterior.quantile, view.X, [0.5, *_ends(level)])
+    median, lower, upper = view.call(
+        view.posterior.quantile, view.X, [0.5, *checks.interval_ends(level)]
+    )
     title = f"{level:.0%} intervals cover {np.mean((lower <= view.y) & (view.y <= upper)):.0%}"
     ax = _axes(
         ax, xlabel=f"observed {view.response}", ylabel=f"predicted {view.response}", title=title
@@ -247,3 +251,8 @@ def pit(
     )
     ax.axhline(1, color="0.3", lw=1)
     return ax
+
+
+KINDS: dict[str, Callable[..., Any]] = {
+    each.__name__: each for each in (coefficients, curve, ecdf, pit, predictions, transformation)
+}

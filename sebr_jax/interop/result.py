@@ -67,12 +67,12 @@ class Result:
         Quantile regression adds a column such as `quantile_0.9` for each τ; these never cross.
         A row with a missing value gives NaN.
         """
-        tail = (1 - checks.as_scalar(level, "level", float, upper=1)) / 2
+        ends = checks.interval_ends(level)
         fits = self.posteriors if self.model in registry.QUANTILE_MODELS else ()
 
         def columns(X: np.ndarray) -> Any:
             fitted = [np.mean(each.tau_quantile(X), axis=0) for each in fits]
-            quantiles = self.posterior.quantile(X, [0.5, tail, 1 - tail])
+            quantiles = self.posterior.quantile(X, [0.5, *ends])
             return np.vstack([self.posterior.mean(X), quantiles, *np.sort(fitted, axis=0)])
 
         names = ["mean", "median", "lower", "upper", *(f"quantile_{each.tau:g}" for each in fits)]
@@ -106,9 +106,9 @@ class Result:
 
     def plot(self, kind: str = "transformation", **options: Any) -> Any:
         """Call the function of that name in `sebr_jax.plots`, and return its axes."""
-        from sebr_jax import plots
+        from sebr_jax.interop.plots import KINDS
 
-        return getattr(plots, checks.as_choice(kind, "kind", plots.__all__))(self, **options)
+        return KINDS[checks.as_choice(kind, "kind", list(KINDS))](self, **options)
 
     def to_arviz(self, seed: Seed = 0) -> Any:
         """The draws, predictive draws at the training rows, and the observed response."""

@@ -106,7 +106,7 @@ def hierarchical_bootstrap(
     y = _checked_sample(y, num_draws, len(labels))
     checks.require_same_rows(codes, "groups", y, "y")
     if concentration_prior is not None:
-        if concentration is not None or np.shape(concentration_prior) != (2,):
+        if concentration is not None or not checks.is_pair(concentration_prior):
             raise ValueError("Pass either concentration, or concentration_prior=(shape, rate).")
         concentration_prior = tuple(
             checks.as_scalar(each, "Each of concentration_prior", y.dtype)
@@ -134,11 +134,11 @@ def _group_codes(groups: Data, num_groups: int | None) -> tuple[tuple[Any, ...],
         return tuple(range(count)), codes.astype(np.int32)
     if isinstance(groups, jax.Array) and is_traced(groups):
         raise ValueError("groups is traced, so pass num_groups and labels 0 … num_groups − 1.")
-    values = np.asarray(groups).ravel()
-    for row, value in enumerate(values.tolist()):
+    # As objects: among text, NumPy would turn a NaN into the label "nan".
+    for row, value in enumerate(np.asarray(groups, object).ravel()):
         if value is None or type(value).__name__ == "NAType" or value != value:
             raise ValueError(f"groups is missing in row {row}; give every row a label.")
-    labels, codes = np.unique(values, return_inverse=True)
+    labels, codes = np.unique(np.asarray(groups).ravel(), return_inverse=True)
     return tuple(labels.tolist()), codes.astype(np.int32)
 
 

@@ -64,10 +64,16 @@ def sir_adjust(key: Seed, fit: Fit, fraction: float = 0.3, *, num_prior_draws: i
     The result has ⌈fraction · draws⌉ draws, and `diagnostics["importance_ess"]` is the effective
     sample size of the weights. The time grows as draws · num_prior_draws · n².
     """
-    if not isinstance(fit, Posterior) or fit._proposal is None:
-        found = getattr(fit, "model", type(fit).__name__)
-        raise ValueError(f"sir_adjust needs an unadjusted fit of sblm or sbsm, not this {found}.")
-    fit._require_single()
+    if not isinstance(fit, Posterior):
+        raise ValueError(
+            f"sir_adjust needs a fit of sblm or sbsm, not a {type(fit).__name__}. "
+            "For what sebr_jax.fit returns, pass its .posterior."
+        )
+    if "importance_ess" in fit._reports:
+        raise ValueError("This fit has been adjusted already; pass the unadjusted one.")
+    if fit._proposal is None:
+        raise ValueError(f"sir_adjust needs a fit of sblm or sbsm, not of {fit.model}.")
+    fit._require_usable()
     if is_traced(fraction):
         raise ValueError(
             "fraction sets a shape, so it cannot be traced; make it a static argument."

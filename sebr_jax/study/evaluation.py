@@ -12,8 +12,8 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
-from sebr_jax.study.identity import RESERVED, Setting
 from sebr_jax.study.rows import Batch
+from sebr_jax.study.settings import RESERVED, Setting
 
 _BATCH_BYTES = 2**25
 """The size of the largest array of a default batch, on each device."""

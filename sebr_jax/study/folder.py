@@ -9,8 +9,8 @@ import numpy as np
 
 from sebr_jax.core.checks import warn
 from sebr_jax.core.files import PARTIAL, atomic_write
-from sebr_jax.study.identity import Setting, canonical, checked_settings
 from sebr_jax.study.rows import Batch, Rows, tabulate
+from sebr_jax.study.settings import Setting, canonical, checked_settings
 
 FORMAT, VERSION = "sebr-jax-study", 1
 _MANIFEST = "study.json"

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sebr_jax.study.identity import Setting
+from sebr_jax.study.settings import Setting
 
 Rows = dict[str, np.ndarray]
 

@@ -13,9 +13,10 @@ from sebr_jax.core import checks
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.typing import Seed
 from sebr_jax.study.evaluation import Job, TrialError, default_batch_size, describe, run_batch
+from sebr_jax.study.fingerprint import fingerprint
 from sebr_jax.study.folder import Folder
-from sebr_jax.study.identity import checked_settings, fingerprint, setting_key
 from sebr_jax.study.rows import Batch, Rows, tabulate
+from sebr_jax.study.settings import checked_settings, setting_key
 
 Task = tuple[Job, np.ndarray, int]
 _MOST_PENDING = 4096

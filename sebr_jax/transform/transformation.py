@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 
 from sebr_jax.core.records import per_draw, record
 from sebr_jax.core.tracing import materialize
@@ -32,6 +33,9 @@ class Transformation(Protocol):
     """What the members of a fit need from g."""
 
     def is_valid(self) -> Bool[Array, ""]: ...
+
+    def typical_y(self) -> np.ndarray:
+        """Values with about the size and the spread of y, on the host."""
 
     def forward(self, y: Float[Array, " m"]) -> Image: ...
 
@@ -69,6 +73,9 @@ class KnotTransformation:
 
     def is_valid(self) -> Array:
         return jnp.isfinite(self.z.mean(axis=0)).all()
+
+    def typical_y(self) -> np.ndarray:
+        return np.unique(self.y)
 
     def forward(self, y: Array) -> Image:
         first, past = jnp.searchsorted(self.y, y, side="left"), jnp.searchsorted(self.y, y, "right")

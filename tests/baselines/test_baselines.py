@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -57,5 +58,8 @@ def test_zeros_and_logarithms_are_reported():
     zeros = np.where(y < 0.5, 0, y)
     with pytest.raises(ValueError, match="must be positive"):
         baselines.blm_box_cox(0, X, zeros, power=0)
+    with pytest.raises(ValueError, match="must be positive"):
+        baselines.box_cox(zeros, 0)
+    np.testing.assert_array_equal(np.isnan(jax.jit(baselines.box_cox)(zeros, 0.0)), zeros == 0)
     with pytest.warns(FitWarning, match="exact zeros"):
         baselines.blm_box_cox(0, X, zeros, num_draws=4000)

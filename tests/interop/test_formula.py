@@ -232,3 +232,11 @@ def test_plots_draw_on_the_given_axes(kind, result):
     np.testing.assert_allclose(first.dataLim.intervaly, second.dataLim.intervaly, rtol=1e-6)
     figure.canvas.draw()
     plt.close(figure)
+
+
+def test_plots_do_not_ignore_their_data(result):
+    ax = result.plot("transformation", y=[1.0, 2.0])
+    np.testing.assert_allclose(ax.dataLim.intervalx, [1, 2])
+    plt.close(ax.figure)
+    with pytest.raises(ValueError, match="one frame"):
+        sj.plots.pit(result, FRAME, FRAME["income"])

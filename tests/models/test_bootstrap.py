@@ -58,3 +58,16 @@ def test_traced_groups_need_their_number_and_lower_for_cuda():
     ).platforms == ("cuda",)
     with pytest.raises(ValueError, match="num_groups"):
         jax.jit(lambda codes: sj.hierarchical_bootstrap(0, y, codes))(codes)
+
+
+@pytest.mark.parametrize("missing", [None, float("nan")])
+def test_a_missing_label_is_not_a_group(missing):
+    with pytest.raises(ValueError, match="missing in row 1"):
+        sj.hierarchical_bootstrap(0, [1.0, 2.0, 3.0], ["a", missing, "b"])
+
+
+def test_a_prior_may_be_traced():
+    def run(prior):
+        return sj.hierarchical_bootstrap(0, y, GROUPS, concentration_prior=prior, num_draws=5)
+
+    assert jax.eval_shape(run, (2.0, 1.0)).concentration.shape == (5, 2)

@@ -1,11 +1,12 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import norm
 
 import sebr_jax as sj
 from sebr_jax.study.evaluation import _largest_array
-from tests.support import real_data
+from tests.support import real_data, regression
 
 
 def surface(n, seed=0):
@@ -57,6 +58,23 @@ def test_a_linear_mean_ranges_by_dimension_and_repeated_locations(uncertainty):
     assert np.mean((draws < y).mean(axis=0) < 0.95) > 0.9
     with pytest.raises(ValueError, match="2 columns, but the model was fitted to 3"):
         fit.predict(0, locs)
+
+
+def test_mean_columns_are_matched_by_name_though_the_locations_have_none():
+    X, y = regression()
+    frame = pd.DataFrame(X, columns=["a", "b", "t"])
+    fit = sj.sbgp(0, frame["t"], y, frame[["a", "b"]], kernel="matern32", num_draws=20)
+    expected = fit.cdf((X[:, 2], X[:, :2]), y)
+    for new in ((frame["t"], frame[["b", "a"]]), frame[["t", "b", "a"]]):
+        np.testing.assert_array_equal(fit.cdf(new, y), expected)
+    with pytest.raises(ValueError, match="Pass the same columns"):
+        fit.cdf((frame["t"], frame[["a", "t"]]), y)
+
+
+@pytest.mark.parametrize("sampler", [sj.baselines.bgp, sj.baselines.bgp_box_cox])
+def test_draws_of_f_that_cannot_fit_are_refused(sampler):
+    with pytest.raises(MemoryError, match="num_draws"):
+        sampler(0, *surface(30)[:2], num_draws=10**11)
 
 
 def test_scallops_fit_in_float32():

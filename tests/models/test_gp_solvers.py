@@ -145,4 +145,10 @@ def test_a_resumed_search_keeps_its_curvature_and_finds_the_new_maximum():
     first, center = peak_at(jnp.ones(2), starting_at(jnp.zeros(2))), jnp.array([1.2, 0.5])
     resumed, fresh = peak_at(center, first), peak_at(center, starting_at(first.point))
     np.testing.assert_allclose(resumed.point, center, atol=2e-3)
-    assert resumed.memory.count - first.memory.count < fresh.memory.count
+    assert resumed.memory.count - first.memory.count + 1 < fresh.memory.count
+
+
+def test_a_stalled_search_forgets_its_curvature():
+    found = jax.jit(lambda: maximize(lambda x: -abs(x - 1).sum(), starting_at(jnp.zeros(2)), 0))()
+    np.testing.assert_allclose(found.point, 1, atol=0.05)
+    assert found.memory.count == 0

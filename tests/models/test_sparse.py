@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import numpy as np
 import pytest
 from scipy import special
@@ -72,3 +73,8 @@ def test_signals_are_found_among_more_columns_than_rows(sampler):
     wide, response = regression(n=60, theta=[2.0] * 3 + [0] * 117)
     fit = sampler(0, wide, response, num_draws=200, num_warmup=200, num_chains=2)
     assert set(np.argsort(-abs(np.asarray(fit.theta).mean(axis=0)))[:3]) == {0, 1, 2}
+
+
+def test_the_inclusion_prior_may_be_traced():
+    fit = jax.eval_shape(lambda prior: sj.sblm_modelsel(0, X, y, inclusion_prior=prior), (1.0, 3.0))
+    assert fit.inclusion.shape == (5,)

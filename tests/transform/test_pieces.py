@@ -9,6 +9,7 @@ from scipy.interpolate import PchipInterpolator
 
 from sebr_jax.transform import cubic, normal, sums
 from sebr_jax.transform.ranks import MAX_KNOTS, rank
+from sebr_jax.transform.search import find_cell
 from sebr_jax.transform.transformation import KnotTransformation
 
 responses = st.lists(st.integers(0, 9), min_size=12, max_size=12).filter(lambda y: len(set(y)) > 1)
@@ -97,3 +98,15 @@ def test_sums_agree_with_numpy_on_both_code_paths(branch, monkeypatch):
     np.testing.assert_allclose(
         jax.jit(lambda x: sums.running_sum(x))(values), values.cumsum(axis=0), rtol=1e-5
     )
+
+
+@pytest.mark.parametrize("size", [2, 3, 6, 34, 257, 258, 1024])
+def test_cells_are_numpys(size):
+    rng = np.random.default_rng(size)
+    tables = np.sort(rng.integers(size, size=(3, size)), axis=1).astype(np.float32)
+    values = rng.integers(-2, 2 * size + 2, size=(3, 4000)).astype(np.float32) / 2
+    found = [np.searchsorted(*each, side="right") for each in zip(tables, values, strict=True)]
+    expected, find = np.clip(np.array(found) - 1, 0, size - 2), jax.jit(find_cell, static_argnums=2)
+    np.testing.assert_array_equal(find(tables, values, 1), expected)
+    np.testing.assert_array_equal(find(tables.T, values.T, 0), expected.T)
+    np.testing.assert_array_equal(find(tables[0], values[0], 0), expected[0])

@@ -89,5 +89,9 @@ def maximize(objective: Callable[[Array], Array], start: Optimum, tolerance: flo
     far, one = jnp.asarray(jnp.inf, start.point.dtype), jnp.ones((), start.point.dtype)
     first = _Search(start.point, far, 0 * start.point, far, one, start.memory, jnp.int32(0))
     last = lax.while_loop(unfinished, try_step, first)
-    stalled = (last.length <= _SHORTEST_STEP) & (last.gain < _NEGLIGIBLE_GAIN)
-    return Optimum(last.point, stalled | (last.gain <= tolerance), last.memory)
+    stalled = last.length <= _SHORTEST_STEP
+    converged = (last.gain <= tolerance) | (stalled & (last.gain < _NEGLIGIBLE_GAIN))
+    # The curvature that led to a stall could stall the next search too.
+    return Optimum(
+        last.point, converged, _choose(stalled, starting_at(last.point).memory, last.memory)
+    )

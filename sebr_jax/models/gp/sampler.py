@@ -1,5 +1,6 @@
 """Semiparametric Bayesian Gaussian process regression."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.memory import require_memory
 from sebr_jax.core.options import Options
-from sebr_jax.core.records import per_draw, record
+from sebr_jax.core.records import blank_unless, per_draw, record
 from sebr_jax.core.tracing import compiled_quickly, namespace
 from sebr_jax.core.typing import Array, Data, Key, Seed
 from sebr_jax.models import assembly
@@ -51,8 +52,19 @@ class ProcessPosterior(Posterior):
 
 
 def joined_names(locs: Data, X: Data) -> checks.Names:
-    first, second = checks.column_names(locs), () if X is None else checks.column_names(X)
-    return None if first is None or second is None else first + second
+    parts = [each for each in (locs, X) if each is not None]
+    if not any(map(checks.column_names, parts)):
+        return None
+    names = (
+        checks.column_names(each) or [None] * checks.as_matrix(each, "").shape[1] for each in parts
+    )
+    return tuple(itertools.chain(*names))
+
+
+def require_room_for_functions(process: Process, options: Options, advice: str) -> None:
+    n, draws = len(process.mean), options.num_draws + options.num_warmup * options.num_chains
+    task = f"{draws:,} draws of f at {n:,} locations"
+    require_memory(3 * draws * n, process.mean.dtype, task, advice)
 
 
 def sbgp(
@@ -97,9 +109,8 @@ def sbgp(
     n, dtype = len(y), process.mean.dtype
     require_room_for_draws(n, 0, options, dtype)
     if uncertainty != "plugin":
-        task = f"{num_draws:,} draws of f at {n:,} locations"
-        require_memory(
-            3 * num_draws * n, dtype, task, "Lower num_draws, or use uncertainty='plugin'."
+        require_room_for_functions(
+            process, options, "Lower num_draws, or use uncertainty='plugin'."
         )
     response = prepare_response(y, support, dtype, options.refined)
     fit = _sbgp(key, process, response, uncertainty=uncertainty, options=options)
@@ -191,4 +202,4 @@ def assemble_process(
         "range": kernels.range * process.locations.scale,
         "smoothness": kernels.smoothness,
     }
-    return extend(fit, ProcessPosterior, hyperparameters=hyperparameters)
+    return extend(fit, ProcessPosterior, hyperparameters=blank_unless(fit.ok, hyperparameters))

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.records import per_draw, record
@@ -22,7 +21,7 @@ class SelectionPosterior(Posterior):
 
 def checked_inclusion_prior(prior: Any, dtype: Any) -> Any:
     """One number, a fixed rate; or a pair, the Beta prior of the rate."""
-    if np.shape(prior) == (2,):
+    if checks.is_pair(prior):
         return tuple(checks.as_scalar(each, "Each of inclusion_prior", dtype) for each in prior)
     return checks.as_scalar(prior, "inclusion_prior", dtype, upper=1)
 

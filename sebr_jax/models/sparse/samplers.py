@@ -25,7 +25,7 @@ from sebr_jax.models.sparse.horseshoe_step import HorseshoeStep
 from sebr_jax.models.sparse.inclusion import SelectionPosterior, checked_inclusion_prior
 from sebr_jax.models.sparse.pilot import screened_basis
 from sebr_jax.models.sparse.ssvs_step import SpikeSlabStep
-from sebr_jax.models.sparse.subsets_step import SubsetsStep, all_subsets
+from sebr_jax.models.sparse.subsets_step import SubsetsStep, subset_members
 from sebr_jax.posterior import Posterior, extend
 from sebr_jax.transform.draws import Bootstrap, draws_per_batch
 from sebr_jax.transform.response import Response, prepare_response
@@ -41,7 +41,8 @@ class SubsetsPosterior(SelectionPosterior):
     @property
     def subsets(self) -> np.ndarray:
         """(2^p, p) booleans: row m holds column j when bit j of m is set."""
-        return all_subsets(self.theta.shape[-1])
+        p = self.theta.shape[-1]
+        return subset_members(np.arange(2**p), p)
 
 
 class _Problem(NamedTuple):
@@ -271,7 +272,7 @@ def _sblm_modelsel(
     size = min(draws_per_batch(n, options), len(totals))
     summed = lax.fori_loop(0, -(-len(totals) // size), add_batch, jnp.zeros(2**p, psi.dtype))
     probabilities = blank_unless(fit.ok, summed / summed.sum())
-    members = (jnp.arange(2**p)[:, None] >> jnp.arange(p) & 1).astype(psi.dtype)
+    members = subset_members(jnp.arange(2**p), p).astype(psi.dtype)
     inclusion = jnp.minimum(probabilities @ members, 1)
     return extend(
         fit,

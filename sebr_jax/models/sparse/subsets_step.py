@@ -18,8 +18,9 @@ from sebr_jax.models.sampling import Draw
 from sebr_jax.models.sparse.inclusion import log_prior_odds
 
 
-def all_subsets(p: int) -> np.ndarray:
-    return (np.arange(2**p)[:, None] >> np.arange(p)) & 1 == 1
+def subset_members(numbers: Any, p: int) -> Any:
+    """Which columns the subsets with these numbers hold, along a new last axis."""
+    return (numbers[..., None] >> np.arange(p)) & 1 == 1
 
 
 @record
@@ -103,4 +104,4 @@ def _choose(key: Key, probabilities: Float[Array, " subsets"], p: int) -> Array:
         return jnp.argmax((total >= u * total[-1]) & (weights > 0))
 
     high = pick(table.sum(axis=1), u[0])
-    return (high * table.shape[1] + pick(table[high], u[1])) >> jnp.arange(p) & 1 == 1
+    return subset_members(high * table.shape[1] + pick(table[high], u[1]), p)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.options import Options
-from sebr_jax.core.records import per_draw, record
+from sebr_jax.core.records import blank_unless, per_draw, record
 from sebr_jax.core.tracing import compiled_quickly
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.models import assembly
@@ -101,4 +101,4 @@ def _sbsm(
         ),
         chains=True,
     )
-    return extend(fit, SplinePosterior, psi=draws.extra)
+    return extend(fit, SplinePosterior, psi=blank_unless(fit.ok, draws.extra))
