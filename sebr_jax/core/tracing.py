@@ -109,9 +109,7 @@ def materialize(values: T) -> T:
     On CPU a barrier alone is removed before fusion; a branch that it hides is not.
     """
     always = lax.optimization_barrier(jnp.array(True))
-    flat = jax.tree.map(jnp.ravel, values)  # or XLA may store a transpose in its old order
-    flat = lax.cond(always, lambda: flat, lambda: jax.tree.map(jnp.zeros_like, flat))
-    return jax.tree.map(lambda stored, like: stored.reshape(like.shape), flat, values)
+    return lax.cond(always, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
 
 
 @custom_vmap

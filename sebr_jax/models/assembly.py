@@ -10,7 +10,7 @@ from sebr_jax.core import checks
 from sebr_jax.core.columns import whiten
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless, per_draw, record
-from sebr_jax.core.tracing import is_traced, materialize
+from sebr_jax.core.tracing import is_traced
 from sebr_jax.core.typing import Array, Bool, Data, Float
 from sebr_jax.models.sampling import Draw
 from sebr_jax.noise import Noise, NormalNoise
@@ -83,7 +83,7 @@ class LinearPredictor:
 
 def identified(response: Response, knots: Array, draws: Draw) -> KnotTransformation:
     """(g − intercept) / σ."""
-    z = (materialize(knots) - draws.intercept[:, None]) / draws.sigma[:, None]
+    z = (knots - draws.intercept[:, None]) / draws.sigma[:, None]
     return KnotTransformation.through(response, z)
 
 

@@ -104,7 +104,7 @@ def _resample(key: Key, fit: Any, *, kept: int, count: int) -> Any:
     prior_draws = randomness.normal(prior_key, (count, p), dtype)
 
     def batch(rows: Array) -> Array:
-        z = proposal.ranks.rows(knots[rows].T)
+        z = proposal.ranks.rows(knots[rows]).T
         weights = jnp.ones_like(z)
         if proposal.x_key is not None:
             weights = exponential_weights(proposal.x_key, proposal.ids[rows], n, dtype)

@@ -10,7 +10,7 @@ from sebr_jax.core import randomness
 from sebr_jax.core.batching import default_batch
 from sebr_jax.core.memory import require_memory
 from sebr_jax.core.options import Options
-from sebr_jax.core.tracing import anywhere
+from sebr_jax.core.tracing import anywhere, materialize
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.transform.pilot import Pilot
 from sebr_jax.transform.ranks import MAX_KNOTS, Ranks
@@ -68,20 +68,19 @@ class Bootstrap:
                 factors * sensitivity.factors(shocks),
             )
         # Built again from its increments, g cannot fall by rounding or rise between adjacent ties.
-        knots = rescale_increments(knots, factors)
+        knots = rescale_increments(knots, factors).T
+        knots = materialize(knots.ravel()).reshape(knots.shape)  # stored draw by draw
         z, ties = self.ranks.rows(knots), self.pilot.ties
         if ties is None or not self.ranks.refined:
-            return knots.T, z.T
+            return knots, z
 
         def draw_tied_rows(z: Array) -> Array:
-            moved = 0 if sensitivity is None or shocks is None else sensitivity.loc @ shocks
-            lower, upper = ((edge - moved).T for edge in self.ranks.intervals(knots))
-            drawn = ties.truncated_quantile(
-                self._uniform(self.tie_key, ids, len(z)).T, lower, upper
-            )
-            return jnp.where(self.ranks.tied[:, None], drawn.T + moved, z)
+            moved = 0 if sensitivity is None or shocks is None else shocks.T @ sensitivity.loc.T
+            lower, upper = (edge - moved for edge in self.ranks.intervals(knots))
+            u = self._uniform(self.tie_key, ids, z.shape[1]).T
+            return jnp.where(self.ranks.tied, ties.truncated_quantile(u, lower, upper) + moved, z)
 
-        return knots.T, lax.cond(anywhere(self.ranks.tied), draw_tied_rows, lambda z: z, z).T
+        return knots, lax.cond(anywhere(self.ranks.tied), draw_tied_rows, lambda z: z, z)
 
     def _knots(self, ids: Array) -> Float[Array, "knots draws"]:
         n, dtype = len(self.ranks.cell), self.table.grid.dtype

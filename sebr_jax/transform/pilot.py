@@ -35,14 +35,14 @@ class Pilot:
 
 def point_estimate(
     ranks: Ranks, latent: Latent, grid: Array | None = None
-) -> Float[Array, "knots 1"]:
+) -> Float[Array, " knots"]:
     """g at the knots under equal weights."""
-    return tabulate(latent, grid).invert(ranks.equal_log_odds, None)
+    return tabulate(latent, grid).invert(ranks.equal_log_odds, None)[:, 0]
 
 
-def normal_scores(ranks: Ranks) -> Float[Array, "knots 1"]:
+def normal_scores(ranks: Ranks) -> Float[Array, " knots"]:
     """g at the knots when F_Z is standard normal."""
-    log_odds = ranks.equal_log_odds
+    log_odds = ranks.equal_log_odds[:, 0]
     return -jnp.sign(log_odds) * ndtri(jax.nn.sigmoid(-jnp.abs(log_odds)))
 
 
@@ -51,7 +51,7 @@ class Passes(NamedTuple):
 
     law: NormalLatent
     grid: Float[Array, " nodes"]
-    knots: Float[Array, "knots 1"]
+    knots: Float[Array, " knots"]
     z: Float[Array, " n"]
     hidden: Float[Array, " n"]
     """The variance of z given y, which is zero except in tied rows."""
@@ -86,9 +86,9 @@ def iterate(
         state, law = regress(old.state, old.z, old.hidden)
         grid = place_grid(law) if follow else old.grid
         knots = point_estimate(ranks, law, grid) if follow else old.knots
-        z, hidden = ranks.rows(knots)[:, 0], old.hidden
+        z, hidden = ranks.rows(knots), old.hidden
         if ranks.refined:
-            mean, variance = law.truncated_moments(*(edge[:, 0] for edge in ranks.intervals(knots)))
+            mean, variance = law.truncated_moments(*ranks.intervals(knots))
             z, hidden = jnp.where(ranks.tied, mean, z), jnp.where(ranks.tied, variance, 0)
         change = jnp.std((law.loc - old.law.loc) / law.scale)
         # The first pass has nothing to be compared with.
@@ -101,7 +101,7 @@ def iterate(
         return (now.change >= TOLERANCE) & (now.number < max_passes)
 
     knots = normal_scores(ranks) if start is None else point_estimate(ranks, start)
-    z = ranks.rows(knots)[:, 0]
+    z = ranks.rows(knots)
     zeros, grid = jnp.zeros_like(z), jnp.zeros(grid_size(len(z)), z.dtype)
     first = Passes(
         NormalLatent(zeros, zeros),

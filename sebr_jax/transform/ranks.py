@@ -14,7 +14,7 @@ import numpy as np
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Bool, Float, Int
-from sebr_jax.transform.search import lookup
+from sebr_jax.transform.search import lookup, pick
 from sebr_jax.transform.sums import running_sum
 
 MAX_KNOTS = 1024
@@ -52,20 +52,20 @@ class Ranks:
             beyond = beyond + below[-1] / len(weights)  # the paper's factor n / (n + 1)
         return jnp.log((below - own) / (beyond + own))
 
-    def edges(self, knots: Float[Array, "knots draws"]) -> tuple[Array, Array]:
+    def edges(self, knots: Float[Array, "*draws knots"]) -> tuple[Array, Array]:
         """g at the knots on each side of each row."""
-        right = jnp.minimum(self.left + 1, len(knots) - 1)
-        return lookup(knots, self.left), lookup(knots, right)
+        left = jnp.broadcast_to(self.left, (*knots.shape[:-1], len(self.left)))
+        return pick(knots, left, 1), pick(knots, jnp.minimum(left + 1, knots.shape[-1] - 1), 1)
 
-    def rows(self, knots: Float[Array, "knots draws"]) -> Float[Array, "n draws"]:
+    def rows(self, knots: Float[Array, "*draws knots"]) -> Float[Array, "*draws n"]:
         """g(y_i); for a tied row, a point inside its interval."""
         lower, upper = self.edges(knots)
-        return lower + self.fraction[:, None] * (upper - lower)
+        return lower + self.fraction * (upper - lower)
 
-    def intervals(self, knots: Float[Array, "knots draws"]) -> tuple[Array, Array]:
+    def intervals(self, knots: Float[Array, "*draws knots"]) -> tuple[Array, Array]:
         """The limits (g(y−), g(y)] of z in each tied row."""
-        (lower, upper), end = self.edges(knots), self.end[:, None]
-        return jnp.where(end < 0, -jnp.inf, lower), jnp.where(end > 0, jnp.inf, upper)
+        lower, upper = self.edges(knots)
+        return jnp.where(self.end < 0, -jnp.inf, lower), jnp.where(self.end > 0, jnp.inf, upper)
 
 
 def _anchors(n: int) -> np.ndarray:

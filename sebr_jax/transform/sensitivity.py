@@ -51,7 +51,7 @@ def _inverse_root(precision: Float[Array, "p p"]) -> Float[Array, "p p"]:
 
 def linear_sensitivity(
     ranks: Ranks,
-    knots: Float[Array, "knots 1"],
+    knots: Float[Array, " knots"],
     law: NormalLatent,
     variance: Float[Array, " n"],
     basis: Float[Array, "n p"],
@@ -60,15 +60,15 @@ def linear_sensitivity(
     """For a pilot with unit noise on orthonormal columns; `variance` is that of z given y."""
 
     def mean_row(t: Array) -> Array:
-        return jax.nn.softmax(-0.5 * (t - law.loc) ** 2, axis=1) @ basis
+        return jax.nn.softmax(-0.5 * (t[:, None] - law.loc) ** 2, axis=1) @ basis
 
     m = map_rows(mean_row, (knots,), default_batch(len(basis), at_least=16))
-    run = jnp.diff(knots, axis=0, prepend=knots[:1])
+    run = jnp.diff(knots, prepend=knots[:1])[:, None]
     stretch = jnp.where(run > 1e-3, jnp.diff(m, axis=0, prepend=m[:1]) / jnp.maximum(run, 1e-3), 0)
 
     # A tied row informs the fit at the edge of its interval that is nearer to its mean.
     lower, upper = ranks.intervals(knots)
-    nearer_upper = jnp.abs(upper[:, 0] - law.loc) < jnp.abs(lower[:, 0] - law.loc)
+    nearer_upper = jnp.abs(upper - law.loc) < jnp.abs(lower - law.loc)
     at = ranks.left + (ranks.tied & nearer_upper)
     unexplained = (basis - m[at]) * jnp.sqrt(jnp.maximum(1 - variance, 0))[:, None]
     slopes = stretch[at] * ~ranks.tied[:, None]

@@ -81,8 +81,8 @@ def test_many_rows_share_a_bounded_set_of_knots_that_keeps_atoms():
     np.testing.assert_array_equal(ranks.tied, y == 0)
     np.testing.assert_array_equal(np.unique(y[ranks.knot_row])[-10:], np.sort(y)[-10:])
     z = ranks.rows(
-        jnp.asarray(stats.norm.ppf(stats.logistic.cdf(ranks.equal_log_odds.astype(float))))
-    )[:, 0]
+        jnp.asarray(stats.norm.ppf(stats.logistic.cdf(ranks.equal_log_odds[:, 0].astype(float))))
+    )
     scores = stats.norm.ppf((stats.rankdata(y) - 0.5) / len(y))
     np.testing.assert_allclose(z[y > 0], scores[y > 0], atol=1e-4)
 

@@ -38,7 +38,7 @@ def quantile_pilot(
     def one_pass(
         _: int, state: tuple[Array, NormalLaplaceLatent]
     ) -> tuple[Array, NormalLaplaceLatent]:
-        fitted = basis @ minimize_check_loss(basis, ranks.rows(state[0])[:, 0], tau, weights)
+        fitted = basis @ minimize_check_loss(basis, ranks.rows(state[0]), tau, weights)
         scale = jnp.maximum(fitted[:, 1:].std(axis=1, ddof=1), 1e-3)
         latent = NormalLaplaceLatent(fitted[:, 0], scale, tau)
         return point_estimate(ranks, latent), latent
@@ -56,10 +56,8 @@ def spread_ties(key: Key, ranks: Ranks, basis: Float[Array, "n p"]) -> Ranks:
     def draw_places() -> Array:
         passes = converged_passes(ranks, basis)
         u = randomness.uniform(key, ranks.fraction.shape, basis.dtype)
-        z = passes.law.truncated_quantile(
-            u, *(edge[:, 0] for edge in ranks.intervals(passes.knots))
-        )
-        lower, upper = (edge[:, 0] for edge in ranks.edges(passes.knots))
+        z = passes.law.truncated_quantile(u, *ranks.intervals(passes.knots))
+        lower, upper = ranks.edges(passes.knots)
         return jnp.where(
             ranks.tied, jnp.clip(safe_ratio(z - lower, upper - lower), 0, 1), ranks.fraction
         )
