@@ -24,6 +24,7 @@ import numpy as np
 from benchmarks.workloads import WORKLOADS, Data
 
 _WARM_SECONDS, _MOST_WARM_CALLS = 5, 31
+_MOST_WITHHELD = 0.1
 _NEW_PROCESS = (
     "from benchmarks import workloads as w;"
     "w.fit_and_predict('sblm')(w.linear(200, 50))().block_until_ready()"
@@ -54,30 +55,32 @@ def _cpu_ticks() -> np.ndarray:
     return np.array([ticks[7], ticks[:3].sum()])
 
 
-def measure(name: str, folder: Path) -> dict[str, float]:
-    run = WORKLOADS[name].prepare(WORKLOADS[name].data(folder))
-    first, key = seconds(run), jax.random.key(0)
-    warm, units = [], []
-    seconds(lambda: jax.random.normal(key, (1000, 1000)))
-    before = _cpu_ticks()
+def _warm_calls(run: Callable[[], object]) -> dict[str, float]:
+    unit = partial(jax.random.normal, jax.random.key(0), (1000, 1000))
+    seconds(unit)
+    warm, units, before = [], [], _cpu_ticks()
     while sum(warm) < _WARM_SECONDS and len(warm) < _MOST_WARM_CALLS:
         warm.append(seconds(run))
-        units += [
-            seconds(lambda: jax.random.normal(key, (1000, 1000)))
-            for _ in range(15 if len(warm) == 1 else 3)
-        ]
+        units += [seconds(unit) for _ in range(15 if len(warm) == 1 else 3)]
     withheld, used = _cpu_ticks() - before
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    peak = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", peak)
     return {
-        "first": first,
         "warm": statistics.median(warm),
         "unit": statistics.median(units),
-        "peak": peak,
         "withheld": withheld / max(withheld + used, 1),
     }
+
+
+def measure(name: str, folder: Path) -> dict[str, float]:
+    """Warm calls are timed again, for up to a minute, while the host withholds the cores."""
+    run = WORKLOADS[name].prepare(WORKLOADS[name].data(folder))
+    first, deadline = seconds(run), time.monotonic() + 60
+    rounds = [_warm_calls(run)]
+    while rounds[-1]["withheld"] > _MOST_WITHHELD and time.monotonic() + rounds[-1]["warm"] < deadline:
+        rounds.append(_warm_calls(run))
+    scale = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * scale
+    peak = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", peak)
+    return min(rounds, key=lambda each: each["withheld"]) | {"first": first, "peak": peak}
 
 
 def r_seconds(model: str, data: Data) -> float | None:

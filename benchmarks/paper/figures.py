@@ -10,6 +10,8 @@ import sebr_jax as sj
 from benchmarks import common
 from benchmarks.paper import models, table1, table2
 
+_BANDS = {"sblm": "0.8", "sblm(prior)": "C2", "sblm refined": "C0", "blm(box-cox)": "C3"}
+
 
 def _panels(columns: int = 3, height: float = 6.5):
     return plt.subplots(2, columns, figsize=(4 * columns, height), layout="constrained")
@@ -32,6 +34,8 @@ def widths(_: Path):
                 for m, r in rows.items()
             }
             _boxes(ax, values, f"{design}, n = {n}, p = {p}")
+            if design == "beta":
+                ax.set_xscale("log")
     figure.supxlabel("Mean width of 90% predictive intervals (coverage in parentheses)")
     return figure
 
@@ -42,10 +46,14 @@ def transformations(_: Path):
         for ax, design in zip(row, table1.DESIGNS, strict=True):
             data = sj.simulate(0, n, p, design)
             t = np.unique(data.y)
-            for model in ("blm(box-cox)", "sblm(prior)", "sblm", "sblm refined"):
+            for model, color in _BANDS.items():
                 g = np.asarray(models.fit(model, 0, data.X, data.y).g(t))
                 g = (g - g.mean()) / g.mean(axis=0).std()
-                ax.fill_between(t, *np.quantile(g, [0.025, 0.975], axis=0), alpha=0.35, label=model)
+                band = np.quantile(g, [0.025, 0.975], axis=0)
+                if model == "sblm":
+                    ax.fill_between(t, *band, color=color, label=model)
+                else:
+                    ax.plot(t, band.T, color=color, lw=0.9, label=[model, None])
             truth = np.asarray(data.g(t))
             ax.plot(t, (truth - truth.mean()) / truth.std(), "k", label="truth")
             ax.set(title=f"{design}, n = {n}, p = {p}", xlabel="y", ylabel="g(y), standardized")
@@ -71,6 +79,7 @@ def quantile_checks(_: Path):
         for ax, tau in zip(row, table2.TAUS, strict=True):
             sj.plots.ecdf(models.fit(model, 0, data.X, data.y, tau=tau), data.X, data.y, ax=ax)
             ax.set(title=f"{model}, τ = {tau}", xlim=(-8, 8))
+            ax.get_legend().set_loc("upper left")
     return figure
 
 
@@ -100,7 +109,7 @@ FIGURES = dict(
 def main() -> None:
     arguments = common.parser(__doc__, data=True)
     arguments.add_argument("numbers", nargs="*", type=int, default=list(FIGURES))
-    arguments.add_argument("--to", type=Path, default=Path("docs/images"))
+    arguments.add_argument("--to", type=Path, default=models.OUT)
     options = arguments.parse_args()
     warnings.filterwarnings("ignore", "The chains have not mixed")
     options.to.mkdir(parents=True, exist_ok=True)
