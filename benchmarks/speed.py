@@ -6,6 +6,7 @@ Run it with nothing else running.
 
 import argparse
 import json
+import math
 import os
 import resource
 import shutil
@@ -25,6 +26,7 @@ from benchmarks.workloads import WORKLOADS, Data
 
 _WARM_SECONDS, _MOST_WARM_CALLS = 5, 31
 _MOST_WITHHELD = 0.1
+_R_LIMIT = 900
 _NEW_PROCESS = (
     "from benchmarks import workloads as w;"
     "w.fit_and_predict('sblm')(w.linear(200, 50))().block_until_ready()"
@@ -75,7 +77,9 @@ def measure(name: str, folder: Path) -> dict[str, float]:
     run = WORKLOADS[name].prepare(WORKLOADS[name].data(folder))
     first, deadline = seconds(run), time.monotonic() + 60
     rounds = [_warm_calls(run)]
-    while rounds[-1]["withheld"] > _MOST_WITHHELD and time.monotonic() + rounds[-1]["warm"] < deadline:
+    while (
+        rounds[-1]["withheld"] > _MOST_WITHHELD and time.monotonic() + rounds[-1]["warm"] < deadline
+    ):
         rounds.append(_warm_calls(run))
     scale = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * scale
@@ -84,7 +88,10 @@ def measure(name: str, folder: Path) -> dict[str, float]:
 
 
 def r_seconds(model: str, data: Data) -> float | None:
-    """One call with SeBR's defaults, without the time that R takes to start and load packages."""
+    """One call with SeBR's defaults, without the time that R takes to start and load packages.
+
+    Infinite if R was stopped at the time limit.
+    """
     if not shutil.which("Rscript"):
         return None
     with tempfile.TemporaryDirectory() as folder:
@@ -97,7 +104,16 @@ def r_seconds(model: str, data: Data) -> float | None:
             "X <- read('X'); y <- drop(read('y')); new <- read('new');"
             f"set.seed(1); cat('\\n', system.time({_R_CALLS[model]})[['elapsed']])"
         )
-        done = subprocess.run(["Rscript", "-e", script], cwd=folder, capture_output=True, text=True)
+        try:
+            done = subprocess.run(
+                ["Rscript", "-e", script],
+                cwd=folder,
+                capture_output=True,
+                text=True,
+                timeout=_R_LIMIT,
+            )
+        except subprocess.TimeoutExpired:
+            return math.inf
     if done.returncode:
         print(f"R could not run {model}: {done.stderr.strip()[-200:]}", file=sys.stderr)
         return None
@@ -116,14 +132,16 @@ def _time(value: float) -> str:
 
 
 def _row(name: str, result: dict[str, float]) -> dict[str, object]:
-    r = result.get("r")
+    r, bound = result.get("r"), ""
+    if r == math.inf:
+        r, bound = _R_LIMIT, "> "
     return {
         "Workload": WORKLOADS[name].label,
         "First call": _time(result["first"]),
         "Warm": _time(result["warm"]),
         "Units": f"{result['warm'] / result['unit']:,.1f}",
-        "R": f"{r:,.1f} s" if r else "",
-        "R / warm": f"{r / result['warm']:,.0f}" if r else "",
+        "R": f"{bound}{r:,.1f} s" if r else "",
+        "R / warm": f"{bound}{r / result['warm']:,.0f}" if r else "",
         "Peak GB": f"{result['peak'] / 1e9:.1f}",
         "Withheld": f"{result['withheld']:.0%}",
         "Target": WORKLOADS[name].target,

@@ -196,7 +196,7 @@ WORKLOADS = {
     ),
     "stack": Workload(
         "1,000 data sets of n = 50, p = 10 in one `vmap`",
-        lambda _: linear(50, 10, 1),
+        lambda _: linear(50, 10, 2),
         stack_of_fits,
         "≤ 500 units",
         "sblm",

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from sebr_jax.core.records import record, static
+from sebr_jax.core.tracing import materialize
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.gaussian import PRECISION_PRIOR, Misfit, draw_location_scale
 from sebr_jax.models.sampling import Draw
@@ -70,7 +71,9 @@ class LinearStep:
     def _least_squares(self, z: Float[Array, " n"]) -> tuple[Array, Array, Array]:
         centered = z - z.mean()
         estimate = centered @ self.basis
-        return estimate, jnp.sum((centered - self.basis @ estimate) ** 2), estimate @ estimate
+        # Fused with the sum, the product would go to scratch memory that is allocated at each call.
+        squares = materialize((centered - materialize(estimate @ self.basis.T)) ** 2)
+        return estimate, squares.sum(), estimate @ estimate
 
     def misfit(self, state: None) -> Misfit:
         return lambda z: (self.prior.misfit(*self._least_squares(z)[1:]), len(z) - 1)
