@@ -29,7 +29,6 @@ def _i_splines() -> tuple[np.ndarray, np.ndarray]:
 class Draws(NamedTuple):
     theta: jax.Array
     predictions: jax.Array
-    acceptance: jax.Array
 
 
 def spline_transformation(key, X, y, X_new, num_draws: int = 1000) -> Draws:
@@ -68,7 +67,7 @@ def spline_transformation(key, X, y, X_new, num_draws: int = 1000) -> Draws:
         gain = jnp.sqrt(1 + rate * (ratio - _TARGET_ACCEPTANCE)) - 1
         root = root + gain * jnp.outer(root @ move, move) / (move @ move)
         regression = regress(log_gamma, *for_regression)
-        return (log_gamma, root, regression), (log_gamma, regression, u < ratio)
+        return (log_gamma, root, regression), (log_gamma, regression)
 
     randoms = (
         jnp.arange(total),
@@ -79,7 +78,7 @@ def spline_transformation(key, X, y, X_new, num_draws: int = 1000) -> Draws:
     )
     start = jnp.zeros(_I_SPLINES)
     state = start, 0.1 * jnp.eye(_I_SPLINES), regress(start, n - 1.0, jnp.zeros(p + 1))
-    log_gamma, (intercept, beta, sigma), accepted = jax.tree.map(
+    log_gamma, (intercept, beta, sigma) = jax.tree.map(
         lambda leaf: leaf[_ADAPTATION_STEPS:], lax.scan(step, state, randoms)[1]
     )
     theta = jnp.linalg.solve(R, beta.T).T
@@ -89,7 +88,7 @@ def spline_transformation(key, X, y, X_new, num_draws: int = 1000) -> Draws:
     predictions = jax.vmap(jnp.interp, (0, 0, None))(
         z, jax.nn.softmax(log_gamma) @ tables[0].T, values
     )
-    return Draws(theta / sigma[:, None], predictions, accepted.mean())
+    return Draws(theta / sigma[:, None], predictions)
 
 
 def _bernstein(t, degree: int):

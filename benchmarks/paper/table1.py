@@ -31,7 +31,7 @@ def trial(key: jax.Array, n: int, p: int, model: str) -> dict[str, jax.Array]:
         if model == "ctm":
             theta, interval = None, competitors.conditional_transformation(X, y, X_test)[1]
         elif model == "blm(spline)":
-            theta, draws, _ = competitors.spline_transformation(key, X, y, X_test)
+            theta, draws = competitors.spline_transformation(key, X, y, X_test)
             kept = len(draws) // 20
             interval = jnp.stack([s * jax.lax.top_k(s * draws.T, kept)[0][:, -1] for s in (-1, 1)])
         else:
