@@ -46,14 +46,14 @@ class TransformationDraws:
     def g(self, t: Data) -> Float[Array, "draws len"]:
         """The transformation at the values t of y. At an atom, the top of its jump."""
         t = self._cast(checks.as_vector(t, "t"), "t")
-        return _g(*self._for_jit(self._transformation, self._offset, self.ok), t)
+        return _g(*self._for_jit(self._transformation, self._offset, self.ok, t))
 
     def g_inv(self, z: Data) -> Float[Array, "draws len"]:
         """The inverse of g, at z of shape (len,), or (draws, len) for each draw's own values."""
         z = self._cast(checks.as_numbers(z, "z"), "z")
         if z.ndim > 2 or (z.ndim == 2 and len(z) not in (1, self.num_draws)):
             raise ValueError(f"z must have shape (len,) or ({self.num_draws}, len), not {z.shape}.")
-        return _g_inv(*self._for_jit(self._transformation, self._offset, self.ok), z)
+        return _g_inv(*self._for_jit(self._transformation, self._offset, self.ok, z))
 
     def _cast(self, values: Any, name: str) -> Any:
         self._require_usable()
@@ -78,7 +78,9 @@ class TransformationDraws:
 
     def _for_jit(self, *parts: Any) -> tuple[Any, ...]:
         """JAX narrows NumPy arrays to its precision, but not its own."""
-        return jax.tree.map(np.asarray, parts) if self._too_precise else parts
+        if not self._too_precise:
+            return parts
+        return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), parts)
 
 
 @record
