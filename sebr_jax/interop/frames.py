@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sebr_jax.core import checks
+
 _NUMBER = re.compile(
     r"""[(<>≤≥~='"]?\s*[-+−–]?\s*                                  # a sign
         (?:[A-Z]{0,3}[$€£¥₹]|[A-Z]{3}\s|USD|EUR|GBP|CHF|JPY)?\s*[-+−–]?  # a currency
@@ -109,7 +111,21 @@ def read_column(frame: pd.DataFrame, name: str, wanted: str | None) -> pd.Series
         or _mostly_numeric(values)
     ):
         raise _not_numbers(name, values, frame.index)
+    _warn_of_likely_typos(name, sorted(text))
     return _as_category(column, sorted(present, key=str))
+
+
+def _warn_of_likely_typos(name: str, labels: list[str]) -> None:
+    """They are not merged, because labels such as the genotypes AA and Aa really differ."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        twin = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if twin != label:
+            checks.warn(
+                f"Column {name!r} has the labels {twin!r} and {label!r}, which are fitted as two "
+                f"levels. Recode them if they are one, or write C({name}) if they are not."
+            )
+            return
 
 
 def _as_level(value: Any) -> Any:

@@ -162,6 +162,17 @@ def test_labels_that_look_alike_are_one_level():
     assert design("income ~ age", frame).sum().to_dict() == {"age[T.z]": 15}
 
 
+@pytest.mark.parametrize("typo", ["NORTH", "north.", "ｎｏｒｔｈ"])
+def test_likely_typos_in_labels_are_reported_and_kept_apart(typo):
+    frame = with_text(["north", typo, "A+", "A-"])
+    with pytest.warns(sj.FitWarning, match="'age' has the labels .*'north'"):
+        assert design("income ~ age", frame).shape[1] == 3
+    # A warning would fail these: the suite turns it into an error.
+    assert design("income ~ C(age)", frame).shape[1] == 3
+    assert design("income ~ age", frame.astype({"age": "category"})).shape[1] == 3
+    assert design("income ~ age", frame.replace(typo, "south")).shape[1] == 3
+
+
 def test_digits_may_be_a_category_on_request():
     assert list(design("income ~ C(age)", with_text(["01", "02"]))) == ["C(age)[T.02]"]
 
