@@ -52,12 +52,22 @@ def test_links_resolve(page):
     ("name", "pattern", "low", "high"),
     [
         ("demo", r"cover ([\d.]+)%", 88, 98),
-        ("data_frame", r"rate_marriage +(-[\d.]+)", -0.6, -0.25),
-        ("quantile_regression", r"quantile_0.9 +(0\.\d+)\nName", 0.85, 0.95),
-        ("lidar_gp", r"'range': ([\d.]+)", 50, 300),
-        ("many_data_sets", r"1000 fits.* cover ([\d.]+)%", 91, 97),
-        ("study", r"refined.*coverage ([\d.]+)%", 85, 93),
-        ("student_t", r"cover ([\d.]+)%", 85, 95),
+        pytest.param(
+            "data_frame", r"rate_marriage +(-[\d.]+)", -0.6, -0.25, marks=pytest.mark.slow
+        ),
+        pytest.param(
+            "quantile_regression",
+            r"quantile_0.9 +(0\.\d+)\nName",
+            0.85,
+            0.95,
+            marks=pytest.mark.slow,
+        ),
+        pytest.param("lidar_gp", r"'range': ([\d.]+)", 50, 300, marks=pytest.mark.slow),
+        pytest.param(
+            "many_data_sets", r"1000 fits.* cover ([\d.]+)%", 91, 97, marks=pytest.mark.slow
+        ),
+        pytest.param("study", r"refined.*coverage ([\d.]+)%", 85, 93, marks=pytest.mark.slow),
+        pytest.param("student_t", r"cover ([\d.]+)%", 85, 95, marks=pytest.mark.slow),
     ],
 )
 def test_examples_run(name, pattern, low, high, capsys, monkeypatch):

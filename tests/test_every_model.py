@@ -41,6 +41,7 @@ STACKED = [
     "sblm_modelsel",
     "blm_box_cox",
 ]
+QUICK = [name for name in SAMPLERS if name.startswith(("sb", "blm_b")) and "vecchia" not in name]
 DRAWS = 101
 
 
@@ -54,9 +55,7 @@ def case(name):
     return functools.partial(sampler, num_draws=DRAWS, **options), X, y
 
 
-@pytest.mark.parametrize(
-    "name", slow_unless(SAMPLERS, [name for name in SAMPLERS if name.startswith(("sb", "blm_b"))])
-)
+@pytest.mark.parametrize("name", slow_unless(SAMPLERS, QUICK))
 def test_members_agree_and_survive_saving(name, tmp_path):
     sampler, X, y = case(name)
     fit = sampler(0, X, y)

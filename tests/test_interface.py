@@ -40,6 +40,7 @@ def all_members(key, X, y):
     )
 
 
+@pytest.mark.slow
 def test_a_stack_matches_single_fits_and_bad_data_sets_harm_no_other():
     Xs, ys = np.stack([X] * 6).astype(np.float32), np.stack([y] * 6).astype(np.float32)
     Xs[1, 3, 0], ys[2, 5], ys[3], Xs[4, :, 1], ys[5] = np.nan, np.inf, 1.0, 2 * X[:, 0], np.round(y)

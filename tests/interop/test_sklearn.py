@@ -19,6 +19,7 @@ def test_check_estimator():
     assert sum(each["status"] == "passed" for each in results) > 40
 
 
+@pytest.mark.slow
 def test_a_pipeline_with_redundant_dummies_cross_validates():
     X, y = regression(n=120, theta=(2.0, 0.0))
     frame = pd.DataFrame({"x": X[:, 0], "group": np.resize(["a", "b", "c"], 120)})

@@ -41,7 +41,7 @@ def test_large_n_allocates_nothing_of_size_n_squared():
     assert _largest_array(program.jaxpr) / 4 < n * n / 10
 
 
-@pytest.mark.parametrize("uncertainty", ["plugin", "full"])
+@pytest.mark.parametrize("uncertainty", ["plugin", pytest.param("full", marks=pytest.mark.slow)])
 def test_a_linear_mean_ranges_by_dimension_and_repeated_locations(uncertainty):
     rng = np.random.default_rng(0)
     locs, X = np.repeat(rng.random((60, 2)), 2, axis=0), rng.normal(size=(120, 1))

@@ -79,6 +79,7 @@ def test_a_quantile_inside_an_atom_rises_out_of_it():
     assert found[truth == 0].mean() < 0.05
 
 
+@pytest.mark.slow
 def test_short_chains_warn_and_batches_change_nothing():
     options = {"tau": 0.02, "num_draws": 22, "num_warmup": 0}
     with pytest.warns(sj.FitWarning, match="R-hat"):
