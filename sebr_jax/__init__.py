@@ -9,8 +9,8 @@ import importlib
 # NumPyro, Optax and the extras are imported where they are used, to keep start-up short.
 from sebr_jax import baselines, plots, scores
 from sebr_jax.core.checks import FitWarning
-from sebr_jax.interop.formula import fit
-from sebr_jax.interop.result import Result
+from sebr_jax.frames.formula import fit
+from sebr_jax.frames.result import Result
 from sebr_jax.interop.storage import load, save
 from sebr_jax.models.bootstrap import bayesian_bootstrap, hierarchical_bootstrap
 from sebr_jax.models.custom import sample_transformation

@@ -1,1 +1,1 @@
-"""The only users of the optional dependencies."""
+"""Storage, plots, ArviZ and scikit-learn."""

@@ -9,7 +9,7 @@ from sebr_jax.interop.extras import require
 from sebr_jax.interop.registry import in_float64
 
 if TYPE_CHECKING:
-    from sebr_jax.interop.result import Result
+    from sebr_jax.frames.result import Result
 
 _G_LEVELS = np.linspace(0.1, 0.9, 9)
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data, Seed
+from sebr_jax.frames.result import Result
 from sebr_jax.interop.extras import require
 from sebr_jax.interop.registry import in_float64
-from sebr_jax.interop.result import Result
 from sebr_jax.posterior import Posterior
 from sebr_jax.study import scores
 
@@ -111,7 +111,7 @@ def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
 def _along_column(
     result: Result, frame: Any, column: Any
 ) -> tuple[str, np.ndarray, np.ndarray, Any]:
-    from sebr_jax.interop.frames import as_frame, missing_column
+    from sebr_jax.frames.reading import as_frame, missing_column
 
     encoding, parts = result._encoding, result._encoding.covariates
     used = {encoding.label(alias): alias for part in parts for alias in part.aliases}

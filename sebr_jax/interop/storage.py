@@ -17,8 +17,8 @@ import numpy as np
 from sebr_jax.baselines.power import PowerTransformation
 from sebr_jax.core.columns import Columns
 from sebr_jax.core.files import atomic_write
+from sebr_jax.frames.result import Result
 from sebr_jax.interop.extras import require
-from sebr_jax.interop.result import Result
 from sebr_jax.models.assembly import LinearPredictor
 from sebr_jax.models.gp.dense import DenseSolver
 from sebr_jax.models.gp.kernels import Kernel
@@ -68,7 +68,7 @@ def _records(with_formula: bool) -> dict[str, Any]:
     if not with_formula:
         return _RECORDS
     require("formulaic", "formula")
-    from sebr_jax.interop.encoding import Encoding, Part
+    from sebr_jax.frames.encoding import Encoding, Part
 
     return _RECORDS | {"result": Result, "encoding": Encoding, "part": Part}
 
@@ -113,7 +113,7 @@ def _build(node: Any, records: dict[str, Any], archive: zipfile.ZipFile) -> Any:
     if kind == "record":
         return records[content[0]](**{name: inner(each) for name, each in content[1].items()})
     if kind == "frame":
-        from sebr_jax.interop.frames import as_frame, from_codes
+        from sebr_jax.frames.reading import as_frame, from_codes
 
         return as_frame(
             {

@@ -6,12 +6,12 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Seed
+from sebr_jax.frames.result import Result
 from sebr_jax.interop import registry
 from sebr_jax.interop.extras import require
-from sebr_jax.interop.result import Result
 
 if TYPE_CHECKING:
-    from sebr_jax.interop.encoding import Encoding
+    from sebr_jax.frames.encoding import Encoding
 
 
 def fit(formula: str, frame: Any, model: str = "sblm", seed: Seed = 0, **options: Any) -> Result:
@@ -24,10 +24,10 @@ def fit(formula: str, frame: Any, model: str = "sblm", seed: Seed = 0, **options
         **options: The sampler's own. For quantile regression, `tau` may list several levels.
     """
     pd, _ = require("pandas", "formula"), require("formulaic", "formula")
-    from sebr_jax.interop import encoding, frames
+    from sebr_jax.frames import encoding, reading
 
     sampler = registry.sampler(model)
-    learned, data, rows = encoding.learn(formula, frames.as_frame(frame))
+    learned, data, rows = encoding.learn(formula, reading.as_frame(frame))
     _check_parts(learned, model)
     y = learned.matrix([learned.response], data, rows)[:, 0]
     X, *mean = (
@@ -43,7 +43,7 @@ def fit(formula: str, frame: Any, model: str = "sblm", seed: Seed = 0, **options
             raise ValueError("tau is empty; pass at least one level.")
         variants = [options | {"tau": tau} for tau in taus]
     posteriors = tuple(registry.in_float64(sampler, seed, X, y, *mean, **each) for each in variants)
-    return Result(posteriors, learned, data, len(frames.as_frame(frame)) - len(data))
+    return Result(posteriors, learned, data, len(reading.as_frame(frame)) - len(data))
 
 
 def _check_parts(learned: "Encoding", model: str) -> None:

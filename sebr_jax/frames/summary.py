@@ -11,7 +11,7 @@ from sebr_jax.interop import registry
 from sebr_jax.study.scores import hpd_interval
 
 if TYPE_CHECKING:
-    from sebr_jax.interop.result import Result
+    from sebr_jax.frames.result import Result
 
 
 class Summary(pd.DataFrame):

@@ -14,7 +14,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from sebr_jax.core.checks import warn
-from sebr_jax.interop import expressions, frames
+from sebr_jax.frames import expressions, reading
 
 _PLACEHOLDER = "_response_"
 
@@ -65,7 +65,7 @@ class Encoding:
         """The columns that the parts use, under their aliases."""
         used = sorted({int(alias.strip("_")) for part in parts for alias in part.aliases})
         read = {
-            f"_{i}_": frames.read_column(frame, _spelled(self.columns[i], frame), self.kinds[i])
+            f"_{i}_": reading.read_column(frame, _spelled(self.columns[i], frame), self.kinds[i])
             for i in used
         }
         return pd.DataFrame(read)
@@ -225,7 +225,7 @@ def learn(formula: str, frame: pd.DataFrame) -> tuple[Encoding, pd.DataFrame, pd
         ):
             wanted[name] = "number"
     data = pd.DataFrame(
-        {f"_{i}_": frames.read_column(frame, *each) for i, each in enumerate(wanted.items())}
+        {f"_{i}_": reading.read_column(frame, *each) for i, each in enumerate(wanted.items())}
     )
     kinds = ["category" if each == "category" else "number" for each in data.dtypes.astype(str)]
     blank = Encoding(formula, list(uses), kinds, response, covariates)

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import sebr_jax as sj
-from sebr_jax.interop import encoding
+from sebr_jax.frames import encoding
 from tests.interop.frames import FORMULA, people
 from tests.support import short_chains
 

@@ -15,7 +15,7 @@ from sebr_jax.interop.extras import require
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
-    from sebr_jax.interop.encoding import Encoding
+    from sebr_jax.frames.encoding import Encoding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +57,7 @@ class Result:
 
     def summary(self, level: float = 0.95) -> "DataFrame":
         """One row per coefficient: mean, sd, HPD interval, and the probability of being positive."""
-        from sebr_jax.interop.summary import summarize
+        from sebr_jax.frames.summary import summarize
 
         return summarize(self, level)
 
@@ -133,7 +133,7 @@ class Result:
 
         Without a frame, the training rows.
         """
-        from sebr_jax.interop.frames import as_frame
+        from sebr_jax.frames.reading import as_frame
 
         groups = [self._encoding.covariates, *[[self._encoding.response]] * with_response]
         data, index = self._data, self._data.index
@@ -155,7 +155,7 @@ class Result:
     def _table(
         self, frame: Any, member: Callable[..., Any], names: Any, with_response: bool = False
     ) -> "DataFrame":
-        from sebr_jax.interop.frames import as_frame
+        from sebr_jax.frames.reading import as_frame
 
         matrices, complete, index = self._encode(as_frame(frame), with_response)
         values = np.full((len(index), len(names)), np.nan)

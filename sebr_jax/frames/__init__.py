@@ -1,0 +1,1 @@
+"""Formulas and data frames. Only the files that `sebr_jax.fit` loads when called need pandas."""
