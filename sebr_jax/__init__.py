@@ -10,8 +10,8 @@ import importlib
 from sebr_jax import baselines, plots, scores
 from sebr_jax.core.checks import FitWarning
 from sebr_jax.frames.formula import fit
-from sebr_jax.frames.result import Result
-from sebr_jax.interop.storage import load, save
+from sebr_jax.frames.result import Result, load
+from sebr_jax.interop.storage import save
 from sebr_jax.models.bootstrap import bayesian_bootstrap, hierarchical_bootstrap
 from sebr_jax.models.custom import sample_transformation
 from sebr_jax.models.gp.sampler import sbgp

@@ -1,22 +1,25 @@
-"""From a formula and a frame to matrices, with a state that is plain data and can be stored."""
+"""From a frame to matrices, as in training. The state is plain data and can be stored."""
 
-import copy
 import dataclasses
-import re
-import warnings
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
+from formulaic.transforms import C
 
 from sebr_jax.core.checks import warn
 from sebr_jax.frames import expressions, reading
+from sebr_jax.frames.factors import Category, Evaluator
+from sebr_jax.frames.levels import Levels
+from sebr_jax.frames.redundancy import Redundancy
 
-_PLACEHOLDER = "_response_"
+_BLOCK_ELEMENTS = 2**21
+"""Rows are encoded in blocks of 16 MB, since formulaic makes several copies of each."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Part:
     transform_state: dict[str, Any] = dataclasses.field(default_factory=dict)
     levels: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
     names: list[str] = dataclasses.field(default_factory=list)
+    """Of the columns that the model gets."""
+    redundancy: Redundancy | None = None
 
     def __post_init__(self) -> None:
         # A part may come from a file, so it is checked here and not only when it is parsed.
@@ -37,7 +42,7 @@ class Part:
 
     @property
     def factors(self) -> list[str]:
-        return [factor for term in self.terms for factor in term]
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
     @property
     def aliases(self) -> list[str]:
@@ -52,227 +57,158 @@ def _existing_alias(name: str, _: str | None) -> str:
     return name
 
 
+class _Doubts:
+    """Rows that the training data do not cover, gathered so that each kind is reported once."""
+
+    def __init__(self) -> None:
+        self.counts = Counter[str]()
+        self.examples: dict[str, str] = {}
+
+    def add(self, reason: str, flags: np.ndarray, example: str) -> None:
+        self.counts[reason] += int(flags.sum())
+        self.examples.setdefault(reason, example)
+
+    def report(self, num_rows: int) -> None:
+        for reason, count in self.counts.items():
+            warn(f"In {count:,} of {num_rows:,} rows, such as {self.examples[reason]}, {reason}.")
+
+
 @dataclass(frozen=True)
 class Encoding:
     formula: str
     columns: list[str]
     kinds: list[str]
-    """"number" or "category", for each column."""
+    """Each column's `reading.Column.kind`."""
     response: Part
     covariates: list[Part]
+    orders: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    """The declared levels of each ordered column, under its alias."""
+    response_levels: Levels | None = None
+    """None where the response is a number."""
 
-    def read(self, frame: pd.DataFrame, parts: list[Part]) -> pd.DataFrame:
-        """The columns that the parts use, under their aliases."""
-        used = sorted({int(alias.strip("_")) for part in parts for alias in part.aliases})
+    def read(self, frame: Any, parts: list[Part]) -> tuple[pd.DataFrame, pd.Index]:
+        """The columns that the parts use, under their aliases, and the labels of the rows."""
+        names = {alias: self.label(alias) for part in parts for alias in part.aliases}
+        frame = reading.as_frame(frame, names.values())
         read = {
-            f"_{i}_": reading.read_column(frame, _spelled(self.columns[i], frame), self.kinds[i])
-            for i in used
+            alias: reading.read_as_fitted(
+                reading.find_column(frame, reading.spelled(name, frame)), self.kind(alias)
+            )
+            for alias, name in names.items()
         }
-        return pd.DataFrame(read)
+        return pd.DataFrame(read, copy=False), frame.index
 
     def label(self, text: str) -> str:
-        return expressions.ALIAS.sub(lambda match: self.columns[int(match[1])], text)
+        return expressions.with_names(text, self.columns)
+
+    def kind(self, alias: str) -> str:
+        return self.kinds[int(alias.strip("_"))]
+
+    def evaluator(self, part: Part, data: pd.DataFrame, rows: pd.Index) -> Evaluator:
+        return Evaluator(
+            data.reset_index(drop=True), rows, part.transform_state, self.orders, self.label
+        )
+
+    def y(self, data: pd.DataFrame, rows: pd.Index) -> np.ndarray:
+        """The response of complete rows; for levels, their codes."""
+        if self.response_levels is None:
+            return self.matrix([self.response], data, rows)[:, 0]
+        value = self.evaluator(self.response, data, rows).factor(self.response.factors[0])
+        if not isinstance(value, Category):
+            return np.asarray(value, float)
+        return self.response_codes(value.values).astype(float)
+
+    def response_codes(self, category: pd.Series) -> np.ndarray:
+        assert self.response_levels is not None
+        return reading.known_codes(category, self.response_levels.labels, self.response.names[0])
 
     def matrix(self, parts: list[Part], data: pd.DataFrame, rows: pd.Index) -> np.ndarray:
-        """Encode complete rows as in training; `rows` are their labels, for errors."""
-        matrices = [self.evaluate(part, data, rows) for part in parts]
-        if [[self.label(name) for name in each.columns[1:]] for each in matrices] != [
-            p.names for p in parts
-        ]:
+        """Encode complete rows; `rows` are their labels, for messages."""
+        matrix = np.empty((len(data), sum(len(part.names) for part in parts)))
+        step = max(_BLOCK_ELEMENTS // max(matrix.shape[1], 1), 1)
+        doubts = _Doubts()
+        for start in range(0, len(data), step):
+            block = slice(start, start + step)
+            matrix[block] = np.hstack(
+                [self._block(part, data.iloc[block], rows[block], doubts) for part in parts]
+            )
+        doubts.report(len(data))
+        return matrix
+
+    def _block(self, part: Part, data: pd.DataFrame, rows: pd.Index, doubts: _Doubts) -> np.ndarray:
+        evaluator = self.evaluator(part, data, rows)
+        values = {factor: evaluator.factor(factor) for factor in part.factors}
+        matrix, names, _ = self.expand(part, values, rows)
+        for spline, beyond in evaluator.extended.items():
+            if np.any(beyond):
+                reason = (
+                    f"{self.label(spline)} is beyond its fitted range, and is extended straight"
+                )
+                doubts.add(reason, beyond, f"row {rows[beyond.argmax()]}")
+        if part.redundancy:
+            self._doubt_unseen_cells(part, part.redundancy.broken(matrix), evaluator, doubts)
+            matrix = part.redundancy.kept(matrix)
+            names = np.delete(np.array(names, object), part.redundancy.columns).tolist()
+        if names != part.names:
             raise ValueError(
                 "The formula no longer gives the columns that the model was fitted to."
             )
-        return np.column_stack([each.to_numpy(float)[:, 1:] for each in matrices])
+        return matrix
 
-    def evaluate(self, part: Part, data: pd.DataFrame, rows: pd.Index) -> Any:
-        """The model matrix, whose first column is the intercept."""
-        terms = [
-            Term([Factor(each, eval_method=_method(each)) for each in term]) for term in part.terms
-        ]
+    def _doubt_unseen_cells(
+        self, part: Part, broken: np.ndarray, evaluator: Evaluator, doubts: _Doubts
+    ) -> None:
+        assert part.redundancy is not None
+        terms = np.array(part.redundancy.terms)
+        for number in np.unique(terms[broken.any(axis=0)]):
+            term, flags = part.terms[number], broken[:, terms == number].any(axis=1)
+            row = flags.argmax()
+            cell = ", ".join(
+                f"{self.label(alias)} = {evaluator.data[alias][row]}"
+                for alias in Part([term]).aliases
+            )
+            reason = (
+                f"the training rows do not determine {self.label(':'.join(term))}, as in an empty "
+                "cell. The prediction rests on the other columns, and its interval is too narrow"
+            )
+            doubts.add(reason, flags, f"row {evaluator.rows[row]} ({cell})")
+
+    def expand(
+        self, part: Part, values: dict[str, Any], rows: pd.Index
+    ) -> tuple[np.ndarray, list[str], np.ndarray]:
+        """All columns but the intercept from the factors' values, with each one's name and term."""
+        context = {
+            factor: self._contrasts(factor, value, part.levels[factor])
+            if isinstance(value, Category)
+            else value
+            for factor, value in values.items()
+        }
+        terms = [Term([Factor(each, eval_method="lookup") for each in term]) for term in part.terms]
+        intercept = Term([Factor("1", eval_method="literal")])
         spec = formulaic.ModelSpec(
-            formula=formulaic.SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms]),
-            transform_state=copy.deepcopy(part.transform_state),
-            encoder_state={
-                each: (Factor.Kind.CATEGORICAL, {"categories": levels})
-                for each, levels in part.levels.items()
-            },
+            formula=formulaic.SimpleFormula([intercept, *terms], _ordering="none"),
             na_action="ignore",
             output="pandas",
         )
-        self._require_known_levels(part, data)
-        data = data.apply(
-            lambda each: each.cat.remove_unused_categories() if each.dtype == "category" else each
-        )
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            try:
-                matrix = spec.get_model_matrix(data.reset_index(drop=True), context={})
-            except (FormulaicError, DataMismatchWarning) as error:
-                terms_used = (
-                    ", ".join(map(self.label, part.levels))
-                    if isinstance(error, Warning)
-                    else "the formula"
+        try:
+            with np.errstate(all="ignore"):
+                built: Any = spec.get_model_matrix(
+                    pd.DataFrame(index=range(len(rows))), context=context
                 )
-                raise ValueError(
-                    f"Cannot evaluate {terms_used}: {self.label(str(error))}"
-                ) from error
-        bad = np.argwhere(~np.isfinite(matrix.to_numpy(float)))
-        if len(bad):
+        except (FormulaicError, TypeError, ValueError) as error:
+            raise ValueError(f"Cannot evaluate the formula: {self.label(str(error))}") from error
+        matrix = built.to_numpy(float)[:, 1:]
+        names = [self.label(name) for name in built.columns[1:]]
+        if not np.isfinite(matrix).all():
+            row, column = np.argwhere(~np.isfinite(matrix))[0]
             raise ValueError(
-                f"{self.label(matrix.columns[bad[0, 1]])} is not finite in row {rows[bad[0, 0]]}. "
+                f"{names[column]} is not finite in row {rows[row]}. "
                 "Change the transformation, or drop the row."
             )
-        return matrix
+        counts = [len(each.columns) for each in built.model_spec.structure[1:]]
+        return matrix, names, np.repeat(np.arange(len(counts)), counts)
 
-    def _require_known_levels(self, part: Part, data: pd.DataFrame) -> None:
-        for factor, levels in part.levels.items():
-            alias = factor.removeprefix("C(").rstrip(")").partition(",")[0]
-            unseen = (
-                [each for each in data[alias].unique() if each not in levels]
-                if alias in data
-                else []
-            )
-            if unseen:
-                raise ValueError(
-                    f"Column {self.label(alias)!r} has the category {unseen[0]!r}, which the model "
-                    f"was not fitted to. It knows {levels[:20]}. Recode or drop those rows."
-                )
-
-
-def _method(factor: str) -> str:
-    return "lookup" if expressions.ALIAS.fullmatch(factor) else "python"
-
-
-def _spelled(name: str, frame: pd.DataFrame) -> str:
-    if name in frame.columns:
-        return name
-    return next((each for each in frame.columns if expressions.same_name(each, name)), name)
-
-
-def _quote_dotted(formula: str, frame: pd.DataFrame) -> str:
-    """Put backticks round names such as is.member, which Python cannot parse inside a call."""
-
-    def quote(match: re.Match[str]) -> str:
-        return f"`{match[0]}`" if match[1] and match[0] in frame.columns else match[0]
-
-    return re.sub(r"""`[^`]*`|'[^']*'|"[^"]*"|([^\W\d]\w*(?:\.\w*)+)""", quote, formula)
-
-
-def _parse(formula: str, frame: pd.DataFrame) -> tuple[list[Part], dict[str, set[str | None]]]:
-    """The parts, response first, and the uses of each column in order of its alias."""
-    if not isinstance(formula, str) or "~" not in formula:
-        raise ValueError(f"The formula must be text such as 'y ~ x1 + x2', not {formula!r:.80}.")
-    uses: dict[str, set[str | None]] = {}
-
-    def alias(name: str, use: str | None) -> str:
-        uses.setdefault(_spelled(name, frame), set()).add(use)
-        return f"_{list(uses).index(_spelled(name, frame))}_"
-
-    def factor(each: Any) -> str:
-        return (
-            alias(each.expr, None)
-            if each.eval_method.value == "lookup"
-            else expressions.rewrite(each.expr, alias)
-        )
-
-    def sides(left: str, right: str) -> Any:
-        others = [name for name in frame.columns if name not in uses]
-        try:
-            return formulaic.Formula(
-                f"{left} ~ {right}", _context={"__formulaic_variables_available__": others}
-            )
-        except (FormulaicError, SyntaxError) as error:
-            raise ValueError(
-                f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]} "
-                "Put a name with spaces or symbols in backticks."
-            ) from error
-
-    def part(terms: Any) -> Part:
-        return Part([[factor(each) for each in term.factors] for term in terms if term != "1"])
-
-    left, _, right = _quote_dotted(formula, frame).partition("~")
-    if not left.strip():
-        raise ValueError(f"The formula {formula!r} has no response; put one before the ~.")
-    # The response is read first, so that "." leaves out its column even inside a function.
-    response = part(sides(left, "1").lhs)
-    for each in uses.values():
-        each.add("number")
-    rhs = sides(_PLACEHOLDER, right).rhs
-    rhs = rhs if isinstance(rhs, tuple) else (rhs,)
-    if not any(term == "1" for term in rhs[0]):
-        warn("The intercept cannot be removed: g absorbs any constant. It is kept.")
-    return [response, *map(part, rhs)], uses
-
-
-def learn(formula: str, frame: pd.DataFrame) -> tuple[Encoding, pd.DataFrame, pd.Index]:
-    """The encoding, and the complete rows under the aliases with their labels."""
-    (response, *covariates), uses = _parse(formula, frame)
-    if not all(part.terms for part in covariates):
-        raise ValueError(f"The formula {formula!r} has no covariate; add at least one.")
-    if set(response.aliases) & {alias for part in covariates for alias in part.aliases}:
-        warn(f"The formula {formula!r} uses a column on both sides.")
-    wanted = {
-        name: next((use for use in ("number", "category") if use in each), None)
-        for name, each in uses.items()
-    }
-    for name in uses:
-        # A column of numbers that is used both bare and in C() stays numbers; C() converts it.
-        if (
-            wanted[name] == "category"
-            and None in uses[name]
-            and name in frame
-            and frame[name].dtype.kind in "biuf"
-        ):
-            wanted[name] = "number"
-    data = pd.DataFrame(
-        {f"_{i}_": reading.read_column(frame, *each) for i, each in enumerate(wanted.items())}
-    )
-    kinds = ["category" if each == "category" else "number" for each in data.dtypes.astype(str)]
-    blank = Encoding(formula, list(uses), kinds, response, covariates)
-    data, rows = _complete_rows(blank, data, frame.index)
-    response, *covariates = (
-        _learn_part(blank, part, data, rows) for part in (response, *covariates)
-    )
-    if len(response.names) != 1:
-        raise ValueError(f"The response must be one column of numbers, but gives {response.names}.")
-    return dataclasses.replace(blank, response=response, covariates=covariates), data, rows
-
-
-def _complete_rows(
-    encoding: Encoding, data: pd.DataFrame, index: pd.Index
-) -> tuple[pd.DataFrame, pd.Index]:
-    missing = data.isna()
-    keep = ~missing.any(axis=1).to_numpy()
-    counts = ", ".join(f"{encoding.label(alias)}: {n}" for alias, n in missing.sum().items() if n)
-    if not keep.any():
-        raise ValueError(
-            f"Every row has a missing value ({counts})." if counts else "The frame has no rows."
-        )
-    if not keep.all():
-        warn(f"Dropped {(~keep).sum()} of {len(keep)} rows with missing values ({counts}).")
-    data = data[keep].reset_index(drop=True)
-    for alias in data.select_dtypes("category"):
-        data[alias] = data[alias].cat.remove_unused_categories()
-    return data, index[keep]
-
-
-def _learn_part(encoding: Encoding, part: Part, data: pd.DataFrame, rows: pd.Index) -> Part:
-    spec = encoding.evaluate(part, data, rows).model_spec
-    levels = {
-        factor: [
-            each.item() if isinstance(each, np.generic) else each for each in state["categories"]
-        ]
-        for factor, (_, state) in spec.encoder_state.items()
-        if "categories" in state
-    }
-    for factor, known in levels.items():
-        if len(known) < 2:
-            raise ValueError(
-                f"{encoding.label(factor)} has only the category {known[0]!r}; drop it."
-            )
-    return Part(
-        part.terms,
-        spec.transform_state,
-        levels,
-        [encoding.label(name) for name in spec.column_names[1:]],
-    )
+    def _contrasts(self, factor: str, category: Category, levels: list[Any]) -> Any:
+        name = self.label(str(category.values.name or factor))
+        codes = reading.known_codes(category.values, levels, name)
+        return C(reading.from_codes(codes, levels), **category.options)

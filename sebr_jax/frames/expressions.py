@@ -1,12 +1,11 @@
 """What a formula may say, so that a stored one can never run other code.
 
-Columns are renamed to `_0_`, `_1_`, … before formulaic evaluates anything. So any column name
+Columns are renamed to `_0_`, `_1_`, … before anything is evaluated. So any column name
 works, and no column can be mistaken for a function.
 """
 
 import ast
 import re
-import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -38,11 +37,22 @@ _STRUCTURE = (
     *_OPERATORS,
 )
 ALIAS = re.compile(r"\b_(\d+)_\b")
+_LARGEST_EXACT_INTEGER = 2**53
+"""Beyond this, float64 merges neighbouring integers."""
+_NO_OFFSET = (
+    "an offset fixes a coefficient at 1 on the scale of g(y), and g is unknown, so that 1 has no "
+    "fixed meaning. Make it an ordinary covariate, as in y ~ x + log(exposure), or model the "
+    "rate, as in I(y / exposure) ~ x."
+)
 
 
-def _dotted(node: ast.AST) -> str | None:
+class _Advice(ValueError):
+    """A refusal that already says what to write instead."""
+
+
+def dotted_name(node: ast.AST) -> str | None:
     if isinstance(node, ast.Attribute):
-        base = _dotted(node.value)
+        base = dotted_name(node.value)
         return base and f"{base}.{node.attr}"
     return node.id if isinstance(node, ast.Name) else None
 
@@ -52,8 +62,8 @@ class _Rewriter(ast.NodeTransformer):
         self.alias, self.quoted = alias, quoted
 
     def column(self, node: ast.AST, use: str | None) -> Any:
-        name = _dotted(node)
-        if isinstance(node, ast.Call) and _dotted(node.func) == "Q" and len(node.args) == 1:
+        name = dotted_name(node)
+        if isinstance(node, ast.Call) and dotted_name(node.func) == "Q" and len(node.args) == 1:
             name = str(ast.literal_eval(node.args[0]))
         if name is None or name in _CONSTANTS:
             return node if name else self.visit(node)
@@ -61,7 +71,7 @@ class _Rewriter(ast.NodeTransformer):
         return ast.Name(self.alias(self.quoted[int(quoted[1])] if quoted else name, use))
 
     def visit_Name(self, node: ast.AST) -> Any:
-        return self.column(node, "number") if _dotted(node) else self.generic_visit(node)
+        return self.column(node, "number") if dotted_name(node) else self.generic_visit(node)
 
     visit_Attribute = visit_Name
 
@@ -69,13 +79,20 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Compare(self, node: ast.Compare) -> Any:
-        node.left, node.comparators = (
-            self.column(node.left, None),
-            [self.column(each, None) for each in node.comparators],
+        is_long_label = any(
+            isinstance(each, ast.Constant)
+            and isinstance(each.value, int)
+            and each.value >= _LARGEST_EXACT_INTEGER
+            for each in (node.left, *node.comparators)
         )
+        use = "category" if is_long_label and isinstance(node.ops[0], ast.Eq | ast.NotEq) else None
+        node.left = self.column(node.left, use)
+        node.comparators = [self.column(each, use) for each in node.comparators]
         return self._allowed(node, *node.ops)
 
     def visit_BinOp(self, node: ast.BinOp) -> Any:
+        if isinstance(node.op, ast.BitXor):
+            raise _Advice("inside a function, a power is written with **, as in I(a**2).")
         self.generic_visit(node)
         # Repeating a list, or a tower of integer powers, could exhaust memory.
         for side in (node.left, node.right):
@@ -90,9 +107,11 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Call(self, node: ast.Call) -> Any:
-        name = _dotted(node.func)
+        name = dotted_name(node.func)
         if name == "Q" and len(node.args) == 1:
             return self.column(node, "number")
+        if name == "offset":
+            raise _Advice(_NO_OFFSET)
         if name not in FUNCTIONS:
             raise ValueError(
                 f"{ast.unparse(node.func)} is not one of the functions that a formula may call"
@@ -102,7 +121,7 @@ class _Rewriter(ast.NodeTransformer):
         def argument(each: Any) -> Any:
             is_contrast = (
                 name == "C"
-                and _dotted(each.value if isinstance(each, ast.keyword) else each)
+                and dotted_name(each.value if isinstance(each, ast.keyword) else each)
                 in _CONTRASTS.split()
             )
             return each if is_contrast else self.visit(each)
@@ -141,15 +160,16 @@ def rewrite(expression: str, alias: Callable[[str, str | None], str]) -> str:
     try:
         tree = ast.parse(re.sub(r"`([^`]*)`", hold, expression).strip(), mode="eval")
         return ast.unparse(_Rewriter(alias, quoted).column(tree.body, None))
+    except _Advice as error:
+        raise ValueError(f"Cannot use {expression!r} in a formula: {error}") from error
     except (SyntaxError, ValueError) as error:
         raise ValueError(
             f"Cannot use {expression!r} in a formula: {error}. Compute it as a column of the frame instead."
         ) from error
 
 
-def same_name(first: str, second: str) -> bool:
-    """Accents can be typed in two ways, and Python's parser rewrites one as the other."""
-    return (
-        unicodedata.normalize("NFKC", first).strip()
-        == unicodedata.normalize("NFKC", second).strip()
+def with_names(text: str, columns: list[str]) -> str:
+    """The text with each alias replaced by the name of its column."""
+    return ALIAS.sub(
+        lambda match: columns[int(match[1])] if int(match[1]) < len(columns) else match[0], text
     )

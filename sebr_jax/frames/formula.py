@@ -1,5 +1,6 @@
 """Fit any model from a formula and a data frame."""
 
+import inspect
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,17 +20,21 @@ def fit(formula: str, frame: Any, model: str = "sblm", seed: Seed = 0, **options
 
     Args:
         formula: Such as "wage ~ age + C(sector)" or "y ~ .". For `sbgp` the right side gives the
-            locations, and after a bar a linear mean: "y ~ east + north | depth".
+            locations, and after a bar a linear mean: "y ~ east + north | depth". The response
+            may be a number, an ordered category, two labels, or a comparison such as I(y > 0).
         model: The name of a sampler, or of a baseline.
         **options: The sampler's own. For quantile regression, `tau` may list several levels.
     """
     pd, _ = require("pandas", "formula"), require("formulaic", "formula")
-    from sebr_jax.frames import encoding, reading
+    from sebr_jax.frames import learning, reading
 
     sampler = registry.sampler(model)
-    learned, data, rows = encoding.learn(formula, reading.as_frame(frame))
+    frame = reading.as_frame(frame)
+    learned, data, rows = learning.learn(formula, frame)
     _check_parts(learned, model)
-    y = learned.matrix([learned.response], data, rows)[:, 0]
+    y = learned.y(data, rows)
+    if learned.response_levels and "support" in inspect.signature(sampler).parameters:
+        options = {"support": (y.min(), y.max())} | options
     X, *mean = (
         pd.DataFrame(learned.matrix([part], data, rows), columns=part.names)
         for part in learned.covariates
@@ -43,7 +48,7 @@ def fit(formula: str, frame: Any, model: str = "sblm", seed: Seed = 0, **options
             raise ValueError("tau is empty; pass at least one level.")
         variants = [options | {"tau": tau} for tau in taus]
     posteriors = tuple(registry.in_float64(sampler, seed, X, y, *mean, **each) for each in variants)
-    return Result(posteriors, learned, data, len(reading.as_frame(frame)) - len(data))
+    return Result(posteriors, _encoding=learned, _data=data, num_dropped=len(frame) - len(data))
 
 
 def _check_parts(learned: "Encoding", model: str) -> None:

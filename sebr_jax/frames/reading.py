@@ -1,4 +1,7 @@
-"""Read the columns of a data frame as numbers or categories, or refuse them by name."""
+"""Read the columns of a data frame as numbers, days or categories, or refuse them by name.
+
+Python runs once for each distinct label, never for each row.
+"""
 
 import datetime
 import difflib
@@ -7,12 +10,14 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sebr_jax.core import checks
+from sebr_jax.frames import times
+from sebr_jax.frames.polars_columns import from_polars
 
 _NUMBER = re.compile(
     r"""[(<>≤≥~='"]?\s*[-+−–]?\s*                                  # a sign
@@ -28,14 +33,27 @@ _DATE = re.compile(
     )([\sT]\d.*)?""",
     re.VERBOSE,
 )
+_NUMERIC_OBJECTS = ("boolean", "decimal", "floating", "integer", "mixed-integer-float")
 
 
-def as_frame(frame: Any) -> pd.DataFrame:
-    """A pandas frame with text column names, from pandas, Polars or a dict of columns."""
+class Column(NamedTuple):
+    values: pd.Series
+    """Floats with NaN, or a pandas category, on a plain index."""
+    kind: str
+    """"number", "category", or one of `times.UNITS`."""
+
+
+def as_frame(frame: Any, needed: Iterable[str] | None = None) -> pd.DataFrame:
+    """A pandas frame with text column names, from pandas, Polars or a dict of columns.
+
+    Args:
+        needed: If a Polars frame has all these columns, no others are converted.
+    """
     if type(frame).__module__.startswith("polars") and hasattr(frame, "lazy"):
-        frame = pd.DataFrame({each.name: _from_polars(each) for each in frame.lazy().collect()})
+        frame = from_polars(frame, needed)
     elif isinstance(frame, Mapping):
-        frame = pd.DataFrame(frame, index=[0] if all(map(np.isscalar, frame.values())) else None)
+        is_one_row = all(map(pd.api.types.is_scalar, frame.values()))
+        frame = pd.DataFrame(frame, index=[0] if is_one_row else None)
     elif isinstance(frame, pd.Series):
         frame = frame.to_frame().T
     elif not isinstance(frame, pd.DataFrame):
@@ -43,16 +61,15 @@ def as_frame(frame: Any) -> pd.DataFrame:
     return frame.set_axis([str(name) for name in frame.columns], axis=1)
 
 
-def _from_polars(column: Any) -> Any:
-    """Without pyarrow, which Polars' own conversion needs."""
-    if column.dtype.is_numeric():
-        return column.cast(float).to_numpy()
-    if str(column.dtype).startswith(("Enum", "Categorical")):
-        ordered = (
-            column.dtype.categories.to_list() if str(column.dtype).startswith("Enum") else None
-        )
-        return pd.Categorical(column.to_list(), ordered)
-    return pd.Series(column.to_list(), dtype=object)
+def spelled(name: str, frame: pd.DataFrame) -> str:
+    """The name as the frame has it: accents can be typed in two ways, and Python rewrites one."""
+    if name in frame.columns:
+        return name
+
+    def normal(text: str) -> str:
+        return unicodedata.normalize("NFKC", text).strip()
+
+    return next((each for each in frame.columns if normal(each) == normal(name)), name)
 
 
 def missing_column(name: str, available: Iterable[str]) -> ValueError:
@@ -67,52 +84,95 @@ def missing_column(name: str, available: Iterable[str]) -> ValueError:
     return ValueError(f"The data frame has no column {name!r}. {hint}")
 
 
-def read_column(frame: pd.DataFrame, name: str, wanted: str | None) -> pd.Series:
-    """Floats with NaN, or a pandas category, on a plain index.
-
-    Args:
-        wanted: "number", "category", or None to go by the contents.
-    """
+def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     if name not in frame.columns:
         raise missing_column(name, frame.columns)
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"The data frame has several columns named {name!r}; rename them.")
-    if isinstance(column.dtype, pd.CategoricalDtype) and wanted != "number":
-        levels = [_as_level(level) for level in column.cat.categories]
-        return _as_category(
-            column, list(dict.fromkeys(level for level in levels if level is not None))
-        )
-    if column.dtype.kind in "biuf" and wanted != "category":
-        return _finite(column.to_numpy(float, na_value=np.nan), name, frame.index)
+    return column
 
-    values = [_as_level(value) for value in column.astype(object)]
-    present = {value for value in values if value is not None}
-    if wanted == "category":
-        return _as_category(
-            column, sorted(present, key=lambda level: (isinstance(level, str), level))
-        )
-    text = [value for value in present if isinstance(value, str)]
-    if not text:
-        return _finite(np.array(values, float), name, frame.index)
-    dates = [value for value in text if _DATE.fullmatch(value)]
-    if (
-        2 * len(dates) >= len(present)
-        or column.dtype.kind in "mM"
-        or column.dtype.name.startswith("period")
-    ):
+
+def read_column(column: pd.Series, wanted: str | None) -> Column:
+    """Read a named column.
+
+    Args:
+        wanted: "category"; "number", which dates also satisfy; or None to go by the contents.
+    """
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if wanted == "category" or (is_declared and wanted is None):
+        return Column(as_category(column), "category")
+    if is_declared:
+        column = column.astype(object)
+    if kind := times.kind_of(column):
+        return Column(pd.Series(times.in_days(column, kind)), kind)
+    if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS:
+        return Column(_finite(column.to_numpy(float, na_value=np.nan), column), "number")
+
+    labels = as_category(column)
+    if not any(isinstance(label, str) for label in labels.cat.categories):
+        return Column(_finite(labels.astype(float).to_numpy(), column), "number")
+    _refuse_dates_as_text(column, labels)
+    if wanted == "number" or _mostly_numeric(labels):
+        raise _not_numbers(column, labels)
+    _warn_of_likely_typos(str(column.name), sorted(map(str, labels.cat.categories)))
+    return Column(labels.cat.reorder_categories(sorted(labels.cat.categories, key=str)), "category")
+
+
+def read_as_fitted(column: pd.Series, kind: str) -> pd.Series:
+    """Read new rows of a column whose kind is known."""
+    values, found = read_column(column, "category" if kind == "category" else "number")
+    if found != kind and values.notna().any():
         raise ValueError(
-            f"Column {name!r} holds dates or times, such as {min(dates or text)!r}. Convert it to a "
-            f"number, such as days since the start, or write C({name}) for one level per value."
+            f"Column {column.name!r} held a {kind} when the model was fitted, but now holds a "
+            f"{found}. Convert it."
         )
-    if (
-        wanted == "number"
-        or 2 * sum(map(_looks_numeric, present)) >= len(present)
-        or _mostly_numeric(values)
-    ):
-        raise _not_numbers(name, values, frame.index)
-    _warn_of_likely_typos(name, sorted(text))
-    return _as_category(column, sorted(present, key=str))
+    return values
+
+
+def as_category(column: pd.Series) -> pd.Series:
+    """The column with plain labels: in their declared order, or else sorted with numbers first."""
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_declared:
+        codes, distinct = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        try:
+            codes, distinct = pd.factorize(column)
+        except TypeError as error:
+            raise ValueError(
+                f"Column {column.name!r} must hold one value a row: {error}."
+            ) from error
+    labels = [as_level(value) for value in distinct.tolist()]
+    levels = list(dict.fromkeys(label for label in labels if label is not None))
+    if not is_declared:
+        levels.sort(key=lambda level: (isinstance(level, str), level))
+    return from_codes(_recoded(codes, labels, levels), levels)
+
+
+def codes_among(category: pd.Series, levels: list[Any]) -> np.ndarray:
+    """Each row's place in `levels`, or −1."""
+    return _recoded(category.cat.codes.to_numpy(), category.cat.categories.tolist(), levels)
+
+
+def known_codes(category: pd.Series, levels: list[Any], name: str) -> np.ndarray:
+    """Each row's place in `levels`, where it must be."""
+    codes = codes_among(category, levels)
+    if (codes < 0).any():
+        raise ValueError(
+            f"Column {name!r} has the category {category.iloc[codes.argmin()]!r}, which the model "
+            f"was not fitted to. It knows {levels[:20]}. Recode or drop those rows."
+        )
+    return codes
+
+
+def _recoded(codes: np.ndarray, labels: list[Any], levels: list[Any]) -> np.ndarray:
+    place = {level: code for code, level in enumerate(levels)}
+    # The code of a missing value, −1, picks the last entry.
+    return np.array([*(place.get(label, -1) for label in labels), -1], np.int32)[codes]
+
+
+def from_codes(codes: np.ndarray, levels: list[Any]) -> pd.Series:
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
 
 
 def _warn_of_likely_typos(name: str, labels: list[str]) -> None:
@@ -128,7 +188,7 @@ def _warn_of_likely_typos(name: str, labels: list[str]) -> None:
             return
 
 
-def _as_level(value: Any) -> Any:
+def as_level(value: Any) -> Any:
     """A plain value that JSON can hold; None if missing. 1 and 1.0 are one level."""
     if isinstance(value, str):
         # Labels that look alike are one level, however their spaces and accents were typed.
@@ -142,41 +202,40 @@ def _as_level(value: Any) -> Any:
     return str(value).removesuffix(" 00:00:00") if isinstance(value, datetime.date) else str(value)
 
 
-def _as_category(column: pd.Series, levels: list[Any]) -> pd.Series:
-    codes = {level: code for code, level in enumerate(levels)}
-    numbered = np.array([codes.get(_as_level(value), -1) for value in column.astype(object)], int)
-    return from_codes(numbered, levels)
-
-
-def from_codes(codes: np.ndarray, levels: list[Any]) -> pd.Series:
-    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
-
-
-def _looks_numeric(value: Any) -> bool:
-    return not isinstance(value, str) or bool(_NUMBER.fullmatch(value))
-
-
-def _mostly_numeric(values: list[Any]) -> bool:
-    present = [value for value in values if value is not None]
-    return 2 * sum(map(_looks_numeric, present)) > len(present)
-
-
-def _not_numbers(name: str, values: list[Any], index: pd.Index) -> ValueError:
-    is_text = np.array([isinstance(value, str) for value in values])
-    unreadable = (
-        is_text & pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").isna().to_numpy()
-    )
-    row = int(np.argmax(unreadable if unreadable.any() else is_text))
-    return ValueError(
-        f"Column {name!r} should hold numbers, but has text such as {values[row]!r} in row "
-        f"{index[row]}. Convert it (pandas.to_numeric, or read_csv's decimal, thousands and "
-        f"na_values), or fit with C({name}) if it really is a category."
-    )
-
-
-def _finite(values: np.ndarray, name: str, index: pd.Index) -> pd.Series:
-    if np.isinf(values).any():
+def _refuse_dates_as_text(column: pd.Series, labels: pd.Series) -> None:
+    distinct = labels.cat.categories.tolist()
+    dates = [label for label in distinct if isinstance(label, str) and _DATE.fullmatch(label)]
+    if 2 * len(dates) >= len(distinct):
         raise ValueError(
-            f"Column {name!r} is infinite in row {index[np.isinf(values).argmax()]}; fix or drop it."
+            f"Column {column.name!r} holds dates or times as text, such as {min(dates)!r}. Convert "
+            "it with pandas.to_datetime, giving the format, or with pandas.to_timedelta; or write "
+            f"C({column.name}) for one level per value."
         )
+
+
+def _mostly_numeric(labels: pd.Series) -> bool:
+    """Whether half of the labels look like numbers, or most of the rows."""
+    distinct = labels.cat.categories.tolist()
+    numeric = np.array(
+        [not isinstance(each, str) or bool(_NUMBER.fullmatch(each)) for each in distinct]
+    )
+    return numeric.mean() >= 0.5 or numeric[labels.dropna().cat.codes].mean() > 0.5
+
+
+def _not_numbers(column: pd.Series, labels: pd.Series) -> ValueError:
+    distinct = labels.cat.categories
+    text = np.array([isinstance(label, str) for label in distinct])
+    unreadable = text & pd.to_numeric(distinct, errors="coerce").isna()
+    row = labels.isin(distinct[unreadable if unreadable.any() else text]).argmax()
+    return ValueError(
+        f"Column {column.name!r} should hold numbers, but has text such as {labels[row]!r} in row "
+        f"{column.index[row]}. Convert it (pandas.to_numeric, or read_csv's decimal, thousands and "
+        f"na_values), or fit with C({column.name}) if it really is a category."
+    )
+
+
+def _finite(values: np.ndarray, column: pd.Series) -> pd.Series:
+    if np.isinf(values).any():
+        row = column.index[np.isinf(values).argmax()]
+        raise ValueError(f"Column {column.name!r} is infinite in row {row}; fix or drop it.")
     return pd.Series(values)

@@ -1,5 +1,6 @@
 """A fit with its formula: frames in, frames and NumPy arrays out."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,51 +10,19 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.interop import registry
+from sebr_jax.frames.fitted import FrameFit
+from sebr_jax.frames.levels import Levels, quantiles_of
+from sebr_jax.interop import arviz, plots, storage
 from sebr_jax.interop.extras import require
+from sebr_jax.interop.registry import in_float64
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
-    from sebr_jax.frames.encoding import Encoding
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(FrameFit):
     """What `sebr_jax.fit` returns."""
-
-    posteriors: tuple[Any, ...]
-    """One `Posterior`, or one for each τ in increasing order."""
-    _encoding: "Encoding"
-    _data: "DataFrame"
-    num_dropped: int
-
-    @property
-    def posterior(self) -> Any:
-        """The `Posterior`; with several τ, the one nearest the median."""
-        return min(self.posteriors, key=lambda each: abs(getattr(each, "tau", 0.5) - 0.5))
-
-    @property
-    def formula(self) -> str:
-        return self._encoding.formula
-
-    @property
-    def model(self) -> str:
-        return self.posterior.model
-
-    @property
-    def num_rows(self) -> int:
-        return len(self._data)
-
-    @property
-    def coefficient_names(self) -> list[str]:
-        parts = self._encoding.covariates[self.model in registry.PROCESS_MODELS :]
-        return [name for part in parts for name in part.names]
-
-    @property
-    def theta(self) -> np.ndarray:
-        """Draws of the coefficients, (draws, coefficients)."""
-        return self.posterior.theta
 
     def summary(self, level: float = 0.95) -> "DataFrame":
         """One row per coefficient: mean, sd, HPD interval, and the probability of being positive."""
@@ -65,62 +34,73 @@ class Result:
         """The predictive `mean`, `median`, and central interval from `lower` to `upper`.
 
         Quantile regression adds a column such as `quantile_0.9` for each τ; these never cross.
-        A row with a missing value gives NaN.
+        A response with levels gives labels, adds the likeliest as `mode`, and has a `mean` only if
+        they are numbers or truth values. A row with a missing value gives NaN.
         """
-        ends = checks.interval_ends(level)
-        fits = self.posteriors if self.model in registry.QUANTILE_MODELS else ()
+        q = [0.5, *checks.interval_ends(level)]
+        names = ["median", "lower", "upper", *(f"quantile_{tau:g}" for tau in self._taus)]
+        if self._levels:
+            return self._predict_levels(frame, self._levels, q, names)
 
         def columns(X: np.ndarray) -> Any:
-            fitted = [np.mean(each.tau_quantile(X), axis=0) for each in fits]
-            quantiles = self.posterior.quantile(X, [0.5, *ends])
-            return np.vstack([self.posterior.mean(X), quantiles, *np.sort(fitted, axis=0)])
+            quantiles = self.posterior.quantile(X, q)
+            return np.vstack([self.posterior.mean(X), quantiles, *self._tau_quantiles(X, np.mean)])
 
-        names = ["mean", "median", "lower", "upper", *(f"quantile_{each.tau:g}" for each in fits)]
-        return self._table(frame, columns, names)
+        return self._table(frame, columns, ["mean", *names])
+
+    def probabilities(self, frame: Any) -> "DataFrame":
+        """The predictive chance of each level of an ordered or yes/no response, one column each."""
+        if not self._levels:
+            raise ValueError(
+                f"The response {self._response_name} is a number, so it has no levels; use cdf or "
+                "quantile. To fit its values as levels, make it an ordered categorical."
+            )
+        return self._table(frame, self._law().probabilities, self._levels.labels)
 
     def quantile(self, frame: Any, q: Data) -> "DataFrame":
         """Predictive quantiles, one column for each probability."""
-        levels = checks.as_vector(q, "q").tolist()
-        return self._table(frame, lambda X: self.posterior.quantile(X, levels), levels)
+        q = checks.as_vector(q, "q").tolist()
+        return self._labelled(self._table(frame, lambda X: self._law().quantile(X, q), q))
 
     def sample(self, frame: Any, seed: Seed = 0) -> np.ndarray:
         """Posterior predictive draws, (draws, rows)."""
         draws = range(self.posterior.num_draws)
-        return self._table(frame, lambda X: self.posterior.predict(seed, X), draws).to_numpy().T
+        table = self._table(frame, lambda X: self._law().predict(seed, X), draws)
+        return self._decoded(table.to_numpy().T)
 
     def cdf(self, frame: Any) -> "Series":
         """The predictive CDF at each row's own response."""
-        return self._table(frame, self.posterior.cdf, ["cdf"], with_response=True)["cdf"]
+        return self._table(frame, self._law().cdf, ["cdf"], with_response=True)["cdf"]
 
     def log_prob(self, frame: Any) -> "Series":
-        """The log predictive density, or mass at an atom, of each row's own response."""
-        return self._table(frame, self.posterior.log_prob, ["log_prob"], with_response=True)[
-            "log_prob"
-        ]
+        """The log predictive density, or mass at an atom or level, of each row's own response."""
+        table = self._table(frame, self._law().log_prob, ["log_prob"], with_response=True)
+        return table["log_prob"]
 
     def g(self, t: Data) -> np.ndarray:
-        return registry.in_float64(self.posterior.g, t)
+        """Draws of g at the values t, (draws, len). At a label, the threshold above its level."""
+        if self._levels:
+            from sebr_jax.frames.reading import as_category, as_frame
+
+            labels = as_frame({"t": np.array(t, object).reshape(-1)})["t"]
+            t = self._encoding.response_codes(as_category(labels))
+        return in_float64(self._law().g, t)
 
     def g_inv(self, z: Data) -> np.ndarray:
-        return registry.in_float64(self.posterior.g_inv, z)
+        """The response at the latent values z, (draws, len)."""
+        return self._decoded(in_float64(self._law().g_inv, z))
 
     def plot(self, kind: str = "transformation", **options: Any) -> Any:
         """Call the function of that name in `sebr_jax.plots`, and return its axes."""
-        from sebr_jax.interop.plots import KINDS
-
-        return KINDS[checks.as_choice(kind, "kind", list(KINDS))](self, **options)
+        return plots.KINDS[checks.as_choice(kind, "kind", list(plots.KINDS))](self, **options)
 
     def to_arviz(self, seed: Seed = 0) -> Any:
         """The draws, predictive draws at the training rows, and the observed response."""
-        from sebr_jax.interop.arviz import to_arviz
-
-        return to_arviz(self, seed)
+        return arviz.to_arviz(self, seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, its encoding and its training rows to one file; `sebr_jax.load` reads it."""
-        from sebr_jax.interop.storage import save
-
-        save(self, path)
+        storage.save(self, path)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -128,37 +108,56 @@ class Result:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _encode(self, frame: Any, with_response: bool) -> tuple[list[np.ndarray], np.ndarray, Any]:
-        """X and perhaps y for the complete rows, which rows those are, and their index.
+    def _tau_quantiles(self, X: np.ndarray, average: Callable[..., Any]) -> np.ndarray:
+        """Each τ's fitted quantile, sorted so that they cannot cross; none for other models."""
+        fits = self.posteriors if self._taus else ()
+        return np.sort([average(np.asarray(each.tau_quantile(X)), axis=0) for each in fits], axis=0)
 
-        Without a frame, the training rows.
-        """
-        from sebr_jax.frames.reading import as_frame
-
-        groups = [self._encoding.covariates, *[[self._encoding.response]] * with_response]
-        data, index = self._data, self._data.index
-        if frame is not None:
-            frame = as_frame(frame)
-            data, index = (
-                self._encoding.read(frame, [part for each in groups for part in each]),
-                frame.index,
-            )
-        complete = data.notna().all(axis=1).to_numpy()
-        if not complete.any():
-            return [], complete, index
-        return (
-            [self._encoding.matrix(each, data[complete], index[complete]) for each in groups],
-            complete,
-            index,
+    def _predict_levels(self, frame: Any, levels: Levels, q: Data, names: list[str]) -> "DataFrame":
+        law = self._law()
+        values = np.array(
+            levels.labels if levels.are_numbers else np.zeros(len(levels.labels)), float
         )
+
+        def columns(X: np.ndarray) -> Any:
+            chances = law.probabilities(X)
+            mode = np.where(np.isnan(chances[-1]), np.nan, chances.argmax(axis=0))
+            fitted = law.nearest(self._tau_quantiles(X, np.median))
+            return np.vstack([values @ chances, mode, quantiles_of(chances, q), *fitted])
+
+        table = self._table(frame, columns, ["mean", "mode", *names])
+        labelled = self._labelled(table.drop(columns="mean"))
+        if levels.are_numbers:
+            labelled.insert(0, "mean", table["mean"].to_numpy())
+        return labelled
+
+    def _decoded(self, values: np.ndarray) -> np.ndarray:
+        return self._levels.decode(values) if self._levels else values
+
+    def _labelled(self, table: "DataFrame") -> "DataFrame":
+        """A table of codes as categorical columns; one of numbers as it is."""
+        if not self._levels:
+            return table
+        pd = require("pandas", "formula")
+        dtype = pd.CategoricalDtype(self._levels.labels, ordered=self._levels.declared)
+        codes = table.fillna(-1).to_numpy(int).T
+        columns = dict(enumerate(pd.Categorical.from_codes(each, dtype=dtype) for each in codes))
+        return pd.DataFrame(columns, table.index).set_axis(table.columns, axis=1)
 
     def _table(
         self, frame: Any, member: Callable[..., Any], names: Any, with_response: bool = False
     ) -> "DataFrame":
-        from sebr_jax.frames.reading import as_frame
+        rows = self._new_rows(frame, with_response)
+        values = np.full((len(rows.index), len(names)), np.nan)
+        if rows.complete.any():
+            arguments = (rows.X, rows.y) if with_response else (rows.X,)
+            values[rows.complete] = np.atleast_2d(in_float64(member, *arguments)).T
+        return require("pandas", "formula").DataFrame(values, rows.index, names, copy=False)
 
-        matrices, complete, index = self._encode(as_frame(frame), with_response)
-        values = np.full((len(index), len(names)), np.nan)
-        if matrices:
-            values[complete] = np.atleast_2d(registry.in_float64(member, *matrices)).T
-        return require("pandas", "formula").DataFrame(values, index, names)
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` or `Result.save` wrote. No code from the file is run."""
+    fit = storage.read(path)
+    if not isinstance(fit, FrameFit):
+        return fit
+    return Result(**{each.name: getattr(fit, each.name) for each in dataclasses.fields(fit)})

@@ -2,16 +2,16 @@
 
 import html
 import textwrap
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from sebr_jax.frames import times
+from sebr_jax.frames.fitted import FrameFit
+from sebr_jax.frames.levels import has_atoms, support_of
 from sebr_jax.interop import registry
 from sebr_jax.study.scores import hpd_interval
-
-if TYPE_CHECKING:
-    from sebr_jax.frames.result import Result
 
 
 class Summary(pd.DataFrame):
@@ -84,16 +84,43 @@ def _diagnostics(fit: Any) -> list[str]:
     return lines
 
 
-def summarize(result: "Result", level: float) -> Summary:
-    fit, response = result.posterior, result._encoding.response.names[0]
+def _response(result: FrameFit) -> list[str]:
+    name, support = result._response_name, support_of(result.posterior)
+    if result._levels:
+        pairs = zip(result._levels.labels, result._levels.counts, strict=True)
+        return [f"Levels of {name} (rows): " + " < ".join(f"{label} ({n:,})" for label, n in pairs)]
+    if support is None:
+        return []
+    lower, upper = np.asarray(support)
+    return [f"Support of {name}: {lower:.10g} to {upper:.10g}"]
+
+
+def _caveats(result: FrameFit) -> list[str]:
+    if not result._levels or has_atoms(result.posterior):
+        return []
+    return [
+        "This fit treats each level as one number, and rounds its predictions to the nearest. "
+        "Its chances are rough; a semiparametric model under the refined method estimates them."
+    ]
+
+
+def _units(result: FrameFit) -> list[str]:
+    columns = zip(result._encoding.columns, result._encoding.kinds, strict=True)
+    units = [f"{name} is in {times.UNITS[kind]}" for name, kind in columns if kind in times.UNITS]
+    return [f"Units: {'; '.join(units)}."] if units else []
+
+
+def summarize(result: FrameFit, level: float) -> Summary:
+    fit, response = result.posterior, result._response_name
     tables = [_coefficients(each, result.coefficient_names, level) for each in result.posteriors]
-    taus = [float(each.tau) for each in result.posteriors if hasattr(each, "tau")]
+    taus = result._taus
     summary = Summary(pd.concat(tables, keys=taus, names=["tau"]) if len(tables) > 1 else tables[0])
     dropped = f" ({result.num_dropped:,} dropped for missing values)" if result.num_dropped else ""
     summary._above = [
         f"{fit.model}: {result.formula}",
         f"Method: {fit.method}" + (f"; tau: {', '.join(map(str, taus))}" if taus else ""),
         f"Rows used: {result.num_rows:,}{dropped}",
+        *_response(result),
         *_diagnostics(fit),
     ]
     unit = (
@@ -109,6 +136,8 @@ def summarize(result: "Result", level: float) -> Summary:
     summary._below = [
         f"Latent scale: a coefficient is the change per unit in "
         f"{unit.format(response)}; g is increasing.{trend}",
+        *_units(result),
+        *_caveats(result),
         f"Intervals: {100 * level:g}% highest posterior density.",
     ]
     return summary

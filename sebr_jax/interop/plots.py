@@ -7,39 +7,44 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.frames.result import Result
+from sebr_jax.frames.fitted import FrameFit, Rows
+from sebr_jax.frames.levels import Levels
 from sebr_jax.interop.extras import require
 from sebr_jax.interop.registry import in_float64
 from sebr_jax.posterior import Posterior
 from sebr_jax.study import scores
 
-Fit = Result | Posterior
+Fit = FrameFit | Posterior
 _GRID = 200
 
 
 class _View(NamedTuple):
-    posterior: Posterior
+    posterior: Any
+    """A `Posterior`, or for a response with levels its law on their codes."""
     X: Any
     y: np.ndarray
     response: str
     call: Callable[..., Any]
     """Runs a member in the precision of the fit."""
+    levels: Levels | None = None
+    rows: Rows | None = None
+
+    def name_levels(self, *axes: Any) -> None:
+        """Put the labels in place of their codes on each of these x or y axes."""
+        if self.levels:
+            labels = [_literal(str(label)) for label in self.levels.labels]
+            for axis in axes:
+                axis.set_ticks(range(len(labels)), labels)
 
 
 def _view(fit: Fit, X: Data, y: Data) -> _View:
-    if isinstance(fit, Result):
+    if isinstance(fit, FrameFit):
         if y is not None:
             raise ValueError("For a fit to a frame, pass one frame that holds the response too.")
-        matrices = fit._encode(X, with_response=True)[0]
-        if not matrices:
+        rows = fit._training_rows() if X is None else fit._new_rows(X, with_response=True)
+        if not rows.complete.any():
             raise ValueError("The frame has no complete row to plot.")
-        return _View(
-            fit.posterior,
-            matrices[0],
-            matrices[1][:, 0],
-            fit._encoding.response.names[0],
-            in_float64,
-        )
+        return _View(fit._law(), rows.X, rows.y, fit._response_name, in_float64, fit._levels, rows)
     if y is None:
         raise ValueError("A fit to arrays does not keep its data; pass them to the plot.")
     return _View(
@@ -59,8 +64,15 @@ def _literal(text: str) -> str:
 
 
 def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = None) -> Any:
-    """The posterior mean of g, with a pointwise band, over the range of the values y."""
-    view = _view(fit, None, None if isinstance(fit, Result) else y)
+    """The posterior mean of g, with a pointwise band, over the range of the values y.
+
+    For a response with levels, the latent threshold between each and the next.
+    """
+    view = _view(fit, None, None if isinstance(fit, FrameFit) else y)
+    if view.levels:
+        if y is not None:
+            raise ValueError("A response with levels has thresholds, not a range; leave out y.")
+        return _thresholds(view, view.levels, level, ax)
     if y is not None:
         view = view._replace(y=checks.as_vector(y, "y"))
     t = np.unique(
@@ -84,13 +96,25 @@ def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = N
     return ax
 
 
+def _thresholds(view: _View, levels: Levels, level: float, ax: Any) -> Any:
+    g = view.call(view.posterior.g, levels.seen[:-1])
+    between = (levels.seen[:-1] + levels.seen[1:]) / 2
+    ax = _axes(ax, xlabel=view.response, ylabel=f"latent threshold, with {level:.0%} interval")
+    (points,) = ax.plot(between, g.mean(axis=0), "o")
+    ax.vlines(
+        between, *np.quantile(g, checks.interval_ends(level), axis=0), color=points.get_color()
+    )
+    view.name_levels(ax.xaxis)
+    return ax
+
+
 def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     """Each coefficient's posterior mean and HPD interval; one colour for each τ."""
-    fits = fit.posteriors if isinstance(fit, Result) else (fit,)
+    fits = fit.posteriors if isinstance(fit, FrameFit) else (fit,)
     count = fits[0].theta.shape[1]
     if not count:
         raise ValueError("This model has no linear coefficients to plot.")
-    given = fit.coefficient_names if isinstance(fit, Result) else fit._names or [None] * count
+    given = fit.coefficient_names if isinstance(fit, FrameFit) else fit._names or [None] * count
     names = [name or f"θ[{j}]" for j, name in enumerate(given[-count:])]
     ax = _axes(ax, xlabel=f"coefficient on the latent scale, with {level:.0%} HPD interval")
     for number, each in enumerate(fits):
@@ -109,9 +133,10 @@ def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
 
 
 def _along_column(
-    result: Result, frame: Any, column: Any
+    result: FrameFit, rows: Any, column: Any
 ) -> tuple[str, np.ndarray, np.ndarray, Any]:
-    from sebr_jax.frames.reading import as_frame, missing_column
+    from sebr_jax.frames.reading import missing_column
+    from sebr_jax.frames.times import for_axis
 
     encoding, parts = result._encoding, result._encoding.covariates
     used = {encoding.label(alias): alias for part in parts for alias in part.aliases}
@@ -123,18 +148,21 @@ def _along_column(
             if name and name not in used
             else ValueError("curve needs a numeric column.")
         )
-    data = (
-        result._data
-        if frame is None
-        else encoding.read(as_frame(frame), [*parts, encoding.response]).dropna()
-    )
-    x = data[used[name]].to_numpy()
+    data, along = rows.data, used[name]
+    x = data[along].to_numpy()
     grid = np.linspace(x.min(), x.max(), _GRID)
-    typical = {
-        each: data[alias].quantile(0.5, "nearest") if each in numeric else data[alias].mode()[0]
-        for each, alias in used.items()
-    }
-    return name, x, grid, result._encode(typical | {name: grid}, with_response=False)[0][0]
+    typical = data.iloc[np.zeros(_GRID, int)].reset_index(drop=True)
+    for each, alias in used.items():
+        value = data[alias].quantile(0.5, "nearest") if each in numeric else data[alias].mode()[0]
+        typical.loc[:, alias] = value
+    typical[along] = grid
+    kind = encoding.kind(along)
+    return (
+        name,
+        for_axis(x, kind),
+        for_axis(grid, kind),
+        encoding.matrix(parts, typical, typical.index),
+    )
 
 
 def _along_index(fit: Posterior, X: Data, column: Any) -> tuple[str, np.ndarray, np.ndarray, Any]:
@@ -161,7 +189,9 @@ def curve(
     """The data, with the predictive median and bands along one column; the others stay typical."""
     view = _view(fit, X, y)
     name, x, grid, rows = (
-        _along_column(fit, X, column) if isinstance(fit, Result) else _along_index(fit, X, column)
+        _along_column(fit, view.rows, column)
+        if isinstance(fit, FrameFit)
+        else _along_index(fit, X, column)
     )
     median, *ends = view.call(
         view.posterior.quantile,
@@ -181,6 +211,7 @@ def curve(
             lw=0,
             label=f"{level:.0%} interval",
         )
+    view.name_levels(ax.yaxis)
     ax.legend(frameon=False)
     return ax
 
@@ -200,6 +231,7 @@ def predictions(
     ax.vlines(view.y, lower, upper, color="0.8", lw=0.8)
     ax.plot(view.y, median, ".")
     ax.plot(*[[view.y.min(), view.y.max()]] * 2, color="0.3", lw=1)
+    view.name_levels(ax.xaxis, ax.yaxis)
     return ax
 
 
@@ -233,6 +265,7 @@ def ecdf(
         frameon=False,
         loc="lower right",
     )
+    view.name_levels(ax.xaxis)
     return ax
 
 

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sebr_jax.core.checks import as_count, warn
 from sebr_jax.core.typing import Data
+from sebr_jax.frames.redundancy import independent_columns
 from sebr_jax.interop import registry
 
 
@@ -23,16 +24,7 @@ def _usable_columns(X: np.ndarray, allow_collinear: bool) -> np.ndarray:
     varying = np.flatnonzero((X[0] != X).any(axis=0))
     if allow_collinear or len(varying) >= len(X) - 1:
         return varying
-    kept, basis = [], np.zeros((len(X), 0))
-    for j in varying:
-        rest = X[:, j] - X[:, j].mean()
-        rest = rest / np.linalg.norm(rest)
-        for _ in range(2):
-            rest = rest - basis @ (rest @ basis)
-        if np.linalg.norm(rest) > 1e-6:
-            kept.append(j)
-            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-    return np.array(kept, int)
+    return varying[independent_columns(X[:, varying])]
 
 
 class SeBRRegressor(RegressorMixin, BaseEstimator):

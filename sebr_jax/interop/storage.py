@@ -1,7 +1,8 @@
 """One file per fit: a zip of `manifest.json` and NumPy arrays, without pickle.
 
 The manifest describes a tree. Its records can only be the classes listed here, and their tags and
-field names are the format: to change one, raise VERSION and convert older trees in `load`.
+field names are the format: to change one, raise VERSION and convert older trees in `read`.
+Version 2 added fields to the encoding, whose defaults give the behaviour of version 1.
 """
 
 import dataclasses
@@ -17,7 +18,9 @@ import numpy as np
 from sebr_jax.baselines.power import PowerTransformation
 from sebr_jax.core.columns import Columns
 from sebr_jax.core.files import atomic_write
-from sebr_jax.frames.result import Result
+from sebr_jax.frames.fitted import FrameFit
+from sebr_jax.frames.levels import Levels
+from sebr_jax.frames.redundancy import Redundancy
 from sebr_jax.interop.extras import require
 from sebr_jax.models.assembly import LinearPredictor
 from sebr_jax.models.gp.dense import DenseSolver
@@ -37,7 +40,7 @@ from sebr_jax.posterior import Posterior
 from sebr_jax.transform.ranks import Ranks
 from sebr_jax.transform.transformation import KnotTransformation
 
-FORMAT, VERSION = "sebr-jax-fit", 1
+FORMAT, VERSION = "sebr-jax-fit", 2
 _MANIFEST = "manifest.json"
 _RECORDS: dict[str, Any] = {
     "posterior": Posterior,
@@ -70,7 +73,13 @@ def _records(with_formula: bool) -> dict[str, Any]:
     require("formulaic", "formula")
     from sebr_jax.frames.encoding import Encoding, Part
 
-    return _RECORDS | {"result": Result, "encoding": Encoding, "part": Part}
+    return _RECORDS | {
+        "result": FrameFit,
+        "encoding": Encoding,
+        "part": Part,
+        "levels": Levels,
+        "redundancy": Redundancy,
+    }
 
 
 def _describe(value: Any, tags: dict[Any, str], arrays: list[np.ndarray]) -> Any:
@@ -86,9 +95,9 @@ def _describe(value: Any, tags: dict[Any, str], arrays: list[np.ndarray]) -> Any
         return {type(value).__name__: [inner(each) for each in value]}
     if isinstance(value, dict):
         return {"dict": [[inner(key), inner(each)] for key, each in value.items()]}
-    if type(value) in tags:
+    if tag := tags.get(FrameFit if isinstance(value, FrameFit) else type(value)):
         fields = {each.name: inner(getattr(value, each.name)) for each in dataclasses.fields(value)}
-        return {"record": [tags[type(value)], fields]}
+        return {"record": [tag, fields]}
     columns = {
         name: (each.cat.codes.to_numpy(), list(each.cat.categories))
         if each.dtype == "category"
@@ -124,13 +133,13 @@ def _build(node: Any, records: dict[str, Any], archive: zipfile.ZipFile) -> Any:
     return {"list": list, "tuple": tuple}[kind](map(inner, content))
 
 
-def save(fit: Result | Posterior, path: str | os.PathLike[str]) -> None:
+def save(fit: FrameFit | Posterior, path: str | os.PathLike[str]) -> None:
     """Write a fit to one file. An existing file is replaced only once the new one is complete."""
-    if not isinstance(fit, Result | Posterior):
+    if not isinstance(fit, FrameFit | Posterior):
         raise ValueError(
             f"save takes a fit and then a path, but its first argument is a {type(fit).__name__}."
         )
-    with_formula, arrays = isinstance(fit, Result), list[np.ndarray]()
+    with_formula, arrays = isinstance(fit, FrameFit), list[np.ndarray]()
     tree = _describe(fit, {cls: tag for tag, cls in _records(with_formula).items()}, arrays)
     manifest = {"format": FORMAT, "version": VERSION, "with_formula": with_formula, "fit": tree}
     with (
@@ -143,8 +152,8 @@ def save(fit: Result | Posterior, path: str | os.PathLike[str]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` or `Result.save` wrote. No code from the file is run."""
+def read(path: str | os.PathLike[str]) -> FrameFit | Posterior:
+    """The records in a file; `sebr_jax.load` makes a `Result` of a `FrameFit`."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -153,7 +162,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                     raise ValueError(f"its format is {manifest['format']!r}")
                 if manifest["version"] <= VERSION:
                     fit = _build(manifest["fit"], _records(manifest["with_formula"]), archive)
-                    if archive.testzip() or not isinstance(fit, Result | Posterior):
+                    if archive.testzip() or not isinstance(fit, FrameFit | Posterior):
                         raise ValueError("its contents fail their check")
                     return fit
         except (ImportError, MemoryError):

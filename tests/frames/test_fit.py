@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import sebr_jax as sj
-from sebr_jax.frames import encoding
+from tests.frames.designs import design
 from tests.interop.frames import FORMULA, people
 from tests.support import short_chains
 
@@ -19,13 +19,6 @@ FRAME = people()
 
 def fit(formula=FORMULA, frame=FRAME, **options):
     return sj.fit(formula, frame, num_draws=40, **options)
-
-
-def design(formula, frame=FRAME):
-    learned, data, rows = encoding.learn(formula, frame)
-    return pd.DataFrame(
-        learned.matrix(learned.covariates, data, rows), columns=learned.covariates[0].names
-    )
 
 
 @pytest.fixture(scope="module")
@@ -133,9 +126,8 @@ def with_text(values):
         ("income ~ age", with_text(["1", "2", "n/a"]), "'n/a' in row p2"),
         ("income ~ age", with_text([1.5, "n/a", "?", 1.5, 1.5]), "'age' should hold numbers"),
         ("income ~ age", with_text(["2024-01-31", "2024-02-01"]), "'age' holds dates"),
-        ("income ~ age", FRAME.assign(age=pd.date_range("2024", periods=60)), "'age' holds dates"),
         ("income ~ age", FRAME.assign(age=np.inf), "'age' is infinite in row p0"),
-        ("job ~ age", FRAME, "'job' should hold numbers"),
+        ("job ~ age", FRAME, "job has 3 labels in no declared order"),
         ("income ~ log(age - 30)", FRAME, r"log\(age - 30\) is not finite in row"),
         ("income ~ age + job", FRAME.assign(job="clerk"), "job has only the category"),
         ("income ~ age + I(2 * age)", FRAME, "'age' and 'I.2 . age.' of X are collinear"),
@@ -235,7 +227,7 @@ def test_results_pickle(result):
 @pytest.mark.parametrize("kind", sj.plots.__all__)
 def test_plots_draw_on_the_given_axes(kind, result):
     figure, (first, second) = plt.subplots(2)
-    X, y = design(FORMULA), FRAME["income"].to_numpy()
+    X, y = design(FORMULA, FRAME), FRAME["income"].to_numpy()
     data = {"coefficients": (), "transformation": (y,)}.get(kind, (X, y))
     assert result.plot(kind, ax=first) is first
     with jax.enable_x64(True):
@@ -251,3 +243,54 @@ def test_plots_do_not_ignore_their_data(result):
     plt.close(ax.figure)
     with pytest.raises(ValueError, match="one frame"):
         sj.plots.pit(result, FRAME, FRAME["income"])
+
+
+def test_a_repeated_call_predicts_one_row_as_in_its_frame():
+    squared = fit("income ~ age + I(center(age) * center(age)) + job")
+    pd.testing.assert_frame_equal(
+        squared.predict(FRAME.iloc[[2]]), squared.predict(FRAME).iloc[[2]], rtol=1e-6
+    )
+
+
+def test_a_natural_spline_is_fitted_and_saved(tmp_path):
+    fit("income ~ cr(age, df=5)").save(tmp_path / "fit")
+    curved = sj.load(tmp_path / "fit")
+    assert curved.theta.shape == (40, 4)
+    assert curved.predict({"age": [55]})["median"][0] > curved.predict({"age": [25]})["median"][0]
+
+
+def test_an_empty_cell_is_fitted_and_still_warns_after_saving(tmp_path):
+    frame = FRAME.assign(member=FRAME["member"] & (FRAME["job"] != "smith"))
+    with pytest.warns(sj.FitWarning, match="job = 'smith', member = 1"):
+        fit("income ~ job * member", frame).save(tmp_path / "fit")
+    crossed = sj.load(tmp_path / "fit")
+    by_hand = fit("income ~ job + member + I((job == 'clerk') * member)", frame)
+    np.testing.assert_allclose(crossed.sample(frame), by_hand.sample(frame))
+    with pytest.warns(sj.FitWarning, match="empty cell"):
+        crossed.sample(FRAME)
+
+
+def test_a_date_is_fitted_in_days_and_plotted_as_a_date(result, tmp_path):
+    dated = FRAME.assign(age=pd.Timestamp("2024") + pd.to_timedelta(FRAME["age"], unit="D"))
+    fit(frame=dated).save(tmp_path / "fit")
+    by_date = sj.load(tmp_path / "fit")
+    np.testing.assert_allclose(by_date.sample(dated), result.sample(FRAME), rtol=1e-6)
+    assert "age is in days since 1970-01-01" in repr(by_date)
+    ax = by_date.plot("curve")
+    assert abs(ax.lines[1].get_xdata()[0] - dated["age"].min()) < pd.Timedelta("1ms")
+    plt.close(ax.figure)
+
+
+def test_the_summary_states_the_support(result):
+    assert "Support of income: 0 to inf" in repr(result)
+    assert "Support of income: -1.5 to 500" in repr(fit(support=(-1.5, 500)))
+    assert "Support" not in repr(fit(model="blm"))
+
+
+@pytest.mark.parametrize("name", ["mg/L", "theta", "row"])
+def test_any_name_can_be_exported(name):
+    frame = FRAME.rename(columns={"income": name, "age": "km/h"}).replace("clerk", "n/a")
+    exported = fit(f"`{name}` ~ `km/h` + I(1 / `years of école`) + job", frame).to_arviz()
+    (observed,) = exported.observed_data.data_vars.values()
+    np.testing.assert_array_equal(observed, FRAME["income"])
+    assert "theta[km/h]" in az.summary(exported).index

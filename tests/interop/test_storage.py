@@ -34,20 +34,35 @@ def test_a_reloaded_fit_predicts_exactly_the_same(tmp_path):
     )
 
 
-def edited(tmp_path, old, new):
+def edited(tmp_path, changes):
     with (
         zipfile.ZipFile(FIXTURES / "blm.sebr") as source,
         zipfile.ZipFile(tmp_path / "edited", "w") as target,
     ):
-        assert old.encode() in source.read("manifest.json")
+        manifest = source.read("manifest.json").decode()
+        for old, new in changes.items():
+            assert old in manifest
+            manifest = manifest.replace(old, new)
         for name in source.namelist():
-            target.writestr(
-                name,
-                source.read(name).replace(old.encode(), new.encode())
-                if name == "manifest.json"
-                else source.read(name),
-            )
+            target.writestr(name, manifest if name == "manifest.json" else source.read(name))
     return tmp_path / "edited"
+
+
+def test_a_version_1_file_with_a_repeated_call_uses_its_stored_state_for_both(tmp_path):
+    changes = {
+        '["scale(_1_)"]': '["I((scale(_1_) + scale(_1_)) / 2)"]',
+        '"scale(age)"': '"I((scale(age) + scale(age)) / 2)"',
+    }
+    expected = json.loads((FIXTURES / "cdf.json").read_text())["blm"]
+    np.testing.assert_allclose(sj.load(edited(tmp_path, changes)).cdf(NEW), expected, rtol=1e-6)
+
+
+def test_a_version_1_spline_is_extended_straight():
+    result = sj.load(FIXTURES / "sblm.sebr")
+    with pytest.warns(sj.FitWarning, match="extended straight"):
+        X = result._new_rows(NEW.assign(age=[70, 80, 90]), with_response=False).X[:, :4]
+    assert X[1, 3] > X[0, 3] > 1
+    np.testing.assert_allclose(X[1], (X[0] + X[2]) / 2)
 
 
 @pytest.mark.parametrize(
@@ -65,15 +80,15 @@ def edited(tmp_path, old, new):
 )
 def test_a_stored_formula_cannot_run_code(code, tmp_path):
     with pytest.raises(ValueError, match="Cannot use"):
-        sj.load(edited(tmp_path, "scale(_1_)", code.format(path=tmp_path / "made")))
+        sj.load(edited(tmp_path, {"scale(_1_)": code.format(path=tmp_path / "made")}))
     assert not list(tmp_path.glob("made*"))
 
 
 def test_newer_and_damaged_files_are_refused(tmp_path):
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
-        sj.load(edited(tmp_path, '"version": 1', '"version": 2'))
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        sj.load(edited(tmp_path, {'"version": 1': '"version": 99'}))
     with pytest.raises(ValueError, match="damaged"):
-        sj.load(edited(tmp_path, '"power"', '"os.system"'))
+        sj.load(edited(tmp_path, {'"power"': '"os.system"'}))
     whole = (FIXTURES / "blm.sebr").read_bytes()
     for content in (b"", b"text", whole[:-40], whole[:200] + bytes(8) + whole[208:]):
         (tmp_path / "bad").write_bytes(content)

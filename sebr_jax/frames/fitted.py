@@ -1,0 +1,99 @@
+"""A fit with its encoding and its rows: what summaries, plots, exports and files are made from."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from sebr_jax.frames.levels import LevelLaw, Levels
+from sebr_jax.interop import registry
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index
+
+    from sebr_jax.frames.encoding import Encoding
+
+
+class Rows(NamedTuple):
+    """A frame, encoded. All but `complete` and `index` hold only its complete rows."""
+
+    X: np.ndarray
+    y: Any
+    """None unless it was asked for; codes for a response with levels."""
+    data: "DataFrame"
+    complete: np.ndarray
+    index: "Index"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FrameFit:
+    posteriors: tuple[Any, ...]
+    """One `Posterior`, or one for each τ in increasing order."""
+    _encoding: "Encoding"
+    _data: "DataFrame"
+    num_dropped: int
+
+    @property
+    def posterior(self) -> Any:
+        """The `Posterior`; with several τ, the one nearest the median."""
+        return min(self.posteriors, key=lambda each: abs(getattr(each, "tau", 0.5) - 0.5))
+
+    @property
+    def formula(self) -> str:
+        return self._encoding.formula
+
+    @property
+    def model(self) -> str:
+        return self.posterior.model
+
+    @property
+    def num_rows(self) -> int:
+        return len(self._data)
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        parts = self._encoding.covariates
+        if self.model in registry.PROCESS_MODELS:
+            parts = parts[1:]
+        return [name for part in parts for name in part.names]
+
+    @property
+    def theta(self) -> np.ndarray:
+        """Draws of the coefficients, (draws, coefficients)."""
+        return self.posterior.theta
+
+    @property
+    def _response_name(self) -> str:
+        return self._encoding.response.names[0]
+
+    @property
+    def _levels(self) -> Levels | None:
+        return self._encoding.response_levels
+
+    @property
+    def _taus(self) -> list[float]:
+        return [float(each.tau) for each in self.posteriors if hasattr(each, "tau")]
+
+    def _law(self, posterior: Any = None) -> Any:
+        """What predicts: the posterior, or for a response with levels its law on their codes."""
+        posterior = self.posterior if posterior is None else posterior
+        return LevelLaw(posterior, self._levels) if self._levels else posterior
+
+    def _training_rows(self) -> Rows:
+        return self._encode(self._data, self._data.index, with_response=True)
+
+    def _new_rows(self, frame: Any, with_response: bool) -> Rows:
+        parts = self._encoding.covariates
+        if with_response:
+            parts = [*parts, self._encoding.response]
+        return self._encode(*self._encoding.read(frame, parts), with_response)
+
+    def _encode(self, data: "DataFrame", index: "Index", with_response: bool) -> Rows:
+        encoding = self._encoding
+        complete = data.notna().all(axis=1).to_numpy()
+        labels = index
+        if not complete.all():
+            data, labels = data[complete], index[complete]
+        X = encoding.matrix(encoding.covariates, data, labels)
+        y = encoding.y(data, labels) if with_response and len(data) else None
+        return Rows(X=X, y=y, data=data, complete=complete, index=index)

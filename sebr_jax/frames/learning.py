@@ -1,0 +1,205 @@
+"""Learn a formula's encoding from the training rows."""
+
+import dataclasses
+import itertools
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sebr_jax.core.checks import warn
+from sebr_jax.core.memory import require_memory
+from sebr_jax.frames import factors, parsing, reading, redundancy, response, size
+from sebr_jax.frames.encoding import Encoding, Part
+from sebr_jax.frames.factors import Category
+
+_COPIES = 3
+"""Of the matrix, at the least, while a model centres and factorizes it."""
+_CELLS_SHOWN = 5
+
+
+def learn(formula: str, frame: pd.DataFrame) -> tuple[Encoding, pd.DataFrame, pd.Index]:
+    """The encoding, and the complete rows under the aliases with their labels."""
+    parsed = parsing.parse(formula, frame)
+    left, covariates = Part([[parsed.response]]), [Part(terms) for terms in parsed.covariates]
+    if set(left.aliases) & {alias for part in covariates for alias in part.aliases}:
+        warn(f"The formula {formula!r} uses a column on both sides.")
+    if not left.aliases:
+        raise ValueError(f"The response of {formula!r} uses no column.")
+
+    sources = {f"_{i}_": reading.find_column(frame, name) for i, name in enumerate(parsed.uses)}
+    read = {
+        alias: reading.read_column(
+            column, _wanted(column, uses, parsed.response in (alias, f"I({alias})"))
+        )
+        for (alias, column), uses in zip(sources.items(), parsed.uses.values(), strict=True)
+    }
+    declared = {
+        alias: column.cat.ordered
+        for alias, column in sources.items()
+        if column.dtype == "category" and read[alias].kind == "category"
+    }
+    encoding = Encoding(
+        formula=formula,
+        columns=list(parsed.uses),
+        kinds=[each.kind for each in read.values()],
+        response=left,
+        covariates=covariates,
+        orders={
+            alias: read[alias].values.cat.categories.tolist()
+            for alias, is_ordered in declared.items()
+            if is_ordered
+        },
+    )
+    data = pd.DataFrame({alias: each.values for alias, each in read.items()})
+    data, rows = _complete_rows(encoding, data, frame.index)
+    limit = size.column_limit(frame.shape[1])
+    encoding = _learn_response(encoding, data, rows, is_categorical=left.aliases[0] in declared)
+    covariates = [_learn_part(encoding, part, data, rows, limit) for part in covariates]
+    return dataclasses.replace(encoding, covariates=covariates), data, rows
+
+
+def _wanted(column: pd.Series, uses: set[str | None], is_response: bool) -> str | None:
+    if "number" in uses:
+        return "number"
+    if "category" in uses:
+        # A column of numbers or dates that is used both bare and in C() stays so; C() converts it.
+        return "number" if None in uses and column.dtype.kind in "biufmM" else "category"
+    return response.wanted(column) if is_response else None
+
+
+def _complete_rows(
+    encoding: Encoding, data: pd.DataFrame, index: pd.Index
+) -> tuple[pd.DataFrame, pd.Index]:
+    missing = data.isna()
+    keep = ~missing.any(axis=1).to_numpy()
+    counts = ", ".join(f"{encoding.label(alias)}: {n}" for alias, n in missing.sum().items() if n)
+    if not keep.any():
+        raise ValueError(
+            f"Every row has a missing value ({counts})." if counts else "The frame has no rows."
+        )
+    if not keep.all():
+        warn(f"Dropped {(~keep).sum()} of {len(keep)} rows with missing values ({counts}).")
+    data = data[keep].reset_index(drop=True)
+    for alias in data.select_dtypes("category"):
+        data[alias] = data[alias].cat.remove_unused_categories()
+    return data, index[keep]
+
+
+def _evaluate(encoding: Encoding, part: Part, data: pd.DataFrame, rows: pd.Index) -> dict[str, Any]:
+    """The value of each factor. This fills the part's `transform_state`."""
+    evaluator = dataclasses.replace(encoding.evaluator(part, data, rows), is_training=True)
+    return {factor: evaluator.factor(factor) for factor in part.factors}
+
+
+def _learn_response(
+    encoding: Encoding, data: pd.DataFrame, rows: pd.Index, is_categorical: bool
+) -> Encoding:
+    part = encoding.response
+    values = _evaluate(encoding, part, data, rows)
+    ((factor, value),) = values.items()
+    name = encoding.label(factor)
+    if isinstance(value, Category):
+        name = encoding.label(str(value.values.name or factor))
+    levels = response.levels_of(value, name, is_categorical)
+    names = [name] if levels else encoding.expand(part, values, rows)[1]
+    return dataclasses.replace(
+        encoding, response=dataclasses.replace(part, names=names), response_levels=levels
+    )
+
+
+def _learn_part(
+    encoding: Encoding, part: Part, data: pd.DataFrame, rows: pd.Index, limit: int
+) -> Part:
+    values = _evaluate(encoding, part, data, rows)
+    levels = {factor: each.levels for factor, each in values.items() if isinstance(each, Category)}
+    for factor, known in levels.items():
+        _check_levels(encoding.label(factor), known)
+    part = dataclasses.replace(part, levels=levels)
+    _require_room(encoding, part, values, len(rows), limit)
+
+    matrix, names, terms = encoding.expand(part, values, rows)
+    generated = np.array([_generates_columns(term, values) for term in part.terms])[terms]
+    found = redundancy.find(matrix, terms, generated) if generated.any() else None
+    if found:
+        for number, count in Counter(found.terms).items():
+            _warn_of_left_out(encoding, part.terms[number], values, count, (terms == number).sum())
+        names = np.delete(np.array(names, object), found.columns).tolist()
+        if not names:
+            raise ValueError(f"No covariate of {encoding.formula!r} varies; add one that does.")
+    return dataclasses.replace(part, names=names, redundancy=found)
+
+
+def _check_levels(name: str, levels: list[Any]) -> None:
+    if len(levels) < 2:
+        raise ValueError(f"{name} has only the category {levels[0]!r}; drop it.")
+    # Columns are named after the levels, and two of one name would be merged.
+    text, count = Counter(map(str, levels)).most_common(1)[0]
+    if count > 1:
+        raise ValueError(
+            f"{name} has the label {text} twice, as in 1 and '1'; convert it to one type."
+        )
+
+
+def _require_room(
+    encoding: Encoding, part: Part, values: dict[str, Any], num_rows: int, limit: int
+) -> None:
+    widths = {factor: factors.width(value) for factor, value in values.items()}
+    for factor, width in widths.items():
+        if width.columns < (2 if width.spans_intercept else 1):
+            raise ValueError(f"{encoding.label(factor)} gives no column; raise its df or degree.")
+    counts: dict[str, int] = {}
+    total = 0
+    for term, count in zip(part.terms, size.new_columns(part.terms, widths, limit), strict=True):
+        counts[encoding.label(":".join(term))] = count
+        total += count
+        if total > limit:
+            break
+    widest = max(counts, key=lambda term: counts[term])
+    culprit = f"{widest}, with {counts[widest]:,} columns,"
+    if total > limit:
+        raise size.too_wide(culprit, limit)
+    task = f"A matrix of {num_rows:,} rows and {total:,} columns"
+    require_memory(_COPIES * num_rows * total, float, task, f"The term {culprit} is the widest.")
+
+
+def _generates_columns(term: list[str], values: dict[str, Any]) -> bool:
+    """Whether a redundant column of this term is one that the user cannot drop."""
+    value = values[term[0]]
+    if len(term) > 1:
+        return True
+    if isinstance(value, Category):
+        return len(value.levels) > value.values.nunique()
+    return isinstance(value, dict)
+
+
+def _warn_of_left_out(
+    encoding: Encoding, term: list[str], values: dict[str, Any], count: int, total: int
+) -> None:
+    cells = list(itertools.islice(_empty_cells(encoding, term, values), _CELLS_SHOWN + 1))
+    if cells:
+        more = " and others" if len(cells) > _CELLS_SHOWN else ""
+        cause = f"no row has {' or '.join(cells[:_CELLS_SHOWN])}{more}"
+    else:
+        cause = "its values are too few or too tied, or other terms already cover it"
+    warn(
+        f"The data cannot determine all of {encoding.label(':'.join(term))}: {cause}. "
+        f"The fit leaves out {count} of its {total} columns."
+    )
+
+
+def _empty_cells(encoding: Encoding, term: list[str], values: dict[str, Any]) -> Any:
+    """Combinations of the term's categories and indicators that no row has, as text."""
+    observed, levels = {}, {}
+    for factor in term:
+        value = values[factor]
+        if isinstance(value, Category):
+            observed[factor], levels[factor] = value.values, value.levels
+        elif np.ndim(value) == 1 and np.isin(value, (0, 1)).all():
+            observed[factor], levels[factor] = np.asarray(value, int), [0, 1]
+    seen = set(pd.DataFrame(observed).drop_duplicates().itertuples(index=False, name=None))
+    for cell in itertools.product(*levels.values()):
+        if cell and cell not in seen:
+            pairs = zip(levels, cell, strict=True)
+            yield f"({', '.join(f'{encoding.label(factor)} = {level!r}' for factor, level in pairs)})"
