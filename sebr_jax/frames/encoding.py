@@ -18,8 +18,8 @@ from sebr_jax.frames.factors import Category, Evaluator
 from sebr_jax.frames.levels import Levels
 from sebr_jax.frames.redundancy import Redundancy
 
-_BLOCK_ELEMENTS = 2**21
-"""Rows are encoded in blocks of 16 MB, since formulaic makes several copies of each."""
+_BLOCK_ROWS = 2**16
+"""Formulaic makes several copies of a block, and spends a fixed time on each of its columns."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class _Doubts:
         self.counts = Counter[str]()
         self.examples: dict[str, str] = {}
 
-    def add(self, reason: str, flags: np.ndarray, example: str) -> None:
+    def add(self, reason: str, flags: Any, example: str) -> None:
         self.counts[reason] += int(flags.sum())
         self.examples.setdefault(reason, example)
 
@@ -125,10 +125,9 @@ class Encoding:
     def matrix(self, parts: list[Part], data: pd.DataFrame, rows: pd.Index) -> np.ndarray:
         """Encode complete rows; `rows` are their labels, for messages."""
         matrix = np.empty((len(data), sum(len(part.names) for part in parts)))
-        step = max(_BLOCK_ELEMENTS // max(matrix.shape[1], 1), 1)
         doubts = _Doubts()
-        for start in range(0, len(data), step):
-            block = slice(start, start + step)
+        for start in range(0, len(data), _BLOCK_ROWS):
+            block = slice(start, start + _BLOCK_ROWS)
             matrix[block] = np.hstack(
                 [self._block(part, data.iloc[block], rows[block], doubts) for part in parts]
             )

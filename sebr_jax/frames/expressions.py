@@ -37,7 +37,7 @@ _STRUCTURE = (
     *_OPERATORS,
 )
 ALIAS = re.compile(r"\b_(\d+)_\b")
-_LARGEST_EXACT_INTEGER = 2**53
+LARGEST_EXACT_INTEGER = 2**53
 """Beyond this, float64 merges neighbouring integers."""
 _NO_OFFSET = (
     "an offset fixes a coefficient at 1 on the scale of g(y), and g is unknown, so that 1 has no "
@@ -82,7 +82,7 @@ class _Rewriter(ast.NodeTransformer):
         is_long_label = any(
             isinstance(each, ast.Constant)
             and isinstance(each.value, int)
-            and each.value >= _LARGEST_EXACT_INTEGER
+            and each.value >= LARGEST_EXACT_INTEGER
             for each in (node.left, *node.comparators)
         )
         use = "category" if is_long_label and isinstance(node.ops[0], ast.Eq | ast.NotEq) else None

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sebr_jax.core.checks import warn
 from sebr_jax.core.memory import require_memory
 from sebr_jax.frames import factors, parsing, reading, redundancy, response, size
 from sebr_jax.frames.encoding import Encoding, Part
+from sebr_jax.frames.expressions import LARGEST_EXACT_INTEGER
 from sebr_jax.frames.factors import Category
 
 _COPIES = 3
@@ -31,7 +33,7 @@ def learn(formula: str, frame: pd.DataFrame) -> tuple[Encoding, pd.DataFrame, pd
     sources = {f"_{i}_": reading.find_column(frame, name) for i, name in enumerate(parsed.uses)}
     read = {
         alias: reading.read_column(
-            column, _wanted(column, uses, parsed.response in (alias, f"I({alias})"))
+            column, _wanted(column, uses, is_response=parsed.response == alias)
         )
         for (alias, column), uses in zip(sources.items(), parsed.uses.values(), strict=True)
     }
@@ -61,6 +63,12 @@ def learn(formula: str, frame: pd.DataFrame) -> tuple[Encoding, pd.DataFrame, pd
 
 
 def _wanted(column: pd.Series, uses: set[str | None], is_response: bool) -> str | None:
+    is_both = "category" in uses and len(uses) > 1
+    if is_both and column.dtype.kind in "iu" and (column.abs() >= LARGEST_EXACT_INTEGER).any():
+        raise ValueError(
+            f"Column {column.name!r} is used both as labels and as a number, and its integers are "
+            "too long to stay apart as numbers. Use it one way, or copy it to a second column."
+        )
     if "number" in uses:
         return "number"
     if "category" in uses:
@@ -189,7 +197,7 @@ def _warn_of_left_out(
     )
 
 
-def _empty_cells(encoding: Encoding, term: list[str], values: dict[str, Any]) -> Any:
+def _empty_cells(encoding: Encoding, term: list[str], values: dict[str, Any]) -> Iterator[str]:
     """Combinations of the term's categories and indicators that no row has, as text."""
     observed, levels = {}, {}
     for factor in term:

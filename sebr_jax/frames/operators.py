@@ -5,6 +5,7 @@ import itertools
 import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 from formulaic.parser import DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet, Term
@@ -12,7 +13,8 @@ from formulaic.parser.types import Operator, OrderedSet, Term
 from sebr_jax.core.checks import warn
 from sebr_jax.frames import size
 
-Terms = OrderedSet[Term]
+Terms = Any
+"""An `OrderedSet` of `Term`s."""
 _TERMS_SHOWN = 4
 """A longer sum is shown by its ends."""
 
@@ -47,8 +49,10 @@ class CheckedOperators(DefaultOperatorResolver):
     def _remove(self, left: Terms, right: Terms) -> Terms:
         harmless = ("1", *self.response_columns)
         absent = [term for term in right if term not in left and _text(term) not in harmless]
-        # Removing a block, as in (a + b + c)**2 - a*d, may well name more than is there.
-        if len(absent) == len(right):
+        present = {factor for term in left for factor in term.factors}
+        is_stray = any(not present.issuperset(term.factors) for term in absent)
+        # Removing a block, as in (a + b + c)**2 - a*b*c, may well name more than is there.
+        if is_stray or len(absent) == len(right):
             before = [term for term in left if term != "1"][-1:]
             arithmetic = f"{_written(before)} - {_written(absent)}".strip()
             warn(

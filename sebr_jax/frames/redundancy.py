@@ -39,7 +39,7 @@ class Redundancy:
 def independent_columns(X: np.ndarray) -> np.ndarray:
     """Which columns, all varying, are not a constant plus a combination of those before them."""
     # R has the lengths and angles of the columns, in far fewer rows.
-    R = np.linalg.qr(_unit_columns(X)[0], mode="r")
+    R = np.asarray(np.linalg.qr(_unit_columns(X)[0], mode="r"))
     independent = np.abs(R.diagonal()) > _INDEPENDENT
     # R's diagonal is to be trusted only up to the first dependent column.
     start = len(R) if independent.all() else int(independent.argmin())

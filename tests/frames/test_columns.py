@@ -89,6 +89,8 @@ def test_long_integer_labels_stay_apart(maker):
     frame = frame_of(maker([10**17 + 1, 10**17 + 2] * 2))
     assert design("y ~ C(t)", frame).to_dict("list") == {f"C(t)[T.{10**17 + 2}]": [0, 1, 0, 1]}
     assert design(f"y ~ I(t == {10**17 + 1})", frame).iloc[:, 0].tolist() == [1, 0, 1, 0]
+    with pytest.raises(ValueError, match="both as labels and as a number"):
+        learn("y ~ . + C(t)", frame)
 
 
 def test_a_null_does_not_merge_long_polars_labels():

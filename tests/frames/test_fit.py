@@ -1,4 +1,5 @@
 import io
+import logging
 import pickle
 
 import arviz as az
@@ -12,7 +13,7 @@ import pytest
 import sebr_jax as sj
 from tests.frames.designs import design
 from tests.interop.frames import FORMULA, people
-from tests.support import short_chains
+from tests.support import ROOT, short_chains
 
 FRAME = people()
 
@@ -294,3 +295,15 @@ def test_any_name_can_be_exported(name):
     (observed,) = exported.observed_data.data_vars.values()
     np.testing.assert_array_equal(observed, FRAME["income"])
     assert "theta[km/h]" in az.summary(exported).index
+
+
+@pytest.mark.parametrize("model", ["sblm", "sbqr", "sbgp", "sblm_ssvs", "blm_box_cox"])
+def test_a_summary_compiles_nothing_of_its_own(model, monkeypatch, caplog):
+    stored = sj.load(ROOT / "tests" / "fixtures" / "fits-v1" / f"{model}.sebr")
+    monkeypatch.setattr(
+        "sebr_jax.frames.summary.hpd_interval", lambda draws, _: np.quantile(draws, [0, 1], axis=0)
+    )
+    jax.clear_caches()
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        assert "Rows used: 60" in repr(stored)
+    assert "Compiling" not in caplog.text

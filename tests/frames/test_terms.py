@@ -48,6 +48,7 @@ def test_the_response_is_what_was_written(left, expected):
         ("a + (-b)", "I(- b)"),
         ("-b + a", "I(- b)"),
         (". - typo", "typo is not among"),
+        (". - (g + typo)", "typo is not among"),
     ],
 )
 def test_a_term_that_would_vanish_is_reported(right, advice):
@@ -191,7 +192,7 @@ def test_blocks_of_rows_join_up_and_warn_once(monkeypatch):
     new = FRAME.assign(x=x + 1)
     with pytest.warns(sj.FitWarning) as whole_warnings:
         whole = encode(learned, new)
-    monkeypatch.setattr(encoding, "_BLOCK_ELEMENTS", 14 * 30)
+    monkeypatch.setattr(encoding, "_BLOCK_ROWS", 30)
     with pytest.warns(sj.FitWarning) as block_warnings:
         pd.testing.assert_frame_equal(encode(learned, new), whole)
     assert [str(each.message) for each in block_warnings] == [str(whole_warnings[0].message)]
