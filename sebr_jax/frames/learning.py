@@ -63,8 +63,7 @@ def learn(formula: str, frame: pd.DataFrame) -> tuple[Encoding, pd.DataFrame, pd
 
 
 def _wanted(column: pd.Series, uses: set[str | None], is_response: bool) -> str | None:
-    is_both = "category" in uses and len(uses) > 1
-    if is_both and column.dtype.kind in "iu" and (column.abs() >= LARGEST_EXACT_INTEGER).any():
+    if "category" in uses and len(uses) > 1 and _has_long_integers(column):
         raise ValueError(
             f"Column {column.name!r} is used both as labels and as a number, and its integers are "
             "too long to stay apart as numbers. Use it one way, or copy it to a second column."
@@ -75,6 +74,11 @@ def _wanted(column: pd.Series, uses: set[str | None], is_response: bool) -> str 
         # A column of numbers or dates that is used both bare and in C() stays so; C() converts it.
         return "number" if None in uses and column.dtype.kind in "biufmM" else "category"
     return response.wanted(column) if is_response else None
+
+
+def _has_long_integers(column: pd.Series) -> bool:
+    is_integer = pd.api.types.infer_dtype(column) == "integer"
+    return is_integer and (column.dropna().abs() >= LARGEST_EXACT_INTEGER).any()
 
 
 def _complete_rows(

@@ -8,6 +8,7 @@ UNITS = {
     "date with a time zone": "days since 1970-01-01 UTC",
     "duration": "days",
 }
+DATES = ("date", "date with a time zone")
 _EPOCH = np.datetime64(0, "s")
 _DAY = np.timedelta64(1, "D")
 
@@ -46,6 +47,6 @@ def in_days(column: pd.Series, kind: str) -> np.ndarray:
 
 def for_axis(values: np.ndarray, kind: str) -> np.ndarray:
     """Days since the epoch as dates again; any other numbers as they are."""
-    if kind not in UNITS or kind == "duration":
+    if kind not in DATES:
         return values
     return pd.to_datetime(values, unit="D").to_numpy()

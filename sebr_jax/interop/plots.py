@@ -66,13 +66,14 @@ def _literal(text: str) -> str:
 def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = None) -> Any:
     """The posterior mean of g, with a pointwise band, over the range of the values y.
 
-    For a response with levels, the latent threshold between each and the next.
+    For a response with levels, the latent threshold between each and the next. With a date among
+    the covariates, g is drawn for centred covariates.
     """
     view = _view(fit, None, None if isinstance(fit, FrameFit) else y)
     if view.levels:
         if y is not None:
             raise ValueError("A response with levels has thresholds, not a range; leave out y.")
-        return _thresholds(view, view.levels, level, ax)
+        return _thresholds(view, view.levels, _origin(fit), level, ax)
     if y is not None:
         view = view._replace(y=checks.as_vector(y, "y"))
     t = np.unique(
@@ -81,7 +82,7 @@ def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = N
             np.quantile(view.y, np.linspace(0, 1, _GRID)),
         ]
     )
-    g = view.call(view.posterior.g, t)
+    g = view.call(view.posterior.g, t) - _origin(fit)
     ax = _axes(ax, xlabel=view.response, ylabel=f"g({view.response})")
     (line,) = ax.plot(t, g.mean(axis=0), label="posterior mean")
     ax.fill_between(
@@ -96,8 +97,19 @@ def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = N
     return ax
 
 
-def _thresholds(view: _View, levels: Levels, level: float, ax: Any) -> Any:
-    g = view.call(view.posterior.g, levels.seen[:-1])
+def _origin(fit: Fit) -> Any:
+    """g is given at x = 0. For a date that is 1970, and the doubt about so far a level hides g's shape."""
+    if not isinstance(fit, FrameFit):
+        return 0
+    from sebr_jax.frames.times import DATES
+
+    encoding = fit._encoding
+    kinds = {encoding.kind(alias) for part in encoding.covariates for alias in part.aliases}
+    return fit.posterior._offset[:, None] if kinds.intersection(DATES) else 0
+
+
+def _thresholds(view: _View, levels: Levels, origin: Any, level: float, ax: Any) -> Any:
+    g = view.call(view.posterior.g, levels.seen[:-1]) - origin
     between = (levels.seen[:-1] + levels.seen[1:]) / 2
     ax = _axes(ax, xlabel=view.response, ylabel=f"latent threshold, with {level:.0%} interval")
     (points,) = ax.plot(between, g.mean(axis=0), "o")
@@ -212,6 +224,9 @@ def curve(
             label=f"{level:.0%} interval",
         )
     view.name_levels(ax.yaxis)
+    if grid.dtype.kind == "M":
+        dates = require("matplotlib.dates", "plot")
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.legend(frameon=False)
     return ax
 

@@ -307,3 +307,13 @@ def test_a_summary_compiles_nothing_of_its_own(model, monkeypatch, caplog):
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         assert "Rows used: 60" in repr(stored)
     assert "Compiling" not in caplog.text
+
+
+def test_the_plot_of_g_does_not_depend_on_how_far_the_dates_are_from_1970():
+    limits = []
+    for start in ("1970", "2024"):
+        dated = FRAME.assign(age=pd.Timestamp(start) + pd.to_timedelta(FRAME["age"], unit="D"))
+        ax = fit(FORMULA.replace("scale(age)", "age"), dated).plot("transformation")
+        limits.append(ax.dataLim.intervaly)
+        plt.close(ax.figure)
+    np.testing.assert_allclose(*limits, rtol=1e-6)
