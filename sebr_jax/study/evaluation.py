@@ -4,20 +4,16 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
-from sebr_jax.study.rows import Batch
+from sebr_jax.study.rows import Batch, join_alike
 from sebr_jax.study.settings import RESERVED, Setting
-
-_BATCH_BYTES = 2**25
-"""The size of the largest array of a default batch, on each device."""
-_MOST_PER_DEVICE = 256
+from sebr_jax.study.sizing import most_elements
 
 
 class TrialError(ValueError):
@@ -57,6 +53,30 @@ class Job:
         return dict(results)
 
 
+class Task(NamedTuple):
+    """Replicates to compute together."""
+
+    job: Job
+    replicates: np.ndarray
+    size: int
+    """A shorter batch is padded to this size, so that it needs no program of its own."""
+
+    def smaller(self) -> list["Task"]:
+        """The same work in batches of half the size, or none if it cannot shrink."""
+        padded = self.job.vectorize and self.size > 1
+        if len(self.replicates) == 1 and not padded:
+            return []
+        return split(self.job, self.replicates, math.ceil(len(self.replicates) / 2))
+
+    def failure(self, error: BaseException) -> Batch:
+        return Batch(self.job.number, self.replicates, {}, describe(error))
+
+
+def split(job: Job, replicates: np.ndarray, size: int) -> list[Task]:
+    starts = range(0, len(replicates), size)
+    return [Task(job, replicates[start : start + size], size) for start in starts]
+
+
 @functools.lru_cache(maxsize=2)
 def _programs(job: Job) -> tuple[Any, Any]:
     """For one replicate, and for a batch whose shards each device runs on its own."""
@@ -67,18 +87,8 @@ def _programs(job: Job) -> tuple[Any, Any]:
     return one, jax.jit(batch)
 
 
-def _largest_array(jaxpr: Any) -> int:
-    sizes = [1]
-    for equation in jaxpr.eqns:
-        sizes += [4 * math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars]
-        sizes += map(_largest_array, jaxprs_in_params(equation.params))
-    return max(sizes)
-
-
-def default_batch_size(job: Job) -> int:
-    """Trace the trial, which raises what it would raise in every replicate, and size a batch."""
-    if not job.vectorize:
-        return 10
+def largest_array(job: Job) -> int:
+    """Its bytes in one replicate. Tracing raises what the trial would raise in every replicate."""
     try:
         jaxpr = _programs(job)[0].trace(np.uint32(0)).jaxpr.jaxpr
     except jax.errors.JAXTypeError as error:
@@ -86,8 +96,7 @@ def default_batch_size(job: Job) -> int:
             "The trial needs concrete values, so it cannot be vectorized. Write it in JAX, or "
             f"pass vectorize=False to call it once per replicate. ({describe(error)})"
         ) from error
-    each = _largest_array(jaxpr) * (2 if job.x64 else 1)
-    return min(max(_BATCH_BYTES // each, 1), _MOST_PER_DEVICE) * jax.local_device_count()
+    return most_elements(jaxpr) * np.dtype(np.float64 if job.x64 else np.float32).itemsize
 
 
 def describe(error: BaseException) -> str:
@@ -96,26 +105,37 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {lines[-1] if 'Traceback' in str(error) else lines[0]}"[:300]
 
 
-def _compute(job: Job, replicates: np.ndarray, size: int) -> dict[str, np.ndarray]:
-    if not job.vectorize:
-        rows = [job.replicate(number) for number in replicates]
-        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+def _vectorized(task: Task) -> dict[str, np.ndarray]:
+    one, batch = _programs(task.job)
+    numbers = task.replicates.astype(np.uint32)
+    if task.size == 1:  # the least memory: not even a copy for each device
+        return {name: np.array([value]) for name, value in one(numbers[0]).items()}
     devices = jax.local_device_count()
-    padded = np.resize(replicates.astype(np.uint32), -(-size // devices) * devices)
-    return {
-        name: np.array(values)[: len(replicates)]
-        for name, values in _programs(job)[1](padded).items()
-    }
+    padded = np.resize(numbers, math.ceil(task.size / devices) * devices)
+    return {name: np.array(values)[: len(numbers)] for name, values in batch(padded).items()}
 
 
-def run_batch(job: Job, replicates: np.ndarray, size: int) -> list[Batch]:
-    """If the batch raises, its halves are run apart, so that only the culprits are lost."""
+def _unvectorized(task: Task) -> dict[str, np.ndarray]:
+    (number,) = task.replicates
+    return {name: np.array([value]) for name, value in task.job.replicate(number).items()}
+
+
+def _attempt(task: Task) -> list[Batch]:
+    """If the batch raises, smaller ones are tried: they may fit in memory, or miss the culprit."""
+    compute = _vectorized if task.job.vectorize else _unvectorized
     try:
-        with jax.enable_x64(job.x64):
-            return [Batch(job.number, replicates, _compute(job, replicates, size))]
+        return [Batch(task.job.number, task.replicates, compute(task))]
     except TrialError:
         raise
     except Exception as error:
-        if len(replicates) == 1:
-            return [Batch(job.number, replicates, {}, describe(error))]
-    return [batch for half in np.array_split(replicates, 2) for batch in run_batch(job, half, size)]
+        failure = task.failure(error)
+    # Outside the handler, whose traceback would keep the failed batch's arrays alive.
+    return [batch for part in task.smaller() for batch in _attempt(part)] or [failure]
+
+
+def run_batch(task: Task) -> list[Batch]:
+    with jax.enable_x64(task.job.x64):
+        if task.job.vectorize:
+            return _attempt(task)
+        singles = split(task.job, task.replicates, 1)
+        return join_alike([batch for each in singles for batch in _attempt(each)])

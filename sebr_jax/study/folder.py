@@ -1,5 +1,6 @@
 """A study on disk: `study.json`, and one `batch-*.npz` for each finished batch."""
 
+import importlib
 import json
 import os
 from pathlib import Path
@@ -8,13 +9,28 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core.checks import warn
-from sebr_jax.core.files import PARTIAL, atomic_write
+from sebr_jax.core.files import atomic_write
 from sebr_jax.study.rows import Batch, Rows, tabulate
 from sebr_jax.study.settings import Setting, canonical, checked_settings
 
 FORMAT, VERSION = "sebr-jax-study", 1
 _MANIFEST = "study.json"
 _RESULT = "result:"
+_WRITER = "library_version"
+_UNRECORDED_WRITER = "0.1.0"
+"""The one release that did not record its version."""
+_SYSTEM_ENTRIES = {"desktop.ini", "thumbs.db", "ehthumbs.db", "icon\r", "lost+found", "@eadir"}
+"""What file managers and file systems leave in a folder, besides hidden files."""
+
+
+def _library_version() -> str:
+    # Read when needed: the package sets it only after it has imported this module.
+    return importlib.import_module("sebr_jax").__version__
+
+
+def _is_unused(folder: Path) -> bool:
+    names = (entry.name.lower() for entry in folder.iterdir())
+    return all(name.startswith(".") or name in _SYSTEM_ENTRIES for name in names)
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:
@@ -33,24 +49,32 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def _read_batches(folder: Path, settings: list[Setting], set_aside: bool = False) -> list[Batch]:
-    numbers, batches = {canonical(setting): i for i, setting in enumerate(settings)}, []
+def _read_batch(path: Path, numbers: dict[str, int]) -> tuple[Batch, str]:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        results = {n.removeprefix(_RESULT): stored[n] for n in stored if n.startswith(_RESULT)}
+        batch = Batch(numbers[str(stored["setting"])], stored["replicates"], results)
+        return batch, str(stored.get(_WRITER, _UNRECORDED_WRITER))
+
+
+def _read_batches(
+    folder: Path, settings: list[Setting], set_aside: bool = False
+) -> tuple[list[Batch], set[str]]:
+    """The batches, and the versions of the library that wrote them."""
+    numbers = {canonical(setting): i for i, setting in enumerate(settings)}
+    batches, writers = [], set()
     for path in sorted(folder.glob("batch-*.npz")):
         try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                results = {
-                    n.removeprefix(_RESULT): stored[n] for n in stored if n.startswith(_RESULT)
-                }
-                batches.append(
-                    Batch(numbers[str(stored["setting"])], stored["replicates"], results)
-                )
+            batch, writer = _read_batch(path, numbers)
         except Exception as error:  # a cut or corrupt archive fails in many ways
             warn(
                 f"{path} is damaged ({error}) and is passed over; run_study computes its rows again."
             )
             if set_aside:
                 path.replace(path.with_suffix(".damaged"))
-    return batches
+        else:
+            batches.append(batch)
+            writers.add(writer)
+    return batches, writers
 
 
 class Folder:
@@ -61,8 +85,9 @@ class Folder:
     ) -> None:
         self.path, self.settings = Path(path), settings
         self.path.mkdir(parents=True, exist_ok=True)
-        if all(entry.name.endswith(PARTIAL) for entry in self.path.iterdir()):
-            manifest = {"format": FORMAT, "version": VERSION, **identity, "settings": settings}
+        if _is_unused(self.path):
+            header = {"format": FORMAT, "version": VERSION, _WRITER: _library_version()}
+            manifest = header | identity | {"settings": settings}
             with atomic_write(self.path / _MANIFEST) as file:
                 file.write(json.dumps(manifest, indent=1).encode())
         stored = _read_manifest(self.path)
@@ -75,19 +100,30 @@ class Folder:
                 "Choose another folder for out, or read this one with load_study."
             )
         self._numbers = {canonical(each): i for i, each in enumerate(stored["settings"])}
+        self._creator = str(stored.get(_WRITER, _UNRECORDED_WRITER))
 
     def read(self) -> list[Batch]:
-        return _read_batches(self.path, self.settings, set_aside=True)
+        batches, writers = _read_batches(self.path, self.settings, set_aside=True)
+        others = (writers | {self._creator}) - {_library_version()}
+        if others:
+            warn(
+                f"{self.path} was written by sebr-jax {' and '.join(sorted(others))}, and this is "
+                f"{_library_version()}. A seed may give other draws in another version, so the "
+                "rows may be mixed. Choose a new folder for out to compute them all with this one."
+            )
+        return batches
 
     def write(self, batch: Batch) -> None:
         setting, (first, last) = canonical(self.settings[batch.setting]), batch.replicates[[0, -1]]
-        results: Any = {_RESULT + name: values for name, values in batch.results.items()}
+        arrays: Any = {_RESULT + name: values for name, values in batch.results.items()}
+        arrays[_WRITER] = _library_version()
         name = f"batch-{self._numbers[setting]:04}-{first:08}-{last:08}.npz"
         with atomic_write(self.path / name) as file:
-            np.savez(file, setting=setting, replicates=batch.replicates, **results)
+            np.savez(file, setting=setting, replicates=batch.replicates, **arrays)
 
 
 def load_study(path: str | os.PathLike[str]) -> Rows:
     """The rows that `run_study` has written to a folder so far."""
     settings = checked_settings(_read_manifest(Path(path))["settings"])
-    return tabulate(settings, _read_batches(Path(path), settings))
+    batches, _ = _read_batches(Path(path), settings)
+    return tabulate(settings, batches)

@@ -19,6 +19,24 @@ class Batch(NamedTuple):
     error: str = ""
 
 
+def join_alike(batches: Iterable[Batch]) -> list[Batch]:
+    """One batch for all that share their setting, their error and the names of their results."""
+    groups: dict[Any, list[Batch]] = {}
+    for batch in batches:
+        groups.setdefault((batch.setting, batch.error, frozenset(batch.results)), []).append(batch)
+    return [
+        Batch(
+            setting=setting,
+            replicates=np.concatenate([each.replicates for each in group]),
+            results={
+                name: np.concatenate([each.results[name] for each in group]) for name in names
+            },
+            error=error,
+        )
+        for (setting, error, names), group in groups.items()
+    ]
+
+
 def _setting_column(values: list[Any]) -> np.ndarray:
     kinds = {type(value) for value in values}
     if kinds <= {int, float} or kinds in ({str}, {bool}):
@@ -51,9 +69,9 @@ def tabulate(settings: list[Setting], batches: Iterable[Batch]) -> Rows:
 def _errors(batch: Batch) -> list[str]:
     errors = [batch.error] * len(batch.replicates)
     for name, values in sorted(batch.results.items(), reverse=True):
-        failed, message = (
-            (values == 0, "ok is False") if name == "ok" else (np.isnan(values), f"{name} is NaN")
-        )
-        for row in np.flatnonzero(failed):
-            errors[row] = message
+        for row in np.flatnonzero(np.isnan(values)):
+            errors[row] = f"{name} is NaN"
+        if name == "ok":
+            for row in np.flatnonzero(values == 0):
+                errors[row] = "ok is False"
     return errors

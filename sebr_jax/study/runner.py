@@ -1,6 +1,8 @@
 """Run a simulation study: every setting, many times, resumably, here or on a cluster."""
 
+import functools
 import itertools
+import math
 import os
 import queue
 import uuid
@@ -12,14 +14,17 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.typing import Seed
-from sebr_jax.study.evaluation import Job, TrialError, default_batch_size, describe, run_batch
+from sebr_jax.study.evaluation import Job, Task, TrialError, largest_array, run_batch, split
 from sebr_jax.study.fingerprint import fingerprint
 from sebr_jax.study.folder import Folder
 from sebr_jax.study.rows import Batch, Rows, tabulate
 from sebr_jax.study.settings import checked_settings, setting_key
+from sebr_jax.study.sizing import Room, local_room
 
-Task = tuple[Job, np.ndarray, int]
 _MOST_PENDING = 4096
+"""Tasks handed to an executor at once: enough for any cluster, and bounded for its scheduler."""
+_UNVECTORIZED_BATCH = 10
+"""Such a batch only shares a file and a message, and an interruption loses all of it."""
 
 
 def run_study(
@@ -41,7 +46,8 @@ def run_study(
     Args:
         trial: A JAX function that returns a dict of scalars.
         settings: Dicts of numbers, text, booleans, None or tuples. They are static in the trial.
-        batch_size: Replicates computed at once, over all local devices; the default bounds memory.
+        batch_size: Replicates computed at once, over all local devices; the default suits their
+            memory. A batch that fails is halved until it runs.
         out: A folder that receives each finished batch. A rerun computes only what it lacks.
         executor: A Dask `distributed.Client`, whose workers then run the batches.
         vectorize: With False, the trial is called on one concrete key at a time, and may use
@@ -73,29 +79,32 @@ def run_study(
 
     todo, run_id = [missing(number) for number in range(len(plain))], uuid.uuid4().hex
 
+    @functools.cache
+    def room() -> Room:
+        # The workers may have accelerators that the driver lacks.
+        return local_room() if executor is None else executor.submit(local_room).result()
+
     def tasks() -> Iterator[Task]:
         for number, (setting, replicates) in enumerate(zip(plain, todo, strict=True)):
             if not len(replicates):
                 continue
             job = Job(run_id, number, trial, setting, setting_key(words, setting), x64, vectorize)
             try:
-                default = default_batch_size(job)
+                largest = largest_array(job) if vectorize else None
             except TrialError:
                 raise
             except Exception as error:
-                batches.append(Batch(number, replicates, {}, describe(error)))
+                batches.append(Task(job, replicates, len(replicates)).failure(error))
                 continue
-            # Default batches are evened out, since a short last one is padded to full size.
-            evened = -(-len(replicates) // -(-len(replicates) // default))
-            size = min(batch_size or evened, len(replicates))
-            for start in range(0, len(replicates), size):
-                yield job, replicates[start : start + size], size
+            if batch_size is not None:
+                size = min(batch_size, len(replicates))
+            elif largest is None:
+                size = _UNVECTORIZED_BATCH
+            else:
+                size = _evened(room().batch_size(largest), len(replicates))
+            yield from split(job, replicates, size)
 
-    finished = (
-        itertools.starmap(run_batch, tasks())
-        if executor is None
-        else _distribute(executor, tasks())
-    )
+    finished = map(run_batch, tasks()) if executor is None else _distribute(executor, tasks())
     total = len(plain) * len(wanted)
     with tqdm(
         total=total, initial=total - sum(map(len, todo)), unit="replicate", disable=not progress
@@ -117,6 +126,11 @@ def run_study(
     return rows
 
 
+def _evened(most: int, count: int) -> int:
+    """The least size that needs no more batches, since a short last one is padded to full size."""
+    return math.ceil(count / math.ceil(count / most))
+
+
 def _distribute(executor: Any, tasks: Iterator[Task]) -> Iterator[list[Batch]]:
     """Results as they finish. Dask itself reruns the work of a worker that dies."""
     done: queue.SimpleQueue[tuple[Any, Task]] = queue.SimpleQueue()
@@ -124,24 +138,23 @@ def _distribute(executor: Any, tasks: Iterator[Task]) -> Iterator[list[Batch]]:
     try:
         while True:
             for task in itertools.islice(tasks, _MOST_PENDING - len(pending)):
-                future = executor.submit(run_batch, *task)
+                future = executor.submit(run_batch, task)
                 future.add_done_callback(lambda future, task=task: done.put((future, task)))
                 pending.add(future)
             if not pending:
                 return
-            future, (job, replicates, size) = done.get()
+            future, task = done.get()
             pending.discard(future)
             try:
                 yield future.result()
             except Exception as error:
                 if type(error).__name__ != "KilledWorker":
                     raise
-                if len(replicates) == 1:
-                    yield [Batch(job.number, replicates, {}, describe(error))]
-                else:
-                    tasks = itertools.chain(
-                        [(job, half, size) for half in np.array_split(replicates, 2)], tasks
-                    )
+                # Running out of memory is the usual cause, so a smaller batch may survive.
+                smaller = task.smaller()
+                tasks = itertools.chain(smaller, tasks)
+                if not smaller:
+                    yield [task.failure(error)]
     finally:
         for future in pending:
             future.cancel()

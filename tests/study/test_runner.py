@@ -1,16 +1,21 @@
+import concurrent.futures
 import json
+import multiprocessing
 import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 
 import sebr_jax as sj
+from sebr_jax.study import sizing
 from tests.study.trials import SETTINGS, normal_mean
 from tests.support import ROOT, python
 
@@ -131,10 +136,177 @@ def test_foreign_and_newer_folders_are_refused(tmp_path):
         run(out=tmp_path)
 
 
-def test_a_version_1_folder_opens_and_resumes(tmp_path, undisturbed):
-    out = shutil.copytree(ROOT / "tests" / "fixtures" / "study-v1", tmp_path / "study")
-    np.testing.assert_allclose(sj.load_study(out)["mean"][:5], undisturbed["mean"][:5], atol=1e-6)
-    assert_same(run(out=out), undisturbed)
+@pytest.mark.parametrize(
+    "name", [".DS_Store", "Thumbs.db", "Desktop.ini", "._study.json", ".ipynb_checkpoints"]
+)
+def test_what_a_file_manager_leaves_does_not_count(name, tmp_path, undisturbed):
+    make = Path.mkdir if name.endswith("checkpoints") else Path.touch
+    make(tmp_path / name)
+    run(out=tmp_path)
+    (tmp_path / "._batch-0000-00000000-00000029.npz").touch()
+    assert_same(sj.load_study(tmp_path), undisturbed)
+    assert (tmp_path / name).exists()
+
+
+@pytest.fixture
+def version_1_folder(tmp_path):
+    return shutil.copytree(ROOT / "tests" / "fixtures" / "study-v1", tmp_path / "study")
+
+
+def test_a_version_1_folder_opens_and_resumes(version_1_folder, undisturbed, monkeypatch):
+    monkeypatch.setattr(sj, "__version__", "0.1.0")
+    stored = sj.load_study(version_1_folder)
+    np.testing.assert_allclose(stored["mean"][:5], undisturbed["mean"][:5], atol=1e-6)
+    assert_same(run(out=version_1_folder), undisturbed)
+
+
+def test_a_later_release_resumes_it_with_a_warning(version_1_folder, undisturbed, monkeypatch):
+    monkeypatch.setattr(sj, "__version__", "7.0")
+    with pytest.warns(sj.FitWarning, match=r"written by sebr-jax 0\.1\.0, and this is 7\.0"):
+        assert_same(run(out=version_1_folder), undisturbed)
+
+
+def test_a_folder_remembers_every_version_that_added_to_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(sj, "__version__", "7.0")
+    run(out=tmp_path, num_replicates=1)
+    assert json.loads((tmp_path / "study.json").read_text())["library_version"] == "7.0"
+    for version, other in [("8.0", "7.0"), ("7.0", "8.0")]:
+        monkeypatch.setattr(sj, "__version__", version)
+        with pytest.warns(sj.FitWarning, match=f"by sebr-jax {other}, and this is {version}"):
+            run(out=tmp_path, num_replicates=2)
+
+
+@pytest.mark.parametrize("first_is_good", [False, True])
+def test_unvectorized_replicates_keep_their_own_columns(first_is_good, tmp_path):
+    calls = []
+
+    def trial(key):
+        number = len(calls)
+        calls.append(number)
+        if number == 4:
+            raise RuntimeError("no luck")
+        return {"value": number} if (number % 2 == 0) == first_is_good else {"ok": False}
+
+    with pytest.warns(sj.FitWarning, match="of 6 replicates failed"):
+        rows = run(trial, [{}], num_replicates=6, vectorize=False, out=tmp_path)
+    good = [0, 2] if first_is_good else [1, 3, 5]
+    assert calls == [0, 1, 2, 3, 4, 5]
+    assert np.flatnonzero(rows["ok"]).tolist() == good
+    np.testing.assert_array_equal(rows["value"], np.where(rows["ok"], np.arange(6), np.nan))
+    assert rows["failure"][4] == "RuntimeError: no luck"
+    np.testing.assert_array_equal(sj.load_study(tmp_path)["value"], np.delete(rows["value"], 4))
+
+
+def test_an_ok_that_is_nan_is_a_failure():
+    with pytest.warns(sj.FitWarning, match="2 of 2 replicates failed.*ok is NaN"):
+        run(lambda key: {"ok": jnp.nan}, [{}], num_replicates=2)
+
+
+def watched(watch):
+    """A trial that shows `watch` how many rows each of its batches really has."""
+
+    def look(u):
+        watch(u.size)
+        return u
+
+    def trial(key):
+        u = jax.random.uniform(key)
+        return {"u": jax.pure_callback(look, u, u, vmap_method="broadcast_all")}
+
+    return trial
+
+
+@pytest.mark.parametrize(("count", "most"), [(16, 4), (17, 4), (19, 1)])
+def test_a_batch_that_runs_out_of_memory_shrinks_until_it_fits(count, most):
+    def limit(rows):
+        if rows > most:
+            raise MemoryError
+
+    rows = run(watched(limit), [{}], num_replicates=count, batch_size=16)
+    assert_same(rows, run(watched(lambda rows: None), [{}], num_replicates=count))
+
+
+class Workers:
+    """An executor that runs each task at once; `call` stands for its worker."""
+
+    def __init__(self, call):
+        self.call = call
+
+    def submit(self, function, *arguments):
+        future = concurrent.futures.Future()
+        try:
+            future.set_result(self.call(lambda: function(*arguments)))
+        except KilledWorker as error:
+            future.set_exception(error)
+        return future
+
+
+def run_on_workers_that_die_above(most):
+    sizes = []
+
+    def call(work):
+        sizes.clear()
+        result = work()
+        if max(sizes) > most:
+            raise KilledWorker("batch", SimpleNamespace(address="worker"), 3)
+        return result
+
+    trial = watched(sizes.append)
+    return run(trial, [{}], num_replicates=17, batch_size=16, executor=Workers(call))
+
+
+def test_a_batch_that_kills_its_worker_shrinks_until_it_fits():
+    expected = run(watched(lambda rows: None), [{}], num_replicates=17)
+    assert_same(run_on_workers_that_die_above(4), expected)
+
+
+def test_a_replicate_that_kills_its_worker_alone_is_a_failure():
+    with pytest.warns(sj.FitWarning, match="17 of 17 replicates failed.*KilledWorker"):
+        run_on_workers_that_die_above(0)
+
+
+def device(platform, gigabytes=None):
+    stats = gigabytes and {"bytes_limit": gigabytes * 2**30}
+    return SimpleNamespace(platform=platform, memory_stats=lambda: stats)
+
+
+@pytest.mark.parametrize(
+    ("devices", "megabytes", "expected"),
+    [
+        ([device("cpu", 512)], 4, 8),
+        ([device("gpu")], 4, 8),
+        ([device("gpu", 16)], 4, 128),
+        ([device("tpu", 64)], 4, 512),
+        ([device("gpu", 64), device("gpu", 16)], 4, 2 * 128),
+        ([device("gpu", 16)], 4096, 1),
+    ],
+    ids=["cpu", "unknown memory", "16 GB", "64 GB", "unequal", "huge trial"],
+)
+def test_a_default_batch_follows_an_accelerators_memory(devices, megabytes, expected, monkeypatch):
+    monkeypatch.setattr(jax, "local_devices", lambda: devices)
+    assert sizing.local_room().batch_size(megabytes * 2**20) == expected
+
+
+def test_a_default_batch_suits_the_workers_and_not_the_driver(monkeypatch):
+    def call(work):
+        # Only the first task, which asks for the devices, sees the mock; a batch needs a real one.
+        if asked:
+            return work()
+        with monkeypatch.context() as patch:
+            patch.setattr(jax, "local_devices", lambda: [device("gpu", 16)])
+            asked.append(work())
+        return asked[0]
+
+    sizes, asked = [], []
+    run(watched(sizes.append), [{}], num_replicates=1024, executor=Workers(call))
+    run(watched(sizes.append), [{}], num_replicates=1024)
+    assert sizes == [1024, 256, 256, 256, 256]
+
+
+def test_a_pool_of_spawned_processes_runs_a_study(undisturbed):
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, mp_context=context) as pool:
+        assert_same(run(executor=pool), undisturbed)
 
 
 def test_failures_stay_in_their_rows():

@@ -1,0 +1,55 @@
+"""How many replicates a default batch holds, from the devices that will run it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import jaxprs_in_params
+
+_CPU_ARRAY_BYTES = 2**25
+"""On a CPU a batch slows down once its largest array outgrows the cache."""
+_MOST_ON_A_CPU = 256
+"""More gain no speed there, and an interruption would lose more."""
+_ARRAYS_PER_MEMORY = 32
+"""An accelerator is given room for this many of the largest array: 16 alive at once, in half of
+its memory. A trial that needs more fails, and its batch is halved."""
+_MOST_ON_AN_ACCELERATOR = 2**14
+"""Of the order of its number of cores, which even a trial of scalars then keeps busy."""
+
+
+class Room(NamedTuple):
+    """What a batch may take on each of a process's devices."""
+
+    array_bytes: int
+    replicates: int
+    num_devices: int
+
+    def batch_size(self, largest_array: int) -> int:
+        """Over all devices, given the bytes of one replicate's largest array."""
+        each = min(max(self.array_bytes // largest_array, 1), self.replicates)
+        return each * self.num_devices
+
+
+def local_room() -> Room:
+    devices = jax.local_devices()
+    # Every device gets an equal share of a batch, so the smallest decides.
+    memory = min(map(_accelerator_memory, devices))
+    if not memory:
+        return Room(_CPU_ARRAY_BYTES, _MOST_ON_A_CPU, len(devices))
+    return Room(memory // _ARRAYS_PER_MEMORY, _MOST_ON_AN_ACCELERATOR, len(devices))
+
+
+def _accelerator_memory(device: Any) -> int:
+    """In bytes; zero for a CPU, and for a device that does not tell."""
+    if device.platform == "cpu":
+        return 0
+    return (device.memory_stats() or {}).get("bytes_limit", 0)
+
+
+def most_elements(jaxpr: Any) -> int:
+    """The size of the largest array in a traced program."""
+    sizes = [1]
+    for equation in jaxpr.eqns:
+        sizes += [math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars]
+        sizes += map(most_elements, jaxprs_in_params(equation.params))
+    return max(sizes)
