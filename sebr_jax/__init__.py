@@ -21,7 +21,7 @@ from sebr_jax.models.quantile.sampler import sbqr
 from sebr_jax.models.sparse.ridge import sample_ridge
 from sebr_jax.models.sparse.samplers import sblm_hs, sblm_modelsel, sblm_ssvs
 from sebr_jax.models.spline.sampler import sbsm
-from sebr_jax.posterior import Posterior
+from sebr_jax.posterior.fit import Posterior
 from sebr_jax.study.designs import simulate
 from sebr_jax.study.folder import load_study
 from sebr_jax.study.runner import run_study

@@ -1,6 +1,6 @@
 """Scores of predictions and of variable selection."""
 
-from sebr_jax.study.scores import (
+from sebr_jax.posterior.scores import (
     check_loss,
     coverage,
     crps,

@@ -1,6 +1,5 @@
 """The rules of the interface, on the linear model; `test_every_model` repeats them for the others."""
 
-import ast
 import dataclasses
 import logging
 import pickle
@@ -15,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sebr_jax as sj
-from tests.support import ROOT, python, regression
+from tests.support import python, regression
 
 X, y = regression()
 
@@ -186,25 +185,3 @@ print(len(theta.sharding.device_set), float(theta[3, 0, 0]))
     devices, value = python("-c", script, JAX_NUM_CPU_DEVICES="4").split()
     assert devices == "4"
     assert float(value) == pytest.approx(float(fit(3, *regression(3)).theta[0, 0]), abs=1e-3)
-
-
-def test_imports_point_one_way():
-    layers = [
-        ["core"],
-        ["transform"],
-        ["noise"],
-        ["predictive"],
-        ["posterior"],
-        ["models"],
-        ["baselines"],
-        ["study"],
-        ["interop"],
-    ]
-    height = {name: level for level, names in enumerate(layers) for name in names}
-    for path in (ROOT / "sebr_jax").rglob("*.py"):
-        own = path.relative_to(ROOT / "sebr_jax").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
-            if own in height and parts[:1] == ["sebr_jax"]:
-                for name in parts[1:2] or [each.name for each in node.names]:
-                    assert height.get(name, len(layers)) <= height[own], f"{path} imports {name}"

@@ -5,6 +5,7 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.records import per_draw, record
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Data, Float
 from sebr_jax.transform.transformation import Image, Path
 
@@ -22,16 +23,20 @@ def box_cox(y: Data, power: Data) -> Array:
 
 def signed_power(y: Array, power: Array) -> Array:
     """`box_cox` for use inside a fit: at λ = 0, a y ≤ 0 lies far below all others."""
-    power = jnp.maximum(power, _LEAST_POWER)
-    exponent = power * jnp.log(jnp.abs(y))
-    return jnp.where(y > 0, jnp.expm1(exponent), -jnp.exp(exponent) - 1) / power
+    power = xp.maximum(power, _LEAST_POWER)
+    exponent = power * xp.log(xp.abs(y))
+    return xp.where(y > 0, xp.expm1(exponent), -xp.exp(exponent) - 1) / power
 
 
 def box_cox_inverse(z: Data, power: Data) -> Array:
     """sign(λz + 1)·|λz + 1|^(1/λ), which is exp z at λ = 0."""
-    power = jnp.maximum(_checked_power(power), _LEAST_POWER)
-    step = power * jnp.asarray(checks.as_numbers(z, "z"))
-    return jnp.sign(step + 1) * jnp.exp(jnp.log1p(jnp.where(step < -1, -2 - step, step)) / power)
+    return signed_root(jnp.asarray(checks.as_numbers(z, "z")), _checked_power(power))
+
+
+def signed_root(z: Array, power: Array) -> Array:
+    power = xp.maximum(power, _LEAST_POWER)
+    step = power * z
+    return xp.sign(step + 1) * xp.exp(xp.log1p(xp.where(step < -1, -2 - step, step)) / power)
 
 
 def _checked_power(power: Data) -> Array:
@@ -52,7 +57,7 @@ class PowerTransformation:
     unit: Float[Array, ""]
 
     def is_valid(self) -> Array:
-        return jnp.isfinite(self.loc / self.scale + self.scale).all()
+        return xp.isfinite(self.loc / self.scale + self.scale).all()
 
     def typical_y(self) -> np.ndarray:
         # Near y = unit, every power gives about y / unit − 1.
@@ -61,25 +66,21 @@ class PowerTransformation:
 
     def forward(self, y: Array) -> Image:
         y = y / self.unit
-        raw, log_slope = y, -jnp.log(self.scale * self.unit)[:, None] + jnp.zeros_like(y)
+        raw = y
+        log_slope = -xp.log(self.scale * self.unit)[:, None] + xp.zeros_like(y)
         if self.power is not None:
             power = self.power[:, None]
-            raw, log_slope = (
-                signed_power(y, power),
-                log_slope + jnp.where(power == 1, 0, (power - 1) * jnp.log(jnp.abs(y))),
-            )
+            raw = signed_power(y, power)
+            log_slope = log_slope + xp.where(power == 1, 0, (power - 1) * xp.log(xp.abs(y)))
         value = (raw - self.loc[:, None]) / self.scale[:, None]
         return Image(value, value, value, log_slope)
 
     def inverse(self, z: Array) -> Array:
         raw = self.loc[:, None] + self.scale[:, None] * z
-        return self.unit * (
-            raw if self.power is None else box_cox_inverse(raw, self.power[:, None])
-        )
+        return self.unit * (raw if self.power is None else signed_root(raw, self.power[:, None]))
 
     def path(self) -> Path:
-        def follow(v: Array) -> tuple[Array, Array]:
-            y = self.inverse(v[None])[0]
-            return y, self.forward(y).value.T
+        def y(v: Array) -> Array:
+            return self.inverse(v[None])[0]
 
-        return follow
+        return Path(y, lambda v: self.forward(y(v)).value.T)

@@ -1,25 +1,46 @@
-"""Work in batches of bounded memory, with an optional progress bar."""
+"""Work in batches of bounded memory, on few distinct shapes."""
 
-import threading
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from sebr_jax.core.tracing import materialize
+from sebr_jax.core import devices
+from sebr_jax.core import progress as bars
+from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Int
+from sebr_jax.core.workarounds import materialize
 
 T = TypeVar("T")
 State = TypeVar("State")
 
-BATCH_ELEMENTS = 2**22
-"""Elements in each of the largest arrays of a default batch."""
+_HOST_ELEMENTS = 2**17
+"""NumPy makes an array for every operation, so its batches should stay in the processor's cache."""
+_CPU_ELEMENTS = 2**22
+"""XLA fuses operations, and its batches need only be large enough to share among threads."""
+_LEAST_SIZE_STEP = 8
 
 
-def default_batch(elements_each: int, at_least: int = 1) -> int:
-    return max(BATCH_ELEMENTS // max(elements_each, 1), at_least)
+def default_batch(elements_each: int, at_least: int = 1, on_cpu: int = _CPU_ELEMENTS) -> int:
+    """How many items go in a batch, if each has so many elements in the largest array."""
+    elements = _HOST_ELEMENTS if on_host() else devices.batch_elements(on_cpu)
+    return max(elements // max(elements_each, 1), at_least)
+
+
+def size_class(size: int) -> int:
+    """The size to pad to, so that nearby sizes share a program: four classes to each doubling."""
+    step = max(2 ** (max(size - 1, 1).bit_length() - 3), _LEAST_SIZE_STEP)
+    return -(-size // step) * step
+
+
+def pad_rows(array: Any, size: int) -> Any:
+    """A concrete array with its last row repeated up to `size` rows."""
+    if len(array) == size:
+        return array
+    return np.concatenate([array, np.repeat(array[-1:], size - len(array), axis=0)])
 
 
 def scan_batches(
@@ -36,18 +57,23 @@ def scan_batches(
     num_batches = max(-(-count // batch_size), 1)
     size = -(-count // num_batches)
 
-    def body(state: State, index: Array) -> tuple[State, T]:
-        state, result = function(state, index * size + jnp.arange(size, dtype=jnp.int32))
+    def body(state: State, index: Any) -> tuple[State, T]:
+        state, result = function(state, index * size + xp.arange(size, dtype=np.int32))
         if progress:
-            # Passing an element of the result makes the bar wait for it.
-            jax.debug.callback(_advance, index, num_batches, jax.tree.leaves(result)[0].ravel()[0])
+            bars.advance(index, num_batches, result)
         # Fused into the write of its result, a batch's last steps would run on one thread.
         return state, result if num_batches == 1 else materialize(result)
 
     if num_batches == 1:
-        return body(state, jnp.int32(0))[1]
-    results = lax.scan(body, state, jnp.arange(num_batches, dtype=jnp.int32))[1]
-    return jax.tree.map(lambda x: x.reshape(num_batches * size, *x.shape[2:])[:count], results)
+        return body(state, np.int32(0))[1]
+    if not on_host():
+        stacked = lax.scan(body, state, xp.arange(num_batches, dtype=np.int32))[1]
+        return jax.tree.map(lambda x: x.reshape(num_batches * size, *x.shape[2:])[:count], stacked)
+    results = []
+    for index in range(num_batches):
+        state, result = body(state, index)
+        results.append(result)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
 def map_batches(
@@ -60,29 +86,48 @@ def map_batches(
     return scan_batches(lambda _, ids: (None, function(ids)), None, count, batch_size, progress)
 
 
-def map_rows(function: Callable[..., T], rows: tuple[Array, ...], batch_size: int) -> T:
-    """Apply `function` to matching blocks of rows of several arrays."""
-    count = len(rows[0])
+def _host_blocks(rows: Any, count: int, size: int) -> Any:
+    for start in range(0, count, size):
+        yield start, jax.tree.map(operator.itemgetter(slice(start, start + size)), rows)
+
+
+def map_rows(function: Callable[..., T], rows: tuple[Any, ...], batch_size: int) -> T:
+    """Apply `function` to matching blocks of rows of several arrays, or trees of them."""
+    count = len(jax.tree.leaves(rows)[0])
     if count <= batch_size:
         return function(*rows)
-    return map_batches(
-        lambda ids: function(*(jnp.take(each, ids, axis=0, mode="clip") for each in rows)),
-        count,
-        batch_size,
-    )
+    if not on_host():
+        return map_batches(
+            lambda ids: function(*jax.tree.map(lambda x: xp.take(x, ids, 0, mode="clip"), rows)),
+            count,
+            batch_size,
+        )
+    joined: list[np.ndarray] = []
+    for start, block in _host_blocks(rows, count, batch_size):
+        parts, structure = jax.tree.flatten(function(*block))
+        joined = joined or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+        for whole, part in zip(joined, parts, strict=True):
+            whole[start : start + batch_size] = part
+    return structure.unflatten(joined)
 
 
-_bars: dict[int, Any] = {}
-_bars_lock = threading.Lock()
+def reduce_rows(
+    function: Callable[..., T], rows: tuple[Any, ...], width: int, join: Any = operator.add
+) -> T:
+    """function(*rows), for a function that sums over rows, or reduces them by `join`.
+
+    The host goes block by block, for arrays `width` wide; XLA needs no help.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    if not on_host() or count <= default_batch(width):
+        return function(*rows)
+    parts = (function(*block) for _, block in _host_blocks(rows, count, default_batch(width)))
+    total = next(parts)
+    for part in parts:
+        total = jax.tree.map(join, total, part)
+    return total
 
 
-def _advance(index: Any, total: Any, _: Any) -> None:
-    from tqdm.auto import tqdm
-
-    done, total = int(index) + 1, int(total)
-    with _bars_lock:
-        if total not in _bars:
-            _bars[total] = tqdm(total=total, desc="Sampling", unit="batch")
-        _bars[total].update(done - _bars[total].n)
-        if done == total:
-            _bars.pop(total).close()
+def by_rows(function: Callable[..., T], rows: tuple[Any, ...], width: int = 1) -> T:
+    """function(*rows), for a function that treats each row alone; on the host, block by block."""
+    return map_rows(function, rows, default_batch(width)) if on_host() else function(*rows)

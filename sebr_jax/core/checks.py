@@ -1,5 +1,6 @@
 """Turn what users pass into arrays and numbers, or say what is wrong with it."""
 
+import itertools
 import math
 import numbers
 import os
@@ -17,6 +18,9 @@ from sebr_jax.core.typing import Data
 
 Names = tuple[Any, ...] | None
 """The names of columns; None stands for one without."""
+
+_HEADROOM = 1e3
+"""Predictions need about three digits of the spread of y, and as many above its largest value."""
 
 
 class FitWarning(UserWarning):
@@ -38,6 +42,15 @@ def column_names(values: Data) -> Names:
     if columns is None or not all(isinstance(name, str) for name in columns):
         return None
     return tuple(columns)
+
+
+def joined_names(*parts: Data) -> Names:
+    """The names of several matrices side by side, if any of them has names."""
+    given = [each for each in parts if each is not None]
+    if not any(map(column_names, given)):
+        return None
+    names = (column_names(each) or [None] * _as_rows(each, "").shape[1] for each in given)
+    return tuple(itertools.chain(*names))
 
 
 def column_label(index: int, names: Names) -> str:
@@ -104,10 +117,15 @@ def require(valid: Any, values: Any, name: str, fix: str, names: Names = None) -
     raise ValueError(f"{name} is {shown}{_place([int(i) for i in index], names)}. {fix}")
 
 
-def require_finite(values: Any, name: str, names: Names = None) -> None:
-    if not is_traced(values):
-        fix = "All values must be finite: drop or fill the rows with NaN or inf."
-        require(np.isfinite(values), values, name, fix, names)
+def require_finite(values: Any, name: str, names: Names = None, absent: Any = None) -> None:
+    """Rows that are `absent` may hold anything."""
+    if is_traced(values, absent):
+        return
+    valid = np.isfinite(values)
+    if absent is not None:
+        valid = (valid.T | absent).T
+    fix = "All values must be finite: drop or fill the rows with NaN or inf."
+    require(valid, values, name, fix, names)
 
 
 def as_vector(values: Data, name: str) -> Any:
@@ -120,20 +138,24 @@ def as_vector(values: Data, name: str) -> Any:
 
 def as_matrix(values: Data, name: str) -> Any:
     """A finite 2-D array; a vector is one column."""
+    matrix = _as_rows(values, name)
+    require_finite(matrix, name, column_names(values))
+    return matrix
+
+
+def _as_rows(values: Data, name: str) -> Any:
     array = as_numbers(values, name)
     if array.ndim not in (1, 2):
         raise ValueError(
             f"{name} must have one row per observation, but has shape {array.shape}. "
             "For a stack of data sets, call the function under jax.vmap."
         )
-    matrix = array[:, None] if array.ndim == 1 else array
-    require_finite(matrix, name, column_names(values))
-    return matrix
+    return array[:, None] if array.ndim == 1 else array
 
 
 def as_regression_data(X: Data, y: Data, name: str = "X") -> tuple[Any, Any]:
-    """A matrix and a response with the same rows."""
-    response, matrix = as_numbers(y, "y"), as_matrix(X, name)
+    """A matrix and a response with the same rows. Their values are not checked."""
+    response, matrix = as_numbers(y, "y"), _as_rows(X, name)
     if response.ndim == 2 and response.shape[1] > 1 and matrix.shape[1] == 1:
         raise ValueError(
             f"y has {response.shape[1]} columns and {name} has one, so they look swapped. "
@@ -143,14 +165,15 @@ def as_regression_data(X: Data, y: Data, name: str = "X") -> tuple[Any, Any]:
     require_same_rows(matrix, name, response, "y")
     if matrix.shape[1] == 0:
         raise ValueError(f"{name} has no columns; pass at least one covariate.")
-    indexes = [getattr(each, "index", None) for each in (X, y)]
-    if all(hasattr(index, "equals") for index in indexes):
-        _warn_if_shuffled(*indexes, name=name)
+    warn_if_shuffled(X, y, name)
     return matrix, response
 
 
-def _warn_if_shuffled(first: Any, second: Any, *, name: str) -> None:
-    if not first.equals(second) and first.isin(second).all():
+def warn_if_shuffled(values: Data, y: Data, name: str) -> None:
+    first, second = (getattr(each, "index", None) for each in (values, y))
+    if not all(hasattr(index, "equals") for index in (first, second)):
+        return
+    if not first.equals(second) and first.isin(second).all():  # type: ignore[union-attr]
         warn(
             f"{name} and y have the same index labels in different orders. Rows are paired by "
             f"position; to pair them by label, pass y.loc[{name}.index]."
@@ -173,11 +196,12 @@ def working_dtype(*arrays: Any) -> np.dtype:
 
 
 def warn_if_unrepresentable(y: np.ndarray, dtype: Any) -> None:
-    limits, (low, high) = np.finfo(dtype), np.quantile(widen(y), [0.1, 0.9])
+    limits = np.finfo(dtype)
+    low, high = np.quantile(widen(y), [0.1, 0.9])
     if low == high:
         low, high = float(y.min()), float(y.max())
-    blurred = high - low < max(1e3 * limits.eps * max(abs(low), abs(high)), 1e3 * limits.tiny)
-    if blurred or np.abs(widen(y)).max() > float(limits.max) / 1e3:
+    blurred = high - low < _HEADROOM * max(limits.eps * max(abs(low), abs(high)), limits.tiny)
+    if blurred or np.abs(widen(y)).max() > float(limits.max) / _HEADROOM:
         warn(
             f"{dtype} cannot represent the spread of y (mostly {low:.10g} to {high:.10g}), so "
             "predictions will be coarse or overflow. Shift or rescale y, or use float64."

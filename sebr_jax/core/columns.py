@@ -1,18 +1,26 @@
 """Centre, scale and whiten covariates, in training and again in prediction."""
 
-import contextlib
 import dataclasses
 from typing import Any
 
 import numpy as np
 
 from sebr_jax.core import linalg
+from sebr_jax.core.batching import by_rows, reduce_rows
 from sebr_jax.core.checks import Names, column_label
 from sebr_jax.core.records import record
-from sebr_jax.core.tracing import is_traced, namespace, on_host_if_concrete, product, widen
+from sebr_jax.core.special import sign_of
+from sebr_jax.core.tracing import is_traced, namespace, on_host, on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.core.weighting import Weighting, gram
+from sebr_jax.core.workarounds import product
 
-_HOST_ROWS = 2**14
+_WELL_CONDITIONED = 100
+"""While R⁻¹ stays below this, a float64 Gram matrix still gives R twelve digits."""
+_LEAST_NEW_LENGTH = {"float32": 1e-5, "float64": 1e-7}
+"""A column is collinear if the earlier ones leave less than this share of its length."""
+_NAMED_WEIGHT = 1e-4
+"""A column with a smaller part in a collinearity is not named."""
 
 
 @record
@@ -39,57 +47,61 @@ class Columns:
             # A traced fit cannot centre X on the host, so X goes along with its rounding error.
             leading = X.astype(dtype)
             return _encode(self, leading, (widen(X) - leading).astype(dtype), dtype=dtype)
-        if is_traced(X) or len(X) <= _HOST_ROWS:
-            return _encode(self, X, dtype=dtype)
-        encoded: Any = np.empty(X.shape, dtype)
-        for start in range(0, len(X), _HOST_ROWS):
-            rows = slice(start, start + _HOST_ROWS)
-            encoded[rows] = _encode(self, X[rows], dtype=dtype)
-        return encoded
+        return _encode(self, X, dtype=dtype)
 
     def slopes(self, coefficients: Float[Array, "draws p"]) -> tuple[Array, Array]:
         """θ in the units of X, and xᵀθ at the centre of X."""
         if self.whitening is not None:
-            coefficients = coefficients @ self.whitening[0].T
+            coefficients = product(coefficients, self.whitening[0].T)
         theta = coefficients * self.active / self.scale
         return theta, theta @ self.center[0]
 
 
-def _standardized(columns: Columns, X: Any, error: Any = 0) -> Any:
-    return (
-        ((widen(X) - columns.center[0]) + (error - columns.center[1]))
-        / columns.scale
-        * columns.active
-    )
+def _standardized(columns: Columns, X: Any, error: Any = None) -> Any:
+    low_digits = -columns.center[1] if error is None else error - columns.center[1]
+    return ((widen(X) - columns.center[0]) + low_digits) * (columns.active / widen(columns.scale))
 
 
 @on_host_if_concrete
-def _encode(columns: Columns, X: Any, error: Any = 0, *, dtype: Any) -> Any:
-    encoded = _standardized(columns, X, error)
-    if columns.whitening is not None:
-        encoded = product(encoded, widen(columns.whitening).sum(axis=0))
-    return encoded.astype(dtype)
+def _encode(columns: Columns, X: Any, error: Any = None, *, dtype: Any) -> Any:
+    def block(X: Any, error: Any) -> Any:
+        encoded = _standardized(columns, X, error)
+        if columns.whitening is not None:
+            encoded = product(encoded, widen(columns.whitening).sum(axis=0))
+        return encoded.astype(dtype)
+
+    return by_rows(block, (X, error), X.shape[1])
 
 
 @on_host_if_concrete
-def _moments(X: Any, *, dtype: Any) -> tuple[Columns, Any]:
-    xp, X = namespace(X), widen(X)
-    leading = X.mean(axis=0).astype(dtype)
-    centered = X - leading
-    error = centered.mean(axis=0).astype(dtype)
-    centered = centered - error
-    active = (X[0] != X).any(axis=0)
-    largest = xp.where(active, xp.abs(centered).max(axis=0), 1)  # keeps the squares in range
-    scale = xp.where(active, largest * xp.sqrt(((centered / largest) ** 2).mean(axis=0)), 1)
-    columns = Columns(xp.stack([leading, error]), scale.astype(dtype), active)
+def _moments(X: Any, weighting: Weighting, *, dtype: Any) -> tuple[Columns, Any]:
+    """The columns' map, and which of them the precision can hold."""
+    share, width = weighting.weight / weighting.total, X.shape[1]
+    first = widen(X[0])
+    # Dividing by the largest departure keeps the squares in range.
+    largest = reduce_rows(lambda X: xp.abs(widen(X) - first).max(axis=0), (X,), width, xp.maximum)
+    active = largest != 0
+    largest = xp.where(active, largest, 1)
+    leading = reduce_rows(lambda X, share: share @ widen(X), (X, share), width).astype(dtype)
+
+    error = reduce_rows(lambda X, share: share @ (widen(X) - leading), (X, share), width)
+    error = error.astype(dtype)
+
+    def variance(X: Any, share: Any) -> Any:
+        return share @ xp.square((widen(X) - leading - error) / largest)
+
+    scale = xp.where(active, largest * xp.sqrt(reduce_rows(variance, (X, share), width)), 1)
+    columns = Columns(center=xp.stack([leading, error]), scale=scale.astype(dtype), active=active)
     return columns, xp.isfinite(columns.scale) & (columns.scale >= np.finfo(dtype).tiny)
 
 
-def standardize(X: Any, dtype: Any, names: Names, name: str = "X") -> tuple[Columns, Any]:
+def standardize(
+    X: Any, weighting: Weighting, dtype: Any, names: Names, name: str = "X"
+) -> tuple[Columns, Any]:
     """Columns with mean 0 and variance 1, and whether X allows it."""
-    columns, in_range = _moments(X, dtype=dtype)
+    columns, in_range = _moments(X, weighting, dtype=dtype)
     usable = columns.active | (X[0] == 1)
-    if not is_traced(X):
+    if not is_traced(columns):
         if not usable.all():
             raise ValueError(
                 f"Column {column_label(int(usable.argmin()), names)} of {name} is constant, so it "
@@ -102,68 +114,82 @@ def standardize(X: Any, dtype: Any, names: Names, name: str = "X") -> tuple[Colu
                 f"Column {column_label(int(in_range.argmin()), names)} of {name} is too large or "
                 f"too small for {dtype}. Change its units."
             )
-    finite = namespace(X).isfinite(columns.center).all()
+    finite = namespace(columns).isfinite(columns.center).all()
     return columns, finite & (usable & in_range).all() & columns.active.any()
 
 
-def center_locations(points: Any, dtype: Any, each: bool) -> tuple[Columns, Any]:
+def center_locations(
+    points: Any, weighting: Weighting, dtype: Any, each: bool
+) -> tuple[Columns, Any]:
     """Centred points of unit spread: in `each` dimension, or overall, which keeps their geometry."""
-    columns, in_range = _moments(points, dtype=dtype)
-    xp, ok = namespace(points), in_range.all() & columns.active.any()
-    if not is_traced(points) and not ok:
+    columns, in_range = _moments(points, weighting, dtype=dtype)
+    arrays = namespace(columns)
+    ok = in_range.all() & columns.active.any()
+    if not is_traced(columns) and not ok:
         raise ValueError(f"The locations must vary, and by an amount that {dtype} can hold.")
-    common = xp.full_like(columns.scale, (columns.scale * columns.active).max())
-    ok = ok & xp.isfinite(columns.center).all()
+    common = arrays.full_like(columns.scale, (columns.scale * columns.active).max())
+    ok = ok & arrays.isfinite(columns.center).all()
     return columns if each else dataclasses.replace(columns, scale=common), ok
 
 
 @on_host_if_concrete
-def _triangle(columns: Columns, X: Any) -> Any:
+def _triangle(columns: Columns, X: Any, weighting: Weighting) -> Any:
     """R of the QR factorization of the unit-length columns, with a positive diagonal."""
-    xp = namespace(columns, X)
-    unit = _standardized(columns, X) / len(X) ** 0.5
+    share = weighting.weight / weighting.total
     # An extra row for each column set aside keeps R invertible and the shapes static.
-    unit = xp.concatenate([unit, xp.diag(~columns.active).astype(unit.dtype)])
-    if xp is np:
-        # In float64, and for columns that are far from collinear, Cholesky is as good and faster.
-        with contextlib.suppress(np.linalg.LinAlgError):
-            R = np.linalg.cholesky(product(unit.T, unit), upper=True)
-            if np.abs(np.linalg.inv(R)).max() < 100:
-                return R
-    R = linalg.on_either("qr", unit, mode="r")
-    return R * xp.where(xp.diagonal(R) < 0, -1, 1).astype(R.dtype)[:, None]
+    set_aside = xp.diag(~columns.active).astype(share.dtype)
+    if on_host():
+        products = reduce_rows(
+            lambda X, share: gram(_standardized(columns, X), share), (X, share), X.shape[1]
+        )
+        R = linalg.cholesky(products + set_aside).T
+        if np.abs(linalg.inverse(R)).max() < _WELL_CONDITIONED:
+            return R
+    unit = _standardized(columns, X) * xp.sqrt(share)[:, None]
+    R = linalg.triangle(xp.concatenate([unit, set_aside]))
+    return R * sign_of(xp.diagonal(R) >= 0, R.dtype)[:, None]
 
 
 @on_host_if_concrete
-def _with_whitening(columns: Columns, R: Any, *, n: int) -> Columns:
-    xp, dtype = namespace(R), columns.scale.dtype
-    exact = linalg.on_either("inv", R) / n**0.5
+def _with_whitening(columns: Columns, R: Any, weighting: Weighting) -> Columns:
+    dtype = columns.scale.dtype
+    exact = linalg.inverse(R) / xp.sqrt(weighting.total)
     leading = exact.astype(dtype)
-    return dataclasses.replace(
-        columns, whitening=xp.stack([leading, (exact - leading).astype(dtype)])
+    whitening = xp.stack([leading, (exact - leading).astype(dtype)])
+    return dataclasses.replace(columns, whitening=whitening)
+
+
+def _too_many_columns(name: str, p: int, n: float) -> ValueError:
+    return ValueError(
+        f"{name} has p = {p} columns for n = {n:g} rows, and this model needs "
+        "p < n − 1. Drop columns, or use sblm_hs, which allows p > n."
     )
 
 
-def whiten(X: Any, dtype: Any, names: Names, name: str = "X") -> tuple[Columns, Any]:
-    """Columns that are orthonormal and centred on X, and whether X allows it."""
-    n, p = X.shape
-    num_slopes = p if is_traced(X) else p - int((X == 1).all(axis=0).sum())
-    if num_slopes >= n - 1:
-        raise ValueError(
-            f"{name} has p = {num_slopes} columns for n = {n} rows, and this model needs "
-            "p < n − 1. Drop columns, or use sblm_hs, which allows p > n."
-        )
-    columns, ok = standardize(X, dtype, names, name)
-    R = _triangle(columns, X)
-    # The diagonal is the share of each column's length that the earlier ones do not explain.
-    tolerance = 1e-5 if X.dtype == np.float32 or R.dtype == np.float32 else 1e-7
-    independent = R.diagonal() > tolerance
-    if not is_traced(X) and not independent.all():
-        last = int(independent.argmin())
-        weights = np.abs(np.linalg.solve(R[:last, :last], R[:last, last]))
-        others = [column_label(int(j), names) for j in np.flatnonzero(weights > 1e-4)]
-        raise ValueError(
-            f"Columns {', '.join(others)} and {column_label(last, names)} of {name} are collinear "
-            "(with the intercept, one is a combination of the others). Drop one of them."
-        )
-    return _with_whitening(columns, R, n=n), ok & independent.all()
+def _collinear(R: np.ndarray, last: int, names: Names, name: str) -> ValueError:
+    weights = np.abs(np.linalg.solve(R[:last, :last], R[:last, last]))
+    others = [column_label(int(j), names) for j in np.flatnonzero(weights > _NAMED_WEIGHT)]
+    return ValueError(
+        f"Columns {', '.join(others)} and {column_label(last, names)} of {name} are collinear "
+        "(with the intercept, one is a combination of the others). Drop one of them."
+    )
+
+
+def whiten(
+    X: Any, weighting: Weighting, dtype: Any, names: Names, name: str = "X"
+) -> tuple[Columns, Any]:
+    """Columns that are centred and orthonormal under the weights, and whether X allows it."""
+    most_rows = len(X) if weighting.binary else np.inf
+    n = most_rows if is_traced(weighting) else float(weighting.total)
+    if X.shape[1] >= n - 1:
+        p = X.shape[1] if is_traced(X) else int((X != 1).any(axis=0).sum())
+        if p >= n - 1:
+            raise _too_many_columns(name, p, n)
+    columns, ok = standardize(X, weighting, dtype, names, name)
+    R = _triangle(columns, X, weighting)
+    single = X.dtype == np.float32 or R.dtype == np.float32
+    independent = R.diagonal() > _LEAST_NEW_LENGTH["float32" if single else "float64"]
+    if not is_traced(R) and not independent.all():
+        raise _collinear(R, int(independent.argmin()), names, name)
+    enough_rows = columns.active.sum() < weighting.total - 1
+    return _with_whitening(columns, R, weighting), ok & independent.all() & enough_rows

@@ -19,7 +19,7 @@ class Options:
     num_chains: int = 1
     batch_size: int | None = None
     progress: bool = False
-    traced: bool = field(default_factory=under_transformation)
+    stacked: bool = field(default_factory=under_transformation)
     """Whether the call may be one of a stack, whose size multiplies every array."""
 
     def __post_init__(self) -> None:
@@ -36,3 +36,8 @@ class Options:
     @property
     def refined(self) -> bool:
         return self.method == "refined"
+
+    @property
+    def num_steps(self) -> int:
+        """Draws made, with those that the chains drop."""
+        return self.num_draws + self.num_warmup * self.num_chains

@@ -1,61 +1,38 @@
-"""Philox-4x32-10 (Salmon and others, 2011), bit for bit as JAX's, for sharded programs.
+"""Philox-4x32-10 (Salmon and others, 2011): four random words from a key and a counter.
 
-JAX's own uses the high half of a product, an operation that jaxlib 0.10 cannot partition.
+It gives the bits of JAX's generator of that name, on the host too, and it can be sharded.
 """
 
-import math
-
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.random import define_prng_impl
 
+from sebr_jax.core.tracing import on_host
 from sebr_jax.core.typing import Array
+from sebr_jax.core.workarounds import wide_product
 
+_ROUNDS = 10
 _MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
-_KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
+_KEY_STEPS = 0x9E3779B9, 0xBB67AE85
+
+Words = tuple[Array, Array, Array, Array]
 
 
-def _product(word: Array, constant: int) -> tuple[Array, Array]:
-    """The high and low words, by long multiplication in 16-bit digits."""
-    high, low = np.uint32(constant >> 16), np.uint32(constant & 0xFFFF)
-    middle = (word >> 16) * low + (((word & 0xFFFF) * low) >> 16)
-    carry = ((word & 0xFFFF) * high + (middle & 0xFFFF)) >> 16
-    return (word >> 16) * high + (middle >> 16) + carry, word * np.uint32(constant)
+def _rounds(key: tuple[Array, Array], counter: Words) -> Words:
+    a, b, c, d = counter
+    for number in range(_ROUNDS):
+        first, second = (
+            word + np.uint32(number * step % 2**32)
+            for word, step in zip(key, _KEY_STEPS, strict=True)
+        )
+        high_a, low_a = wide_product(a, _MULTIPLIERS[0])
+        high_c, low_c = wide_product(c, _MULTIPLIERS[1])
+        a, b, c, d = high_c ^ b ^ first, low_c, high_a ^ d ^ second, low_a
+    return a, b, c, d
 
 
-@jax.jit
-def _scramble(key: Array, words: tuple[Array, ...]) -> tuple[Array, ...]:
-    def one_round(number: Array, words: tuple[Array, ...]) -> tuple[Array, ...]:
-        now = key + number * _KEY_STEPS
-        first, second = _product(words[0], _MULTIPLIERS[0]), _product(words[2], _MULTIPLIERS[1])
-        return second[0] ^ words[1] ^ now[0], second[1], first[0] ^ words[3] ^ now[1], first[1]
-
-    return lax.fori_loop(np.uint32(0), np.uint32(10), one_round, words)
+_traced_rounds = jax.jit(_rounds)
 
 
-def _counters(shape: tuple[int, ...]) -> Array:
-    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-
-
-def _fold_in(key: Array, data: Array | int) -> Array:
-    word = jnp.asarray(data, jnp.uint32)
-    return jnp.stack(_scramble(key, (0 * word, 0 * word, 0 * word, word))[:2], axis=-1)
-
-
-def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
-    count = _counters(shape)
-    a, b, c, d = _scramble(key, (0 * count, count, 0 * count, 0 * count))
-    return a.astype(jnp.uint64) << 32 | b if width == 64 else a ^ b ^ c ^ d
-
-
-PORTABLE_PHILOX = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="philox4x32")),
-    split=lambda key, shape: _fold_in(key, _counters(shape)),
-    random_bits=_random_bits,
-    fold_in=_fold_in,
-    name="portable_philox",
-    tag="pphx",
-)
+def scramble(key: tuple[Array, Array], counter: Words) -> Words:
+    """The words of the key and of the counter broadcast against one another."""
+    return (_rounds if on_host() else _traced_rounds)(key, counter)

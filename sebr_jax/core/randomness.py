@@ -1,8 +1,7 @@
 """Keys and the few random variates that the samplers need.
 
-Keys travel as two plain words and drive JAX's Philox generator, which on CPU runs and compiles
-about three times faster than the default one. Each draw's numbers come from its own key, so no
-result depends on how draws are batched.
+A key is two plain words, and a stack of keys has them on its last axis. Each draw's numbers come
+from its own key, so no result depends on how draws are batched.
 """
 
 import math
@@ -11,13 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from sebr_jax.core.philox import PORTABLE_PHILOX
-from sebr_jax.core.tracing import is_traced
+from sebr_jax.core import special
+from sebr_jax.core.philox import Words, scramble
+from sebr_jax.core.tracing import is_traced, xp
 from sebr_jax.core.typing import Array, Float, Int, Key, Seed
 
 GAMMA_UNIFORMS = 16
+"""Eight proposals, each accepted with a chance above 0.95, all fail once in 1e10 draws."""
+_SERIES_BELOW = 0.03
+"""Below this step, four terms of a series are more exact than the closed form in float32."""
 _STREAMS = {"predict": 2**30, "resample": 2**29, "layout": 2**28, "rows": 2**28 + 1, "pit": 2**27}
 
 
@@ -43,40 +45,63 @@ def as_key(seed: Seed) -> Key:
     )
 
 
-def typed(key: Key) -> Array:
-    """The key in the form that `jax.random` takes."""
-    return jax.random.wrap_key_data(
-        key, impl="philox4x32" if jax.device_count() == 1 else PORTABLE_PHILOX
-    )
-
-
-def split(key: Key, count: int = 2) -> Key:
-    return jax.random.key_data(jax.random.split(typed(key), count))
-
-
 def keys_for(key: Key, ids: Int[Array, " count"]) -> Key:
-    """One key per id."""
-    return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(typed(key), ids))
+    """One key per id, on a new axis before the words."""
+    zero = xp.zeros((), np.uint32)
+    words = scramble((key[..., :1], key[..., 1:]), (zero, zero, zero, ids.astype(np.uint32)))
+    return xp.stack(words[:2], axis=-1)
+
+
+def split(key: Key, count: int = 2) -> tuple[Key, ...]:
+    children = keys_for(key, xp.arange(count))
+    return tuple(children[..., number, :] for number in range(count))
 
 
 def stream(key: Key, purpose: str) -> Key:
     """A child far from the first few, which fitting uses, so that one key can serve every purpose."""
-    return keys_for(key, jnp.array([_STREAMS[purpose]]))[0]
+    return keys_for(key, xp.array([_STREAMS[purpose]]))[..., 0, :]
+
+
+def _words(first: Array, second: Array, counts: Array) -> Words:
+    zero = xp.zeros((), np.uint32)
+    return scramble((first, second), (zero, counts, zero, zero))
+
+
+def _from_word(word: Array, dtype: Any) -> Array:
+    """Uniform on the open interval (0, 1), from the 23 bits that float32 can hold."""
+    return ((word >> 9).view(np.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def _from_words(words: Words, dtype: Any) -> Array:
+    a, b, c, d = words
+    if dtype == np.float32:
+        return _from_word(a ^ b ^ c ^ d, dtype)
+    return a.astype(dtype) * 2.0**-32 + ((b >> 12).astype(dtype) + 0.5) * 2.0**-52
 
 
 def uniform(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Uniform on the open interval (0, 1)."""
-    return jax.random.uniform(typed(key), shape, dtype) + jnp.finfo(dtype).eps / 2
+    """Uniform on the open interval (0, 1), with the axes of a stack of keys first."""
+    counts = xp.arange(math.prod(shape), dtype=np.uint32)
+    flat = _from_words(_words(key[..., :1], key[..., 1:], counts), dtype)
+    return flat.reshape((*key.shape[:-1], *shape))
 
 
-def uniform_columns(keys: Key, size: int, dtype: Any) -> Float[Array, "size count"]:
-    """A column of uniforms for each key."""
-    raw = jax.vmap(lambda key: jax.random.uniform(typed(key), (size,), dtype), out_axes=1)(keys)
-    return raw + jnp.finfo(dtype).eps / 2
+def uniform_columns(
+    keys: Key, size: int, dtype: Any, packed: bool = False
+) -> Float[Array, "size count"]:
+    """A column of uniforms for each key; a longer column begins with a shorter one.
+
+    `packed` makes a number of each of a counter's four words, which is four times quicker.
+    """
+    counts = xp.arange(-(-size // 4) if packed else size, dtype=np.uint32)
+    words = _words(keys[:, 0], keys[:, 1], counts[:, None])
+    if not packed:
+        return _from_words(words, dtype)
+    return _from_word(xp.stack(words, axis=1).reshape(-1, len(keys))[:size], dtype)
 
 
 def to_normal(u: Array) -> Array:
-    return math.sqrt(2) * lax.erf_inv(2 * u - 1)
+    return math.sqrt(2) * special.erfinv(2 * u - 1)
 
 
 def normal(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -84,22 +109,26 @@ def normal(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def gamma(key: Key, shape: Array | float, dtype: Any) -> Array:
-    return to_gamma(uniform(key, (GAMMA_UNIFORMS, *jnp.shape(shape)), dtype), shape)
+    """One variate for each `shape`, from one key; or from a stack of keys, one for each key."""
+    u = uniform(key, (GAMMA_UNIFORMS, *np.shape(shape)), dtype)
+    return to_gamma(xp.moveaxis(u, key.ndim - 1, 0), shape)
 
 
-def to_gamma(u: Array, shape: Array | float) -> Array:
+def to_gamma(u: Float[Array, "uniforms ..."], shape: Array | float) -> Array:
     """Gamma(shape ≥ 1, rate 1) by Marsaglia and Tsang's rejection method, without a loop.
 
-    Each proposal is accepted with probability above 0.95, so all eight fail less than once in
-    1e10 draws. `jax.random.gamma` is exact, but slow to compile and to run.
+    Each proposal takes two uniforms; if all fail, the result is shape − 1/3. `jax.random.gamma`
+    is exact, but slow to compile and to run.
     """
-    d = jnp.asarray(shape, u.dtype) - 1 / 3
-    u = u.reshape(2, -1, *d.shape)
-    x = to_normal(u[0])
-    step = x / jnp.sqrt(9 * d)
+    d = xp.asarray(shape, u.dtype) - 1 / 3
+    for_proposals, for_tests = u[: len(u) // 2], u[len(u) // 2 :]
+    step = to_normal(for_proposals) / xp.sqrt(9 * d)
     # log of the acceptance ratio; its series avoids a cancellation that grows with the shape.
-    closed = jnp.log1p(step) - step + step**2 / 2 - step**3 / 3
-    series = step**4 * (-1 / 4 + step * (1 / 5 + step * (-1 / 6 + step / 7)))
-    accepted = jnp.log(u[1]) < 3 * d * jnp.where(jnp.abs(step) < 0.03, series, closed)
-    first = jnp.argmax(accepted, axis=0)[None]
-    return d * jnp.take_along_axis(jnp.where(accepted, 1 + step, 1), first, axis=0)[0] ** 3
+    square = step * step
+    closed = xp.log1p(step) - step + square / 2 - square * step / 3
+    series = square * square * (-1 / 4 + step * (1 / 5 + step * (-1 / 6 + step / 7)))
+    accepted = xp.log(for_tests) < 3 * d * xp.where(xp.abs(step) < _SERIES_BELOW, series, closed)
+    root = xp.ones_like(step[0])
+    for number in reversed(range(len(step))):
+        root = xp.where(accepted[number], 1 + step[number], root)
+    return d * root * root * root

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Int
 
 T = TypeVar("T")
@@ -46,6 +47,6 @@ def blank_unless(ok: Bool[Array, ""], tree: T) -> T:
     """Turn every floating-point leaf into NaN when `ok` is false."""
 
     def blank(leaf: Array) -> Array:
-        return jnp.where(ok, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        return xp.where(ok, leaf, jnp.nan) if leaf.dtype.kind == "f" else leaf
 
     return jax.tree.map(blank, tree)

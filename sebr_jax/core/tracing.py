@@ -1,26 +1,53 @@
-"""Compilation, and code that runs on the host or under a trace."""
+"""One formula, two ways to run it: in NumPy on the host, or compiled by JAX.
 
+Numerical code calls `xp`, which is `jax.numpy` except inside `in_numpy`. NumPy has nothing to
+compile, so it wins on small concrete input; a traced argument always means JAX.
+"""
+
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
-from jax import lax
-from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
-
-from sebr_jax.core.typing import Array, Bool
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SMALL_INPUT = 2**17
-_SERIAL_PRODUCT = 2**18
-"""Multiplications up to which OpenBLAS uses one thread."""
+
+class _Mode(threading.local):
+    host = False
+
+
+_mode = _Mode()
+
+
+class _Arrays:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np if _mode.host else jnp, name)
+
+
+xp: Any = _Arrays()
+
+
+def on_host() -> bool:
+    """Whether `xp` is NumPy at present."""
+    return _mode.host
+
+
+@contextlib.contextmanager
+def _running(host: bool) -> Iterator[None]:
+    before = _mode.host
+    _mode.host = host
+    try:
+        yield
+    finally:
+        _mode.host = before
 
 
 def is_traced(*values: Any) -> bool:
@@ -35,8 +62,25 @@ def under_transformation() -> bool:
 
 
 def namespace(*values: Any) -> Any:
-    """`jax.numpy` if any value is traced, else NumPy."""
+    """`jax.numpy` if any value is traced, else NumPy; for input that is still being read."""
     return jnp if is_traced(*values) else np
+
+
+def to_numpy(tree: T) -> T:
+    return jax.tree.map(np.asarray, tree)
+
+
+def in_numpy(function: Callable[..., T], *args: Any, **static: Any) -> T:
+    """Call a function written with `xp` on concrete arguments."""
+    # As in JAX, a branch that is not taken may overflow or divide by zero.
+    with _running(host=True), np.errstate(all="ignore"):
+        return function(*to_numpy(args), **static)
+
+
+def in_float64(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """Call with 64-bit JAX, for this thread and this call only, and return NumPy arrays."""
+    with jax.enable_x64(True):
+        return to_numpy(function(*args, **options))
 
 
 def compiled(function: F, **jit_options: Any) -> F:
@@ -46,78 +90,36 @@ def compiled(function: F, **jit_options: Any) -> F:
 
     @functools.wraps(function)
     def precise(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with _running(host=False), jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
     return cast(F, jax.jit(precise, static_argnames=static_names, **jit_options))
 
 
-def compiled_quickly(function: F) -> F:
-    """`compiled`, for a sampler: a long program, whose first call on small data is all compilation.
-
-    jaxlib 0.10.2 still has XLA's older CPU code generator, which takes 40% less time and makes
-    code up to 20% slower. Only an outermost `jit` may ask for it.
-    """
-    usual = compiled(function)
-    if jaxlib.__version__ != "0.10.2":
-        return usual
-    quick = compiled(function, compiler_options={"xla_cpu_use_fusion_emitters": False})
-
-    @functools.wraps(function)
-    def dispatch(*args: Any, **kwargs: Any) -> Any:
-        small = sum(map(np.size, jax.tree.leaves(args))) < _SMALL_INPUT
-        return (quick if small and not under_transformation() else usual)(*args, **kwargs)
-
-    return cast(F, dispatch)
-
-
 def on_host_if_concrete(function: F) -> F:
-    """Run a function written for `namespace` in NumPy, or compiled if an argument is traced.
-
-    NumPy works in float64 whatever JAX's precision is, and has nothing to compile.
-    """
+    """Run a function written with `xp` in NumPy, or compiled if an argument is traced."""
     traced = compiled(function)
 
     @functools.wraps(function)
-    def dispatch(*args: Any, **kwargs: Any) -> Any:
-        if is_traced(args):
-            return traced(*args, **kwargs)
-        with np.errstate(all="ignore"):
-            return function(*jax.tree.map(np.asarray, args), **kwargs)
+    def dispatch(*args: Any, **static: Any) -> Any:
+        return traced(*args, **static) if is_traced(args) else in_numpy(function, *args, **static)
 
     return cast(F, dispatch)
 
 
-def product(left: Any, right: Any) -> Any:
-    """left @ right. A small host product goes in pieces, or BLAS's threads would spin and slow XLA's."""
-    rows = _SERIAL_PRODUCT // max(right.size, 1)
-    if is_traced(left, right) or not rows < len(left) <= 32 * rows:
-        return left @ right
-    return np.concatenate([left[at : at + rows] @ right for at in range(0, len(left), rows)])
-
-
 def widen(values: Any) -> Any:
-    """Floating-point values in the widest precision at hand."""
+    """Floating-point values in the widest precision at hand: float64, unless they are traced."""
     if not is_traced(values):
         return np.asarray(values, np.float64)
     return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
 
 
-def materialize(values: T) -> T:
-    """Make XLA compute these arrays once and store them, instead of fusing them into their users.
+def narrow(tree: T, dtype: Any) -> T:
+    """Every floating-point leaf in the precision of the fit."""
 
-    On CPU a barrier alone is removed before fusion; a branch that it hides is not.
-    """
-    always = lax.optimization_barrier(jnp.array(True))
-    return lax.cond(always, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
+    def cast_leaf(leaf: Any) -> Any:
+        array = leaf if is_traced(leaf) else np.asarray(leaf)
+        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
 
-
-@custom_vmap
-def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """`any`, over a whole `vmap` too, so that a `cond` on it stays a branch."""
-    return flags.any()
-
-
-@anywhere.def_vmap
-def _anywhere_in_stack(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    return anywhere(flags), False
+    with np.errstate(over="ignore"):
+        return jax.tree.map(cast_leaf, tree)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from sebr_jax.frames.levels import LevelLaw, Levels
-from sebr_jax.interop import registry
+from sebr_jax.models import registry
+from sebr_jax.models.protocol import Traits
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
@@ -53,7 +54,7 @@ class FrameFit:
     @property
     def coefficient_names(self) -> list[str]:
         parts = self._encoding.covariates
-        if self.model in registry.PROCESS_MODELS:
+        if self._traits.locations:
             parts = parts[1:]
         return [name for part in parts for name in part.names]
 
@@ -61,6 +62,10 @@ class FrameFit:
     def theta(self) -> np.ndarray:
         """Draws of the coefficients, (draws, coefficients)."""
         return self.posterior.theta
+
+    @property
+    def _traits(self) -> Traits:
+        return registry.lookup(self.model).traits
 
     @property
     def _response_name(self) -> str:

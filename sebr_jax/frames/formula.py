@@ -1,15 +1,15 @@
 """Fit any model from a formula and a data frame."""
 
-import inspect
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sebr_jax.core import checks
+from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.result import Result
-from sebr_jax.interop import registry
 from sebr_jax.interop.extras import require
+from sebr_jax.models import registry
 
 if TYPE_CHECKING:
     from sebr_jax.frames.encoding import Encoding
@@ -28,31 +28,31 @@ def fit(formula: str, frame: Any, model: str = "sblm", seed: Seed = 0, **options
     pd, _ = require("pandas", "formula"), require("formulaic", "formula")
     from sebr_jax.frames import learning, reading
 
-    sampler = registry.sampler(model)
+    sampler = registry.lookup(model)
     frame = reading.as_frame(frame)
     learned, data, rows = learning.learn(formula, frame)
-    _check_parts(learned, model)
+    _check_parts(learned, sampler)
     y = learned.y(data, rows)
-    if learned.response_levels and "support" in inspect.signature(sampler).parameters:
+    if learned.response_levels and sampler.takes("support"):
         options = {"support": (y.min(), y.max())} | options
     X, *mean = (
         pd.DataFrame(learned.matrix([part], data, rows), columns=part.names)
         for part in learned.covariates
     )
     variants = [options]
-    if model in registry.QUANTILE_MODELS and np.ndim(options.get("tau", 0.5)):
+    if sampler.traits.quantile and np.ndim(options.get("tau", 0.5)):
         taus = sorted(
             {float(checks.as_scalar(each, "tau", float, upper=1)) for each in options["tau"]}
         )
         if not taus:
             raise ValueError("tau is empty; pass at least one level.")
         variants = [options | {"tau": tau} for tau in taus]
-    posteriors = tuple(registry.in_float64(sampler, seed, X, y, *mean, **each) for each in variants)
+    posteriors = tuple(in_float64(sampler.function, seed, X, y, *mean, **each) for each in variants)
     return Result(posteriors, _encoding=learned, _data=data, num_dropped=len(frame) - len(data))
 
 
-def _check_parts(learned: "Encoding", model: str) -> None:
-    if len(learned.covariates) > 1 + (model in registry.PROCESS_MODELS):
+def _check_parts(learned: "Encoding", sampler: registry.Sampler) -> None:
+    if len(learned.covariates) > len(sampler.traits.covariates):
         raise ValueError(
             f"The formula {learned.formula!r} has too many parts. Only a Gaussian process takes "
             "a bar, as in 'y ~ locations | linear mean'."

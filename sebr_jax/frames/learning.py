@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sebr_jax.core.checks import warn
-from sebr_jax.core.memory import require_memory
+from sebr_jax.core.devices import require_memory
 from sebr_jax.frames import factors, parsing, reading, redundancy, response, size
 from sebr_jax.frames.encoding import Encoding, Part
 from sebr_jax.frames.expressions import LARGEST_EXACT_INTEGER

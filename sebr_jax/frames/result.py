@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sebr_jax.core import checks
+from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.levels import Levels, quantiles_of
 from sebr_jax.interop import arviz, plots, storage
 from sebr_jax.interop.extras import require
-from sebr_jax.interop.registry import in_float64
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

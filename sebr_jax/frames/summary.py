@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames import times
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.levels import has_atoms, support_of
-from sebr_jax.interop import registry
-from sebr_jax.study.scores import hpd_interval
+from sebr_jax.posterior.scores import hpd_interval
 
 
 class Summary(pd.DataFrame):
@@ -38,7 +38,7 @@ class Summary(pd.DataFrame):
 
 
 def _coefficients(fit: Any, names: list[str], level: float) -> pd.DataFrame:
-    lower, upper = registry.in_float64(hpd_interval, fit.theta, level)
+    lower, upper = in_float64(hpd_interval, fit.theta, level)
     columns = {
         "mean": fit.theta.mean(axis=0),
         "sd": fit.theta.std(axis=0, ddof=min(fit.num_draws - 1, 1)),
@@ -128,14 +128,9 @@ def summarize(result: FrameFit, level: float) -> Summary:
         if taus
         else "g({}), in noise standard deviations"
     )
-    trend = (
-        " It is the linear trend of the fitted curve."
-        if fit.model in registry.SPLINE_MODELS
-        else ""
-    )
     summary._below = [
         f"Latent scale: a coefficient is the change per unit in "
-        f"{unit.format(response)}; g is increasing.{trend}",
+        f"{unit.format(response)}; g is increasing. {result._traits.slope_note}".strip(),
         *_units(result),
         *_caveats(result),
         f"Intervals: {100 * level:g}% highest posterior density.",

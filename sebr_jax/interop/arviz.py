@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.interop.extras import require
-from sebr_jax.interop.registry import in_float64
 
 _G_LEVELS = np.linspace(0.1, 0.9, 9)
 

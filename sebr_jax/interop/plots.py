@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sebr_jax.core import checks
+from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.fitted import FrameFit, Rows
 from sebr_jax.frames.levels import Levels
 from sebr_jax.interop.extras import require
-from sebr_jax.interop.registry import in_float64
-from sebr_jax.posterior import Posterior
-from sebr_jax.study import scores
+from sebr_jax.posterior import scores
+from sebr_jax.posterior.fit import Posterior
 
 Fit = FrameFit | Posterior
 _GRID = 200

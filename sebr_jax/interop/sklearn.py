@@ -8,9 +8,10 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sebr_jax.core.checks import as_count, warn
+from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data
 from sebr_jax.frames.redundancy import independent_columns
-from sebr_jax.interop import registry
+from sebr_jax.models import registry
 
 
 def _seed(random_state: Any) -> int:
@@ -61,12 +62,10 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Data, y: Data) -> "SeBRRegressor":
-        sampler = registry.sampler(self.model)
+        sampler = registry.lookup(self.model)
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
-        is_process = self.model in registry.PROCESS_MODELS
-        columns = _usable_columns(
-            X, allow_collinear=is_process or self.model.endswith(("_hs", "_hs_box_cox"))
-        )
+        is_process = sampler.traits.locations
+        columns = _usable_columns(X, allow_collinear=sampler.traits.collinear)
         if len(columns) < X.shape[1]:
             left_out = np.setdiff1d(np.arange(X.shape[1]), columns)
             names = getattr(self, "feature_names_in_", np.arange(X.shape[1]))[left_out].tolist()
@@ -74,12 +73,16 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
                 f"The columns {names} are constant or collinear with earlier ones, and are left out."
             )
         options: dict[str, Any] = {"num_draws": self.num_draws}
-        if self.model.startswith("sb"):
+        if sampler.takes("method"):
             options["method"] = self.method
-        if self.model in registry.QUANTILE_MODELS:
+        if sampler.traits.quantile:
             options["tau"] = self.tau
-        self.posterior_ = registry.in_float64(
-            sampler, _seed(self.random_state), X[:, columns], y, **options | (self.options or {})
+        self.posterior_ = in_float64(
+            sampler.function,
+            _seed(self.random_state),
+            X[:, columns],
+            y,
+            **options | (self.options or {}),
         )
         self.columns_, self.coef_ = columns, np.zeros(0 if is_process else X.shape[1])
         if not is_process:
@@ -94,18 +97,18 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         """The predictive mean; for quantile regression, the posterior mean of the τ-th quantile."""
         rows = self._rows(X)
         if hasattr(self.posterior_, "tau"):
-            return registry.in_float64(self.posterior_.tau_quantile, rows).mean(axis=0)
-        return registry.in_float64(self.posterior_.mean, rows).copy()
+            return in_float64(self.posterior_.tau_quantile, rows).mean(axis=0)
+        return in_float64(self.posterior_.mean, rows).copy()
 
     def predict_interval(self, X: Data, level: float = 0.9) -> np.ndarray:
         """The central predictive interval, (rows, 2)."""
         rows = self._rows(X)
-        return registry.in_float64(self.posterior_.interval, rows, level).T.copy()
+        return in_float64(self.posterior_.interval, rows, level).T.copy()
 
     def predict_quantiles(self, X: Data, quantiles: Data = (0.05, 0.5, 0.95)) -> np.ndarray:
         """Predictive quantiles, (rows, len(quantiles))."""
         rows = self._rows(X)
-        return registry.in_float64(self.posterior_.quantile, rows, quantiles).T.copy()
+        return in_float64(self.posterior_.quantile, rows, quantiles).T.copy()
 
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
         """Posterior predictive draws, (rows, n_samples)."""
@@ -113,7 +116,5 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         seeds = rng.integers(
             2**31, size=-(-as_count(n_samples, "n_samples") // self.posterior_.num_draws)
         )
-        draws = np.concatenate(
-            [registry.in_float64(self.posterior_.predict, seed, rows) for seed in seeds]
-        )
+        draws = np.concatenate([in_float64(self.posterior_.predict, seed, rows) for seed in seeds])
         return draws[rng.permutation(len(draws))[:n_samples]].T

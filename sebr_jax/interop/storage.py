@@ -1,8 +1,6 @@
 """One file per fit: a zip of `manifest.json` and NumPy arrays, without pickle.
 
-The manifest describes a tree. Its records can only be the classes listed here, and their tags and
-field names are the format: to change one, raise VERSION and convert older trees in `read`.
-Version 2 added fields to the encoding, whose defaults give the behaviour of version 1.
+The manifest describes a tree, whose records can only be those of `schema`.
 """
 
 import dataclasses
@@ -15,76 +13,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from sebr_jax.baselines.power import PowerTransformation
-from sebr_jax.core.columns import Columns
 from sebr_jax.core.files import atomic_write
 from sebr_jax.frames.fitted import FrameFit
-from sebr_jax.frames.levels import Levels
-from sebr_jax.frames.redundancy import Redundancy
-from sebr_jax.interop.extras import require
-from sebr_jax.models.assembly import LinearPredictor
-from sebr_jax.models.gp.dense import DenseSolver
-from sebr_jax.models.gp.kernels import Kernel
-from sebr_jax.models.gp.predictors import FunctionPredictor, PluginPredictor
-from sebr_jax.models.gp.process import Process
-from sebr_jax.models.gp.sampler import ProcessPosterior
-from sebr_jax.models.gp.vecchia import VecchiaSolver
-from sebr_jax.models.importance import Proposal
-from sebr_jax.models.quantile.sampler import QuantilePosterior
-from sebr_jax.models.sparse.inclusion import SelectionPosterior
-from sebr_jax.models.sparse.samplers import SubsetsPosterior
-from sebr_jax.models.spline.basis import SplineBasis
-from sebr_jax.models.spline.sampler import SplinePosterior
-from sebr_jax.noise import LaplaceNoise, NormalNoise
-from sebr_jax.posterior import Posterior
-from sebr_jax.transform.ranks import Ranks
-from sebr_jax.transform.transformation import KnotTransformation
+from sebr_jax.interop.schema import FORMAT, VERSION, Layout, layouts, upgraded
+from sebr_jax.posterior.fit import Posterior
 
-FORMAT, VERSION = "sebr-jax-fit", 2
 _MANIFEST = "manifest.json"
-_RECORDS: dict[str, Any] = {
-    "posterior": Posterior,
-    "quantile_posterior": QuantilePosterior,
-    "process_posterior": ProcessPosterior,
-    "spline_posterior": SplinePosterior,
-    "selection_posterior": SelectionPosterior,
-    "subsets_posterior": SubsetsPosterior,
-    "knots": KnotTransformation,
-    "power": PowerTransformation,
-    "normal_noise": NormalNoise,
-    "laplace_noise": LaplaceNoise,
-    "linear_predictor": LinearPredictor,
-    "plugin_predictor": PluginPredictor,
-    "function_predictor": FunctionPredictor,
-    "columns": Columns,
-    "spline_basis": SplineBasis,
-    "process": Process,
-    "kernel": Kernel,
-    "dense_solver": DenseSolver,
-    "vecchia_solver": VecchiaSolver,
-    "proposal": Proposal,
-    "ranks": Ranks,
-}
 
 
-def _records(with_formula: bool) -> dict[str, Any]:
-    if not with_formula:
-        return _RECORDS
-    require("formulaic", "formula")
-    from sebr_jax.frames.encoding import Encoding, Part
-
-    return _RECORDS | {
-        "result": FrameFit,
-        "encoding": Encoding,
-        "part": Part,
-        "levels": Levels,
-        "redundancy": Redundancy,
-    }
-
-
-def _describe(value: Any, tags: dict[Any, str], arrays: list[np.ndarray]) -> Any:
+def _describe(value: Any, records: dict[str, Layout], arrays: list[np.ndarray]) -> Any:
     def inner(each: Any) -> Any:
-        return _describe(each, tags, arrays)
+        return _describe(each, records, arrays)
 
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         arrays.append(np.asarray(value))
@@ -95,9 +34,10 @@ def _describe(value: Any, tags: dict[Any, str], arrays: list[np.ndarray]) -> Any
         return {type(value).__name__: [inner(each) for each in value]}
     if isinstance(value, dict):
         return {"dict": [[inner(key), inner(each)] for key, each in value.items()]}
-    if tag := tags.get(FrameFit if isinstance(value, FrameFit) else type(value)):
-        fields = {each.name: inner(getattr(value, each.name)) for each in dataclasses.fields(value)}
-        return {"record": [tag, fields]}
+    if dataclasses.is_dataclass(value):
+        tag = _tag_of(value, records)
+        fields = records[tag].fields_of(value)
+        return {"record": [tag, {name: inner(each) for name, each in fields.items()}]}
     columns = {
         name: (each.cat.codes.to_numpy(), list(each.cat.categories))
         if each.dtype == "category"
@@ -107,9 +47,21 @@ def _describe(value: Any, tags: dict[Any, str], arrays: list[np.ndarray]) -> Any
     return {"frame": inner(columns)}
 
 
-def _build(node: Any, records: dict[str, Any], archive: zipfile.ZipFile) -> Any:
+def _tag_of(value: Any, records: dict[str, Layout]) -> str:
+    """That of its class, or of a base class with the same fields, as a `Result` has."""
+    names = {each.name for each in dataclasses.fields(value)}
+    for cls in type(value).__mro__:
+        for tag, layout in records.items():
+            if layout.cls is cls and names == set(layout.attributes.values()):
+                return tag
+    raise ValueError(
+        f"A {type(value).__name__} cannot be saved: the file format has no place for it."
+    )
+
+
+def _build(node: Any, records: dict[str, Layout], version: int, archive: zipfile.ZipFile) -> Any:
     def inner(each: Any) -> Any:
-        return _build(each, records, archive)
+        return _build(each, records, version, archive)
 
     if not isinstance(node, dict):
         return node
@@ -120,7 +72,9 @@ def _build(node: Any, records: dict[str, Any], archive: zipfile.ZipFile) -> Any:
     if kind == "dict":
         return {inner(key): inner(each) for key, each in content}
     if kind == "record":
-        return records[content[0]](**{name: inner(each) for name, each in content[1].items()})
+        fields = {name: inner(each) for name, each in content[1].items()}
+        tag, fields = upgraded(content[0], fields, version)
+        return records[tag].build(fields)
     if kind == "frame":
         from sebr_jax.frames.reading import as_frame, from_codes
 
@@ -140,7 +94,7 @@ def save(fit: FrameFit | Posterior, path: str | os.PathLike[str]) -> None:
             f"save takes a fit and then a path, but its first argument is a {type(fit).__name__}."
         )
     with_formula, arrays = isinstance(fit, FrameFit), list[np.ndarray]()
-    tree = _describe(fit, {cls: tag for tag, cls in _records(with_formula).items()}, arrays)
+    tree = _describe(fit, layouts(with_formula), arrays)
     manifest = {"format": FORMAT, "version": VERSION, "with_formula": with_formula, "fit": tree}
     with (
         atomic_write(Path(path)) as file,
@@ -161,7 +115,8 @@ def read(path: str | os.PathLike[str]) -> FrameFit | Posterior:
                 if manifest["format"] != FORMAT:
                     raise ValueError(f"its format is {manifest['format']!r}")
                 if manifest["version"] <= VERSION:
-                    fit = _build(manifest["fit"], _records(manifest["with_formula"]), archive)
+                    records = layouts(manifest["with_formula"])
+                    fit = _build(manifest["fit"], records, manifest["version"], archive)
                     if archive.testzip() or not isinstance(fit, FrameFit | Posterior):
                         raise ValueError("its contents fail their check")
                     return fit

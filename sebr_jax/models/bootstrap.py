@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.batching import default_batch, map_batches, map_rows
-from sebr_jax.core.memory import require_memory
+from sebr_jax.core.devices import require_memory
 from sebr_jax.core.records import blank_unless, record, static
 from sebr_jax.core.tracing import compiled, is_traced, namespace
 from sebr_jax.core.typing import Array, Bool, Data, Float, Key, Seed
@@ -74,10 +74,8 @@ def bayesian_bootstrap(key: Seed, y: Data, *, num_draws: int = 1000) -> Bootstra
 
 @compiled
 def _pooled(key: Key, y: Array, *, num_draws: int) -> BootstrapDraws:
-    weights, ok = (
-        exponential_weights(key, jnp.arange(num_draws), len(y), y.dtype),
-        jnp.isfinite(y).all(),
-    )
+    weights = exponential_weights(key, jnp.arange(num_draws), len(y), y.dtype)
+    ok = jnp.isfinite(y).all()
     return BootstrapDraws(y, blank_unless(ok, (weights / weights.sum(axis=0)).T), ok)
 
 
@@ -120,10 +118,12 @@ def hierarchical_bootstrap(
             )
         valid = (concentration > 0) & (concentration < np.inf)
         checks.require(valid, concentration, "concentration", "It must be positive and finite.")
-    *arrays, ok = _grouped(
+    pooled, weights, alpha, ok = _grouped(
         key, y, codes, concentration, concentration_prior, count=len(labels), num_draws=num_draws
     )
-    return GroupedBootstrapDraws(arrays[0].y, arrays[1], ok, arrays[0], arrays[2], labels)
+    return GroupedBootstrapDraws(
+        y=pooled.y, weights=weights, ok=ok, pooled=pooled, concentration=alpha, groups=labels
+    )
 
 
 def _group_codes(groups: Data, num_groups: int | None) -> tuple[tuple[Any, ...], Any]:

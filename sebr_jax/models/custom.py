@@ -7,17 +7,19 @@ import numpy as np
 
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.batching import map_batches
-from sebr_jax.core.memory import require_memory
+from sebr_jax.core.devices import require_memory
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless, per_draw, record
-from sebr_jax.core.tracing import compiled_quickly, is_traced
+from sebr_jax.core.tracing import is_traced, narrow
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
-from sebr_jax.posterior import TransformationDraws
-from sebr_jax.transform.draws import Bootstrap, draws_per_batch, require_room_for_draws
+from sebr_jax.core.workarounds import compiled_quickly
+from sebr_jax.models.links import plan_bootstrap
+from sebr_jax.models.sampling import draws_per_batch, require_room_for_draws
+from sebr_jax.posterior.fit import TransformationDraws
+from sebr_jax.transform.observations import read_data
 from sebr_jax.transform.pilot import Pilot
 from sebr_jax.transform.response import Response, prepare_response
 from sebr_jax.transform.search import bisect
-from sebr_jax.transform.transformation import KnotTransformation
 
 _LEVELS = np.array([1e-7, 0.25, 0.5, 0.75, 1 - 1e-6])
 
@@ -110,16 +112,20 @@ def sample_transformation(
     """
     key, y = randomness.as_key(key), checks.as_vector(y, "y")
     options = Options(
-        num_draws, method, "laplace", fixed_x, fixed_g, batch_size=batch_size, progress=progress
+        num_draws=num_draws,
+        method=method,
+        fixed_x=fixed_x,
+        fixed_g=fixed_g,
+        batch_size=batch_size,
+        progress=progress,
     )
     _check_latent(latent, len(y))
     dtype = checks.working_dtype(y)
     require_room_for_draws(len(y), 0, options, dtype)
     task = f"{num_draws:,} draws of z for {len(y):,} rows"
     require_memory(2 * num_draws * len(y), dtype, task, "Lower num_draws.")
-    result = _sample(
-        key, prepare_response(y, support, dtype, options.refined), latent, options=options
-    )
+    response = prepare_response(read_data({}, y).observations, support, dtype, options.refined)
+    result = _sample(key, narrow(response, dtype), latent, options=options)
     if not is_traced(result) and not result.ok:
         raise ValueError("The cdf of latent is not valid. Check that its parameters are finite.")
     return result
@@ -146,10 +152,15 @@ def _sample(
     key: Key, response: Response, distribution: Any, *, options: Options
 ) -> SampledTransformation:
     latent = _DistributionLatent.of(distribution, response.knots.dtype)
-    bootstrap = Bootstrap(key, response.ranks, Pilot(latent, ties=latent), options)
+    bootstrap, estimate = plan_bootstrap(key, response, Pilot(latent, ties=latent), options)
     batch_size = draws_per_batch(len(latent.loc), options)
-    knots, z = map_batches(bootstrap, options.num_draws, batch_size, options.progress)
+
+    def batch(ids: Array) -> tuple[Array, Array]:
+        g, data = bootstrap(ids)
+        return g, data.z
+
+    g, z = map_batches(batch, options.num_draws, batch_size, options.progress)
     valid = jnp.isfinite(bootstrap.table.tails).all() & (latent.resolution() > 0)
     ok = response.ok & valid & jnp.isfinite(z).all()
-    transformation = KnotTransformation.through(response, knots)
+    transformation = estimate.transformation(response, g)
     return SampledTransformation(transformation, jnp.zeros_like(z[:, 0]), ok, blank_unless(ok, z))

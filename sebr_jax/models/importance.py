@@ -11,29 +11,16 @@ from jax.nn import logsumexp
 
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.batching import default_batch, map_batches, map_rows
-from sebr_jax.core.records import per_draw, record, select_draws
+from sebr_jax.core.records import select_draws
 from sebr_jax.core.tracing import compiled, is_traced
-from sebr_jax.core.typing import Array, Float, Int, Key, Seed
-from sebr_jax.posterior import Posterior
+from sebr_jax.core.typing import Array, Float, Key, Seed
+from sebr_jax.posterior.fit import Posterior
 from sebr_jax.transform import normal
-from sebr_jax.transform.ranks import Ranks
 from sebr_jax.transform.weights import exponential_weights
 
 Fit = TypeVar("Fit", bound=Posterior)
 
 _LEAST_ESS = 10
-
-
-@record
-class Proposal:
-    """What a fit keeps so that its draws can be weighted later."""
-
-    prior_basis: Float[Array, "n p"]
-    """Under the prior, the regression function is this times standard normals."""
-    ranks: Ranks
-    x_key: Key | None
-    """Gives each draw's x weights again; None where they were 1/n."""
-    ids: Int[Array, " draws"] = per_draw()
 
 
 def log_importance_weights(
@@ -72,7 +59,9 @@ def sir_adjust(key: Seed, fit: Fit, fraction: float = 0.3, *, num_prior_draws: i
     if "importance_ess" in fit._reports:
         raise ValueError("This fit has been adjusted already; pass the unadjusted one.")
     if fit._proposal is None:
-        raise ValueError(f"sir_adjust needs a fit of sblm or sbsm, not of {fit.model}.")
+        raise ValueError(
+            f"sir_adjust needs a fit of sblm or sbsm without weights; this fit of {fit.model} is not one."
+        )
     fit._require_usable()
     if is_traced(fraction):
         raise ValueError(
@@ -104,10 +93,11 @@ def _resample(key: Key, fit: Any, *, kept: int, count: int) -> Any:
     prior_draws = randomness.normal(prior_key, (count, p), dtype)
 
     def batch(rows: Array) -> Array:
-        z = proposal.ranks.rows(knots[rows]).T
+        z = proposal.places.read(knots[rows].T)
         weights = jnp.ones_like(z)
         if proposal.x_key is not None:
-            weights = exponential_weights(proposal.x_key, proposal.ids[rows], n, dtype)
+            ids = proposal.ids[rows]
+            weights = exponential_weights(proposal.x_key, ids, n, dtype, proposal.packed)
         return log_importance_weights(z, weights, proposal.prior_basis, prior_draws)
 
     log_weights = map_batches(batch, len(knots), default_batch(16 * n * n))

@@ -1,92 +1,100 @@
 """Run a model's regression step on each draw of g: independently, or along Markov chains."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from sebr_jax.core import randomness
-from sebr_jax.core.batching import map_batches, scan_batches
+from sebr_jax.core import devices, flow, randomness
+from sebr_jax.core.batching import default_batch, map_batches, scan_batches
 from sebr_jax.core.options import Options
-from sebr_jax.core.typing import Array, Float, Key
-from sebr_jax.transform.draws import draws_per_batch
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Key
+from sebr_jax.models.protocol import Draw, Step
+from sebr_jax.transform.nodes import num_nodes
+from sebr_jax.transform.table import grid_size
 
 Source = Callable[[Array], tuple[Any, Any]]
 """From draw numbers to what is kept of each g, and the data that it gives to the regression."""
 
-
-class Draw(NamedTuple):
-    """One draw of z = intercept + f(x; coefficients) + sigma·ε."""
-
-    intercept: Float[Array, ""]
-    sigma: Float[Array, ""]
-    coefficients: Float[Array, " p"]
-    extra: Any = None
+_LEAST_BATCH = 32
+"""Fewer draws would spend their time reading the table of F_Z."""
+_DRAWS_IN_A_STACK = 128
+"""On CPU, a stack runs faster in batches that reuse their memory."""
+_BAR_STEPS = 10
 
 
-class Step(Protocol):
-    """A model's regression on z, for one draw of one chain.
+def draws_per_batch(width: int, options: Options) -> int:
+    """For draws whose largest arrays have `width` elements each."""
+    if options.batch_size:
+        return options.batch_size
+    size = default_batch(max(width, grid_size(width)), at_least=_LEAST_BATCH)
+    if options.stacked and devices.is_cpu():
+        size = min(size, _DRAWS_IN_A_STACK)
+    if options.progress:
+        size = min(size, max(options.num_draws // _BAR_STEPS, _LEAST_BATCH))
+    return size
 
-    A step may also have `variates(key)`, whose result it is then given in place of the key. That
-    runs for many draws at once, which is faster than making random numbers along a chain.
-    """
 
-    def start(self) -> Any:
-        """The state that passes from draw to draw; None if there is none."""
+def require_room_for_draws(n: int, p: int, options: Options, dtype: Any) -> None:
+    batch = min(draws_per_batch(n, options), options.num_steps)
+    kept = 3 * options.num_steps * (num_nodes(n, options.refined) + 2 * p)
+    task = f"{options.num_steps:,} draws on {n:,} rows, {batch:,} at a time,"
+    advice = "Lower num_draws or batch_size, or fit a sample of the rows."
+    devices.require_memory(kept + n * (grid_size(n) + 3 * p + 5 * batch), dtype, task, advice)
 
-    def __call__(self, key: Any, state: Any, z: Any, /) -> tuple[Any, Draw]: ...
 
-
-def sample(key: Key, source: Source, step: Step, n: int, options: Options) -> tuple[Any, Draw]:
+def sample(
+    key: Key, source: Source, step: Step, width: int, options: Options, portable: bool
+) -> tuple[Any, Draw]:
     """What the source keeps and what the step draws, with one row per draw."""
-    state, batch_size = step.start(), draws_per_batch(n, options)
+    batch_size = draws_per_batch(max(width, getattr(step, "width", 0)), options)
+    variates = step.variates if portable else jax.vmap(step.variates)
+    advance = step if portable else jax.vmap(step)
+
+    def inputs(ids: Array) -> tuple[Any, Any, Any]:
+        return *source(ids), variates(randomness.keys_for(key, ids))
+
+    state = step.start()
     if state is not None:
-        return _sample_chains(key, source, step, state, batch_size, options)
+        return _sample_chains(inputs, advance, state, batch_size, options)
 
     def batch(ids: Array) -> tuple[Any, Draw]:
-        kept, z = source(ids)
-        return kept, jax.vmap(step, (0, None, 0))(_randomness(step, key, ids), None, z)[1]
+        kept, data, numbers = inputs(ids)
+        return kept, advance(numbers, None, data)[1]
 
     return map_batches(batch, options.num_draws, batch_size, options.progress)
 
 
-def _randomness(step: Step, key: Key, ids: Array) -> Any:
-    keys = randomness.keys_for(key, ids)
-    return jax.vmap(step.variates)(keys) if hasattr(step, "variates") else keys
-
-
 def _sample_chains(
-    key: Key, source: Source, step: Step, state: Any, batch_size: int, options: Options
+    inputs: Callable[..., Any], advance: Any, state: Any, batch_size: int, options: Options
 ) -> tuple[Any, Draw]:
     chains = options.num_chains
 
-    def advance(states: Any, inputs: tuple[Any, Any]) -> tuple[Any, Draw]:
-        return jax.vmap(step)(inputs[0], states, inputs[1])
+    def one_step(states: Any, entry: tuple[Any, Any]) -> tuple[Any, Draw]:
+        data, numbers = entry
+        return advance(numbers, states, data)
 
     def batch(states: Any, times: Array) -> tuple[Any, tuple[Any, Draw]]:
-        ids = (times[:, None] * chains + jnp.arange(chains, dtype=times.dtype)).ravel()
-        kept, *inputs = jax.tree.map(
-            lambda leaf: leaf.reshape(len(times), chains, *leaf.shape[1:]),
-            (*source(ids), _randomness(step, key, ids)),
+        ids = (times[:, None] * chains + xp.arange(chains, dtype=times.dtype)).ravel()
+        kept, data, numbers = jax.tree.map(
+            lambda leaf: leaf.reshape(len(times), chains, *leaf.shape[1:]), inputs(ids)
         )
-        states, draws = lax.scan(advance, states, (inputs[1], inputs[0]))
+        states, draws = flow.scan(one_step, states, (data, numbers))
         return states, (kept, draws)
 
     length = options.num_warmup + -(-options.num_draws // chains)
-    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (chains, *jnp.shape(leaf))), state)
+    states = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (chains, *np.shape(leaf))), state)
     results = scan_batches(batch, states, length, max(batch_size // chains, 1), options.progress)
-
     kept = draw_ids(options)
     return jax.tree.map(lambda leaf: leaf.reshape(length * chains, *leaf.shape[2:])[kept], results)
 
 
-def draw_ids(options: Options) -> Array:
+def draw_ids(options: Options) -> np.ndarray:
     """The numbers of the draws kept: chain after chain, then any that an uneven division leaves."""
     chains = options.num_chains
     whole = options.num_draws // chains * chains
     by_chain = np.arange(whole).reshape(-1, chains).T.ravel()
     ids = np.concatenate([by_chain, np.arange(whole, options.num_draws)])
-    return jnp.asarray(ids + options.num_warmup * chains, jnp.int32)
+    return (ids + options.num_warmup * chains).astype(np.int32)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sebr_jax.baselines.power import box_cox, box_cox_inverse
 from sebr_jax.core import checks, randomness
-from sebr_jax.core.memory import require_memory
+from sebr_jax.core.devices import require_memory
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import compiled
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed

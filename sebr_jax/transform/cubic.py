@@ -8,15 +8,16 @@ which is monotone for a, b in [0, 3]. Slopes at the knots are harmonic means of 
 secants, so a, b ≤ 2 and H has no flat point inside the cell, which makes it easy to invert.
 """
 
-import jax.numpy as jnp
+import numpy as np
 
+from sebr_jax.core.special import safe_ratio
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array
 
-
-def safe_ratio(numerator: Array, denominator: Array, default: float = 0.0) -> Array:
-    """numerator / denominator where the denominator is positive, else `default`."""
-    positive = denominator > 0
-    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), default)
+_LATEST_HALF = 0.71
+"""No such cubic is still below 1/2 at this t."""
+_NEWTON_STEPS = {"float32": 3, "float64": 5}
+"""From the parabola's root, these reach rounding for all a and b."""
 
 
 def knot_slope(run_before: Array, rise_before: Array, run: Array, rise: Array) -> Array:
@@ -28,7 +29,13 @@ def knot_slope(run_before: Array, rise_before: Array, run: Array, rise: Array) -
     total = run_before + run
     before, after = rise_before * safe_ratio(run, total), rise * safe_ratio(run_before, total)
     smooth = (before > 0) & (after > 0)
-    return jnp.where(smooth, 2 * before, 1) / jnp.where(smooth, before + after, 1)
+    return xp.where(smooth, 2 * before, 1) / xp.where(smooth, before + after, 1)
+
+
+def knot_slopes(runs: Array, rises: Array) -> Array:
+    """a of every knot's cell, from the widths and heights of the cells along the last axis."""
+    runs, rises = (xp.pad(each, [(0, 0)] * (each.ndim - 1) + [(1, 1)]) for each in (runs, rises))
+    return knot_slope(runs[..., :-1], rises[..., :-1], runs[..., 1:], rises[..., 1:])
 
 
 def height(t: Array, a: Array, b: Array) -> Array:
@@ -42,12 +49,12 @@ def slope(t: Array, a: Array, b: Array) -> Array:
 def solve(h: Array, a: Array, b: Array) -> Array:
     """The t with H(t) = h, by Newton's method from the nearer end of the cell."""
     flip = h > 0.5
-    h, a, b = jnp.where(flip, 1 - h, h), jnp.where(flip, b, a), jnp.where(flip, a, b)
-    tiny = jnp.finfo(h.dtype).tiny
+    h, a, b = xp.where(flip, 1 - h, h), xp.where(flip, b, a), xp.where(flip, a, b)
+    tiny = np.finfo(h.dtype).tiny
     # Start on the parabola with H's slope at 0 and its value at 1/2.
     curvature = 2 - 1.5 * a - 0.5 * b
-    t = 2 * h / (a + jnp.sqrt(jnp.maximum(a * a + 4 * curvature * h, 0)) + tiny)
-    t = jnp.minimum(t, 0.71)  # no such cubic is below 1/2 later than this
-    for _ in range(3 if h.dtype == jnp.float32 else 5):
+    t = 2 * h / (a + xp.sqrt(xp.maximum(a * a + 4 * curvature * h, 0)) + tiny)
+    t = xp.minimum(t, _LATEST_HALF)
+    for _ in range(_NEWTON_STEPS[h.dtype.name]):
         t = t - (height(t, a, b) - h) / (slope(t, a, b) + tiny)
-    return jnp.clip(jnp.where(flip, 1 - t, t), 0, 1)
+    return xp.clip(xp.where(flip, 1 - t, t), 0, 1)

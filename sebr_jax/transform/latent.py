@@ -6,6 +6,9 @@ from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.transform import normal
 
+REACH = 6
+"""Standard deviations beyond which a normal has less mass, 1e-9, than any bootstrap weight."""
+
 
 class Latent(Protocol):
     """n distributions on the real line."""
@@ -25,6 +28,8 @@ class Latent(Protocol):
 
 
 class Truncatable(Protocol):
+    """n distributions that can be cut to an interval. The rows are on the last axis."""
+
     def truncated_quantile(
         self, u: Float[Array, "m n"], lower: Float[Array, "m n"], upper: Float[Array, "m n"]
     ) -> Float[Array, "m n"]:
@@ -40,7 +45,7 @@ class NormalLatent:
         return self.scale.min()
 
     def reach(self) -> tuple[Array, Array]:
-        return (self.loc - 6 * self.scale).min(), (self.loc + 6 * self.scale).max()
+        return (self.loc - REACH * self.scale).min(), (self.loc + REACH * self.scale).max()
 
     def tail(self, t: Array, upper: Array) -> Array:
         return normal.tail((t - self.loc) / self.scale, upper)

@@ -1,60 +1,76 @@
-"""The pilot: alternate between g at its point estimate and a regression on g(y)."""
+"""The pilot: a first fit that gives the law of each z, from which F_Z is mixed."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.scipy.special import ndtri
+import numpy as np
 
+from sebr_jax.core import flow, special
 from sebr_jax.core.records import record
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.latent import Latent, NormalLatent, Truncatable
-from sebr_jax.transform.ranks import Ranks
-from sebr_jax.transform.sensitivity import Sensitivity
-from sebr_jax.transform.table import grid_size, place_grid, tabulate
+from sebr_jax.transform.response import Response
+from sebr_jax.transform.table import Mixture, Table
 
 State = TypeVar("State")
 
 MAX_PASSES = 200
 TOLERANCE = 1e-3
+"""In noise sd, the root mean square change of the fit below which the passes have converged."""
 
 
 @record
 class Pilot:
     latent: Latent
     """The components of F_Z."""
-    grid: Float[Array, " nodes"] | None = None
-    """The nodes of their table, if they have been placed already."""
     ties: Truncatable | None = None
-    """The law from which a tied row draws its z. Without one, it takes a fixed inner point."""
-    sensitivity: Sensitivity | None = None
-    """The pilot's own uncertainty, where the draws carry it."""
+    """The law from which a row that is an interval draws its z."""
+    shocks: Float[Array, "n shocks"] | None = None
+    """The pilot's own uncertainty: how independent standard normals move each row's mean."""
+    state: Any = None
+    """What the model keeps for its step."""
+    reports: dict[str, Array] = dataclasses.field(default_factory=dict)
 
 
-def point_estimate(
-    ranks: Ranks, latent: Latent, grid: Array | None = None
-) -> Float[Array, " knots"]:
-    """g at the knots under equal weights."""
-    return tabulate(latent, grid).invert(ranks.equal_log_odds, None)[:, 0]
+def mixture(response: Response, latent: Latent) -> Mixture:
+    """F_Z under the rows' own weights."""
+    weight = response.weighting.weight
+    return Table.of(latent, weight).mix(weight[:, None])
 
 
-def normal_scores(ranks: Ranks) -> Float[Array, " knots"]:
+def point_estimate(response: Response, latent: Latent) -> Float[Array, " knots"]:
+    """g at the knots under the rows' own weights."""
+    return mixture(response, latent).quantiles(response.marginal.log_odds)
+
+
+def normal_scores(response: Response) -> Float[Array, " knots"]:
     """g at the knots when F_Z is standard normal."""
-    log_odds = ranks.equal_log_odds[:, 0]
-    return -jnp.sign(log_odds) * ndtri(jax.nn.sigmoid(-jnp.abs(log_odds)))
+    log_odds = response.marginal.log_odds
+    return -xp.sign(log_odds) * special.ndtri(special.expit(-xp.abs(log_odds)))
+
+
+def expected_z(response: Response, knots: Array, law: NormalLatent) -> tuple[Array, Array]:
+    """The mean and variance of each z given y. The variance is zero except in an interval."""
+    bounds = response.bounds
+    exact = xp.stack([knots[bounds.lower], xp.zeros_like(law.loc)], axis=1)
+
+    def moments(law: NormalLatent, lower: Array, upper: Array) -> Array:
+        return xp.stack(law.truncated_moments(lower, upper), axis=1)
+
+    both = flow.replace_rows(exact, bounds.is_interval, moments, law, *bounds.limits(knots))
+    return both[:, 0], both[:, 1]
 
 
 class Passes(NamedTuple):
     """A regression's law of Z, and the g and z that follow from it."""
 
     law: NormalLatent
-    grid: Float[Array, " nodes"]
     knots: Float[Array, " knots"]
     z: Float[Array, " n"]
     hidden: Float[Array, " n"]
-    """The variance of z given y, which is zero except in tied rows."""
+    """The variance of z given y."""
     state: Any
     number: Int[Array, ""]
     change: Float[Array, ""]
@@ -64,12 +80,12 @@ class Passes(NamedTuple):
         return self.change < TOLERANCE
 
     @property
-    def pilot(self) -> Pilot:
-        return Pilot(self.law, self.grid, ties=self.law)
+    def reports(self) -> dict[str, Array]:
+        return {"pilot_passes": self.number, "pilot_converged": self.converged}
 
 
 def iterate(
-    ranks: Ranks,
+    response: Response,
     regress: Callable[[State, Array, Array], tuple[State, NormalLatent]],
     state: State,
     max_passes: int,
@@ -81,36 +97,32 @@ def iterate(
     F_Z is at first the mixture of `start`, or standard normal, and stays so unless it is to
     `follow` the regression.
     """
+    weighting = response.weighting
 
     def one_pass(old: Passes) -> Passes:
         state, law = regress(old.state, old.z, old.hidden)
-        grid = place_grid(law) if follow else old.grid
-        knots = point_estimate(ranks, law, grid) if follow else old.knots
-        z, hidden = ranks.rows(knots), old.hidden
-        if ranks.refined:
-            mean, variance = law.truncated_moments(*ranks.intervals(knots))
-            z, hidden = jnp.where(ranks.tied, mean, z), jnp.where(ranks.tied, variance, 0)
-        change = jnp.std((law.loc - old.law.loc) / law.scale)
+        knots = point_estimate(response, law) if follow else old.knots
+        z, hidden = expected_z(response, knots, law)
+        moved = weighting.center((law.loc - old.law.loc) / law.scale)[1]
+        change = xp.sqrt(moved @ moved / weighting.total)
         # The first pass has nothing to be compared with.
-        return Passes(
-            law, grid, knots, z, hidden, state, old.number + 1, change + (old.number == 0)
-        )
+        change = xp.where(old.number == 0, change + 1, change)
+        return Passes(law, knots, z, hidden, state, number=old.number + 1, change=change)
 
     def unfinished(now: Passes) -> Array:
         # A NaN also ends the loop, so a bad data set does not hold up its stack.
         return (now.change >= TOLERANCE) & (now.number < max_passes)
 
-    knots = normal_scores(ranks) if start is None else point_estimate(ranks, start)
-    z = ranks.rows(knots)
-    zeros, grid = jnp.zeros_like(z), jnp.zeros(grid_size(len(z)), z.dtype)
+    knots = normal_scores(response) if start is None else point_estimate(response, start)
+    z = response.bounds.middle(knots)
+    zeros = xp.zeros_like(z)
     first = Passes(
-        NormalLatent(zeros, zeros),
-        grid,
-        knots,
-        z,
-        zeros,
-        state,
-        jnp.int32(0),
-        jnp.ones((), z.dtype),
+        law=NormalLatent(zeros, zeros),
+        knots=knots,
+        z=z,
+        hidden=zeros,
+        state=state,
+        number=xp.zeros((), np.int32),
+        change=xp.ones((), z.dtype),
     )
-    return lax.while_loop(unfinished, one_pass, first)
+    return flow.while_loop(unfinished, one_pass, first)

@@ -1,44 +1,47 @@
-"""Check y, rank it, and decide how far predictions may go beyond it."""
+"""The response as a bootstrap sees it: sorted, ranked, and with the limits that the user gave."""
 
 from typing import Any
 
 import numpy as np
 
 from sebr_jax.core import checks
-from sebr_jax.core.records import record
-from sebr_jax.core.tracing import is_traced, namespace, on_host_if_concrete, widen
+from sebr_jax.core.records import record, static
+from sebr_jax.core.tracing import is_traced, narrow, on_host, on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Bool, Data, Float, Int
-from sebr_jax.transform.ranks import Ranks, rank
-
-_PILE = 3
-"""This many ties at an end of y make it a bound."""
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.transform.observations import Observations
+from sebr_jax.transform.ranks import Marginal, RowBounds, Sorted, rank
+from sebr_jax.transform.rounding import rejoin_ties
 
 
 @record
 class Response:
-    ranks: Ranks
+    marginal: Marginal
+    bounds: RowBounds
+    weighting: Weighting
+    order: Int[Array, " n"]
+    """The rows from the least y to the greatest, and then those that are absent."""
+    position: Int[Array, " n"]
+    """Each row's place in that order."""
     knots: Float[Array, " knots"]
-    support: Float[Array, " 2"]
-    inner_knot: Int[Array, " 2"]
-    """The slope of each tail is the secant from its end to this knot."""
-    inner_distance: Float[Array, " 2"]
-    """That secant's length in y, on the scale on which the tail is straight."""
+    """y at the knots."""
+    support: Float[Array, " 2"] | None
     ok: Bool[Array, ""]
+    refined: bool = static()
 
 
-def check_response(y: Any, dtype: Any) -> None:
-    if len(y) < 3:
-        raise ValueError(f"y has {len(y)} values; a fit needs at least 3.")
-    checks.require_finite(y, "y")
-    if not is_traced(y):
-        if y.min() == y.max():
-            raise ValueError(f"y is constant (always {y[0]:g}), so there is nothing to regress.")
-        checks.warn_if_unrepresentable(y, dtype)
-
-
-def prepare_response(y: Any, support: Data, dtype: Any, refined: bool) -> Response:
-    check_response(y, dtype)
-    return _prepare(y, _checked_support(support, y), dtype=dtype, refined=refined)
+def prepare_response(
+    observations: Observations, support: Data, dtype: Any, refined: bool
+) -> Response:
+    """In float64 on the host, and under a trace in the precision of the fit."""
+    bounds = _checked_support(support, observations.y)
+    response = _prepare(observations, bounds, dtype=dtype, refined=refined)
+    if bounds is not None and not is_traced(response):
+        y = response.knots[response.bounds.lower]
+        fix = f"That is outside support ({bounds[0]:g}, {bounds[1]:g}); widen it or fix the row."
+        inside = (bounds[0] <= y) & (y <= bounds[1])
+        checks.require(inside | ~response.weighting.present, y, "y", fix)
+    return response
 
 
 def _checked_support(support: Data, y: Any) -> Any:
@@ -48,48 +51,37 @@ def _checked_support(support: Data, y: Any) -> Any:
     bounds = widen(checks.as_numbers(support, "support"))
     if bounds.shape != (2,) or not (is_traced(bounds) or bounds[0] < bounds[1]):
         raise ValueError(f"support is {support!r}. {fix}")
-    if y.dtype == np.float32:
-        bounds = bounds.astype(np.float32)  # so that a y of 0.1 is inside a bound of 0.1
-    if not is_traced(bounds, y):
-        fix = f"That is outside support ({bounds[0]:g}, {bounds[1]:g}); widen it or fix the row."
-        checks.require((bounds[0] <= y) & (y <= bounds[1]), y, "y", fix)
-    return bounds
-
-
-def _default_support(y: Any, refined: bool) -> Any:
-    xp, low, high = namespace(y), y.min(), y.max()
-    if not refined:
-        return xp.stack([low, high])
-    lower = xp.where(low >= 0, 0, -np.inf)
-    upper = xp.where(high <= 0, 0, xp.where((low >= 0) & (high <= 1), 1, np.inf))
-    lower = xp.where((y == low).sum() >= _PILE, low, lower)
-    return xp.stack([lower, xp.where((y == high).sum() >= _PILE, high, upper)])
+    # In y's own precision, a y of 0.1 is inside a bound of 0.1.
+    return widen(bounds.astype(np.float32)) if y.dtype == np.float32 else bounds
 
 
 @on_host_if_concrete
-def _prepare(y: Any, support: Any, *, dtype: Any, refined: bool) -> Response:
-    xp, ranks = namespace(y), rank(y, dtype, refined)
-    y = widen(y)
-    support = _default_support(y, refined) if support is None else support
-    knots = y[ranks.knot_row]
-    ends = xp.stack([knots[0], knots[-1]])
-
-    # About √n rows steady the secant and keep it local; it must also leave a tied end value.
-    rows_to = xp.searchsorted(xp.sort(y), knots, side="right")
-    depth = max(min(round(len(y) ** 0.5), 30), 2)
-    low = xp.argmax((rows_to > depth) & (knots > ends[0]))
-    high = xp.maximum(((rows_to <= len(y) - depth) & (knots < ends[1])).sum() - 1, 0)
-    inner = xp.stack([low, high])
-    distance, room = xp.abs(knots[inner] - ends), xp.abs(support - ends)
-    bounded = xp.isfinite(room) & (room > 0)
-    distance = xp.where(bounded, room * xp.log1p(distance / xp.where(bounded, room, 1)), distance)
-
-    inside = (support[0] <= ends[0]) & (ends[1] <= support[1])
-    return Response(
-        ranks=ranks,
-        knots=knots.astype(dtype),
-        support=support.astype(dtype),
-        inner_knot=inner.astype(np.int32),
-        inner_distance=distance.astype(dtype),
-        ok=xp.isfinite(y).all() & inside & (ranks.end != 0).any(),
+def _prepare(observations: Observations, support: Any, *, dtype: Any, refined: bool) -> Response:
+    weighting = observations.weighting
+    order = xp.lexsort((observations.y, ~weighting.present)).astype(np.int32)
+    position = _inverse_permutation(order)
+    y = rejoin_ties(observations.y[order], weighting.present[order])
+    marginal, bounds = rank(Sorted(y, weighting.weight[order], position), refined)
+    knots = widen(y[marginal.position])
+    inside = True if support is None else (support[0] <= knots[0]) & (knots[-1] <= support[1])
+    response = Response(
+        marginal=marginal,
+        bounds=bounds,
+        weighting=weighting,
+        order=order,
+        position=position,
+        knots=knots,
+        support=support,
+        ok=observations.ok & inside,
+        refined=refined,
     )
+    return response if on_host() else narrow(response, dtype)
+
+
+def _inverse_permutation(order: Int[Array, " n"]) -> Int[Array, " n"]:
+    numbers = xp.arange(len(order), dtype=np.int32)
+    if not on_host():
+        return xp.zeros_like(order).at[order].set(numbers, unique_indices=True)
+    inverse: Any = np.empty_like(order)
+    inverse[order] = numbers
+    return inverse

@@ -8,7 +8,7 @@ from sebr_jax.core import linalg, randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.gp.kernels import Kernel, least_nugget
-from sebr_jax.models.gp.solver import least_squares
+from sebr_jax.models.gp.solver import least_squares, profile_log_likelihood
 
 
 @record
@@ -18,8 +18,8 @@ class DenseFactor:
     removed_nugget: Float[Array, ""]
 
     @property
-    def log_determinant(self) -> Array:
-        return -2 * jnp.log(jnp.diagonal(self.inverse_root)).sum()
+    def log_variances(self) -> Array:
+        return -2 * jnp.log(jnp.diagonal(self.inverse_root))
 
     def whiten(self, values: Array) -> Array:
         return self.inverse_root @ values
@@ -37,20 +37,22 @@ class DenseSolver:
     locs: Float[Array, "n d"]
 
     def log_likelihood(self, kernel: Kernel, z: Array, mean: Array) -> Array:
-        from numpyro.distributions import MultivariateNormal
-
-        covariance = kernel.covariance(self.locs)
+        present = mean[:, 0]
+        covariance = kernel.covariance(self.locs, kernel.nugget * present)
         root = linalg.cholesky(lax.stop_gradient(covariance))
         inverse_root = linalg.invert_root(root)
         residual = z - mean @ least_squares(inverse_root @ mean, inverse_root @ z)[0]
-        variance = jnp.mean((inverse_root @ residual) ** 2)
-        law = MultivariateNormal(0.0, scale_tril=jnp.sqrt(variance) * root, validate_args=False)
+        squares = jnp.sum((inverse_root @ residual) ** 2)
+        variance = squares / present.sum()
+        value = profile_log_likelihood(
+            squares, 2 * jnp.log(jnp.diagonal(root)).sum(), present.sum()
+        )
         # The gradient in the covariance has a closed form, far cheaper than a pass back through
         # the factorization. The mean and variance are at their optimum, so they add nothing to it.
         precision = inverse_root.T @ inverse_root
         pull = precision @ residual
         change = jnp.sum((jnp.outer(pull, pull) / variance - precision) * covariance) / 2
-        return law.log_prob(residual) + (change - lax.stop_gradient(change))
+        return value + (change - lax.stop_gradient(change))
 
     def remaining_nugget(self, kernel: Kernel) -> Array:
         # f keeps a twentieth of the noise, since a smooth kernel cannot interpolate it stably.

@@ -20,6 +20,8 @@ KERNELS = ("matern", *FIXED_SMOOTHNESS)
 
 _LOG_SMOOTHNESS_LIMITS = math.log(0.2), math.log(8)
 _PRIOR_SD = 3.0
+_UNRELATED = 1e8
+"""At this squared distance every kernel is zero; the cap keeps gradients finite beyond it."""
 
 
 def least_nugget(dtype: Any) -> float:
@@ -67,6 +69,7 @@ class Kernel:
         return [(a[..., :, None, j] - b[..., None, :, j]) ** 2 for j in range(a.shape[-1])]
 
     def _correlation(self, squared: Any) -> Array:
+        squared = jnp.minimum(squared, _UNRELATED)
         if self.name == "matern":
             return matern(2 * self.smoothness * squared, self.smoothness)
         if self.name == "squared_exponential":

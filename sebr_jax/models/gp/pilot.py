@@ -12,7 +12,7 @@ from sebr_jax.models.gp.optimize import Optimum
 from sebr_jax.models.gp.process import Process, Smooth
 from sebr_jax.transform.latent import NormalLatent
 from sebr_jax.transform.pilot import iterate
-from sebr_jax.transform.ranks import Ranks
+from sebr_jax.transform.response import Response
 
 _PASSES = {"paper": 2, "refined": 7}
 
@@ -46,9 +46,9 @@ def latent_law(
 
 
 def process_pilot(
-    key: Key, ranks: Ranks, process: Process, options: Options
+    key: Key, response: Response, process: Process, options: Options
 ) -> tuple[NormalLatent, Estimate]:
-    ones = process.mean[:, 0]
+    ones = jnp.ones_like(process.present)
     jitter = randomness.normal(key, ones.shape, ones.dtype)
 
     def regress(old: Estimate, z: Array, variance: Array) -> tuple[Estimate, NormalLatent]:
@@ -60,7 +60,7 @@ def process_pilot(
 
     blank = Smooth(process.mean[0], ones[0], ones, ones)
     first = Estimate(process.start(), ones, ones, blank)
-    passes = iterate(ranks, regress, first, _PASSES[options.method])
+    passes = iterate(response, regress, first, _PASSES[options.method])
     return passes.law, passes.state
 
 

@@ -1,6 +1,6 @@
 """The Gaussian process at new locations."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,6 +13,9 @@ from sebr_jax.models.gp.process import Process
 
 @record
 class _ProcessPredictor:
+    portable: ClassVar[bool] = False
+    unit_scale: ClassVar[bool] = False
+
     process: Process
     sigma: Float[Array, " draws"] = per_draw()
 
@@ -41,8 +44,10 @@ class PluginPredictor(_ProcessPredictor):
     def locate(self, features: Array) -> tuple[Array, Array]:
         (new, mean, near), nugget = self.process.decode(features), self.kernel.nugget
         fitted, variance = self.process.solver.krige(self.kernel, nugget, self.residual, new, near)
-        scale = jnp.sqrt(1 + variance / nugget) if self.widened else jnp.ones((), new.dtype)
-        return (mean @ self.coefficients + fitted) / self.sigma[:, None], scale
+        scale = (
+            jnp.sqrt(1 + variance[:, None] / nugget) if self.widened else jnp.ones((), new.dtype)
+        )
+        return (mean @ self.coefficients + fitted)[:, None] / self.sigma, scale
 
 
 @record
@@ -68,4 +73,4 @@ class FunctionPredictor(_ProcessPredictor):
         blank = jnp.zeros((self.num_draws, len(new)), new.dtype)
         entries = self.kernels, jnp.arange(len(self.kernels.nugget))
         fitted, scale = lax.scan(fill, (blank, blank), entries)[0]
-        return (self.coefficients[:, 1:] @ mean[:, 1:].T + fitted) / self.sigma[:, None], scale
+        return (mean[:, 1:] @ self.coefficients[:, 1:].T + fitted.T) / self.sigma, scale.T

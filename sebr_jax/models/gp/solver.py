@@ -13,7 +13,8 @@ class Factor(Protocol):
     """A factorization of the covariance of z under one kernel."""
 
     @property
-    def log_determinant(self) -> Float[Array, ""]: ...
+    def log_variances(self) -> Float[Array, " n"]:
+        """Of each value given the earlier ones. They sum to the log determinant."""
 
     def whiten(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
         """A linear map under which z has unit covariance."""
@@ -31,7 +32,10 @@ class Solver(Protocol):
     def log_likelihood(
         self, kernel: Kernel, z: Float[Array, " n"], mean: Float[Array, "n p"]
     ) -> Array:
-        """The marginal likelihood at the best variance and coefficients of the `mean` columns."""
+        """The marginal likelihood at the best variance and coefficients of the `mean` columns.
+
+        The first of those is 1 in the rows that are present. In the others, it and z are 0.
+        """
 
     def factor(self, kernel: Kernel) -> Factor: ...
 
@@ -47,6 +51,11 @@ class Solver(Protocol):
         self, kernel: Kernel, nugget: Array, values: Float[Array, "sets n"], new: Array, near: Array
     ) -> tuple[Float[Array, "sets m"], Float[Array, " m"]]:
         """The mean and variance of f at new locations, given f plus noise of size `nugget`."""
+
+
+def profile_log_likelihood(squares: Array, log_determinant: Array, n: Array) -> Array:
+    """The normal log likelihood of n values, at the variance that their whitened squares give."""
+    return -0.5 * (n * (jnp.log(2 * jnp.pi * squares / n) + 1) + log_determinant)
 
 
 def least_squares(columns: Float[Array, "n p"], z: Float[Array, " n"]) -> tuple[Array, Array]:

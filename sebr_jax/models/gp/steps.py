@@ -9,11 +9,12 @@ from jax import lax
 from sebr_jax.core import randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Int, Key
-from sebr_jax.models.gaussian import Misfit, draw_location_scale
+from sebr_jax.models.gaussian import Misfit, Variates
 from sebr_jax.models.gp.kernels import Kernel
 from sebr_jax.models.gp.process import Process
 from sebr_jax.models.gp.solver import Factor, least_squares
-from sebr_jax.models.sampling import Draw
+from sebr_jax.models.protocol import Draw
+from sebr_jax.transform.draws import LatentData
 
 
 @record
@@ -23,48 +24,58 @@ class Conditional:
     kernel: Kernel
     factor: Factor
     white_mean: Float[Array, "n p"]
+    present: Float[Array, " n"]
 
     @classmethod
     def of(cls, process: Process, free: Array) -> "Conditional":
         kernel = process.kernel(free)
         factor = process.solver.factor(kernel)
-        return cls(kernel, factor, jax.vmap(factor.whiten, 1, 1)(process.mean))
+        return cls(kernel, factor, jax.vmap(factor.whiten, 1, 1)(process.mean), process.present)
+
+    @property
+    def freedom(self) -> Array:
+        return self.present.sum() - self.white_mean.shape[1]
 
     def fit(self, z: Array) -> tuple[Array, Array, Array]:
         """The coefficients, a root of their covariance, and the misfit, per unit signal variance."""
-        white = self.factor.whiten(z)
+        white = self.factor.whiten(z * self.present)
         coefficients, root = least_squares(self.white_mean, white)
         return coefficients, root, jnp.sum((white - self.white_mean @ coefficients) ** 2)
 
     def draw(self, key: Key, z: Array) -> tuple[Array, Array, Array]:
         """The coefficients and the signal's sd, and the log marginal likelihood of z."""
-        (n, p), (mean, root, misfit) = self.white_mean.shape, self.fit(z)
-        _, sd, normals = draw_location_scale(key, mean[0], misfit, n - p, n, p)
-        evidence = jnp.log(jnp.diagonal(root)).sum() - self.factor.log_determinant / 2
-        return mean + sd * root @ normals, sd, evidence - (n - p) / 2 * jnp.log(misfit)
+        mean, root, misfit = self.fit(z)
+        numbers = Variates.of(key, len(mean), z.dtype)
+        _, sd = numbers.location_scale(mean[0], misfit, self.freedom, self.present.sum())
+        evidence = jnp.log(jnp.diagonal(root)).sum() - self.present @ self.factor.log_variances / 2
+        return mean + sd * root @ numbers.normals, sd, evidence - self.freedom / 2 * jnp.log(misfit)
 
 
 @record
 class PluginStep:
-    """z = μ + fitted + σ·scale·ε: only the location and scale are drawn with each g."""
+    """z = μ + fitted + σ·ε/√precision: only the location and scale are drawn with each g."""
 
     fitted: Float[Array, " n"]
-    scale: Float[Array, " n"]
-    """In units of the noise sd."""
+    precision: Float[Array, " n"]
+    """Relative to that of the noise; zero in an absent row."""
     slopes: Conditional | None
     """The slopes of a linear mean are drawn too, so that their intervals mean something."""
 
     def start(self) -> None:
         return None
 
-    def __call__(self, key: Key, state: None, z: Array) -> tuple[None, Draw]:
+    def variates(self, key: Key) -> Key:
+        return key
+
+    def __call__(self, key: Key, state: None, data: LatentData) -> tuple[None, Draw]:
+        z = data.z
         scale_key, slope_key = randomness.split(key)
-        weight, residual = self.scale**-2, z - self.fitted
-        mean = weight @ residual / weight.sum()
-        misfit = weight @ (residual - mean) ** 2
-        intercept, sigma, _ = draw_location_scale(
-            scale_key, mean, misfit, len(z) - 1, weight.sum(), 0
-        )
+        residual, total = z - self.fitted, self.precision.sum()
+        mean = self.precision @ residual / total
+        misfit = self.precision @ (residual - mean) ** 2
+        freedom = (self.precision > 0).sum().astype(z.dtype) - 1
+        numbers = Variates.of(scale_key, 0, z.dtype)
+        intercept, sigma = numbers.location_scale(mean, misfit, freedom, total)
         slopes = z[:1] if self.slopes is None else self.slopes.draw(slope_key, z)[0]
         return None, Draw(intercept, sigma, slopes)
 
@@ -93,11 +104,15 @@ class FunctionStep:
     def start(self) -> None:
         return None
 
+    def variates(self, key: Key) -> Key:
+        return key
+
     def misfit(self, state: None) -> Misfit:
         first = jax.tree.map(lambda leaf: leaf[0], self.candidates)
-        return lambda z: (first.fit(z)[2], len(z) - self.mean.shape[1])
+        return lambda z: (first.fit(z)[2], first.freedom)
 
-    def __call__(self, key: Key, state: None, z: Array) -> tuple[None, Draw]:
+    def __call__(self, key: Key, state: None, data: LatentData) -> tuple[None, Draw]:
+        z = data.z
         mean_key, function_key, choice_key = randomness.split(key, 3)
         count = len(self.log_weights)
         gumbel = -jnp.log(-jnp.log(randomness.uniform(choice_key, (count,), z.dtype)))
@@ -105,7 +120,8 @@ class FunctionStep:
         def consider(best: tuple[Array, Draw], entry: tuple[Conditional, Array, Array]) -> Any:
             candidate, bonus, number = entry
             coefficients, sd, evidence = candidate.draw(mean_key, z)
-            values = candidate.factor.draw_function(function_key, z - self.mean @ coefficients, sd)
+            residual = z * candidate.present - self.mean @ coefficients
+            values = candidate.factor.draw_function(function_key, residual, sd)
             sigma = sd * jnp.sqrt(candidate.kernel.nugget)
             draw = Draw(coefficients[0], sigma, coefficients, FunctionDraw(values, number))
             score = jnp.where(jnp.isfinite(values).all(), evidence + bonus, -jnp.inf)

@@ -11,7 +11,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.models.gp import neighbors
 from sebr_jax.models.gp.kernels import Kernel
-from sebr_jax.models.gp.solver import least_squares
+from sebr_jax.models.gp.solver import least_squares, profile_log_likelihood
 
 _BLOCK_ELEMENTS = 2**19
 _KRIGING_FACTOR = 3
@@ -42,8 +42,8 @@ class VecchiaFactor:
     variance: Float[Array, " n"]
 
     @property
-    def log_determinant(self) -> Array:
-        return jnp.log(self.variance).sum()
+    def log_variances(self) -> Array:
+        return jnp.log(self.variance)
 
     def whiten(self, values: Array) -> Array:
         return (values - _weighted_sum(self.weights, self.earlier, values)) / jnp.sqrt(
@@ -93,8 +93,6 @@ class VecchiaSolver:
         return map_rows(block, (new, near), _block_size(near))
 
     def log_likelihood(self, kernel: Kernel, z: Array, mean: Array) -> Array:
-        from numpyro.distributions import Normal
-
         data = jnp.column_stack([z, mean])
 
         def block(new: Array, near: Array, own: Array) -> tuple[Array, ...]:
@@ -131,8 +129,9 @@ class VecchiaSolver:
         sd, errors = jnp.sqrt(variance + by_variance @ change), errors + by_errors @ change
         white = lax.stop_gradient(errors / sd[:, None])
         residual = errors[:, 0] - errors[:, 1:] @ least_squares(white[:, 1:], white[:, 0])[0]
-        scale = sd * jnp.sqrt(jnp.mean((residual / sd) ** 2))
-        return Normal(0.0, scale, validate_args=False).log_prob(residual).sum()
+        present = mean[:, 0]
+        squares = jnp.sum((residual / sd) ** 2)
+        return profile_log_likelihood(squares, 2 * present @ jnp.log(sd), present.sum())
 
     def remaining_nugget(self, kernel: Kernel) -> Array:
         return kernel.nugget

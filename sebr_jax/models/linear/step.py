@@ -1,12 +1,16 @@
 """The conjugate draw of (intercept, σ, θ) given z under the g-prior."""
 
-import jax.numpy as jnp
-
 from sebr_jax.core.records import record, static
-from sebr_jax.core.tracing import materialize
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
-from sebr_jax.models.gaussian import PRECISION_PRIOR, Misfit, draw_location_scale
-from sebr_jax.models.sampling import Draw
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.core.workarounds import materialize, product
+from sebr_jax.models.gaussian import PRECISION_PRIOR, Misfit, Variates
+from sebr_jax.models.protocol import Draw
+from sebr_jax.transform.draws import LatentData
+
+_LEAST_FREEDOM = 2
+"""The gamma sampler needs a shape of at least 1."""
 
 
 @record
@@ -14,73 +18,73 @@ class GPrior:
     """θ | σ ~ N(0, ψσ²(XᵀX)⁻¹), in terms of the sums of squares of a least-squares fit."""
 
     psi: Float[Array, ""]
-    n: int = static()
+    n: Float[Array, ""]
     refined: bool = static()
-    random_g: bool = static()
 
     @property
     def shrink(self) -> Array:
         """θ | σ, z ~ N(shrink·θ̂, shrink·σ²(XᵀX)⁻¹)."""
         return self.psi / (1 + self.psi)
 
-    @property
-    def g_noise(self) -> float:
-        """The spread of the draws of g adds to the residuals about as much as this many more rows.
-
-        The figure is from simulation with a known g; see the method page.
-        """
-        return min(self.n / 50, 3) if self.random_g else 0
-
     def misfit(self, residual: Array, explained: Array) -> Array:
         return residual + explained / (1 + self.psi)
 
     def log_evidence(self, residual: Array, explained: Array, rank: Array | int) -> Array:
         """The log marginal likelihood, up to a constant."""
-        rate = PRECISION_PRIOR + self.misfit(jnp.maximum(residual, 0), explained) / 2
-        return -rank / 2 * jnp.log1p(self.psi) - (PRECISION_PRIOR + (self.n - 1) / 2) * jnp.log(
-            rate
-        )
+        rate = PRECISION_PRIOR + self.misfit(xp.maximum(residual, 0), explained) / 2
+        shape = PRECISION_PRIOR + (self.n - 1) / 2
+        return -rank / 2 * xp.log1p(self.psi) - shape * xp.log(rate)
 
     def draw(
-        self, key: Key, mean: Array, residual: Array, explained: Array, rank: Array, size: int
+        self, variates: Variates, mean: Array, residual: Array, explained: Array, rank: Array
     ) -> tuple[Array, Array, Array]:
-        """The intercept, σ, and `size` normals with variance shrink·σ².
+        """The intercept, σ, and normals with variance shrink·σ².
 
         The conjugate σ² absorbs explained / (1 + ψ), the conflict between prior and data. With a
         strong signal that inflates σ and shrinks θ/σ, so the refined σ sees the residuals alone.
         """
-        misfit, freedom = self.misfit(residual, explained), jnp.asarray(self.n - 1, mean.dtype)
+        misfit, freedom = self.misfit(residual, explained), self.n - 1
         if self.refined:
             misfit = residual + explained / (1 + self.psi) ** 2
-            freedom = freedom - rank * self.shrink * (2 - self.shrink) + self.g_noise
-            freedom = jnp.maximum(freedom, 2)
-        intercept, sigma, normals = draw_location_scale(key, mean, misfit, freedom, self.n, size)
-        return intercept, sigma, sigma * jnp.sqrt(self.shrink) * normals
+            freedom = xp.maximum(freedom - rank * self.shrink * (2 - self.shrink), _LEAST_FREEDOM)
+        intercept, sigma = variates.location_scale(mean, misfit, freedom, self.n)
+        return intercept, sigma, sigma[..., None] * xp.sqrt(self.shrink) * variates.normals
 
 
 @record
 class LinearStep:
     basis: Float[Array, "n p"]
-    """Centred and orthonormal."""
+    """Centred and orthonormal, with each row times the root of its weight."""
+    weighting: Weighting
     rank: Float[Array, ""]
     prior: GPrior
 
     def start(self) -> None:
         return None
 
-    def _least_squares(self, z: Float[Array, " n"]) -> tuple[Array, Array, Array]:
-        centered = z - z.mean()
-        estimate = centered @ self.basis
+    def variates(self, key: Key) -> Variates:
+        return Variates.of(key, self.basis.shape[1], self.basis.dtype)
+
+    def _least_squares(self, z: Float[Array, "... n"]) -> tuple[Array, Array, Array]:
+        """The mean, the coefficients, and the residual sum of squares."""
+        mean, centered = self.weighting.center(z)
+        estimate = product(centered, self.basis)
         # Fused with the sum, the product would go to scratch memory that is allocated at each call.
-        squares = materialize((centered - materialize(estimate @ self.basis.T)) ** 2)
-        return estimate, squares.sum(), estimate @ estimate
+        residuals = centered - materialize(product(estimate, self.basis.T))
+        return mean, estimate, materialize(residuals * residuals).sum(axis=-1)
 
     def misfit(self, state: None) -> Misfit:
-        return lambda z: (self.prior.misfit(*self._least_squares(z)[1:]), len(z) - 1)
+        def of(z: Array) -> tuple[Array, Array]:
+            _, estimate, residual = self._least_squares(z)
+            return self.prior.misfit(residual, estimate @ estimate), self.prior.n - 1
 
-    def __call__(self, key: Key, state: None, z: Float[Array, " n"]) -> tuple[None, Draw]:
-        estimate, residual, explained = self._least_squares(z)
-        intercept, sigma, noise = self.prior.draw(
-            key, z.mean(), residual, explained, self.rank, len(estimate)
-        )
-        return None, Draw(intercept, sigma, self.prior.shrink * estimate + noise)
+        return of
+
+    def __call__(self, variates: Variates, state: None, data: LatentData) -> tuple[None, Draw]:
+        mean, estimate, residual = self._least_squares(data.z)
+        return None, self.draw(variates, mean, estimate, residual + data.hidden)
+
+    def draw(self, variates: Variates, mean: Array, estimate: Array, residual: Array) -> Draw:
+        explained = (estimate * estimate).sum(axis=-1)
+        intercept, sigma, noise = self.prior.draw(variates, mean, residual, explained, self.rank)
+        return Draw(intercept, sigma, self.prior.shrink * estimate + noise)

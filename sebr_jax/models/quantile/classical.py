@@ -1,12 +1,14 @@
 """Classical quantile regression, for many sets of row weights at once."""
 
-import jax.numpy as jnp
-from jax import lax
-
+from sebr_jax.core import flow
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 
 _STEPS = 200
 _RELAXATION = 1.7
+"""Over-relaxation between 1.5 and 1.8 about halves the steps that ADMM needs."""
+_THRESHOLD = 0.35
+"""Thresholds of about this share of the mean residual converge soonest."""
 
 
 def minimize_check_loss(
@@ -18,16 +20,15 @@ def minimize_check_loss(
     step is two matrix products. The loss ends within about 0.3% of its minimum: enough for a pilot.
     """
     residual = z - basis @ (z @ basis)
-    # Thresholds are matched to the size of the residuals, which sets the speed of convergence.
-    size = jnp.abs(residual).mean() * 0.35 / jnp.sqrt(tau * (1 - tau))
+    size = xp.abs(residual).sum() / weights[:, 0].sum() * _THRESHOLD / xp.sqrt(tau * (1 - tau))
     lower, upper = size * (tau - 1) * weights, size * tau * weights
 
     def step(_: int, state: Array) -> Array:
-        dual = jnp.clip(state, lower, upper)
+        dual = xp.clip(state, lower, upper)
         reflected = state - 2 * dual
         return state + _RELAXATION * (
             residual[:, None] + basis @ (basis.T @ reflected) - state + dual
         )
 
-    state = lax.fori_loop(0, _STEPS, step, jnp.broadcast_to(residual[:, None], weights.shape))
-    return basis.T @ (z[:, None] - state + 2 * jnp.clip(state, lower, upper))
+    state = flow.repeat(_STEPS, step, xp.broadcast_to(residual[:, None], weights.shape))
+    return basis.T @ (z[:, None] - state + 2 * xp.clip(state, lower, upper))

@@ -1,11 +1,14 @@
 """The law of N(loc, scale²) + ALD(τ), in closed form."""
 
-import jax.numpy as jnp
-from jax.scipy.special import log_ndtr
-
 from sebr_jax.core.records import record
+from sebr_jax.core.special import log_ndtr
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.transform import normal
+from sebr_jax.transform.latent import REACH
+
+_LAPLACE_REACH = 20
+"""In units of an exponential tail's scale; beyond it lies as little mass as beyond a normal's reach."""
 
 
 @record
@@ -23,15 +26,15 @@ class NormalLaplaceLatent:
         return 0.5 + self.scale.min() / 2
 
     def reach(self) -> tuple[Array, Array]:
-        lower, upper = (self.loc - 6 * self.scale).min(), (self.loc + 6 * self.scale).max()
-        return lower - 20 / (1 - self.tau), upper + 20 / self.tau
+        lower, upper = (self.loc - REACH * self.scale).min(), (self.loc + REACH * self.scale).max()
+        return lower - _LAPLACE_REACH / (1 - self.tau), upper + _LAPLACE_REACH / self.tau
 
     def tail(self, t: Array, upper: Array) -> Array:
         # The upper tail is the lower tail of the mirror image, whose τ is 1 − τ.
-        d, s = jnp.where(upper, self.loc - t, t - self.loc), self.scale
-        a, b = jnp.where(upper, 1 - self.tau, self.tau), jnp.where(upper, self.tau, 1 - self.tau)
+        d, s = xp.where(upper, self.loc - t, t - self.loc), self.scale
+        a, b = xp.where(upper, 1 - self.tau, self.tau), xp.where(upper, self.tau, 1 - self.tau)
 
         def tilted(d: Array, rate: Array) -> Array:
-            return jnp.exp(-rate * d + (rate * s) ** 2 / 2 + log_ndtr(d / s - rate * s))
+            return xp.exp(-rate * d + (rate * s) ** 2 / 2 + log_ndtr(d / s - rate * s))
 
         return normal.cdf(d / s) - b * tilted(d, a) + a * tilted(-d, b)

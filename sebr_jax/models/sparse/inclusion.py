@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from sebr_jax.core import checks
 from sebr_jax.core.records import per_draw, record
 from sebr_jax.core.typing import Array, Bool, Float
-from sebr_jax.posterior import Posterior
+from sebr_jax.posterior.fit import Posterior
 
 
 @record

@@ -3,46 +3,63 @@
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from sebr_jax.core import checks, linalg
-from sebr_jax.core.tracing import namespace, on_host_if_concrete, widen
+from sebr_jax.core.special import running_max, safe_ratio
+from sebr_jax.core.tracing import is_traced, widen, xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.transform.ranks import Ranks
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.core.workarounds import running_sum
+from sebr_jax.transform.response import Response
+
+_LEAST_SIZE = 1e-4
+"""A direction this much shorter than the longest comes from columns that repeat."""
 
 
-def _centered_ranks(values: Any) -> Any:
-    """Mid-ranks within each column, as a unit vector."""
-    if namespace(values) is jnp:
-        ranks = jax.scipy.stats.rankdata(values, axis=0).astype(values.dtype)
-    else:
-        from scipy.stats import rankdata
-
-        ranks = rankdata(values, axis=0)
-    centered = ranks - (len(values) + 1) / 2
-    return centered / ((centered**2).sum(axis=0) + 1e-6) ** 0.5
+def checked_num_screened(num_screened: Any, weighting: Weighting, p: int) -> int | None:
+    if num_screened is None:
+        return None
+    count = checks.as_count(num_screened, "num_screened")
+    n = len(weighting.weight) if is_traced(weighting) else weighting.total
+    if min(count, p) >= n - 1:
+        raise ValueError(f"num_screened is {count}, but must be less than n − 1 = {n - 1:g}.")
+    return count
 
 
-@on_host_if_concrete
-def _screen(basis: Any, place: Any, *, count: int) -> Any:
-    xp = namespace(basis, place)
-    correlation = abs(_centered_ranks(place[:, None])[:, 0] @ _centered_ranks(basis))
-    chosen = widen(basis)[:, xp.sort(xp.argsort(-correlation, stable=True)[:count])]
+def _centered_ranks(values: Float[Array, "n p"], weighting: Weighting) -> Float[Array, "n p"]:
+    """Mid-ranks within each column under the weights, as a unit vector."""
+    order = xp.argsort(values, axis=0)
+    ordered, weight = xp.take_along_axis(values, order, axis=0), weighting.weight[order]
+    differs, edge = ordered[1:] != ordered[:-1], xp.ones((1, values.shape[1]), bool)
+    below = running_max((running_sum(weight) - weight) * xp.concatenate([edge, differs]))
+    from_top = running_sum(weight[::-1]) - weight[::-1]
+    above = running_max(from_top * xp.concatenate([edge, differs[::-1]]))[::-1]
+    ranks = weighting.scale_rows(
+        xp.take_along_axis(below - above, xp.argsort(order, axis=0), axis=0)
+    )
+    return safe_ratio(ranks, xp.sqrt((ranks**2).sum(axis=0)))
+
+
+def screened_basis(
+    response: Response, basis: Float[Array, "n p"], num_screened: int | None
+) -> Array:
+    """An orthonormal basis of the min(p, n / log n) columns of largest Spearman correlation.
+
+    Its width follows from the shape alone; columns beyond what the weights allow are zero.
+    """
+    weighting, basis = response.weighting, widen(basis)
+    rows, p = basis.shape
+    n = weighting.total
+    count = xp.minimum(num_screened or xp.floor(n / xp.log(n)), n - 2)
+    most = int(rows / math.log(rows)) if weighting.binary else rows
+    width = min(num_screened or most, p, rows)
+    place = response.bounds.lower[:, None].astype(basis.dtype)
+    correlation = abs(_centered_ranks(place, weighting)[:, 0] @ _centered_ranks(basis, weighting))
+    best = xp.argsort(-correlation, stable=True)[:width]
+    in_place = xp.argsort(xp.where(np.arange(width) < count, best, p))
+    chosen = (basis[:, best] * (np.arange(width) < count))[:, in_place]
     # The nearest orthonormal columns: unlike a QR factor, they have no arbitrary signs, and
     # columns that repeat do no harm.
-    left, sizes, right = linalg.on_either("svd", chosen, full_matrices=False)
-    return ((left * (sizes > 1e-4 * sizes[0])) @ right).astype(basis.dtype)
-
-
-def screened_basis(basis: Float[Array, "n p"], ranks: Ranks, num_screened: int | None) -> Array:
-    """An orthonormal basis of the min(p, n / log n) columns of largest Spearman correlation."""
-    n, p = basis.shape
-    count = (
-        int(n / math.log(n))
-        if num_screened is None
-        else checks.as_count(num_screened, "num_screened")
-    )
-    if num_screened is not None and min(count, p) >= n - 1:
-        raise ValueError(f"num_screened is {count}, but must be less than n − 1 = {n - 1}.")
-    return _screen(basis, ranks.left + ranks.fraction, count=min(count, p, n - 2))
+    _, sizes, right = linalg.svd(linalg.triangle(weighting.scale_rows(chosen)))
+    return chosen @ (right.T * xp.where(sizes > _LEAST_SIZE * sizes[0], 1 / sizes, 0)) @ right

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from sebr_jax.core import checks, linalg, randomness
-from sebr_jax.core.memory import require_memory
+from sebr_jax.core.devices import require_memory
 from sebr_jax.core.tracing import compiled
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 
@@ -48,10 +48,10 @@ def sample_ridge(
     key: Seed, X: Data, z: Data, prior_variance: Data, *, num_draws: int = 1000
 ) -> Float[Array, "draws p"]:
     """Draws of θ given z ~ N(Xθ, I) and θ ~ N(0, diag(prior_variance)), in O(n²p) when p > n."""
-    (X, z), variance = (
-        checks.as_regression_data(X, z),
-        checks.as_vector(prior_variance, "prior_variance"),
-    )
+    names = checks.column_names(X)
+    X, z = checks.as_regression_data(X, z)
+    variance = checks.as_vector(prior_variance, "prior_variance")
+    checks.require_finite(X, "X", names)
     checks.require_finite(z, "z")
     checks.require(
         (variance > 0) & (variance < float("inf")),
@@ -70,8 +70,6 @@ def sample_ridge(
 
 @compiled
 def _sample(key: Key, X: Array, z: Array, variance: Array, *, num_draws: int) -> Array:
-    solve, normals = (
-        ridge_solver(X, variance),
-        randomness.normal(key, (num_draws, sum(X.shape)), X.dtype),
-    )
+    solve = ridge_solver(X, variance)
+    normals = randomness.normal(key, (num_draws, sum(X.shape)), X.dtype)
     return solve(z)[0] + jax.vmap(lambda each: ridge_noise(X, variance, solve, each))(normals)

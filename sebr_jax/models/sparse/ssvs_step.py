@@ -12,14 +12,18 @@ from jax import lax
 
 from sebr_jax.core import randomness
 from sebr_jax.core.records import record
-from sebr_jax.core.tracing import anywhere
 from sebr_jax.core.typing import Array, Bool, Float, Int, Key
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.models.gaussian import Variates
 from sebr_jax.models.linear.step import GPrior
-from sebr_jax.models.sampling import Draw
+from sebr_jax.models.protocol import Draw
 from sebr_jax.models.sparse.inclusion import log_prior_odds
+from sebr_jax.transform.draws import LatentData
 
 _SWEEPS_BETWEEN_REBUILDS = 32
 """Rounding accumulates over the updates, so the matrix is swept afresh this often."""
+_LEAST_PIVOT = 1e2
+"""Times the precision. A column of which less is left is collinear with those that are in."""
 
 
 class Subset(NamedTuple):
@@ -40,22 +44,32 @@ def _flip(swept: Array, j: Array, leaving: Array) -> Array:
 @record
 class SpikeSlabStep:
     basis: Float[Array, "n p"]
-    """Centred, with unit length."""
+    """Centred, with unit length once each row is times the root of its weight, as here."""
+    correlations: Float[Array, "p p"]
+    weighting: Weighting
     prior: GPrior
     inclusion_prior: Any
 
     def start(self) -> Subset:
-        return Subset(jnp.zeros(self.basis.shape[1], bool), self.basis.T @ self.basis, jnp.int32(0))
+        return Subset(jnp.zeros(self.basis.shape[1], bool), self.correlations, jnp.int32(0))
 
-    def _rebuild(self, subset: Subset) -> Subset:
-        members = jnp.argsort(~subset.included)
-        swept = lax.fori_loop(
-            0,
-            subset.included.sum(),
-            lambda i, a: _flip(a, members[i], jnp.array(False)),
-            self.start().swept,
-        )
-        return subset._replace(swept=swept)
+    def variates(self, key: Key) -> tuple[Array, Variates]:
+        """The log odds that each column must exceed, and normals for the rows."""
+        n, p = self.basis.shape
+        flip_key, scale_key = randomness.split(key)
+        threshold = jax.scipy.special.logit(randomness.uniform(flip_key, (p,), self.basis.dtype))
+        return threshold, Variates.of(scale_key, n, self.basis.dtype)
+
+    def _rebuild(self, subset: Subset, due: Array) -> Subset:
+        """Sweep afresh if it is due. Otherwise the loop has no steps, so no branch is needed."""
+
+        def sweep_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            waiting, swept = state
+            j = jnp.argmax(waiting)
+            return waiting & (jnp.arange(len(waiting)) != j), _flip(swept, j, jnp.array(False))
+
+        first = subset.included & due, jnp.where(due, self.correlations, subset.swept)
+        return subset._replace(swept=lax.while_loop(lambda now: now[0].any(), sweep_next, first)[1])
 
     def _log_odds(self, subset: Subset, moments: Array, total: Array) -> Array:
         """That each column is in, given the others."""
@@ -67,18 +81,20 @@ class SpikeSlabStep:
         without = explained - jnp.where(included, gain, 0)
         log_odds = self.prior.log_evidence(total - without - gain, without + gain, 1)
         log_odds -= self.prior.log_evidence(total - without, without, 0)
-        num_columns = jnp.any(self.basis != 0, axis=0).sum().astype(total.dtype)
+        num_columns = (jnp.diagonal(self.correlations) > 0).sum().astype(total.dtype)
         log_odds += log_prior_odds(self.inclusion_prior, size - included, num_columns)
-        independent = pivot > 1e2 * jnp.finfo(total.dtype).eps
+        independent = pivot > _LEAST_PIVOT * jnp.finfo(total.dtype).eps
         return jnp.where(included | (independent & (size < self.prior.n - 3)), log_odds, -jnp.inf)
 
-    def __call__(self, key: Key, subset: Subset, z: Array) -> tuple[Subset, Draw]:
-        (n, p), (flip_key, scale_key) = self.basis.shape, randomness.split(key)
-        due = anywhere(subset.sweeps % _SWEEPS_BETWEEN_REBUILDS == 0)
-        subset = lax.cond(due, self._rebuild, lambda same: same, subset)
-        centered = z - z.mean()
-        moments, total = centered @ self.basis, centered @ centered
-        threshold = jax.scipy.special.logit(randomness.uniform(flip_key, (p,), z.dtype))
+    def __call__(
+        self, variates: tuple[Array, Variates], subset: Subset, data: LatentData
+    ) -> tuple[Subset, Draw]:
+        threshold, numbers = variates
+        p = self.basis.shape[1]
+        due = subset.sweeps % _SWEEPS_BETWEEN_REBUILDS == 0
+        subset = self._rebuild(subset, due)
+        level, centered = self.weighting.center(data.z)
+        moments, total = centered @ self.basis, centered @ centered + data.hidden
 
         def next_flip(subset: Subset, start: Array) -> tuple[Subset, Array, Array]:
             """Visiting the columns in turn changes nothing until one flips, so jump to it."""
@@ -98,12 +114,11 @@ class SpikeSlabStep:
         def regress(products: Array) -> Array:
             return -(subset.swept @ (products * subset.included)) * subset.included
 
-        estimate, size = regress(moments), subset.included.sum().astype(z.dtype)
-        residual = jnp.sum((centered - self.basis @ estimate) ** 2)
-        intercept, sigma, noise = self.prior.draw(
-            scale_key, z.mean(), residual, total - residual, size, n
-        )
+        estimate, size = regress(moments), subset.included.sum().astype(total.dtype)
+        residual = jnp.sum((centered - self.basis @ estimate) ** 2) + data.hidden
+        intercept, sigma, noise = self.prior.draw(numbers, level, residual, total - residual, size)
         # Regressing white noise on the columns gives a draw with covariance (XᵀX)⁻¹.
-        coefficients = (self.prior.shrink * estimate + regress(noise @ self.basis)) / n**0.5
+        coefficients = self.prior.shrink * estimate + regress(noise @ self.basis)
+        coefficients = coefficients / jnp.sqrt(self.prior.n)
         draw = Draw(intercept, sigma, coefficients, (subset.included, jax.nn.sigmoid(log_odds)))
         return subset._replace(sweeps=subset.sweeps + 1), draw

@@ -10,12 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sebr_jax.core import linalg, randomness
+from sebr_jax.core import flow, linalg, randomness
+from sebr_jax.core.batching import default_batch
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.models.gaussian import Variates
 from sebr_jax.models.linear.step import GPrior
-from sebr_jax.models.sampling import Draw
+from sebr_jax.models.protocol import Draw
 from sebr_jax.models.sparse.inclusion import log_prior_odds
+from sebr_jax.transform.draws import LatentData
 
 
 def subset_members(numbers: Any, p: int) -> Any:
@@ -26,7 +30,8 @@ def subset_members(numbers: Any, p: int) -> Any:
 @record
 class SubsetsStep:
     basis: Float[Array, "n p"]
-    """Centred and orthonormal."""
+    """Centred and orthonormal, with each row times the root of its weight."""
+    weighting: Weighting
     coordinates: Float[Array, "p p"]
     """Row j is column j of X in that basis, at unit length."""
     directions: Float[Array, "subsets p"]
@@ -36,14 +41,17 @@ class SubsetsStep:
 
     @classmethod
     def of(
-        cls, basis: Array, coordinates: Array, active: Array, prior: GPrior, inclusion_prior: Any
+        cls,
+        basis: Array,
+        weighting: Weighting,
+        coordinates: Array,
+        active: Array,
+        prior: GPrior,
+        inclusion_prior: Any,
     ) -> "SubsetsStep":
         p, dtype = len(coordinates), basis.dtype
-        directions, log_prior, sizes = (
-            [jnp.zeros((1, p), dtype)],
-            jnp.zeros(1, dtype),
-            jnp.zeros(1, dtype),
-        )
+        directions = [jnp.zeros((1, p), dtype)]
+        log_prior = sizes = jnp.zeros(1, dtype)
         remaining = coordinates[None]  # what each subset leaves of the later columns
         for j in range(p):
             unit = remaining[:, 0] / jnp.linalg.norm(remaining[:, 0], axis=1, keepdims=True)
@@ -55,14 +63,29 @@ class SubsetsStep:
                 log_prior_odds(inclusion_prior, sizes, active.sum().astype(dtype)),
                 -jnp.inf,
             )
-            log_prior, sizes = (
-                jnp.concatenate([log_prior, log_prior + odds]),
-                jnp.concatenate([sizes, sizes + 1]),
-            )
-        return cls(basis, coordinates, jnp.concatenate(directions), log_prior, sizes, prior)
+            log_prior = jnp.concatenate([log_prior, log_prior + odds])
+            sizes = jnp.concatenate([sizes, sizes + 1])
+        return cls(
+            basis=basis,
+            weighting=weighting,
+            coordinates=coordinates,
+            directions=jnp.concatenate(directions),
+            log_prior=log_prior,
+            sizes=sizes,
+            prior=prior,
+        )
 
     def start(self) -> None:
         return None
+
+    @property
+    def width(self) -> int:
+        return len(self.sizes)
+
+    def variates(self, key: Key) -> tuple[Array, Variates]:
+        choice_key, scale_key = randomness.split(key)
+        u = randomness.uniform(choice_key, (2,), self.basis.dtype)
+        return u, Variates.of(scale_key, len(self.coordinates), self.basis.dtype)
 
     def probabilities(self, moments: Float[Array, " p"], total: Array) -> Float[Array, " subsets"]:
         gains, explained = (self.directions @ moments) ** 2, jnp.zeros(1, total.dtype)
@@ -72,32 +95,40 @@ class SubsetsStep:
             self.log_prior + self.prior.log_evidence(total - explained, explained, self.sizes)
         )
 
-    def __call__(self, key: Key, state: None, z: Array) -> tuple[None, Draw]:
-        p, (choice_key, scale_key) = len(self.coordinates), randomness.split(key)
-        centered = z - z.mean()
-        moments, total = centered @ self.basis, centered @ centered
-        included = _choose(choice_key, self.probabilities(moments, total), p)
+    def __call__(
+        self, variates: tuple[Array, Variates], state: None, data: LatentData
+    ) -> tuple[None, Draw]:
+        u, numbers = variates
+        level, centered = self.weighting.center(data.z)
+        moments, total = centered @ self.basis, centered @ centered + data.hidden
+        included = _choose(u, self.probabilities(moments, total), len(self.coordinates))
 
         columns = self.coordinates * included[:, None]
         root = linalg.cholesky(columns @ columns.T + jnp.diag(~included))
         estimate = linalg.solve_with_root(root, columns @ moments)
-        residual = jnp.sum((centered - self.basis @ (estimate @ columns)) ** 2)
-        size = included.sum().astype(z.dtype)
-        intercept, sigma, noise = self.prior.draw(
-            scale_key, z.mean(), residual, total - residual, size, p
-        )
+        residual = jnp.sum((centered - self.basis @ (estimate @ columns)) ** 2) + data.hidden
+        size = included.sum().astype(total.dtype)
+        intercept, sigma, noise = self.prior.draw(numbers, level, residual, total - residual, size)
         coefficients = self.prior.shrink * estimate + linalg.solve_with_root(root, columns @ noise)
-        return None, Draw(
-            intercept, sigma, coefficients / len(z) ** 0.5, (included, moments, total)
-        )
+        coefficients = coefficients / jnp.sqrt(self.prior.n)
+        return None, Draw(intercept, sigma, coefficients, (included, moments, total))
+
+    def mean_probabilities(self, moments: Float[Array, "draws p"], totals: Array) -> Array:
+        """Over the draws, a batch at a time."""
+        size = min(default_batch(self.width), len(totals))
+
+        def add_batch(start: Array, total: Array) -> Array:
+            rows = start * size + jnp.arange(size)
+            each = jax.vmap(self.probabilities)(moments[rows], totals[rows])
+            return total + (rows < len(totals)).astype(each.dtype) @ each
+
+        summed = flow.repeat(-(-len(totals) // size), add_batch, jnp.zeros_like(self.sizes))
+        return summed / summed.sum()
 
 
-def _choose(key: Key, probabilities: Float[Array, " subsets"], p: int) -> Array:
+def _choose(u: Float[Array, " 2"], probabilities: Float[Array, " subsets"], p: int) -> Array:
     """Draw the high bits of a subset's number, then the low: two short sums in place of one long."""
-    table, u = (
-        probabilities.reshape(-1, 2 ** (p // 2)),
-        randomness.uniform(key, (2,), probabilities.dtype),
-    )
+    table = probabilities.reshape(-1, 2 ** (p // 2))
 
     def pick(weights: Array, u: Array) -> Array:
         total = jnp.cumsum(weights)

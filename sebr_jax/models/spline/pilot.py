@@ -1,44 +1,53 @@
 """The law of Z given x_i for the penalized spline."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from sebr_jax.core import special
 from sebr_jax.core.options import Options
-from sebr_jax.core.typing import Array
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.models.linear.pilot import PUBLISHED_PASSES
 from sebr_jax.models.spline.step import PENALTY_PRIOR, SplineStep
 from sebr_jax.transform.latent import NormalLatent
-from sebr_jax.transform.pilot import MAX_PASSES, Passes, iterate
-from sebr_jax.transform.ranks import Ranks
+from sebr_jax.transform.pilot import MAX_PASSES, Pilot, iterate
+from sebr_jax.transform.response import Response
+
+_LOG_PSI = np.linspace(-9, 16, 100)
+"""From a straight line to no penalty at all."""
+_LEAST_MISFIT = 1e-5
+"""As a share of the total; float32 cannot find a smaller difference."""
 
 
 def typical_psi(step: SplineStep, z: Array, hidden: Array | float = 0.0) -> Array:
     """exp E[log ψ | z], on a grid. `hidden` is the sum of squares that tied rows leave out of z."""
     if not step.sample_psi:
         return step.psi
-    log_psi = jnp.linspace(-9, 16, 100, dtype=z.dtype)
-    psi, sizes = jnp.exp(log_psi), (step.basis[:, 1:] ** 2).sum(axis=0)
-    centered = z - z.mean()
-    moments = centered @ step.basis
-    explained = moments[0] ** 2 / len(z) + (moments[1:] ** 2 / (sizes + 1 / psi[:, None])).sum(
-        axis=1
-    )
+    log_psi = _LOG_PSI.astype(z.dtype)
+    psi, sizes = xp.exp(log_psi)[:, None], step.sizes[1:]
+    centered = step.weighting.center(z)[1]
+    squares = (centered @ step.basis) ** 2
+    explained = squares[0] / step.sizes[0] + (squares[1:] / (sizes + 1 / psi)).sum(axis=1)
     total = centered @ centered + hidden
-    misfit = jnp.maximum(total - explained, 1e-5 * total)
-    evidence = -0.5 * jnp.log1p(psi[:, None] * sizes).sum(axis=1) - (len(z) - 2) / 2 * jnp.log(
-        misfit
-    )
-    return jnp.exp(jax.nn.softmax(evidence - PENALTY_PRIOR * (log_psi + 1 / psi)) @ log_psi)
+    misfit = xp.maximum(total - explained, _LEAST_MISFIT * total)
+    evidence = -0.5 * xp.log1p(psi * sizes).sum(axis=1) - step.freedom / 2 * xp.log(misfit)
+    return xp.exp(special.softmax(evidence - PENALTY_PRIOR * (log_psi + 1 / psi[:, 0])) @ log_psi)
 
 
-def spline_pilot(ranks: Ranks, step: SplineStep, options: Options) -> Passes:
+def spline_pilot(
+    response: Response, basis: Float[Array, "n p"], step: SplineStep, options: Options
+) -> Pilot:
     """Its state is ψ, at which the chains start."""
+    weighting = response.weighting
 
     def regress(_: Array, z: Array, hidden: Array) -> tuple[Array, NormalLatent]:
-        psi = typical_psi(step, z, hidden.sum())
-        mean, variance, misfit = step.solve(psi, z)
+        psi = typical_psi(step, z, weighting.weight @ hidden)
+        _, mean, variance, misfit = step.solve(psi, z)
         if not options.refined:
-            return psi, NormalLatent(step.basis @ mean, jnp.sqrt(1 + step.basis**2 @ variance))
-        sigma = jnp.sqrt(misfit / (len(z) - 2) + hidden.mean())
-        return psi, NormalLatent(step.basis @ mean / sigma, jnp.ones_like(z))
+            return psi, NormalLatent(basis @ mean, xp.sqrt(1 + basis**2 @ variance))
+        sigma = xp.sqrt(misfit / step.freedom + weighting.mean(hidden))
+        return psi, NormalLatent(basis @ mean / sigma, xp.ones_like(z))
 
-    return iterate(ranks, regress, step.psi, MAX_PASSES if options.refined else 2)
+    passes = iterate(
+        response, regress, step.psi, MAX_PASSES if options.refined else PUBLISHED_PASSES
+    )
+    return Pilot(passes.law, ties=passes.law, state=passes.state, reports=passes.reports)

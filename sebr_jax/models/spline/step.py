@@ -1,15 +1,27 @@
 """One Gibbs sweep of the penalized spline, whose posterior precision is diagonal."""
 
-import jax.numpy as jnp
+from typing import NamedTuple
 
 from sebr_jax.core import randomness
 from sebr_jax.core.records import record, static
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
-from sebr_jax.models.gaussian import Misfit, draw_location_scale
-from sebr_jax.models.sampling import Draw
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.models.gaussian import Misfit, Variates
+from sebr_jax.models.protocol import Draw
+from sebr_jax.transform.draws import LatentData
 
 PENALTY_PRIOR = 0.01
 """The shape and rate of the Gamma prior on the penalty's precision, 1/ψ."""
+
+
+class Solution(NamedTuple):
+    level: Float[Array, "..."]
+    """The mean of z."""
+    mean: Float[Array, "... p"]
+    variance: Float[Array, "... p"]
+    """Of the coefficients, over σ²."""
+    misfit: Float[Array, "..."]
 
 
 @record
@@ -17,34 +29,48 @@ class SplineStep:
     """The curved coefficients are N(0, ψσ²); the intercept and the slope are not penalized."""
 
     basis: Float[Array, "n p"]
+    """Each row times the root of its weight."""
+    sizes: Float[Array, " p"]
+    """The columns' sums of squares."""
+    weighting: Weighting
     psi: Float[Array, ""]
     sample_psi: bool = static()
+
+    @property
+    def freedom(self) -> Array:
+        return self.weighting.total - 2
 
     def start(self) -> Array:
         return self.psi
 
-    def penalty(self, psi: Array) -> Float[Array, " p"]:
-        return (jnp.arange(self.basis.shape[1]) > 0) / psi
+    def variates(self, key: Key) -> tuple[Variates, Array]:
+        scale_key, psi_key = randomness.split(key)
+        p, dtype = len(self.sizes), self.basis.dtype
+        gamma = randomness.gamma(psi_key, PENALTY_PRIOR + (p - 1) / 2, dtype)
+        return Variates.of(scale_key, p, dtype), gamma
 
-    def solve(self, psi: Array, z: Array) -> tuple[Array, Array, Array]:
-        """The coefficients' posterior mean and variance over σ², and the misfit."""
-        variance, centered = 1 / ((self.basis**2).sum(axis=0) + self.penalty(psi)), z - z.mean()
+    def solve(self, psi: Array, z: Array) -> Solution:
+        penalty = (xp.arange(len(self.sizes)) > 0) / psi[..., None]
+        variance = 1 / (self.sizes + penalty)
+        level, centered = self.weighting.center(z)
         mean = variance * (centered @ self.basis)
-        return (
-            mean,
-            variance,
-            jnp.sum((centered - self.basis @ mean) ** 2) + self.penalty(psi) @ mean**2,
-        )
+        residuals = centered - mean @ self.basis.T
+        misfit = (residuals * residuals).sum(axis=-1) + (penalty * mean * mean).sum(axis=-1)
+        return Solution(level, mean, variance, misfit)
 
     def misfit(self, psi: Array) -> Misfit:
-        return lambda z: (self.solve(psi, z)[2], len(z) - 2)
+        return lambda z: (self.solve(psi, z).misfit, self.freedom)
 
-    def __call__(self, key: Key, psi: Array, z: Array) -> tuple[Array, Draw]:
-        (n, p), (scale_key, psi_key) = self.basis.shape, randomness.split(key)
-        mean, variance, misfit = self.solve(psi, z)
-        intercept, sigma, normals = draw_location_scale(scale_key, z.mean(), misfit, n - 2, n, p)
-        coefficients = mean + sigma * jnp.sqrt(variance) * normals
+    def __call__(
+        self, variates: tuple[Variates, Array], psi: Array, data: LatentData
+    ) -> tuple[Array, Draw]:
+        numbers, gamma = variates
+        level, mean, variance, misfit = self.solve(psi, data.z)
+        intercept, sigma = numbers.location_scale(
+            level, misfit + data.hidden, self.freedom, self.weighting.total
+        )
+        coefficients = mean + sigma[..., None] * xp.sqrt(variance) * numbers.normals
         if self.sample_psi:
-            rate = PENALTY_PRIOR + jnp.sum((coefficients[1:] / sigma) ** 2) / 2
-            psi = rate / randomness.gamma(psi_key, PENALTY_PRIOR + (p - 1) / 2, z.dtype)
+            curved = coefficients[..., 1:] / sigma[..., None]
+            psi = (PENALTY_PRIOR + (curved * curved).sum(axis=-1) / 2) / gamma
         return psi, Draw(intercept, sigma, coefficients, psi)

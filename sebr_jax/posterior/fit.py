@@ -1,32 +1,21 @@
 """What every fit can do."""
 
-import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sebr_jax import predictive
-from sebr_jax.core import checks
+from sebr_jax.core import checks, devices
 from sebr_jax.core.checks import Names
-from sebr_jax.core.memory import require_memory
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.records import per_draw, record, static
-from sebr_jax.core.tracing import compiled, is_traced, namespace
+from sebr_jax.core.tracing import is_traced, namespace, narrow
 from sebr_jax.core.typing import Array, Bool, Data, Float, Seed
-from sebr_jax.predictive import Predictive
+from sebr_jax.posterior import means, predictive, quantiles
+from sebr_jax.posterior.chains import chain_diagnostics
+from sebr_jax.posterior.law import Law, Predictor
+from sebr_jax.posterior.noise import Noise
 from sebr_jax.transform.transformation import Transformation
-
-
-@compiled
-def _g(transformation: Transformation, offset: Array, ok: Array, t: Array) -> Array:
-    return jnp.where(ok & ~jnp.isnan(t), transformation.forward(t).value + offset[:, None], jnp.nan)
-
-
-@compiled
-def _g_inv(transformation: Transformation, offset: Array, ok: Array, z: Array) -> Array:
-    return jnp.where(ok & ~jnp.isnan(z), transformation.inverse(z - offset[:, None]), jnp.nan)
 
 
 @record
@@ -46,14 +35,14 @@ class TransformationDraws:
     def g(self, t: Data) -> Float[Array, "draws len"]:
         """The transformation at the values t of y. At an atom, the top of its jump."""
         t = self._cast(checks.as_vector(t, "t"), "t")
-        return _g(*self._for_jit(self._transformation, self._offset, self.ok, t))
+        return predictive.g(*self._in_use(self._transformation, self._offset, self.ok), t)
 
     def g_inv(self, z: Data) -> Float[Array, "draws len"]:
         """The inverse of g, at z of shape (len,), or (draws, len) for each draw's own values."""
         z = self._cast(checks.as_numbers(z, "z"), "z")
         if z.ndim > 2 or (z.ndim == 2 and len(z) not in (1, self.num_draws)):
             raise ValueError(f"z must have shape (len,) or ({self.num_draws}, len), not {z.shape}.")
-        return _g_inv(*self._for_jit(self._transformation, self._offset, self.ok, z))
+        return predictive.g_inv(*self._in_use(self._transformation, self._offset, self.ok), z)
 
     def _cast(self, values: Any, name: str) -> Any:
         self._require_usable()
@@ -62,7 +51,7 @@ class TransformationDraws:
             return values.astype(jax.dtypes.canonicalize_dtype(self._offset.dtype))
 
     def _require_usable(self) -> None:
-        if jnp.ndim(self.ok):
+        if np.ndim(self.ok):
             raise ValueError(
                 "This is a stack of fits. Call its members under jax.vmap, as in "
                 "jax.vmap(lambda fit, X: fit.mean(X))(fits, Xs), or take one out with "
@@ -76,11 +65,9 @@ class TransformationDraws:
         """Whether this is a float64 fit in use where JAX has only float32."""
         return self._offset.dtype.itemsize > checks.working_dtype().itemsize and not is_traced(self)
 
-    def _for_jit(self, *parts: Any) -> tuple[Any, ...]:
-        """JAX narrows NumPy arrays to its precision, but not its own."""
-        if not self._too_precise:
-            return parts
-        return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), parts)
+    def _in_use(self, *parts: Any) -> tuple[Any, ...]:
+        """The parts in the precision that JAX has at present."""
+        return narrow(parts, checks.working_dtype()) if self._too_precise else parts
 
 
 @record
@@ -92,8 +79,8 @@ class Posterior(TransformationDraws):
 
     theta: Float[Array, "draws p"] = per_draw()
     """Slopes in the units of X, over the noise scale, without the intercept."""
-    _predictor: predictive.Predictor
-    _noise: predictive.Noise
+    _predictor: Predictor
+    _noise: Noise
     _reports: dict[str, Array]
     _proposal: Any
     """What importance resampling needs, in the models that allow it."""
@@ -117,7 +104,7 @@ class Posterior(TransformationDraws):
         )
         levels = self._cast(q, "q")
         checks.require(levels < 1, q, "q", f"That is too close to 1 for {levels.dtype}.")
-        return predictive.quantile(self._law, self._features(X_new), levels)
+        return quantiles.quantile(self._law, self._features(X_new), levels)
 
     def interval(self, X_new: Data, level: float = 0.9) -> Float[Array, "2 m"]:
         """The central predictive interval."""
@@ -125,7 +112,7 @@ class Posterior(TransformationDraws):
 
     def mean(self, X_new: Data) -> Float[Array, " m"]:
         """The predictive mean of y."""
-        return predictive.mean(self._law, self._features(X_new))
+        return means.mean(self._law, self._features(X_new))
 
     def cdf(self, X_new: Data, y: Data, *, strict: bool = False) -> Float[Array, " m"]:
         """P(Y ≤ y | x), or with `strict` P(Y < y | x), for one y per row or one for all."""
@@ -138,9 +125,9 @@ class Posterior(TransformationDraws):
     @property
     def diagnostics(self) -> dict[str, Any]:
         """What the sampler reports of itself; with chains, `ess` and `r_hat` of each slope."""
-        if self.num_chains is None or is_traced(self) or jnp.ndim(self.ok):
+        if self.num_chains is None or is_traced(self) or np.ndim(self.ok):
             return dict(self._reports)
-        return self._reports | _chain_diagnostics(self._by_chain(np.asarray(self.theta)))
+        return self._reports | chain_diagnostics(self._by_chain(np.asarray(self.theta)))
 
     def _by_chain(self, draws: np.ndarray) -> np.ndarray:
         """Draws as (chains, steps, …). Those left over by an uneven division are dropped."""
@@ -153,14 +140,12 @@ class Posterior(TransformationDraws):
         return f"{type(self).__name__}({fields}, theta: {getattr(self.theta, 'shape', None)})"
 
     @property
-    def _law(self) -> Predictive:
-        return Predictive(
-            *self._for_jit(self._transformation, self._predictor, self._noise, self.ok)
-        )
+    def _law(self) -> Law:
+        return Law(*self._in_use(self._transformation, self._predictor, self._noise, self.ok))
 
     def _features(self, X_new: Data) -> Array:
         self._require_usable()
-        return self._predictor.encode(self._new_rows(X_new))
+        return self._in_use(self._predictor.encode(self._new_rows(X_new)))[0]
 
     def _new_rows(self, X_new: Data) -> Any:
         X, names = checks.as_matrix(X_new, "X_new"), checks.column_names(X_new)
@@ -194,12 +179,7 @@ class Posterior(TransformationDraws):
     def _require_room(self, num_rows: int) -> None:
         task = f"{self.num_draws:,} draws at {num_rows:,} rows"
         advice = "Pass fewer rows at a time, or use quantile, interval or mean, which stream."
-        require_memory(2 * self.num_draws * num_rows, self._offset.dtype, task, advice)
-
-
-def extend(fit: Posterior, cls: Any, **extra: Any) -> Any:
-    """The same fit as an instance of a subclass with more members."""
-    return cls(**{each.name: getattr(fit, each.name) for each in dataclasses.fields(fit)}, **extra)
+        devices.require_memory(2 * self.num_draws * num_rows, self._offset.dtype, task, advice)
 
 
 def _matching_columns(given: tuple[Any, ...], fitted: tuple[Any, ...]) -> list[int]:
@@ -218,14 +198,3 @@ def _matching_columns(given: tuple[Any, ...], fitted: tuple[Any, ...]) -> list[i
         place[named[j][1]] if j in named and given[j] != fitted[j] else j
         for j in range(len(fitted))
     ]
-
-
-def _chain_diagnostics(chains: np.ndarray) -> dict[str, np.ndarray]:
-    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-
-    if chains.shape[1] < 4 or not chains.size:
-        return dict.fromkeys(("ess", "r_hat"), np.full(chains.shape[2], np.nan))
-    chains = chains.astype(np.float64)
-    with np.errstate(all="ignore"):  # a slope that never moves has neither
-        ess, r_hat = effective_sample_size(chains), split_gelman_rubin(chains)
-    return {"ess": np.where(ess > 0, ess, np.nan), "r_hat": r_hat}

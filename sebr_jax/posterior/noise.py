@@ -2,11 +2,9 @@
 
 from typing import Protocol
 
-import jax.numpy as jnp
-from jax.scipy.special import log_ndtr
-
-from sebr_jax.core import randomness
+from sebr_jax.core import randomness, special
 from sebr_jax.core.records import record
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.transform import normal
 
@@ -31,7 +29,7 @@ class NormalNoise:
         return normal.tail(x, upper)
 
     def log_tail(self, x: Array, upper: Array) -> Array:
-        return log_ndtr(jnp.where(upper, -x, x))
+        return special.log_ndtr(xp.where(upper, -x, x))
 
     def log_pdf(self, x: Array) -> Array:
         return normal.log_pdf(x)
@@ -51,23 +49,23 @@ class LaplaceNoise:
 
     def _log_outer_tail(self, x: Array) -> Array:
         tau = self.tau
-        return jnp.where(x > 0, jnp.log1p(-tau) - tau * x, jnp.log(tau) + (1 - tau) * x)
+        return xp.where(x > 0, xp.log1p(-tau) - tau * x, xp.log(tau) + (1 - tau) * x)
 
     def tail(self, x: Array, upper: Array) -> Array:
-        outer = jnp.exp(self._log_outer_tail(x))
-        return jnp.where(upper == (x > 0), outer, 1 - outer)
+        outer = xp.exp(self._log_outer_tail(x))
+        return xp.where(upper == (x > 0), outer, 1 - outer)
 
     def log_tail(self, x: Array, upper: Array) -> Array:
         outer = self._log_outer_tail(x)
-        return jnp.where(upper == (x > 0), outer, jnp.log(-jnp.expm1(outer)))
+        return xp.where(upper == (x > 0), outer, xp.log(-xp.expm1(outer)))
 
     def log_pdf(self, x: Array) -> Array:
-        return jnp.log(self.tau * (1 - self.tau)) - x * (self.tau - (x < 0))
+        return xp.log(self.tau * (1 - self.tau)) - x * (self.tau - (x < 0))
 
     def _quantile(self, below: Array, above: Array) -> Array:
         tau, negative = self.tau, below < self.tau
-        log_ratio = jnp.log(jnp.where(negative, below / tau, above / (1 - tau)))
-        return log_ratio / jnp.where(negative, 1 - tau, -tau)
+        log_ratio = xp.log(xp.where(negative, below / tau, above / (1 - tau)))
+        return log_ratio / xp.where(negative, 1 - tau, -tau)
 
     def from_uniform(self, u: Array) -> Array:
         return self._quantile(u, 1 - u)

@@ -1,0 +1,89 @@
+"""Which device does the work, how much it can hold, and a quick refusal of what it cannot."""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from sebr_jax.core.tracing import is_traced, under_transformation
+
+T = TypeVar("T")
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_BYTES_PER_BATCH_ELEMENT = 256
+"""A batch keeps about eight arrays of eight bytes an element, and may take a quarter of a device."""
+_MOST_BATCH_ELEMENTS = 2**29
+"""Flat indices into a batch are 32-bit."""
+
+
+def current() -> Any:
+    """The device on which JAX would put a new array."""
+    chosen = jax.config.values["jax_default_device"]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
+def committed(*values: Any) -> Any:
+    """The device to which the first of these concrete arrays is committed, if any is."""
+    for value in values:
+        if isinstance(value, jax.Array) and not is_traced(value) and value.committed:
+            return min(value.devices(), key=lambda device: device.id)
+    return None
+
+
+def working_on(device: Any) -> contextlib.AbstractContextManager[Any]:
+    if device is None or under_transformation():
+        return contextlib.nullcontext()
+    return jax.default_device(device)
+
+
+def place(tree: T, device: Any) -> T:
+    """Results as JAX arrays: committed to `device`, or without one on the default device."""
+    if is_traced(tree) or under_transformation():
+        return jax.tree.map(jax.numpy.asarray, tree)
+    return jax.device_put(tree, device)
+
+
+@functools.cache
+def _capacity(device: Any) -> float:
+    stats = device.memory_stats()
+    if stats and "bytes_limit" in stats:
+        return stats["bytes_limit"]
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def capacity() -> float:
+    """Bytes of memory on the current device, or infinity where that cannot be found."""
+    return _capacity(current())
+
+
+def is_cpu() -> bool:
+    return current().platform == "cpu"
+
+
+def batch_elements(on_cpu: int) -> int:
+    """Elements in the largest array of a batch. An accelerator needs all that it can hold."""
+    if is_cpu():
+        return on_cpu
+    return int(min(capacity() / _BYTES_PER_BATCH_ELEMENT, _MOST_BATCH_ELEMENTS))
+
+
+def require_memory(elements: float, dtype: Any, task: str, advice: str) -> None:
+    needed = elements * np.dtype(dtype).itemsize
+    if needed > capacity():
+        raise MemoryError(
+            f"{task} would take about {needed / 1e9:,.1f} GB, and the device has "
+            f"{capacity() / 1e9:,.1f} GB. {advice}"
+        )

@@ -1,0 +1,96 @@
+"""Loops and branches: Python's on the host, and JAX's under a trace."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from sebr_jax.core.tracing import on_host
+from sebr_jax.core.typing import Array, Bool
+
+T = TypeVar("T")
+State = TypeVar("State")
+
+
+def while_loop(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    if not on_host():
+        return lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def repeat(count: int, step: Callable[[Any, State], State], state: State) -> State:
+    """state = step(number, state), for each number below `count`."""
+    if not on_host():
+        return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, state)
+    for number in range(count):
+        state = step(np.int32(number), state)
+    return state
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, T]], state: State, inputs: Any
+) -> tuple[State, T]:
+    """As `lax.scan`."""
+    if not on_host():
+        return lax.scan(step, state, inputs)
+    leaves, structure = jax.tree.flatten(inputs)
+    outputs = []
+    for entry in zip(*leaves, strict=True):
+        state, output = step(state, structure.unflatten(entry))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *parts: np.array(parts), *outputs)
+
+
+def for_each(function: Callable[[Any], T], inputs: Any) -> T:
+    """As `lax.map`."""
+    return scan(lambda _, entry: (None, function(entry)), None, inputs)[1]
+
+
+@custom_vmap
+def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`any`, over a whole `vmap` too, so that a `cond` on it stays a branch."""
+    return flags.any()
+
+
+@anywhere.def_vmap
+def _anywhere_in_stack(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+def if_any(flags: Bool[Array, "..."], mend: Callable[[T], T], value: T) -> T:
+    """mend(value), skipped if no flag is set. It must change nothing in that case.
+
+    On a GPU a branch waits for the host, so there it is never skipped.
+    """
+    if on_host():
+        return mend(value) if flags.any() else value
+
+    def skipping(value: T) -> T:
+        return lax.cond(anywhere(flags), mend, lambda same: same, value)
+
+    return lax.platform_dependent(value, cpu=skipping, default=mend)
+
+
+def replace_rows(
+    base: Array, chosen: Bool[Array, " n"], function: Callable[..., Array], *by_row: Any
+) -> Array:
+    """`base`, with function(*by_row) in the chosen rows. The host computes those rows only."""
+    if on_host():
+        if chosen.all():
+            return function(*by_row).astype(base.dtype, copy=False)
+        rows = np.flatnonzero(chosen)
+        if not len(rows):
+            return base
+        result: Any = np.array(base)
+        result[rows] = function(*jax.tree.map(lambda each: each[rows], by_row))
+        return result
+    mask = chosen.reshape(-1, *[1] * (base.ndim - 1))
+    return if_any(chosen, lambda base: jnp.where(mask, function(*by_row), base), base)

@@ -1,0 +1,55 @@
+"""How many times each row counts, and the means and Gram matrices that follow from it."""
+
+from typing import Any
+
+from sebr_jax.core.batching import reduce_rows
+from sebr_jax.core.records import record, static
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.core.workarounds import product
+
+
+@record
+class Weighting:
+    """Row weights. They multiply the log likelihood, and are never precisions of the noise."""
+
+    weight: Float[Array, " n"]
+    """Zero for a row that is absent."""
+    binary: bool = static(default=True)
+    """Whether every weight is known to be 0 or 1."""
+    survey: bool = static(default=False)
+    """Whether a row is one sampled unit that stands for many, and not a count of like rows."""
+
+    @property
+    def present(self) -> Bool[Array, " n"]:
+        return self.weight > 0
+
+    @property
+    def total(self) -> Float[Array, ""]:
+        """The n of every formula."""
+        return self.weight.sum()
+
+    @property
+    def root(self) -> Float[Array, " n"]:
+        return self.weight if self.binary else xp.sqrt(self.weight)
+
+    def mean(self, values: Float[Array, "... n"]) -> Float[Array, "..."]:
+        return values @ self.weight / self.total
+
+    def center(self, values: Float[Array, "... n"]) -> tuple[Array, Array]:
+        """The mean, and √w·(values − mean), on which plain least squares is weighted."""
+        mean = self.mean(values)
+        return mean, (values - mean[..., None]) * self.root
+
+    def scale_rows(self, columns: Float[Array, "n p"]) -> Float[Array, "n p"]:
+        """√w·columns, to go with `center`."""
+        return columns * self.root[:, None]
+
+
+def gram(columns: Float[Array, "n p"], weight: Float[Array, " n"]) -> Float[Array, "p p"]:
+    """Σᵢ wᵢ xᵢ xᵢᵀ."""
+
+    def block(columns: Any, weight: Any) -> Array:
+        return product(columns.T * weight, columns)
+
+    return reduce_rows(block, (columns, weight), columns.shape[1])

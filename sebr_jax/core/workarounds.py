@@ -1,0 +1,159 @@
+"""Every workaround for a fault or a slow spot of XLA, jaxlib or BLAS. Each says when it can go."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
+
+from sebr_jax.core.tracing import compiled, on_host, under_transformation
+from sebr_jax.core.typing import Array
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SMALL_INPUT = 2**18
+"""Numbers in the arguments up to which compiling a sampler takes longer than running it."""
+_SERIAL_PRODUCT = 2**18
+"""Multiplications up to which OpenBLAS uses one thread."""
+_MOST_PIECES = 256
+"""A product of more pieces than this is long enough to gain from threads."""
+
+
+def materialize(values: T) -> T:
+    """Make XLA store these arrays on CPU, where it would compute them again in each of their users.
+
+    A barrier alone is removed before fusion; a branch that it hides is not. On a GPU a branch
+    waits for the host, so nothing is done there. It can go when CPU fusion respects barriers.
+    """
+    if on_host():
+        return values
+
+    def behind_a_branch(values: T) -> T:
+        always = lax.optimization_barrier(jnp.array(True))
+        return lax.cond(always, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
+
+    return lax.platform_dependent(values, cpu=behind_a_branch, default=lambda values: values)
+
+
+def compiled_quickly(function: F) -> F:
+    """`compiled`, for a sampler: a long program, whose first call on small data is all compilation.
+
+    jaxlib 0.10.2 still has XLA's older CPU code generator, which takes 40% less time and makes
+    code up to 20% slower. Only an outermost `jit` may ask for it. It goes with that version.
+    """
+    usual = compiled(function)
+    if jaxlib.__version__ != "0.10.2":
+        return usual
+    quick = compiled(function, compiler_options={"xla_cpu_use_fusion_emitters": False})
+
+    @functools.wraps(function)
+    def dispatch(*args: Any, **kwargs: Any) -> Any:
+        small = sum(map(np.size, jax.tree.leaves(args))) < _SMALL_INPUT
+        return (quick if small and not under_transformation() else usual)(*args, **kwargs)
+
+    return cast(F, dispatch)
+
+
+def wide_product(word: Array, constant: int) -> tuple[Array, Array]:
+    """The high and low halves of a 32-bit word times a constant.
+
+    `lax.mulhi`, and with it JAX's own Philox, cannot be sharded in jaxlib 0.10. It can replace
+    this once it can.
+    """
+    if on_host():
+        halves = np.multiply(word, constant, dtype="<u8")[..., None].view("<u4")
+        return halves[..., 1], halves[..., 0]
+    factor, shift = jnp.asarray(np.uint32(constant)), jnp.asarray(np.uint32(32))
+    with jax.enable_x64(True):
+        whole = word.astype(np.uint64) * factor.astype(np.uint64)
+        high = (whole >> shift.astype(np.uint64)).astype(np.uint32)
+    return high, word * factor
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a JAX function of arrays, whose first argument is a matrix to factorize, for `vmap`.
+
+    On CPU, jaxlib 0.10 spreads a batch of matrices over XLA's own threads and waits for them, so
+    two such calls at once can wait for each other forever. Here a batch is a loop on CPU. It can
+    go when batched LAPACK calls no longer block a thread of that pool.
+    """
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(_size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        together = jax.vmap(function, [0 if each else None for each in batched])
+
+        def in_turn(*arrays: Array) -> Any:
+            def one(index: Array) -> Any:
+                pairs = zip(arrays, batched, strict=True)
+                return wrapped(*(array[index] if each else array for array, each in pairs))
+
+            return lax.map(one, jnp.arange(len(arrays[0])))
+
+        if batched[0]:
+            loop = _shard_by_shard(in_turn, arrays[0], batched)
+            result = lax.platform_dependent(*arrays, cpu=loop, default=together)
+        else:
+            result = one_at_a_time(together)(*arrays)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def _shard_by_shard(loop: F, stack: Array, batched: list[bool]) -> F:
+    """A loop cannot index an explicitly sharded axis, so each device loops over its own part."""
+    sharding = jax.typeof(stack).sharding
+    if not sharding.spec or sharding.spec[0] is None:
+        return loop
+    split = PartitionSpec(sharding.spec[0])
+    specs = tuple(split if each else PartitionSpec() for each in batched)
+    return jax.shard_map(loop, mesh=sharding.mesh, in_specs=specs, out_specs=split, check_vma=False)
+
+
+def product(left: Any, right: Any) -> Any:
+    """left @ right. A small product on the host goes in pieces that BLAS runs on one thread.
+
+    Its threads spin for a while after any larger one, and halve the speed of XLA's.
+    """
+    if not on_host() or left.ndim != 2 or right.ndim != 2:
+        return left @ right
+    if len(left) < right.shape[1]:
+        return _in_pieces(right.T, left.T).T
+    return _in_pieces(left, right)
+
+
+def _in_pieces(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    rows = _SERIAL_PRODUCT // max(right.size, 1)
+    if not rows < len(left) <= _MOST_PIECES * rows:
+        return left @ right
+    return np.concatenate([left[at : at + rows] @ right for at in range(0, len(left), rows)])
+
+
+def running_sum(terms: Array) -> Array:
+    """The cumulative sum along the first axis, which never falls where terms are not negative.
+
+    XLA's is several times slower on CPU, to run and to compile, than a loop; the loop can go
+    when it is not. Elsewhere it is a tree of sums, which can fall by rounding.
+    """
+    if on_host():
+        return np.cumsum(terms, axis=0)  # type: ignore[return-value]
+
+    def in_turn(terms: Array) -> Array:
+        def add(total: Array, term: Array) -> tuple[Array, Array]:
+            return total + term, total + term
+
+        return lax.scan(add, jnp.zeros_like(terms[0]), terms)[1]
+
+    def in_parallel(terms: Array) -> Array:
+        totals = jnp.cumsum(terms, axis=0)
+        moved = (terms > 0).at[0].set(True)
+        return lax.cummax(jnp.where(moved, totals, -jnp.inf), axis=0)
+
+    return lax.platform_dependent(terms, cpu=in_turn, default=in_parallel)

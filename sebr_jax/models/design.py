@@ -1,0 +1,90 @@
+"""What the models that are linear in their coefficients share: a basis, and predictions from it."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol
+
+from sebr_jax.core import checks
+from sebr_jax.core.columns import whiten
+from sebr_jax.core.records import per_draw, record
+from sebr_jax.core.tracing import is_traced, xp
+from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.core.workarounds import product
+from sebr_jax.models.protocol import Draw, Fitted
+from sebr_jax.transform.observations import DataSet
+
+
+class Encoder(Protocol):
+    """From the user's columns to the basis."""
+
+    @property
+    def num_inputs(self) -> int: ...
+
+    def encode(self, X: Any) -> Float[Array, "rows features"]: ...
+
+    def slopes(self, coefficients: Float[Array, "draws features"]) -> tuple[Array, Array]:
+        """θ in the units of X, and xᵀθ at the centre of X."""
+
+
+@record
+class LinearPredictor:
+    portable: ClassVar[bool] = True
+    unit_scale: ClassVar[bool] = True
+
+    columns: Encoder
+    coefficients: Float[Array, "draws p"] = per_draw()
+
+    @property
+    def num_draws(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def num_inputs(self) -> int:
+        return self.columns.num_inputs
+
+    def encode(self, X: Array) -> Array:
+        return self.columns.encode(X)
+
+    def locate(self, features: Array) -> tuple[Array, Array]:
+        return product(features, self.coefficients.T), xp.ones((), features.dtype)
+
+
+@record
+class Design:
+    """Covariates as a regression sees them."""
+
+    columns: Any
+    basis: Float[Array, "n p"]
+    """Centred under the weights."""
+    weighting: Weighting
+    ok: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, data: DataSet, encoder: Callable[..., tuple[Any, Any]] = whiten) -> "Design":
+        ((name, matrix),) = data.covariates.items()
+        columns, ok = encoder(matrix, data.weighting, data.dtype, data.names[name], name)
+        return cls(columns, columns.encode(matrix), data.weighting, ok)
+
+    @property
+    def scaled_basis(self) -> Float[Array, "n p"]:
+        """Each row times the root of its weight."""
+        return self.weighting.scale_rows(self.basis)
+
+    def checked_psi(self, psi: Any) -> Array:
+        """The g-prior's scale; n by default."""
+        if psi is None:
+            total = self.weighting.total
+            return total if is_traced(total) else total.astype(self.basis.dtype)
+        return checks.as_scalar(psi, "psi", self.basis.dtype)
+
+    def fitted(self, draws: Draw, **others: Any) -> Fitted:
+        coefficients = draws.coefficients / draws.sigma[:, None]
+        theta, offset = self.columns.slopes(coefficients)
+        return Fitted(
+            intercept=draws.intercept,
+            sigma=draws.sigma,
+            predictor=LinearPredictor(self.columns, coefficients),
+            theta=theta,
+            offset=offset,
+            **others,
+        )

@@ -1,0 +1,171 @@
+"""A Gaussian process, with a constant or a linear mean."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sebr_jax.core import checks
+from sebr_jax.core.devices import require_memory
+from sebr_jax.core.options import Options
+from sebr_jax.core.records import per_draw, record, static
+from sebr_jax.core.tracing import namespace
+from sebr_jax.core.typing import Array, Bool, Data, Float, Key
+from sebr_jax.models.gp.kernels import Kernel
+from sebr_jax.models.gp.pilot import averaged_law, process_pilot
+from sebr_jax.models.gp.predictors import FunctionPredictor, PluginPredictor
+from sebr_jax.models.gp.process import Process, Smooth, prepare_process
+from sebr_jax.models.gp.steps import Conditional, FunctionStep, PluginStep
+from sebr_jax.models.protocol import Draw, Fitted, Traits
+from sebr_jax.posterior.fit import Posterior
+from sebr_jax.transform.latent import NormalLatent
+from sebr_jax.transform.observations import DataSet
+from sebr_jax.transform.pilot import Pilot
+from sebr_jax.transform.response import Response
+
+_CANDIDATE_KERNELS = 32
+"""Each costs a factorization, and each draw a solve with it."""
+
+
+@record
+class ProcessPosterior(Posterior):
+    """With a linear mean, new rows are `(locs_new, X_new)`, or the two side by side."""
+
+    hyperparameters: dict[str, Array] = per_draw()
+    """Per draw: `variance` of f over that of the noise, `range` in the units of the locations
+    (one column per dimension), and `smoothness`."""
+
+    def _new_rows(self, X_new: Data) -> Any:
+        if isinstance(X_new, tuple) and len(X_new) == 2 and self.theta.shape[1]:
+            locs, X = checks.as_matrix(X_new[0], "locs_new"), checks.as_matrix(X_new[1], "X_new")
+            checks.require_same_rows(locs, "locs_new", X, "X_new")
+            if X.shape[1] != self.theta.shape[1]:
+                raise ValueError(
+                    f"X_new has {X.shape[1]} columns, but the mean was fitted to "
+                    f"{self.theta.shape[1]}. Pass (locs_new, X_new), in that order."
+                )
+            names = checks.joined_names(*X_new)
+            return self._in_fitted_order(namespace(locs, X).concatenate([locs, X], axis=1), names)
+        return super()._new_rows(X_new)
+
+
+class _Plugin(NamedTuple):
+    """The pilot's last fit, at which f is held."""
+
+    law: NormalLatent
+    smooth: Smooth
+    z: Float[Array, " n"]
+
+
+class _State(NamedTuple):
+    points: Float[Array, "candidates free"]
+    """The kernels among which a draw chooses."""
+    log_weights: Float[Array, " candidates"]
+    converged: Bool[Array, ""]
+    plugin: _Plugin | None = None
+
+
+@record
+class ProcessModel:
+    traits: ClassVar[Traits] = Traits(
+        covariates=("locs", "X"),
+        posterior=ProcessPosterior,
+        portable_pilot=False,
+        random_pilot=True,
+        counts=False,
+        collinear=True,
+        locations=True,
+    )
+
+    process: Process
+    uncertainty: str = static()
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.process.ok
+
+    @classmethod
+    def prepare(
+        cls, data: DataSet, options: Options, uncertainty: str = "function", **settings: Any
+    ) -> "ProcessModel":
+        checks.as_choice(uncertainty, "uncertainty", ("plugin", "function", "full"))
+        if uncertainty != "plugin":
+            task = f"{options.num_steps:,} draws of f at {data.num_rows:,} locations"
+            advice = "Lower num_draws, or use sbgp with uncertainty='plugin'."
+            require_memory(3 * options.num_steps * data.num_rows, data.dtype, task, advice)
+        return cls(prepare_process(data, **settings), uncertainty)
+
+    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+        law, estimate = process_pilot(key, response, self.process, options)
+        state = _State(
+            estimate.free[None], jnp.zeros_like(estimate.free[:1]), estimate.optimum.converged
+        )
+        if self.uncertainty == "plugin":
+            state = state._replace(plugin=_Plugin(law, estimate.smooth, estimate.z))
+        if self.uncertainty == "full":
+            points, log_weights = self.process.candidates(
+                estimate.free, estimate.noisy_z, _CANDIDATE_KERNELS
+            )
+            state = state._replace(points=points, log_weights=log_weights)
+            law = averaged_law(self.process, points, estimate, options.refined)
+        return Pilot(law, ties=law, state=state)
+
+    def state_given(self, z: Array) -> _State:
+        free, converged, _ = self.process.optimize(self.process.start(), z)
+        return _State(free[None], jnp.zeros_like(free[:1]), converged)
+
+    def step(self, state: _State, options: Options) -> PluginStep | FunctionStep:
+        process, free = self.process, state.points[0]
+        if state.plugin is None:
+            return FunctionStep.of(process, state.points, state.log_weights)
+        law = state.plugin.law
+        noise_variance = state.plugin.smooth.variance * process.kernel(free).nugget
+        precision = noise_variance / law.scale**2 if options.refined else 1
+        slopes = None if process.columns is None else Conditional.of(process, free)
+        return PluginStep(law.loc, process.present * precision, slopes)
+
+    def finish(self, state: _State, step: Any, draws: Draw, options: Options) -> Fitted:
+        process, intercept = self.process, draws.intercept
+        predictor: PluginPredictor | FunctionPredictor
+        if state.plugin is None:
+            values, candidate = draws.extra
+            predictor = FunctionPredictor(
+                process=process,
+                sigma=draws.sigma,
+                kernels=step.candidates.kernel,
+                coefficients=draws.coefficients,
+                values=values,
+                candidate=candidate,
+            )
+            kernels = jax.tree.map(lambda leaf: leaf[candidate], predictor.kernels)
+        else:
+            coefficients = state.plugin.smooth.coefficients
+            intercept = intercept + coefficients[0]
+            predictor = PluginPredictor(
+                process=process,
+                sigma=draws.sigma,
+                kernel=process.kernel(state.points[0]),
+                coefficients=coefficients.at[0].set(0),
+                residual=process.present * state.plugin.z - process.mean @ coefficients,
+                widened=options.refined,
+            )
+            kernels = jax.tree.map(
+                lambda leaf: jnp.broadcast_to(leaf, (len(intercept), *leaf.shape)), predictor.kernel
+            )
+        theta, offset = process.slopes(draws.coefficients / draws.sigma[:, None])
+        return Fitted(
+            intercept=intercept,
+            sigma=draws.sigma,
+            predictor=predictor,
+            theta=theta,
+            offset=offset,
+            members={"hyperparameters": self._hyperparameters(kernels)},
+            reports={"optimizer_converged": state.converged},
+        )
+
+    def _hyperparameters(self, kernels: Kernel) -> dict[str, Array]:
+        return {
+            "variance": 1 / kernels.nugget,
+            "range": kernels.range * self.process.locations.scale,
+            "smoothness": kernels.smoothness,
+        }

@@ -1,0 +1,102 @@
+"""What a model is: four functions, and a declaration of what it supports.
+
+DataSet ──► prepare ──► pilot ──► draws of g ──► step ──► finish ──► Posterior
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+from sebr_jax.core.options import Options
+from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.posterior.fit import Posterior
+from sebr_jax.posterior.law import Predictor
+from sebr_jax.posterior.noise import Noise, NormalNoise
+from sebr_jax.transform.draws import LatentData
+from sebr_jax.transform.observations import DataSet
+from sebr_jax.transform.pilot import Pilot
+from sebr_jax.transform.response import Response
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    covariates: tuple[str, ...] = ("X",)
+    """The sampler's arguments that are matrices with a row for each y."""
+    posterior: type[Posterior] = Posterior
+    portable_pilot: bool = True
+    portable_step: bool = False
+    """Whether that part is written with `xp`, so that concrete input needs no compilation."""
+    random_pilot: bool = False
+    """Whether the pilot takes a key."""
+    counts: bool = True
+    """Whether weights other than 0 and 1 are supported."""
+    collinear: bool = False
+    """Whether columns may be collinear."""
+    locations: bool = False
+    """Whether the first matrix holds locations, which have no slopes."""
+    quantile: bool = False
+    """Whether f is a quantile, at the level `tau`."""
+    scale_free: bool = True
+    """Whether the step draws the scale of z, so that a baseline may standardize y."""
+    slope_note: str = ""
+    """What a summary adds to its account of a coefficient."""
+
+
+class Draw(NamedTuple):
+    """One draw of z = intercept + f(x; coefficients) + sigma·ε, or a stack of them."""
+
+    intercept: Float[Array, "..."]
+    sigma: Float[Array, "..."]
+    coefficients: Float[Array, "... p"]
+    extra: Any = None
+
+
+class Step(Protocol):
+    """A model's regression on one draw of z.
+
+    A portable step takes arguments with leading axes for draws or chains; any other is mapped.
+    """
+
+    def start(self) -> Any:
+        """The state that passes from draw to draw; None if the draws are independent."""
+
+    def variates(self, key: Key) -> Any:
+        """The random numbers of one step, or just its key. They are made ahead of the chain."""
+
+    def __call__(self, variates: Any, state: Any, data: LatentData, /) -> tuple[Any, Draw]: ...
+
+
+class Fitted(NamedTuple):
+    """The draws of f on the identified scale, (g − intercept) / sigma."""
+
+    intercept: Float[Array, " draws"]
+    sigma: Float[Array, " draws"]
+    predictor: Predictor
+    theta: Float[Array, "draws p"]
+    offset: Float[Array, " draws"]
+    """xᵀθ at the centre of X."""
+    noise: Noise = NormalNoise()
+    members: dict[str, Any] | None = None
+    """The fields that the model's class of posterior adds."""
+    reports: dict[str, Array] | None = None
+    prior_basis: Float[Array, "n p"] | None = None
+    """For importance resampling: under the prior, f is this times standard normals."""
+
+
+class Model(Protocol):
+    """A record of the prepared data and settings."""
+
+    traits: ClassVar[Traits]
+
+    @property
+    def ok(self) -> Bool[Array, ""]: ...
+
+    @classmethod
+    def prepare(cls, data: DataSet, options: Options, /, **settings: Any) -> Self:
+        """Check and encode the covariates, and the sampler's own arguments."""
+
+    def pilot(self, key: Key, response: Response, options: Options, /) -> Pilot: ...
+
+    def step(self, state: Any, options: Options, /) -> Step:
+        """`state` is the pilot's."""
+
+    def finish(self, state: Any, step: Any, draws: Draw, options: Options, /) -> Fitted: ...

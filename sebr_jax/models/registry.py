@@ -1,0 +1,50 @@
+"""The samplers by name, each with the model and the link that it joins."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from sebr_jax.core.checks import as_choice
+from sebr_jax.models.links import UnknownLink
+from sebr_jax.models.protocol import Traits
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Sampler(NamedTuple):
+    function: Callable[..., Any]
+    model: Any
+    link: Any
+
+    @property
+    def name(self) -> str:
+        return self.function.__name__
+
+    @property
+    def traits(self) -> Traits:
+        return self.model.traits
+
+    def takes(self, argument: str) -> bool:
+        return argument in inspect.signature(self.function).parameters
+
+
+_SAMPLERS: dict[str, Sampler] = {}
+
+
+def register(model: Any, link: Any = UnknownLink) -> Callable[[F], F]:
+    """Make a public function a sampler, which formulas and scikit-learn can then name."""
+
+    def add(function: F) -> F:
+        _SAMPLERS[function.__name__] = Sampler(function, model, link)
+        return function
+
+    return add
+
+
+def lookup(name: str) -> Sampler:
+    return _SAMPLERS[as_choice(name, "model", list(_SAMPLERS))]
+
+
+def names_of(condition: Callable[[Sampler], bool]) -> list[str]:
+    """For an error that says which samplers would do."""
+    return [name for name, each in _SAMPLERS.items() if condition(each)]

@@ -1,0 +1,47 @@
+"""Warn of what a concrete fit reports about itself."""
+
+from typing import Any
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.tracing import is_traced
+from sebr_jax.posterior.fit import Posterior
+
+_MAX_R_HAT, _MIN_ESS = 1.1, 50
+"""Gelman's usual limit; and with fewer draws than this, an interval's ends are guesses."""
+
+
+def warn_about(fit: Posterior) -> None:
+    if is_traced(fit):
+        return
+    if not fit.ok:
+        checks.warn(
+            f"{fit.model} failed numerically: fit.ok is False and the draws are NaN. "
+            "Look for extreme covariates or options, or use float64."
+        )
+        return
+    report = fit.diagnostics
+    if not report.get("pilot_converged", True):
+        checks.warn(
+            f"The pilot had not converged after {report['pilot_passes']} passes. The covariates may "
+            "order y almost perfectly; its ranks then set no upper limit on the size of the slopes."
+        )
+    if not report.get("optimizer_converged", True):
+        checks.warn(
+            "The search for the kernel's parameters did not converge. Try a kernel of fixed "
+            "smoothness, such as kernel='matern32', or float64."
+        )
+    _warn_of_poor_mixing(report, fit.num_draws)
+
+
+def _warn_of_poor_mixing(report: dict[str, Any], num_draws: int) -> None:
+    measured = np.isfinite(report.get("r_hat", np.nan))
+    if not measured.any():
+        return
+    r_hat, ess = report["r_hat"][measured].max(), np.fmin.reduce(report["ess"][measured])
+    if r_hat > _MAX_R_HAT or ess < _MIN_ESS:
+        checks.warn(
+            f"The chains have not mixed well: split R-hat is up to {r_hat:.2f}, and the effective "
+            f"sample size down to {ess:.0f} of {num_draws} draws. Raise num_draws and num_warmup."
+        )

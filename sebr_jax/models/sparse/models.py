@@ -1,0 +1,179 @@
+"""The horseshoe, and the spike-and-slab prior by search and by enumeration."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.columns import standardize, whiten
+from sebr_jax.core.devices import require_memory
+from sebr_jax.core.options import Options
+from sebr_jax.core.records import record, static
+from sebr_jax.core.tracing import is_traced
+from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.models.design import Design
+from sebr_jax.models.linear.pilot import linear_pilot
+from sebr_jax.models.linear.step import GPrior
+from sebr_jax.models.protocol import Draw, Fitted, Traits
+from sebr_jax.models.sparse.horseshoe_step import HorseshoeStep
+from sebr_jax.models.sparse.inclusion import SelectionPosterior, checked_inclusion_prior
+from sebr_jax.models.sparse.pilot import checked_num_screened, screened_basis
+from sebr_jax.models.sparse.ssvs_step import SpikeSlabStep
+from sebr_jax.models.sparse.subsets_step import SubsetsStep, subset_members
+from sebr_jax.transform.observations import DataSet
+from sebr_jax.transform.pilot import Pilot
+from sebr_jax.transform.response import Response
+
+MOST_ENUMERATED_COLUMNS = 16
+"""Each draw of g weighs all 2^p subsets."""
+
+
+@record
+class SubsetsPosterior(SelectionPosterior):
+    subset_probabilities: Float[Array, " subsets"]
+    """The posterior probability of each row of `subsets`, averaged over g."""
+
+    @property
+    def subsets(self) -> np.ndarray:
+        """(2^p, p) booleans: row m holds column j when bit j of m is set."""
+        p = self.theta.shape[-1]
+        return subset_members(np.arange(2**p), p)
+
+
+@record
+class _SparseModel:
+    """Slopes are kept for standardized columns, so that those left out are exactly zero."""
+
+    design: Design
+    psi: Float[Array, ""]
+    num_screened: int | None = static()
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.design.ok
+
+    @staticmethod
+    def _shared(design: Design, psi: Any, num_screened: Any) -> dict[str, Any]:
+        count = checked_num_screened(num_screened, design.weighting, design.basis.shape[1])
+        return {"design": design, "psi": design.checked_psi(psi), "num_screened": count}
+
+    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+        basis = screened_basis(response, self.design.basis, self.num_screened)
+        return linear_pilot(response, basis, self.psi, options)
+
+    def _prior(self, state: Any, options: Options) -> GPrior:
+        return GPrior(self.psi, self.design.weighting.total, options.refined)
+
+
+@record
+class HorseshoeModel(_SparseModel):
+    traits: ClassVar[Traits] = Traits(collinear=True)
+
+    @classmethod
+    def prepare(cls, data: DataSet, options: Options, num_screened: Any = None) -> "HorseshoeModel":
+        return cls(**cls._shared(Design.of(data, standardize), None, num_screened))
+
+    def state_given(self, z: Array) -> None:
+        return None
+
+    def step(self, state: Any, options: Options) -> HorseshoeStep:
+        return HorseshoeStep(self.design.scaled_basis, self.design.weighting)
+
+    def finish(self, state: Any, step: HorseshoeStep, draws: Draw, options: Options) -> Fitted:
+        return self.design.fitted(draws)
+
+
+def _standardize_independent(
+    X: Any, weighting: Weighting, dtype: Any, names: checks.Names, name: str
+) -> tuple[Any, Any]:
+    """Standardized columns, which must not be collinear unless there are too many to avoid it."""
+    too_many = X.shape[1] >= weighting.total - 1
+    if X.shape[1] >= len(X) - 1 or (not is_traced(too_many) and too_many):
+        return standardize(X, weighting, dtype, names, name)
+    columns, independent = whiten(X, weighting, dtype, names, name)
+    if is_traced(too_many):
+        independent = independent | (too_many & standardize(X, weighting, dtype, names, name)[1])
+    return dataclasses.replace(columns, whitening=None), independent
+
+
+@record
+class SpikeSlabModel(_SparseModel):
+    traits: ClassVar[Traits] = Traits(posterior=SelectionPosterior)
+
+    inclusion_prior: Any
+
+    @classmethod
+    def prepare(
+        cls, data: DataSet, options: Options, inclusion_prior: Any, num_screened: Any, psi: Any
+    ) -> "SpikeSlabModel":
+        design = Design.of(data, _standardize_independent)
+        p = design.basis.shape[1]
+        task, advice = f"Selection among {p:,} columns", "Lower num_chains, or use sblm_hs."
+        require_memory(4 * options.num_chains * p**2, data.dtype, task, advice)
+        prior = checked_inclusion_prior(inclusion_prior, data.dtype)
+        return cls(**cls._shared(design, psi, num_screened), inclusion_prior=prior)
+
+    def step(self, state: Any, options: Options) -> SpikeSlabStep:
+        basis = self.design.scaled_basis / jnp.sqrt(self.design.weighting.total)
+        return SpikeSlabStep(
+            basis=basis,
+            correlations=basis.T @ basis,
+            weighting=self.design.weighting,
+            prior=self._prior(state, options),
+            inclusion_prior=self.inclusion_prior,
+        )
+
+    def finish(self, state: Any, step: SpikeSlabStep, draws: Draw, options: Options) -> Fitted:
+        included, probability = draws.extra
+        members = {"inclusion": probability.mean(axis=0), "included": included}
+        return self.design.fitted(draws, members=members)
+
+
+@record
+class SubsetsModel(_SparseModel):
+    traits: ClassVar[Traits] = Traits(posterior=SubsetsPosterior)
+
+    orthonormal: Float[Array, "n p"]
+    inclusion_prior: Any
+
+    @classmethod
+    def prepare(
+        cls, data: DataSet, options: Options, inclusion_prior: Any, num_screened: Any, psi: Any
+    ) -> "SubsetsModel":
+        X = data.covariates["X"]
+        if X.shape[1] > MOST_ENUMERATED_COLUMNS:
+            raise ValueError(
+                f"X has {X.shape[1]} columns, and sblm_modelsel lists all 2^p subsets only up to "
+                f"p = {MOST_ENUMERATED_COLUMNS}. Use sblm_ssvs, which searches them."
+            )
+        white = Design.of(data)
+        columns = dataclasses.replace(white.columns, whitening=None)
+        design = dataclasses.replace(white, columns=columns, basis=columns.encode(X))
+        return cls(
+            **cls._shared(design, psi, num_screened),
+            orthonormal=white.basis,
+            inclusion_prior=checked_inclusion_prior(inclusion_prior, data.dtype),
+        )
+
+    def step(self, state: Any, options: Options) -> SubsetsStep:
+        weighting, active = self.design.weighting, self.design.columns.active
+        basis = weighting.scale_rows(self.orthonormal)
+        coordinates = self.design.scaled_basis.T @ basis / jnp.sqrt(weighting.total)
+        prior = self._prior(state, options)
+        return SubsetsStep.of(
+            basis, weighting, coordinates + jnp.diag(~active), active, prior, self.inclusion_prior
+        )
+
+    def finish(self, state: Any, step: SubsetsStep, draws: Draw, options: Options) -> Fitted:
+        included, moments, totals = draws.extra
+        probabilities, p = step.mean_probabilities(moments, totals), included.shape[1]
+        holds = subset_members(jnp.arange(2**p), p).astype(probabilities.dtype)
+        members = {
+            "inclusion": jnp.minimum(probabilities @ holds, 1),
+            "included": included,
+            "subset_probabilities": probabilities,
+        }
+        return self.design.fitted(draws, members=members)

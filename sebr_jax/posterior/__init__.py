@@ -1,0 +1,1 @@
+"""The members of a fit, written once for every model."""

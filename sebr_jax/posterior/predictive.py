@@ -1,0 +1,119 @@
+"""The members that need no search or quadrature: draws, the CDF, the density, and g itself."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sebr_jax.core import flow, randomness, special
+from sebr_jax.core.records import record
+from sebr_jax.core.tracing import namespace, on_host_if_concrete, xp
+from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.posterior.law import Block, Law
+from sebr_jax.posterior.noise import NormalNoise
+from sebr_jax.posterior.streaming import Member, run
+from sebr_jax.transform.transformation import Transformation
+
+FEW_INVERSES = 2**17
+"""Values of g⁻¹ that NumPy finds in about 30 ms."""
+FEW_IMAGES = 2**20
+"""The same for values of g, which need no search in each draw."""
+
+
+def _sample(block: Block, _: None, keys: Key) -> Float[Array, "draws m"]:
+    u = randomness.uniform_columns(keys, block.loc.shape[1], block.loc.dtype)
+    noise = xp.asarray(block.scale).T * block.noise.from_uniform(u)
+    return block.transformation.inverse(block.loc.T + noise)
+
+
+@on_host_if_concrete
+def _row_keys(key: Key, *, count: int) -> Key:
+    return randomness.keys_for(randomness.stream(key, "predict"), xp.arange(count))
+
+
+def sample(law: Law, key: Key, features: Array) -> Float[Array, "draws m"]:
+    return run(Member(_sample, FEW_INVERSES), law, features, _row_keys(key, count=len(features)))
+
+
+def _at_location(block: Block, _: None) -> Float[Array, "draws m"]:
+    return block.transformation.inverse(block.loc.T)
+
+
+def at_location(law: Law, features: Array) -> Float[Array, "draws m"]:
+    """g⁻¹ where the noise is zero."""
+    return run(Member(_at_location, 4 * FEW_INVERSES), law, features)
+
+
+def _standardized(block: Block, edge: Float[Array, "draws m"]) -> Float[Array, "m draws"]:
+    return (edge.T - block.loc) / block.scale
+
+
+def _cdf(block: Block, strict: Array, y: Array) -> Float[Array, " m"]:
+    image = block.transformation.forward(y)
+    edge = _standardized(block, xp.where(strict, image.lower, image.upper))
+    probability = block.noise.tail(edge, xp.array(False)).mean(axis=1)
+    return xp.where(xp.isnan(y), np.nan, xp.minimum(probability, 1))
+
+
+def cdf(law: Law, features: Array, y: Array, *, strict: bool = False) -> Float[Array, " m"]:
+    return run(Member(_cdf, FEW_IMAGES), law, features, y, shared=np.bool_(strict))
+
+
+def log_mass(noise: Any, a: Array, b: Array) -> Array:
+    """log P(a < ε ≤ b), from the tail that is nearer."""
+    upper = a > -b
+    near = noise.log_tail(xp.where(upper, a, b), upper)
+    far = noise.log_tail(xp.where(upper, b, a), upper)
+    return xp.where(a < b, near + xp.log(-xp.expm1(xp.minimum(far - near, 0))), -np.inf)
+
+
+def _log_prob(block: Block, _: None, y: Array) -> Float[Array, " m"]:
+    image = block.transformation.forward(y)
+    a, b = _standardized(block, image.lower), _standardized(block, image.upper)
+    log_density = block.noise.log_pdf(b) + image.log_slope.T - xp.log(block.scale)
+    log_density = xp.where(xp.isfinite(b), log_density, -np.inf)
+    at_atom = (image.lower < image.upper).any(axis=0)
+    each = flow.replace_rows(log_density, at_atom, lambda a, b: log_mass(block.noise, a, b), a, b)
+    return xp.where(xp.isnan(y), np.nan, special.log_mean_exp(each, axis=1))
+
+
+def log_prob(law: Law, features: Array, y: Array) -> Float[Array, " m"]:
+    return run(Member(_log_prob, FEW_IMAGES), law, features, y)
+
+
+@record
+class _Origin:
+    """Stands for a predictor at x = 0, which is where g is reported."""
+
+    portable: ClassVar[bool] = True
+    offset: Float[Array, " draws"]
+
+    @property
+    def num_draws(self) -> int:
+        return len(self.offset)
+
+    def locate(self, zeros: Float[Array, "m 1"]) -> tuple[Array, Array]:
+        return zeros - self.offset, xp.ones((), zeros.dtype)
+
+
+def _at_origin(
+    member: Member, transformation: Transformation, offset: Array, ok: Array, values: Array
+) -> Array:
+    law = Law(transformation, _Origin(offset), NormalNoise(), ok)  # type: ignore[arg-type]
+    return run(member, law, np.zeros((len(values), 1), values.dtype), values)
+
+
+def _g(block: Block, _: None, t: Array) -> Float[Array, "draws m"]:
+    return xp.where(xp.isnan(t), np.nan, block.transformation.forward(t).value - block.loc.T)
+
+
+def g(transformation: Transformation, offset: Array, ok: Array, t: Array) -> Array:
+    return _at_origin(Member(_g, FEW_IMAGES), transformation, offset, ok, t)
+
+
+def _g_inv(block: Block, _: None, z: Float[Array, "m draws"]) -> Float[Array, "draws m"]:
+    return xp.where(xp.isnan(z.T), np.nan, block.transformation.inverse((z + block.loc).T))
+
+
+def g_inv(transformation: Transformation, offset: Array, ok: Array, z: Array) -> Array:
+    rows = namespace(z).atleast_2d(z).T
+    return _at_origin(Member(_g_inv, 4 * FEW_INVERSES), transformation, offset, ok, rows)

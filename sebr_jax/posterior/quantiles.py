@@ -1,0 +1,112 @@
+"""Predictive quantiles: solve F(y | x) = q by a safeguarded secant method, along the path of g.
+
+Along that path the normal score of F is nearly a straight line, so few steps are needed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import flow, special
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.posterior.law import Block, Law
+from sebr_jax.posterior.predictive import FEW_IMAGES
+from sebr_jax.posterior.streaming import Member, run
+from sebr_jax.transform.transformation import Path
+
+_TOLERANCE = {"float32": 3e-4, "float64": 1e-7}
+"""In the normal score of F. One more step is taken from there, which leaves far less."""
+_MASS_LIMITS = 1e-35, 1 - 1e-7
+"""Their normal scores are finite in float32."""
+_FIRST_REACH, _REACH_GROWTH = 4, 1.5
+"""Where F is flat a secant points far away, so a step is held to a reach that grows, in strides."""
+_FREE_STEPS = 8
+"""After so many, every second step halves the bracket, which bounds the number of steps."""
+_MAX_STEPS = 60
+_JUMP_WIDTH = 0.01
+"""A bracket narrower than this share of the tolerance holds a jump of F, and is the answer."""
+
+
+class _Search(NamedTuple):
+    point: Array
+    previous: Array
+    previous_gap: Array
+    lower: Array
+    upper: Array
+    done: Array
+    steps: Array
+
+
+def _solve(block: Block, path: Path, q: Array) -> Float[Array, " m"]:
+    noise, loc, scale = block.noise, block.loc, block.scale
+    upper, target = q > 0.5, special.ndtri(q)
+    tolerance = _TOLERANCE[loc.dtype.name]
+
+    def gap_at(point: Array) -> Array:
+        mass = noise.tail((path.g(point) - loc) / scale, upper).mean(axis=1)
+        score = special.ndtri(xp.clip(mass, *_MASS_LIMITS))
+        return special.sign_of(~upper, score.dtype) * score - target
+
+    start, stride = _normal_guess(block, path, target)
+
+    def step(now: _Search) -> _Search:
+        gap = gap_at(now.point)
+        low = xp.where(gap < 0, now.point, now.lower)
+        high = xp.where(gap < 0, now.upper, now.point)
+        run = (now.point - now.previous) / (gap - now.previous_gap)
+        reach = stride * _FIRST_REACH * _REACH_GROWTH ** now.steps.astype(loc.dtype)
+        trial = now.point - gap * xp.where(run > 0, xp.minimum(run, reach), stride)
+        middle = (low + high) / 2
+        slow = (now.steps > _FREE_STEPS) & (now.steps % 2 == 0)
+        halve = xp.isfinite(middle) & (slow | (trial < low) | (trial > high))
+        stuck = (trial == now.point) | (high - low < _JUMP_WIDTH * tolerance)
+        close = stuck | ~(xp.abs(gap) > tolerance)
+        trial = xp.where(halve, xp.where(close, now.point, middle), trial)
+        return _Search(
+            point=xp.where(now.done, now.point, trial),
+            previous=now.point,
+            previous_gap=gap,
+            lower=low,
+            upper=high,
+            done=now.done | close,
+            steps=now.steps + 1,
+        )
+
+    unknown, far = xp.full_like(start, np.nan), xp.full_like(start, np.inf)
+    first = _Search(
+        point=start,
+        previous=unknown,
+        previous_gap=unknown,
+        lower=-far,
+        upper=far,
+        done=xp.zeros(len(start), bool),
+        steps=xp.zeros((), np.int32),
+    )
+    last = flow.while_loop(lambda now: ~now.done.all() & (now.steps < _MAX_STEPS), step, first)
+    return path.y(last.point)
+
+
+def _normal_guess(block: Block, path: Path, target: Array) -> tuple[Array, Array]:
+    """The point, and its change per unit of normal score, if g − loc were normal over the draws."""
+    noise, loc = block.noise, block.loc
+    scale = (
+        xp.broadcast_to(block.scale, loc.shape).mean(axis=1) if block.scale.ndim else block.scale
+    )
+    center = loc.mean(axis=1)
+    stride = scale * (noise.from_normal(target + 0.5) - noise.from_normal(target - 0.5))
+    plain = center + scale * noise.from_normal(target)
+    departure = path.g(plain) - loc - (plain - center)[:, None]
+    wider = xp.sqrt(stride**2 + (departure * departure).mean(axis=1))
+    return plain + (wider - stride) * target, wider
+
+
+def _quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
+    path, order = block.transformation.path(), xp.argsort(q)
+    y = flow.for_each(lambda level: _solve(block, path, level), q[order])
+    y = special.running_max(y)[xp.argsort(order)]  # close levels must not cross by rounding
+    return xp.where(((q > 0) & (q < 1))[:, None], y, np.nan)
+
+
+def quantile(law: Law, features: Array, q: Array) -> Float[Array, "q m"]:
+    return run(Member(_quantiles, FEW_IMAGES // 2), law, features, shared=q)

@@ -1,0 +1,143 @@
+"""Scores of predictions and of variable selection. Draws are on the first axis."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from sebr_jax.core import checks, devices, randomness
+from sebr_jax.core.tracing import on_host_if_concrete, xp
+from sebr_jax.core.typing import Array, Data, Float, Key, Seed
+from sebr_jax.posterior.fit import Posterior
+
+T = TypeVar("T")
+
+_COUNT_DIGITS = 6
+"""Rounding to these keeps a product such as 0.95 · 100 from falling short of 95."""
+
+
+def _numbers(values: Data, name: str) -> Array:
+    array = checks.as_numbers(values, name)
+    checks.require(array == array, array, name, "Drop the missing values before scoring.")
+    return array.astype(checks.working_dtype(array))
+
+
+def _aligned(values: Data, name: str, y: Data, leading: int) -> tuple[Array, Array]:
+    """Shapes must match exactly: broadcasting a column against a row would score every pair."""
+    array, y = _numbers(values, name), _numbers(y, "y")
+    if array.shape[leading:] != y.shape:
+        raise ValueError(f"{name} has shape {array.shape}, which does not end in y's, {y.shape}.")
+    return array, y
+
+
+def _bounds(interval: Data) -> Array:
+    interval = _numbers(interval, "interval")
+    if interval.shape[:1] != (2,):
+        raise ValueError(
+            f"interval must have shape (2, m), lower then upper, not {interval.shape}."
+        )
+    return interval
+
+
+def _score(function: Callable[..., T]) -> Callable[..., T]:
+    """NumPy sorts many times faster than XLA does on CPU, and compiles nothing."""
+    either = on_host_if_concrete(function)
+    return lambda *args, **static: devices.place(either(*args, **static), None)
+
+
+def crps(draws: Data, y: Data) -> Float[Array, " m"]:
+    """The continuous ranked probability score, E|Y − y| − E|Y − Y′| / 2, of each column of draws."""
+    return _crps(*_aligned(draws, "draws", y, 1))
+
+
+@_score
+def _crps(draws: Array, y: Array) -> Array:
+    errors, count = xp.sort(draws - y, axis=0, stable=False), len(draws)
+    level = (xp.arange(count, dtype=errors.dtype).reshape(-1, *[1] * y.ndim) + 0.5) / count
+    return 2 * xp.mean(errors * ((errors > 0) - level), axis=0)
+
+
+def interval_width(interval: Data) -> Float[Array, ""]:
+    """The mean width of intervals of shape (2, m)."""
+    return _width(_bounds(interval))
+
+
+@_score
+def _width(interval: Array) -> Array:
+    return (interval[1] - interval[0]).mean()
+
+
+def coverage(interval: Data, y: Data) -> Float[Array, ""]:
+    """The share of y inside closed intervals of shape (2, m)."""
+    return _coverage(*_aligned(_bounds(interval), "interval", y, 1))
+
+
+@_score
+def _coverage(interval: Array, y: Array) -> Array:
+    inside = (interval[0] <= y) & (y <= interval[1])
+    missing = xp.isnan(interval).any(axis=0) | xp.isnan(y)
+    return xp.where(missing, np.nan, inside.astype(y.dtype)).mean()
+
+
+def check_loss(quantile: Data, y: Data, tau: float) -> Float[Array, " m"]:
+    """ρ_τ(y − quantile) for each row."""
+    quantile, y = _aligned(quantile, "quantile", y, 0)
+    return _check_loss(quantile, y, checks.as_scalar(tau, "tau", y.dtype, upper=1))
+
+
+@_score
+def _check_loss(quantile: Array, y: Array, tau: Array) -> Array:
+    return (y - quantile) * (tau - (y < quantile))
+
+
+def pit(key: Seed, fit: Posterior, X: Data, y: Data) -> Float[Array, " m"]:
+    """The probability integral transform of y, drawn uniformly within an atom.
+
+    It is uniform on (0, 1) when the predictions are calibrated.
+    """
+    return _between(randomness.as_key(key), fit.cdf(X, y, strict=True), fit.cdf(X, y))
+
+
+@_score
+def _between(key: Key, below: Array, up_to: Array) -> Array:
+    u = randomness.uniform(randomness.stream(key, "pit"), below.shape, below.dtype)
+    return below + u * (up_to - below)
+
+
+def hpd_interval(draws: Data, level: float = 0.95) -> Float[Array, "2 ..."]:
+    """The shortest interval that holds `level` of the draws, for each column."""
+    draws = _numbers(draws, "draws")
+    return _hpd_interval(draws, span=_span(len(draws), level))
+
+
+def _span(count: int, level: float) -> int:
+    share = float(checks.as_scalar(level, "level", float, upper=1))
+    return min(math.floor(round(share * count, _COUNT_DIGITS)), count - 1)
+
+
+def _shortest(draws: Array, *, span: int) -> Array:
+    ordered = xp.sort(draws, axis=0, stable=False)
+    start = xp.argmin(ordered[span:] - ordered[: len(ordered) - span], axis=0)[None]
+    return xp.take_along_axis(ordered, xp.concatenate([start, start + span]), axis=0)
+
+
+_hpd_interval = _score(_shortest)
+
+
+def selection_rates(draws: Data, truth: Data, level: float = 0.95) -> tuple[Array, Array]:
+    """The true positive and true negative rates of selecting slopes whose HPD interval excludes 0."""
+    draws, truth = _aligned(draws, "draws", truth, 1)
+    return _selection_rates(draws, truth, span=_span(len(draws), level))
+
+
+@_score
+def _selection_rates(draws: Array, truth: Array, *, span: int) -> tuple[Array, Array]:
+    lower, upper = _shortest(draws, span=span)
+    selected = ((lower > 0) | (upper < 0)).astype(lower.dtype)
+    selected = xp.where(xp.isnan(lower + upper), np.nan, selected)
+
+    def rate(hits: Array, among: Array) -> Array:
+        return xp.where(among, hits, 0).sum() / among.sum().astype(hits.dtype)
+
+    return rate(selected, truth != 0), rate(1 - selected, truth == 0)

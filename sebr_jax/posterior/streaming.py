@@ -1,0 +1,106 @@
+"""Run a member over blocks of rows, so that neither memory nor compilation grows with their number.
+
+Concrete rows go one of two ways, chosen from the arguments alone. Few run in NumPy, which has
+nothing to compile. Many run in a program for one block, which every larger call uses again.
+"""
+
+import collections
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sebr_jax.core import devices
+from sebr_jax.core.batching import default_batch, map_rows, pad_rows
+from sebr_jax.core.tracing import compiled, in_numpy, is_traced, to_numpy, under_transformation, xp
+from sebr_jax.core.typing import Array
+from sebr_jax.posterior.law import Block, Law, Predictor
+
+_CPU_BLOCK = 2**18
+"""Rows times draws. Such a block stays in the cache, and searches only until its slowest row is done."""
+_BLOCKS_IN_FLIGHT = 4
+
+
+class Member(NamedTuple):
+    kernel: Callable[..., Array]
+    """From a `Block`, what all rows share, and any arrays by row, to a result with rows last."""
+    host_elements: int
+    """Rows times draws up to which NumPy takes a small part of the time that compiling would."""
+    prepare: Callable[..., Any] | None = None
+    """From the transformation and the argument, to what all rows share. By default, the argument."""
+
+
+def run(member: Member, law: Law, features: Array, *by_row: Array, shared: Any = None) -> Array:
+    if is_traced(law, features, by_row, shared) or under_transformation():
+        return _traced(law, features, by_row, shared, member=member)
+    device = devices.committed(law.ok)
+    small = len(features) * law.predictor.num_draws <= member.host_elements
+    if small and law.predictor.portable:
+        result = in_numpy(_whole, law, features, by_row, shared, member=member)
+    elif not len(features):
+        result = _traced(law, features, by_row, shared, member=member)
+    else:
+        with devices.working_on(device):
+            result = _block_by_block(member, law, *to_numpy((features, by_row, shared)))
+    return devices.place(result, device)
+
+
+def _prepared(transformation: Any, shared: Any, *, member: Member) -> Any:
+    return shared if member.prepare is None else member.prepare(transformation, shared)
+
+
+def _apply(block: Block, valid: Array, shared: Any, by_row: Any, *, member: Member) -> Array:
+    return xp.where(valid, member.kernel(block, shared, *by_row), np.nan)
+
+
+def _locate(predictor: Predictor, ok: Array, features: Array) -> tuple[Array, Array, Array]:
+    return *predictor.locate(features), ok & xp.isfinite(features).all(axis=1)
+
+
+def _whole(law: Law, features: Array, by_row: Any, shared: Any, *, member: Member) -> Array:
+    shared = _prepared(law.transformation, shared, member=member)
+
+    def block(features: Array, by_row: Any) -> Array:
+        loc, scale, valid = _locate(law.predictor, law.ok, features)
+        rows = Block(law.transformation, law.noise, loc, scale)
+        return xp.moveaxis(_apply(rows, valid, shared, by_row, member=member), -1, 0)
+
+    size = default_batch(law.predictor.num_draws, at_least=1, on_cpu=_CPU_BLOCK)
+    return xp.moveaxis(map_rows(block, (features, by_row), size), 0, -1)
+
+
+_traced, _compiled_locate, _compiled_apply = compiled(_whole), compiled(_locate), compiled(_apply)
+
+
+def _block_size(num_rows: int, num_draws: int) -> int:
+    """A power of two. An accelerator's blocks are so large that few rows get a smaller one."""
+    most = 2 ** (default_batch(num_draws, at_least=1, on_cpu=_CPU_BLOCK).bit_length() - 1)
+    least = 2 ** (max(_CPU_BLOCK // num_draws, 1).bit_length() - 1)
+    return min(most, max(least, 2 ** (num_rows - 1).bit_length()))
+
+
+def _block_by_block(member: Member, law: Law, features: Any, by_row: Any, shared: Any) -> Any:
+    size = _block_size(len(features), law.predictor.num_draws)
+    shared = in_numpy(_prepared, law.transformation, shared, member=member)
+    law, shared = jax.device_put((law, shared))
+    pending: collections.deque[tuple[int, Array]] = collections.deque()
+    result: Any = None
+
+    def collect() -> None:
+        nonlocal result
+        start, part = pending.popleft()
+        if result is None:
+            result = np.empty((*part.shape[:-1], len(features)), part.dtype)
+        result[..., start : start + size] = np.asarray(part)[..., : len(features) - start]
+
+    for start in range(0, len(features), size):
+        rows, *others = (pad_rows(each[start : start + size], size) for each in (features, *by_row))
+        loc, scale, valid = _compiled_locate(law.predictor, law.ok, rows)
+        block = Block(law.transformation, law.noise, loc, scale)
+        pending.append((start, _compiled_apply(block, valid, shared, others, member=member)))
+        if len(pending) > _BLOCKS_IN_FLIGHT:
+            collect()
+    while pending:
+        collect()
+    return result

@@ -1,0 +1,93 @@
+"""How far predictions may go beyond the data, and how fast they get there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import special
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Bool, Float, Int
+from sebr_jax.transform.response import Response
+from sebr_jax.transform.table import Mixture
+
+_LEAST_PILE = 3
+"""Two rows can share an end by accident."""
+_PILE_LEVEL = 0.01
+"""An end is a bound if rounding alone would leave nothing beyond it with no more than this chance."""
+_DEEPEST_SECANT = 30
+"""About √n rows steady a tail's secant; more than this would no longer be the tail."""
+
+
+class Secants(NamedTuple):
+    """The lines, from each end of the data inward, that the tails continue."""
+
+    inner: Int[Array, " 2"]
+    """The knot at which each stops."""
+    length: Float[Array, " 2"]
+    """In y, on the scale on which the tail is straight."""
+    support: Float[Array, " 2"]
+
+
+def secants(response: Response, g: Float[Array, " knots"], mixture: Mixture) -> Secants:
+    """`g` and `mixture` are the pilot's."""
+    y = response.knots
+    ends = xp.stack([y[0], y[-1]])
+    inner = _inner_knots(response)
+    support = response.support
+    if support is None:
+        support = ends
+        if response.refined:
+            support = xp.where(_piled_ends(response, g, mixture, inner), ends, _natural(ends))
+    length, room = xp.abs(y[inner] - ends), xp.abs(support - ends)
+    bounded = xp.isfinite(room) & (room > 0)
+    return Secants(inner, xp.where(bounded, room * xp.log1p(length / room), length), support)
+
+
+def _natural(ends: Float[Array, " 2"]) -> Float[Array, " 2"]:
+    """y keeps its sign, and stays a proportion if it is one."""
+    low, high = ends
+    lower = xp.where(low >= 0, 0, -np.inf)
+    upper = xp.where(high <= 0, 0, xp.where((low >= 0) & (high <= 1), 1, np.inf))
+    return xp.stack([lower, upper]).astype(ends.dtype)
+
+
+def _inner_knots(response: Response) -> Int[Array, " 2"]:
+    """About √n rows in from each end, and past a tie at that end."""
+    y, position = response.knots, response.marginal.position
+    n = position[-1] + 1
+    rows_to = position[xp.searchsorted(y, y, side="right") - 1] + 1
+    depth = xp.clip(xp.round(xp.sqrt(n)), 2, _DEEPEST_SECANT)
+    low = xp.argmax((rows_to > depth) & (y > y[0]))
+    high = xp.maximum(((rows_to <= n - depth) & (y < y[-1])).sum() - 1, 0)
+    return xp.stack([low, high])
+
+
+def _piled_ends(response: Response, g: Array, mixture: Mixture, inner: Array) -> Bool[Array, " 2"]:
+    """Whether each end holds more rows than rounding explains.
+
+    Were the end value only rounded, its cell would be one step of y wide, and the pilot would put
+    some of the rows that reach the cell beyond it. A bound is an end with too many that did not.
+    """
+    y, position, last = response.knots, response.marginal.position, response.marginal.count - 1
+    ends, outward = xp.stack([y[0], y[-1]]), np.array([-1, 1], y.dtype)
+    edge = xp.stack([1, last - 1])  # of a tie at that end, the inner knot
+    rows = xp.stack([position[1] + 1, position[last] - position[last - 1] + 1])
+    pile = (y[edge] == ends) & (rows >= _LEAST_PILE)
+
+    cell, gaps = xp.arange(len(y) - 1), xp.diff(y)
+    near_end = xp.stack([cell < inner[0], cell >= inner[1]]) & (gaps > 0)
+    step = xp.where(near_end, gaps, np.inf).min(axis=1)
+    # The secant runs between the like edges of two values, so that it spans whole cells.
+    like_edge = xp.stack(
+        [xp.searchsorted(y, y[inner[0]], side="right") - 1, xp.searchsorted(y, y[inner[1]])]
+    )
+    like_edge = xp.clip(like_edge, 1, last - 1)
+    reaches_other_end = y[inner] == ends[::-1]
+    span = xp.abs(y[inner] - ends) - step * reaches_other_end
+    width = step * special.safe_ratio(xp.abs(g[edge] - g[like_edge]), span)
+
+    def log_beyond(t: Array) -> Array:
+        return -xp.logaddexp(0, outward * mixture.log_odds_at(t))
+
+    share_beyond = xp.exp(log_beyond(g[edge] + outward * width) - log_beyond(g[edge]))
+    return pile & ((1 - share_beyond) ** rows < _PILE_LEVEL)
