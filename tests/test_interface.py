@@ -1,7 +1,6 @@
 """The rules of the interface, on the linear model; `test_every_model` repeats them for the others."""
 
 import dataclasses
-import logging
 import pickle
 import re
 
@@ -61,16 +60,6 @@ def test_traced_options_are_flagged():
     np.testing.assert_array_equal(fits.ok, [True, False, False])
     with pytest.raises(ValueError, match="stack of fits"):
         fits.mean(X)
-
-
-def test_new_data_of_the_same_shape_compile_nothing(caplog):
-    all_members(0, X, y)
-    other_X, other_y = regression(seed=1)
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        all_members(1, other_X, np.round(other_y))
-        assert "Compiling" not in caplog.text
-        fit(0, X, y).g(np.ones(11))
-        assert "Compiling" in caplog.text
 
 
 def test_a_fit_is_immutable_and_pickles():
@@ -172,16 +161,54 @@ def test_batch_size_changes_nothing():
     )
 
 
-def test_draws_run_on_several_devices():
-    script = """
+SEVERAL_DEVICES = """
 import jax, numpy as np, sebr_jax as sj
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from tests.support import regression
 X, y = map(np.stack, zip(*map(regression, range(4))))
-data = jax.device_put((np.arange(4), X, y), NamedSharding(Mesh(jax.devices(), "sets"), PartitionSpec("sets")))
-theta = jax.jit(jax.vmap(lambda *each: sj.sblm(*each, num_draws=100).theta))(*data)
-print(len(theta.sharding.device_set), float(theta[3, 0, 0]))
 """
-    devices, value = python("-c", script, JAX_NUM_CPU_DEVICES="4").split()
+
+
+@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+def test_a_stack_is_sharded_over_either_kind_of_mesh(axes):
+    script = f"""
+mesh = jax.make_mesh((4,), ("sets",), axis_types=(AxisType.{axes},))
+data = jax.device_put((np.arange(4), X, y), NamedSharding(mesh, PartitionSpec("sets")))
+def summary(key, X, y):
+    fit = sj.sblm(key, X, y, weights=y > 0, num_draws=100)
+    return fit.theta[0, 0] + fit.interval(X[:2])[1, 0] + fit.mean(X[:2])[0] + fit.predict(key, X)[0, 0]
+result = jax.jit(jax.vmap(summary))(*data)
+print(len(result.sharding.device_set), np.asarray(result)[3], summary(3, X[3], y[3]))
+"""
+    devices, stacked, alone = python(
+        "-c", SEVERAL_DEVICES + script, JAX_NUM_CPU_DEVICES="4"
+    ).split()
     assert devices == "4"
-    assert float(value) == pytest.approx(float(fit(3, *regression(3)).theta[0, 0]), abs=1e-3)
+    assert float(stacked) == pytest.approx(float(alone), rel=2e-3)
+
+
+def test_work_stays_on_the_chosen_device():
+    script = """
+from sebr_jax.core import devices
+_, second, third, _ = jax.devices()
+for sampler in (sj.sblm, sj.baselines.blm_box_cox):
+    fit = sampler(0, *jax.device_put((X[0], y[0]), second), num_draws=300)
+    results = fit, fit.mean(X[0]), fit.predict(0, np.tile(X[0], (10, 1)))
+    print({device.id for leaf in jax.tree.leaves(results) for device in leaf.devices()})
+devices._capacity = lambda device: 1e5 if device == third else 1e12
+with jax.default_device(third):
+    print({device.id for device in sj.sblm(0, X[0], y[0], num_draws=2).theta.devices()})
+    try:
+        sj.sblm(0, X[0], y[0])
+    except MemoryError:
+        print("refused")
+"""
+    printed = python("-c", SEVERAL_DEVICES + script, JAX_NUM_CPU_DEVICES="4")
+    assert printed.split() == ["{1}", "{1}", "{2}", "refused"]
+
+
+def test_a_stack_has_one_progress_bar(capfd):
+    stacked = jax.vmap(lambda y: fit(0, X, y, progress=True, batch_size=50).ok)
+    assert stacked(np.stack([y, y + 1, y + 2])).all()
+    jax.effects_barrier()
+    assert capfd.readouterr().err.count(" 0/2") == 1

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -93,7 +94,26 @@ def compiled(function: F, **jit_options: Any) -> F:
         with _running(host=False), jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
-    return cast(F, jax.jit(precise, static_argnames=static_names, **jit_options))
+    program = jax.jit(precise, static_argnames=static_names, **jit_options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **static: Any) -> Any:
+        mesh = _explicit_mesh(args)
+        if mesh is None:
+            return program(*args, **static)
+        # Explicit axes want the sharding of every gather and loop spelled out. XLA can infer them.
+        with jax.sharding.use_abstract_mesh(mesh):
+            inferred = functools.partial(program, **static)
+            return jax.sharding.auto_axes(inferred, out_sharding=PartitionSpec())(*args)
+
+    return cast(F, call)
+
+
+def _explicit_mesh(args: Any) -> Any:
+    for leaf in jax.tree.leaves(args):
+        if isinstance(leaf, jax.core.Tracer) and (mesh := leaf.aval.sharding.mesh).explicit_axes:
+            return mesh
+    return None
 
 
 def on_host_if_concrete(function: F) -> F:

@@ -10,7 +10,6 @@ import jaxlib
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.sharding import PartitionSpec
 
 from sebr_jax.core.tracing import compiled, on_host, under_transformation
 from sebr_jax.core.typing import Array
@@ -98,23 +97,12 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
             return lax.map(one, jnp.arange(len(arrays[0])))
 
         if batched[0]:
-            loop = _shard_by_shard(in_turn, arrays[0], batched)
-            result = lax.platform_dependent(*arrays, cpu=loop, default=together)
+            result = lax.platform_dependent(*arrays, cpu=in_turn, default=together)
         else:
             result = one_at_a_time(together)(*arrays)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
-
-
-def _shard_by_shard(loop: F, stack: Array, batched: list[bool]) -> F:
-    """A loop cannot index an explicitly sharded axis, so each device loops over its own part."""
-    sharding = jax.typeof(stack).sharding
-    if not sharding.spec or sharding.spec[0] is None:
-        return loop
-    split = PartitionSpec(sharding.spec[0])
-    specs = tuple(split if each else PartitionSpec() for each in batched)
-    return jax.shard_map(loop, mesh=sharding.mesh, in_specs=specs, out_specs=split, check_vma=False)
 
 
 def product(left: Any, right: Any) -> Any:

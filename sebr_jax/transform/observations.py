@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.batching import pad_rows
 from sebr_jax.core.records import record
-from sebr_jax.core.tracing import is_traced, namespace, widen
+from sebr_jax.core.tracing import compiled, is_traced, namespace, widen, xp
 from sebr_jax.core.typing import Array, Bool, Data, Float
 from sebr_jax.core.weighting import Weighting
 
@@ -83,20 +84,24 @@ def read_data(
     checks.require_finite(values, "y", absent=~weighting.present)
 
     if is_traced(weighting) or not weighting.present.all():
-        rows = _rows_in_use(weighting.present)
-        matrices = {name: namespace(X, rows).asarray(X)[rows] for name, X in matrices.items()}
-        values = namespace(values, rows).asarray(values)[rows]
+        matrices, values = _rows_in_use((matrices, values), weighting.present)
         if not is_traced(weighting):
-            weighting = dataclasses.replace(weighting, weight=weighting.weight[rows])
+            weighting = dataclasses.replace(weighting, weight=weighting.weight[weighting.present])
     _check_response(values, weighting, dtype)
     ok = ok & namespace(values).isfinite(values).all() & (values.min() < values.max())
     return DataSet(matrices, names, Observations(values, weighting, ok), dtype)
 
 
-def _rows_in_use(present: Any) -> Any:
-    if not is_traced(present):
-        return np.flatnonzero(present)
-    return namespace(present).where(present, np.arange(len(present)), present.argmax())
+def _rows_in_use(arrays: Any, present: Any) -> Any:
+    if is_traced(present):
+        return _masked(arrays, present)
+    return jax.tree.map(lambda each: each[np.flatnonzero(present)], arrays)
+
+
+@compiled
+def _masked(arrays: Any, present: Array) -> Any:
+    rows = xp.where(present, xp.arange(len(present)), present.argmax())
+    return jax.tree.map(lambda each: each[rows], arrays)
 
 
 def _check_response(y: Any, weighting: Weighting, dtype: Any) -> None:

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from sebr_jax.core import randomness
-from sebr_jax.core.philox import PORTABLE_PHILOX
+from sebr_jax.core.tracing import in_numpy
 
 
 @pytest.mark.parametrize("shape", [1.0, 24.5, 5e5])
@@ -14,16 +14,37 @@ def test_gamma_follows_scipy(shape, dtype):
     assert stats.kstest(np.asarray(draws, float), stats.gamma(shape).cdf).pvalue > 1e-3
 
 
-def test_the_portable_generator_is_jaxs(dtype):
-    def numbers(impl):
-        key = jax.random.wrap_key_data(np.array([4_000_000_000, 7], np.uint32), impl=impl)
-        return jax.random.uniform(
-            jax.random.fold_in(jax.random.split(key, 3)[2], 9), (5, 40), dtype
-        )
+WORDS = np.array([4_000_000_000, 7], np.uint32)
 
-    np.testing.assert_array_equal(
-        jax.jit(lambda: numbers(PORTABLE_PHILOX))(), jax.jit(lambda: numbers("philox4x32"))()
+
+def on_host_and_compiled(function, *arguments):
+    return in_numpy(function, *arguments), jax.jit(function)(*arguments)
+
+
+def test_the_generator_is_jaxs_philox(dtype):
+    def numbers(key):
+        child = randomness.keys_for(randomness.split(key, 3)[2], np.array([9]))[0]
+        return randomness.uniform(child, (5, 40), np.dtype(dtype))
+
+    key = jax.random.wrap_key_data(WORDS, impl="philox4x32")
+    expected = jax.random.uniform(
+        jax.random.fold_in(jax.random.split(key, 3)[2], 9), (5, 40), dtype
     )
+    for found in on_host_and_compiled(numbers, WORDS):
+        np.testing.assert_array_equal(found, expected + np.finfo(dtype).eps / 2)
+
+
+def test_packed_numbers_are_independent_uniforms_whatever_their_count():
+    def columns(key, size=4001):
+        keys = randomness.keys_for(key, np.arange(3))
+        return randomness.uniform_columns(keys, size, np.float32, packed=True)
+
+    host, traced = on_host_and_compiled(columns, WORDS)
+    np.testing.assert_array_equal(host, traced)
+    np.testing.assert_array_equal(in_numpy(columns, WORDS, size=10), host[:10])
+    assert stats.kstest(host.ravel(), "uniform").pvalue > 1e-3
+    by_word = np.corrcoef(host[:4000].reshape(1000, 12).T)
+    assert np.abs(by_word - np.eye(12)).max() < 4.5 / 1000**0.5
 
 
 def test_all_kinds_of_key_agree():

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import sebr_jax as sj
-from sebr_jax.study.evaluation import _largest_array
+from sebr_jax.study.sizing import most_elements
 from tests.support import real_data, regression
 
 
@@ -38,7 +38,7 @@ def test_large_n_allocates_nothing_of_size_n_squared():
     program = jax.make_jaxpr(
         lambda locs, y: sj.sbgp(0, locs, y, uncertainty="function").interval(locs)
     )(locs, y)
-    assert _largest_array(program.jaxpr) / 4 < n * n / 10
+    assert most_elements(program.jaxpr) < n * n / 10
 
 
 @pytest.mark.parametrize("uncertainty", ["plugin", pytest.param("full", marks=pytest.mark.slow)])

@@ -112,7 +112,9 @@ def test_draws_of_f_have_the_posterior_mean_and_variance(x64):
             kernel, solver.remaining_nugget(kernel), values, LOCS[:3], None
         ), solver.krige(kernel, kernel.nugget, Z, LOCS[:3], None)
 
-    (draws, left), (mean, variance) = run(randomness.split(randomness.as_key(0), 4000))
+    (draws, left), (mean, variance) = run(
+        randomness.keys_for(randomness.as_key(0), np.arange(4000))
+    )
     assert_mean(draws, mean)
     assert_mean((draws - mean) ** 2, variance - left)
 

@@ -36,7 +36,7 @@ def test_weights_equal_the_papers_formula():
 def test_the_stored_key_gives_each_draws_own_weights():
     fit = sj.sblm(0, X, y, num_draws=200, approx="prior")
     weights = np.asarray(
-        exponential_weights(fit._proposal.x_key, fit._proposal.ids, 20, np.float32)
+        exponential_weights(fit._proposal.x_key, fit._proposal.ids, 20, np.float32, packed=True)
     )
     # Under the refined method they are the weights of y too, so a heavy row stretches g around it.
     order, g = np.argsort(y), np.asarray(fit.g(np.sort(y)))

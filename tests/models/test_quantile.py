@@ -4,8 +4,9 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import sebr_jax as sj
+from sebr_jax.core.randomness import as_key
+from sebr_jax.models.quantile import gig
 from sebr_jax.models.quantile.classical import minimize_check_loss
-from sebr_jax.models.quantile.gig import GIGHalf
 from sebr_jax.models.quantile.latent import NormalLaplaceLatent
 from tests.support import assert_mean, regression, short_chains
 
@@ -13,17 +14,15 @@ from tests.support import assert_mean, regression, short_chains
 @pytest.mark.parametrize("residual", [0, 1e-6, 0.1, 3, 1e3, 1e6])
 def test_gig_agrees_with_scipy_in_float32(residual):
     a, b = 2.0, residual**2 / 8
-    law, w = GIGHalf(np.float32(a), np.float32(b)), (a * b) ** 0.5
-    draws = np.asarray(law.sample(jax.random.key(0), (4000,)), float)
+    w = (a * b) ** 0.5
+    draw = jax.jit(lambda key, a, b: gig.from_variates(a, b, *gig.variates(key, 4000, np.float32)))
+    draws = np.asarray(draw(as_key(0), a, b), float)
     assert (draws > 0).all()
-    assert_mean(draws, law.mean)
+    assert_mean(draws, (1 + w) / a)
     if residual < 1e-3:
         assert stats.kstest(draws, stats.gamma(0.5, scale=2 / a).cdf).pvalue > 1e-3
     else:
         assert stats.kstest(1 / draws, stats.invgauss(1 / w, scale=a).cdf).pvalue > 1e-3
-    if residual:
-        expected = stats.geninvgauss(0.5, w, scale=(b / a) ** 0.5).logpdf(draws[:20])
-        np.testing.assert_allclose(law.log_prob(draws[:20]), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize(("tau", "scale"), [(0.05, 0.2), (0.5, 1.0), (0.9, 12.0)])

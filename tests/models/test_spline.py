@@ -3,6 +3,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import sebr_jax as sj
+from sebr_jax.core.weighting import Weighting
 from sebr_jax.models.spline.basis import spline_basis
 from tests.support import short_chains
 
@@ -12,7 +13,7 @@ y = np.exp(np.sin(8 * x) + 0.3 * rng.normal(size=300))
 
 
 def encode(new):
-    return spline_basis(x[:, None], np.float64, None, "x", 20)[0].encode(
+    return spline_basis(x[:, None], Weighting(np.ones(300)), np.float64, None, "x", 20)[0].encode(
         np.asarray(new, float)[:, None]
     )
 
