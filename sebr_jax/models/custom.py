@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.batching import map_batches
@@ -13,13 +12,11 @@ from sebr_jax.core.records import blank_unless, per_draw, record
 from sebr_jax.core.tracing import compiled_quickly, is_traced
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.posterior import TransformationDraws
+from sebr_jax.transform.distribution import INVALID_CDF, DistributionLatent, check_distribution
 from sebr_jax.transform.draws import Bootstrap, draws_per_batch, require_room_for_draws
 from sebr_jax.transform.pilot import Pilot
 from sebr_jax.transform.response import Response, prepare_response
-from sebr_jax.transform.search import bisect
 from sebr_jax.transform.transformation import KnotTransformation
-
-_LEVELS = np.array([1e-7, 0.25, 0.5, 0.75, 1 - 1e-6])
 
 
 @record
@@ -28,60 +25,6 @@ class SampledTransformation(TransformationDraws):
 
     z: Float[Array, "draws n"] = per_draw()
     """The data to regress on in each draw: g(y), with tied rows drawn within their interval."""
-
-
-@record
-class _DistributionLatent:
-    """A NumPyro distribution as mixture components, through its `cdf` alone."""
-
-    distribution: Any
-    quantiles: Float[Array, "levels n"]
-
-    @classmethod
-    def of(cls, distribution: Any, dtype: Any) -> "_DistributionLatent":
-        # Bisection on an arcsinh scale finds a quantile of any size without being given a bracket.
-        levels, far = (
-            _LEVELS.astype(dtype)[:, None],
-            jnp.full((5, *distribution.batch_shape), 40, dtype),
-        )
-        warped = bisect(lambda x: _cdf(distribution, jnp.sinh(x)) < levels, -far, far, 32)
-        return cls(distribution, jnp.sinh(warped))
-
-    @property
-    def loc(self) -> Array:
-        return self.quantiles[2]
-
-    def resolution(self) -> Array:
-        return jnp.diff(self.quantiles[1:4], axis=0).min()
-
-    def reach(self) -> tuple[Array, Array]:
-        return self.quantiles[0].min(), self.quantiles[-1].max()
-
-    def tail(self, t: Array, upper: Array) -> Array:
-        below = _cdf(self.distribution, jnp.broadcast_to(t, (len(t), len(self.loc))))
-        return jnp.where(upper, 1 - below, below)
-
-    def truncated_quantile(self, u: Array, lower: Array, upper: Array) -> Array:
-        lower = jnp.where(jnp.isinf(lower), jnp.minimum(self.quantiles[0], upper), lower)
-        upper = jnp.where(jnp.isinf(upper), jnp.maximum(self.quantiles[-1], lower), upper)
-        below, above = (_cdf(self.distribution, edge) for edge in (lower, upper))
-        level, unit = below + u * (above - below), self.quantiles[3] - self.quantiles[1]
-
-        def unwarp(x: Array) -> Array:
-            return self.loc + unit * jnp.sinh(x)
-
-        low, high = (jnp.arcsinh((edge - self.loc) / unit) for edge in (lower, upper))
-        drawn = unwarp(bisect(lambda x: _cdf(self.distribution, unwarp(x)) < level, low, high, 16))
-        # Where the CDF cannot resolve the interval, its mass is at the edge nearer the middle.
-        return jnp.clip(jnp.where(above > below, drawn, self.loc), lower, upper)
-
-
-def _cdf(distribution: Any, t: Array) -> Array:
-    """The CDF on the whole line; NumPyro's is undefined outside the support."""
-    lower = getattr(distribution.support, "lower_bound", -jnp.inf)
-    upper = getattr(distribution.support, "upper_bound", jnp.inf)
-    inside = distribution.cdf(jnp.clip(t, lower, upper)).astype(t.dtype)
-    return jnp.where(t <= lower, 0, jnp.where(t >= upper, 1, inside))
 
 
 def sample_transformation(
@@ -112,7 +55,7 @@ def sample_transformation(
     options = Options(
         num_draws, method, "laplace", fixed_x, fixed_g, batch_size=batch_size, progress=progress
     )
-    _check_latent(latent, len(y))
+    check_distribution(latent, len(y))
     dtype = checks.working_dtype(y)
     require_room_for_draws(len(y), 0, options, dtype)
     task = f"{num_draws:,} draws of z for {len(y):,} rows"
@@ -121,35 +64,20 @@ def sample_transformation(
         key, prepare_response(y, support, dtype, options.refined), latent, options=options
     )
     if not is_traced(result) and not result.ok:
-        raise ValueError("The cdf of latent is not valid. Check that its parameters are finite.")
+        raise ValueError(INVALID_CDF)
     return result
-
-
-def _check_latent(latent: Any, n: int) -> None:
-    from numpyro.distributions import Distribution
-
-    if not isinstance(latent, Distribution):
-        raise ValueError(f"latent must be a NumPyro distribution, not {type(latent).__name__}.")
-    if latent.batch_shape != (n,) or latent.event_shape:
-        raise ValueError(
-            f"latent must have batch shape ({n},), one scalar law for each y, but has batch shape "
-            f"{latent.batch_shape} and event shape {latent.event_shape}."
-        )
-    if latent.support.is_discrete or type(latent).cdf is Distribution.cdf:
-        raise ValueError(
-            f"latent must be continuous and have a cdf; {type(latent).__name__} is not."
-        )
 
 
 @compiled_quickly
 def _sample(
     key: Key, response: Response, distribution: Any, *, options: Options
 ) -> SampledTransformation:
-    latent = _DistributionLatent.of(distribution, response.knots.dtype)
-    bootstrap = Bootstrap(key, response.ranks, Pilot(latent, ties=latent), options)
+    latent = DistributionLatent.of(distribution, response.knots.dtype)
+    pilot = Pilot(latent, ties=latent, grid=latent.grid())
+    bootstrap = Bootstrap(key, response.ranks, pilot, options)
     batch_size = draws_per_batch(len(latent.loc), options)
     knots, z = map_batches(bootstrap, options.num_draws, batch_size, options.progress)
-    valid = jnp.isfinite(bootstrap.table.tails).all() & (latent.resolution() > 0)
+    valid = jnp.isfinite(bootstrap.table.tails).all() & latent.is_valid()
     ok = response.ok & valid & jnp.isfinite(z).all()
     transformation = KnotTransformation.through(response, knots)
     return SampledTransformation(transformation, jnp.zeros_like(z[:, 0]), ok, blank_unless(ok, z))

@@ -1,8 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import stats
+from numpyro.distributions import constraints, transforms
+from scipy import optimize, stats
 
 import sebr_jax as sj
 from tests.support import assert_mean
@@ -25,6 +27,66 @@ def test_fixed_g_solves_its_defining_equation(latent, law):
     np.testing.assert_allclose(
         law.cdf(z[:, None]).mean(axis=1), (stats.rankdata(y) - 0.5) / 30, atol=1e-3
     )
+
+
+def moved(base, scale=1.0, **options):
+    return dist.TransformedDistribution(base, transforms.AffineTransform(LOC, scale, **options))
+
+
+SIGNS = np.resize([1.0, -1.0], 30)
+HALVES = dist.Categorical(np.array([0.5, 0.5]))
+COMPOSITE = {
+    "shifted": (moved(dist.Exponential(np.ones(30))), stats.expon(LOC).cdf),
+    "scalar base": (moved(dist.Normal(0, 1), 2.0), stats.norm(LOC, 2).cdf),
+    "expanded": (dist.Normal(1, 2).expand([30]), stats.norm(1 + 0 * LOC, 2).cdf),
+    "decreasing": (
+        moved(dist.Exponential(1.0), -2.0, domain=constraints.positive),
+        lambda z: stats.expon.sf((LOC - z) / 2),
+    ),
+    "either direction": (
+        moved(dist.HalfNormal(1.0), SIGNS),
+        lambda z: np.where(SIGNS > 0, stats.halfnorm.cdf(z - LOC), stats.halfnorm.sf(LOC - z)),
+    ),
+    "shifted log-normal": (moved(dist.LogNormal(0.0, 0.5)), stats.lognorm(0.5, LOC).cdf),
+    "reciprocal": (
+        dist.TransformedDistribution(dist.Gamma(3.0, y + 1), transforms.PowerTransform(-1.0)),
+        stats.invgamma(3, scale=y + 1).cdf,
+    ),
+    "folded": (dist.FoldedDistribution(dist.Normal(LOC, 1.0)), stats.foldnorm(abs(LOC)).cdf),
+    "mixture of one family": (
+        moved(dist.MixtureSameFamily(HALVES, dist.Exponential(np.array([1.0, 0.5])))),
+        lambda z: (stats.expon.cdf(z, LOC, 1) + stats.expon.cdf(z, LOC, 2)) / 2,
+    ),
+    "mixture of two": (
+        dist.MixtureGeneral(HALVES, [dist.Normal(LOC, 1.0), moved(dist.Exponential(1.0))]),
+        lambda z: (stats.norm.cdf(z, LOC) + stats.expon.cdf(z, LOC)) / 2,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", COMPOSITE)
+def test_a_composite_law_gives_the_right_z(name):
+    latent, cdf = COMPOSITE[name]
+    z = np.asarray(sj.sample_transformation(0, y, latent, 2, fixed_g=True).z[0], float)
+    # F_Z has a kink at each row's bound, which the table rounds off by a small part of a rank.
+    np.testing.assert_allclose(30 * cdf(z[:, None]).mean(axis=1), stats.rankdata(y) - 0.5, atol=0.1)
+
+
+def test_the_extreme_ranks_are_resolved_at_a_bound():
+    n = 1000
+    latent = dist.Uniform(np.zeros(n), 1.0)
+    z = sj.sample_transformation(0, np.arange(n), latent, 2, fixed_g=True).z[0]
+    np.testing.assert_allclose(n * z, np.arange(n) + 0.5, atol=0.1)
+
+
+def test_tied_rows_stay_inside_a_shifted_support():
+    tied = np.minimum(y, np.median(y))
+    latent, cdf = COMPOSITE["shifted"]
+    draws = sj.sample_transformation(0, tied, latent, 2000, fixed_g=True)
+    start = optimize.brentq(lambda z: cdf(z).mean() - 0.5, -5, 5)
+    # An exponential forgets: above any point, its mean is one more than that point.
+    rows = tied == tied.max()
+    assert_mean(draws.z[:, rows], np.maximum(LOC[rows], start) + 1, slack=0.01)
 
 
 def test_the_papers_draws_follow_the_bootstrap():
@@ -55,9 +117,67 @@ def test_it_lowers_for_cuda():
         (dist.Normal(0, 1), r"batch shape \(30,\)"),
         (stats.norm(LOC), "NumPyro"),
         (dist.Poisson(y), "continuous"),
-        (dist.VonMises(LOC, 1.0), "cdf"),
+        (moved(dist.Poisson(1.0)), "Poisson is discrete"),
+        (dist.VonMises(LOC, 1.0), "VonMises has none"),
+        (moved(dist.VonMises(0.0, 1.0)), "VonMises has none"),
+        (
+            dist.TransformedDistribution(dist.Normal(LOC, 1.0), transforms.AbsTransform()),
+            "AbsTransform has no sign",
+        ),
+        (
+            dist.TransformedDistribution(dist.Uniform(-1, 2 + y), transforms.PowerTransform(2.0)),
+            "monotone",
+        ),
     ],
 )
 def test_unsuitable_laws_are_refused(latent, message):
     with pytest.raises(ValueError, match=message):
         sj.sample_transformation(0, y, latent)
+
+
+class Shifted(dist.Distribution):
+    """A law of the user's own, whose cdf is `curve` of the distance from `loc`."""
+
+    support = constraints.real
+    pytree_data_fields = ("loc",)
+    pytree_aux_fields = ("curve",)
+
+    def __init__(self, loc, curve):
+        self.loc = loc
+        self.curve = curve
+        super().__init__(jnp.shape(loc))
+
+    def cdf(self, value):
+        return self.curve(value - self.loc)
+
+
+@pytest.mark.parametrize(
+    "curve",
+    [
+        lambda x: -jnp.expm1(-x),
+        lambda x: jnp.maximum(x, 0),
+        lambda x: 0.9 * jax.nn.sigmoid(x),
+        lambda x: jax.nn.sigmoid(-x),
+        lambda x: 0.8 * jax.nn.sigmoid(x) + 0.2 * (x > 0),
+        lambda x: jax.nn.sigmoid(x) - 0.3 * jnp.exp(-((x - 4) ** 2)),
+        lambda x: jnp.sqrt(jnp.tanh(x)),
+    ],
+    ids=["below 0", "above 1", "short of 1", "falling", "atom", "dip", "NaN"],
+)
+def test_a_function_that_is_no_cdf_is_refused(curve):
+    with pytest.raises(ValueError, match="cdf of latent is not valid"):
+        sj.sample_transformation(0, y, Shifted(LOC, curve), 2, fixed_g=True)
+
+
+def test_under_a_trace_only_the_invalid_law_is_flagged():
+    def draw(height):
+        latent = Shifted(LOC, jax.nn.sigmoid)
+        shares = dist.Categorical(jnp.array([0.5, height - 0.5]), validate_args=False)
+        mixture = dist.MixtureGeneral(shares, [latent, latent])
+        return sj.sample_transformation(0, y, mixture, 2, fixed_g=True)
+
+    draws = jax.vmap(draw)(jnp.array([1.0, 0.8]))
+    assert draws.ok.tolist() == [True, False]
+    assert np.isnan(draws.z[1]).all()
+    levels = stats.logistic.cdf(draws.z[0, 0][:, None], LOC).mean(axis=1)
+    np.testing.assert_allclose(levels, (stats.rankdata(y) - 0.5) / 30, atol=1e-3)
