@@ -1,95 +1,108 @@
-"""Bias and coverage of `sblm` under both methods, on designs with a known truth."""
+"""Bias, coverage and interval width of `sblm`, on designs with a known truth."""
 
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from zlib import crc32
 
-import jax
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
-from statsmodels.api import OLS, add_constant
+from scipy.special import ndtri
 
 import sebr_jax as sj
-from benchmarks import common
+from benchmarks import common, designs
 
-TEST_ROWS = 200
-
-
-class Design(NamedTuple):
-    n: int
-    theta: tuple[float, ...]
-    h: Callable[[np.ndarray], np.ndarray] = np.exp
-    first_column: Callable[[np.random.Generator, int], np.ndarray] | None = None
-    correlation: float = 0.0
+LEAST_COVERAGE = 0.88
+"""A design that covers less is listed under the table."""
 
 
-def bernoulli(rng: np.random.Generator, n: int) -> np.ndarray:
-    return rng.random(n) < 0.3
+def _designs(sweep_seed: int | None) -> dict[str, designs.Design]:
+    return designs.FIXED if sweep_seed is None else designs.sweep(sweep_seed)
 
 
-DESIGNS = {
-    "Gaussian": Design(200, (2, 1, 0)),
-    "Binary x": Design(1000, (3, 0.5, 0), first_column=bernoulli),
-    "Binary x, strong": Design(200, (5, 0.5, 0), first_column=bernoulli),
-    "Skewed x": Design(200, (2, 0.5, 0), np.arcsinh, lambda rng, n: rng.exponential(size=n) ** 1.5),
-    "Half zeros": Design(200, (1, 1, 0), lambda t: np.maximum(t, 0)),
-    "AR, n = 50, p = 10": Design(50, (1, 0) * 5, correlation=0.75),
-    "AR, n = 200, p = 50": Design(200, (1, 0) * 25, correlation=0.75),
-    "Ten levels": Design(200, (2, 1, 0), lambda t: np.clip(np.floor(2 * t + 5), 0, 9)),
-    "10% top-coded": Design(200, (2, 1, 0), lambda t: np.exp(np.minimum(t, norm.ppf(0.9)))),
-    "Pure noise": Design(200, (0, 0, 0)),
-}
+def trial(design: designs.Design, rng: np.random.Generator, **options: object) -> dict[str, float]:
+    """Fit one data set, and score the first slope and the predictions."""
+    data = design.sample(rng)
+    seed = int(rng.integers(2**31))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sj.FitWarning)
+        fit = sj.sblm(seed, data.X, data.y, **options)
+    slope = np.asarray(fit.theta, float)[:, 0]
+    # With few draws, NumPy's default rule gives an interval that holds less than 95%.
+    lower, upper = np.quantile(slope, [0.025, 0.975], method="weibull")
+    pit = np.asarray(sj.scores.pit(seed, fit, data.X_test, data.y_test))
+    return {
+        "estimate": slope.mean(),
+        "sd": slope.std(ddof=1),
+        "width": upper - lower,
+        "covered": float(lower <= design.theta[0] <= upper),
+        "predicted": np.mean((pit > 0.05) & (pit < 0.95)),
+        "warned": float(any(issubclass(w.category, sj.FitWarning) for w in caught)),
+    }
 
 
-def trial(key: jax.Array, design: str, num_draws: int) -> dict[str, float]:
-    (n, theta, h, first_column, correlation), rng = DESIGNS[design], common.generator(key)
-    lags = np.abs(np.subtract.outer(range(len(theta)), range(len(theta))))
-    X = rng.normal(size=(n + TEST_ROWS, len(theta))) @ np.linalg.cholesky(correlation**lags).T
-    if first_column:
-        X[:, 0] = first_column(rng, len(X))
-    mean = X @ theta
-    z = mean + rng.normal(size=len(X))
+def study(name: str, sweep_seed: int | None, replicates: int, **options: object) -> pd.DataFrame:
+    """A design's trials. Its data sets depend on its name, not on what else is run."""
+    design = _designs(sweep_seed)[name]
+    generators = np.random.default_rng(crc32(name.encode())).spawn(replicates)
+    return pd.DataFrame([trial(design, rng, **options) for rng in generators])
 
-    def to_y(latent: np.ndarray) -> np.ndarray:
-        return h((latent - z[:n].mean()) / z[:n].std(ddof=1))
 
-    y, results = to_y(z), {}
-    true_width = np.mean(to_y(mean[n:] + norm.ppf(0.95)) - to_y(mean[n:] + norm.ppf(0.05)))
-    exact = OLS(z[:n], add_constant(X[:n])).fit().get_prediction(add_constant(X[n:]))
-    results["known g"] = np.diff(to_y(exact.conf_int(obs=True, alpha=0.1))).mean() / true_width
-    for method in ("paper", "refined"):
-        fit = sj.sblm(key, X[:n], y[:n], num_draws=num_draws, method=method)
-        slope, pit = np.asarray(fit.theta)[:, 0], np.asarray(sj.scores.pit(key, fit, X[n:], y[n:]))
-        lower, upper = np.quantile(slope, [0.025, 0.975])
-        results |= {
-            f"{method} slope": slope.mean() / (theta[0] or 1),
-            f"{method} slope coverage": float(lower <= theta[0] <= upper),
-            f"{method} predictive coverage": np.mean((pit > 0.05) & (pit < 0.95)),
-            f"{method} width": np.diff(fit.interval(X[n:]), axis=0).mean() / true_width,
-        }
-    return results
+def summary(trials: pd.DataFrame, truth: float) -> dict[str, str]:
+    """A positive bias is away from zero."""
+    error = (trials.estimate - truth) * (np.sign(truth) or 1)
+    called_for = 2 * ndtri(0.975) * trials.estimate.std()
+    return {
+        "Bias, %": common.with_error(100 * error / abs(truth), 1) if truth else "",
+        "Bias, sd": f"{error.mean() / trials.sd.mean():.2f}",
+        "Slope coverage": common.with_error(trials.covered),
+        "Predictive coverage": common.with_error(trials.predicted),
+        "Width / spread": f"{trials.width.mean() / called_for:.2f}",
+        "Warned": f"{trials.warned.mean():.2f}",
+    }
+
+
+def report(results: dict[str, pd.DataFrame], chosen: dict[str, designs.Design]) -> None:
+    common.print_table(
+        [
+            {"Design": name} | summary(trials, chosen[name].theta[0])
+            for name, trials in results.items()
+        ]
+    )
+    pooled = pd.concat(results.values())
+    print(f"Pooled slope coverage: {common.with_error(pooled.covered)}")
+    print(f"Pooled predictive coverage: {common.with_error(pooled.predicted)}")
+    for name, trials in results.items():
+        if trials.covered.mean() < LEAST_COVERAGE:
+            silent = np.mean((trials.covered == 0) & (trials.warned == 0))
+            print(f"Below {LEAST_COVERAGE}: {name}; {silent:.0%} of fits missed with no warning")
 
 
 def main() -> None:
     arguments = common.parser(__doc__)
+    arguments.add_argument("--sweep", type=int, metavar="SEED", help="run random designs instead")
     arguments.add_argument("--replicates", type=int, default=400)
     arguments.add_argument("--draws", type=int, default=400)
-    arguments.add_argument("--only", nargs="*", choices=list(DESIGNS), default=list(DESIGNS))
+    arguments.add_argument("--only", nargs="+", default=[""], help="how the designs' names begin")
+    arguments.add_argument("--method", choices=["refined", "paper"], default="refined")
+    arguments.add_argument("--workers", type=int, default=1)
     options = arguments.parse_args()
-    warnings.filterwarnings("ignore", "The pilot had not converged")
-    settings = [{"design": name, "num_draws": options.draws} for name in options.only]
-    rows = pd.DataFrame(sj.run_study(trial, settings, 0, options.replicates, vectorize=False))
-    measures = ("slope", "slope coverage", "predictive coverage", "width")
-    common.print_table(
-        [
-            {"Design": name, "Method": method}
-            | {m.capitalize(): common.with_error(group[f"{method} {m}"]) for m in measures}
-            | {"Width if g were known": f"{group['known g'].mean():.3f}"}
-            for name, group in rows.groupby("design", sort=False)
-            for method in ("paper", "refined")
-        ]
+    chosen = _designs(options.sweep)
+    for start in options.only:
+        if not any(name.startswith(start) for name in chosen):
+            arguments.error(f"No design begins with {start!r}. They are: {'; '.join(chosen)}")
+    names = [name for name in chosen if name.startswith(tuple(options.only))]
+    run = partial(
+        study,
+        sweep_seed=options.sweep,
+        replicates=options.replicates,
+        num_draws=options.draws,
+        method=options.method,
     )
+    # A forked process would inherit JAX's locks without its threads.
+    with ProcessPoolExecutor(options.workers, mp_context=get_context("spawn")) as pool:
+        report(dict(zip(names, pool.map(run, names), strict=True)), chosen)
 
 
 if __name__ == "__main__":
