@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Protocol
 
 from sebr_jax.core import checks
 from sebr_jax.core.columns import whiten
-from sebr_jax.core.records import per_draw, record
-from sebr_jax.core.tracing import is_traced, xp
+from sebr_jax.core.records import per_draw, record, static
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.core.workarounds import product
@@ -50,6 +50,15 @@ class LinearPredictor:
 
 
 @record
+class Psi:
+    """The scale of the g-prior."""
+
+    value: Float[Array, ""]
+    given: bool = static()
+    """Whether the user chose it. Otherwise it is n."""
+
+
+@record
 class Design:
     """Covariates as a regression sees them."""
 
@@ -70,12 +79,10 @@ class Design:
         """Each row times the root of its weight."""
         return self.weighting.scale_rows(self.basis)
 
-    def checked_psi(self, psi: Any) -> Array:
-        """The g-prior's scale; n by default."""
+    def checked_psi(self, psi: Any) -> Psi:
         if psi is None:
-            total = self.weighting.total
-            return total if is_traced(total) else total.astype(self.basis.dtype)
-        return checks.as_scalar(psi, "psi", self.basis.dtype)
+            return Psi(self.weighting.total.astype(self.basis.dtype), given=False)
+        return Psi(checks.as_scalar(psi, "psi", self.basis.dtype), given=True)
 
     def fitted(self, draws: Draw, **others: Any) -> Fitted:
         coefficients = draws.coefficients / draws.sigma[:, None]

@@ -25,6 +25,7 @@ from sebr_jax.models.registry import Sampler
 from sebr_jax.models.reporting import warn_about
 from sebr_jax.models.sampling import require_room_for_draws
 from sebr_jax.transform.observations import DataSet, read_data
+from sebr_jax.transform.planning import takes_shortcut
 
 _HOST_ELEMENTS = 2**24
 """Rows times draws up to which NumPy is done before XLA would have compiled."""
@@ -96,7 +97,10 @@ def _runs_on_host(
 ) -> bool:
     portable = sampler.link.portable and sampler.traits.portable_step
     concrete = not is_traced(key, data.covariates, data.observations, arguments)
-    return portable and concrete and data.num_rows * options.num_steps <= _HOST_ELEMENTS
+    free_of_n = sampler.traits.summaries and takes_shortcut(data.num_rows, data.weighting, options)
+    return (
+        portable and concrete and (free_of_n or data.num_rows * options.num_steps <= _HOST_ELEMENTS)
+    )
 
 
 def _fit(key: Key, link: Link, model: Model, options: Options, dtype: Any, on_host: bool) -> Any:

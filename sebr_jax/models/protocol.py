@@ -27,6 +27,8 @@ class Traits:
     """Whether that part is written with `xp`, so that concrete input needs no compilation."""
     random_pilot: bool = False
     """Whether the pilot takes a key."""
+    summaries: bool = False
+    """Whether the step can start from the `Summaries` of z, which large data then give it."""
     counts: bool = True
     """Whether weights other than 0 and 1 are supported."""
     collinear: bool = False

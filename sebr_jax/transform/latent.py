@@ -11,7 +11,7 @@ REACH = 6
 
 
 class Latent(Protocol):
-    """n distributions on the real line."""
+    """n distributions on the real line. With a method `grid`, they place their own table."""
 
     @property
     def loc(self) -> Float[Array, " n"]:
@@ -58,3 +58,8 @@ class NormalLatent:
         bounds = (lower - self.loc) / self.scale, (upper - self.loc) / self.scale
         mean, variance = normal.truncated_moments(*bounds)
         return self.loc + self.scale * mean, self.scale**2 * variance
+
+
+@record
+class UnitNormalLatent(NormalLatent):
+    """Every scale is 1, which lets F_Z be found exactly at any n."""

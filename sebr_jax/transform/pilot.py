@@ -10,8 +10,10 @@ from sebr_jax.core import flow, special
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
-from sebr_jax.transform.latent import Latent, NormalLatent, Truncatable
+from sebr_jax.transform.latent import Latent, NormalLatent, Truncatable, UnitNormalLatent
+from sebr_jax.transform.lattice import unit_mixture
 from sebr_jax.transform.response import Response
+from sebr_jax.transform.shocks import Shocks
 from sebr_jax.transform.table import Mixture, Table
 
 State = TypeVar("State")
@@ -27,8 +29,8 @@ class Pilot:
     """The components of F_Z."""
     ties: Truncatable | None = None
     """The law from which a row that is an interval draws its z."""
-    shocks: Float[Array, "n shocks"] | None = None
-    """The pilot's own uncertainty: how independent standard normals move each row's mean."""
+    shocks: Shocks | None = None
+    """The pilot's own uncertainty, where the draws carry it. `latent` must then be normal."""
     state: Any = None
     """What the model keeps for its step."""
     reports: dict[str, Array] = dataclasses.field(default_factory=dict)
@@ -37,6 +39,8 @@ class Pilot:
 def mixture(response: Response, latent: Latent) -> Mixture:
     """F_Z under the rows' own weights."""
     weight = response.weighting.weight
+    if isinstance(latent, UnitNormalLatent):
+        return unit_mixture(latent.loc, weight)
     return Table.of(latent, weight).mix(weight[:, None])
 
 
@@ -89,19 +93,17 @@ def iterate(
     regress: Callable[[State, Array, Array], tuple[State, NormalLatent]],
     state: State,
     max_passes: int,
-    start: Latent | None = None,
-    follow: bool = True,
+    fixed: Latent | None = None,
 ) -> Passes:
     """Repeat `regress(state, z, hidden)` and z = F_Z⁻¹(F_Y(y)) until the fit stops moving.
 
-    F_Z is at first the mixture of `start`, or standard normal, and stays so unless it is to
-    `follow` the regression.
+    F_Z is at first standard normal and then follows the regression, unless it is `fixed`.
     """
     weighting = response.weighting
 
     def one_pass(old: Passes) -> Passes:
         state, law = regress(old.state, old.z, old.hidden)
-        knots = point_estimate(response, law) if follow else old.knots
+        knots = point_estimate(response, law) if fixed is None else old.knots
         z, hidden = expected_z(response, knots, law)
         moved = weighting.center((law.loc - old.law.loc) / law.scale)[1]
         change = xp.sqrt(moved @ moved / weighting.total)
@@ -113,7 +115,7 @@ def iterate(
         # A NaN also ends the loop, so a bad data set does not hold up its stack.
         return (now.change >= TOLERANCE) & (now.number < max_passes)
 
-    knots = normal_scores(response) if start is None else point_estimate(response, start)
+    knots = normal_scores(response) if fixed is None else point_estimate(response, fixed)
     z = response.bounds.middle(knots)
     zeros = xp.zeros_like(z)
     first = Passes(

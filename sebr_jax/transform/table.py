@@ -83,7 +83,7 @@ class Table:
 
     @classmethod
     def of(cls, latent: Latent, weight: Float[Array, " n"]) -> "Table":
-        grid = place_grid(latent)
+        grid = latent.grid() if hasattr(latent, "grid") else place_grid(latent)
         upper = grid > latent.loc @ weight / weight.sum()
         return cls(grid, upper, latent.tail(grid[:, None], upper[:, None]))
 

@@ -6,9 +6,11 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Key
-from sebr_jax.models.design import Design
+from sebr_jax.models.design import Design, Psi
 from sebr_jax.models.linear.pilot import linear_pilot
+from sebr_jax.models.linear.refined import Covariates
 from sebr_jax.models.linear.step import GPrior, LinearStep
+from sebr_jax.models.linear.survey import SurveyStep
 from sebr_jax.models.protocol import Draw, Fitted, Traits
 from sebr_jax.transform.observations import DataSet
 from sebr_jax.transform.pilot import Pilot
@@ -17,10 +19,12 @@ from sebr_jax.transform.response import Response
 
 @record
 class LinearModel:
-    traits: ClassVar[Traits] = Traits(portable_step=True)
+    traits: ClassVar[Traits] = Traits(portable_step=True, summaries=True)
 
     design: Design
-    psi: Float[Array, ""]
+    plain: Float[Array, "n p"]
+    """The columns standardized but not whitened, which the refined pilot needs."""
+    psi: Psi
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -28,23 +32,31 @@ class LinearModel:
 
     @classmethod
     def prepare(cls, data: DataSet, options: Options, psi: Any) -> "LinearModel":
+        if data.weighting.survey and not (options.refined and options.approx != "prior"):
+            raise ValueError(
+                "sampling_weights needs method='refined' and a pilot other than approx='prior', "
+                "since the pilot is resampled with the rows."
+            )
         design = Design.of(data)
-        return cls(design, design.checked_psi(psi))
+        return cls(
+            design, design.columns.unwhitened.encode(data.covariates["X"]), design.checked_psi(psi)
+        )
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
-        return linear_pilot(response, self.design.basis, self.psi, options)
+        return linear_pilot(
+            response, Covariates(self.plain, self.design.basis), self.psi.value, options
+        )
 
     def state_given(self, z: Array) -> None:
         return None
 
-    def step(self, state: None, options: Options) -> LinearStep:
+    def step(self, signal: Array | None, options: Options) -> LinearStep | SurveyStep:
         weighting = self.design.weighting
-        return LinearStep(
-            basis=self.design.scaled_basis,
-            weighting=weighting,
-            rank=self.design.columns.active.sum().astype(self.psi.dtype),
-            prior=GPrior(self.psi, weighting.total, options.refined),
-        )
+        prior = GPrior.of(self.psi, signal, weighting.total, options)
+        if weighting.survey:
+            return SurveyStep(self.design.basis, weighting, prior.shrink)
+        rank = self.design.columns.active.sum().astype(self.plain.dtype)
+        return LinearStep(self.design.scaled_basis, weighting, rank, prior)
 
-    def finish(self, state: None, step: LinearStep, draws: Draw, options: Options) -> Fitted:
-        return self.design.fitted(draws, prior_basis=xp.sqrt(self.psi) * self.design.basis)
+    def finish(self, signal: Any, step: Any, draws: Draw, options: Options) -> Fitted:
+        return self.design.fitted(draws, prior_basis=xp.sqrt(self.psi.value) * self.design.basis)

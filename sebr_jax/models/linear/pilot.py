@@ -4,6 +4,7 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.linear.pairwise import pairwise_probit
+from sebr_jax.models.linear.refined import Covariates, refined_pilot
 from sebr_jax.transform.latent import NormalLatent
 from sebr_jax.transform.pilot import MAX_PASSES, Passes, Pilot, iterate
 from sebr_jax.transform.response import Response
@@ -11,23 +12,20 @@ from sebr_jax.transform.response import Response
 PUBLISHED_PASSES = 2
 
 
-def linear_pilot(
-    response: Response, basis: Float[Array, "n p"], psi: Array, options: Options
-) -> Pilot:
-    basis = widen(basis)
-    weight = response.weighting.weight
-    leverage, shrink, start = (basis**2).sum(axis=1), psi / (1 + psi), None
-    scale = xp.sqrt(1 + shrink * leverage)
+def linear_pilot(response: Response, covariates: Covariates, psi: Array, options: Options) -> Pilot:
+    if options.refined and options.approx != "prior":
+        return refined_pilot(response, covariates, psi)
+    basis, weight = widen(covariates.orthonormal), response.weighting.weight
+    leverage, shrink = (basis**2).sum(axis=1), psi / (1 + psi)
     if options.approx == "prior":
-        start = NormalLatent(xp.zeros_like(scale), xp.sqrt(1 + psi * leverage))
+        prior = NormalLatent(xp.zeros_like(leverage), xp.sqrt(1 + psi * leverage))
+        if not options.refined:
+            return Pilot(prior)
+        passes = _fit_under(response, basis, prior)
+        return Pilot(prior, ties=passes.law, reports=passes.reports)
+    scale = xp.sqrt(1 + shrink * leverage)
     if options.approx == "rank":
-        start = NormalLatent(basis @ pairwise_probit(response, basis, psi), scale)
-    if options.refined:
-        passes = converged_passes(response, basis, start, follow=options.approx != "prior")
-        latent = start if start is not None and options.approx == "prior" else passes.law
-        return Pilot(latent, ties=passes.law, reports=passes.reports)
-    if start is not None:
-        return Pilot(start)
+        return Pilot(NormalLatent(basis @ pairwise_probit(response, basis, psi), scale))
 
     def regress(state: None, z: Array, _: Array) -> tuple[None, NormalLatent]:
         return None, NormalLatent(basis @ (shrink * ((z * weight) @ basis)), scale)
@@ -35,20 +33,16 @@ def linear_pilot(
     return Pilot(iterate(response, regress, None, PUBLISHED_PASSES).law)
 
 
-def converged_passes(
-    response: Response, basis: Array, start: NormalLatent | None = None, follow: bool = True
-) -> Passes:
-    """Least squares over σ̂, to convergence. If F_Z does not follow it, it serves the tied rows only."""
+def _fit_under(response: Response, basis: Float[Array, "n p"], prior: NormalLatent) -> Passes:
+    """Least squares, to convergence, on the g that the prior gives. It serves the tied rows only."""
     weighting = response.weighting
     weight = weighting.weight
     freedom = weighting.total - 1 - weight @ (basis**2).sum(axis=1)
 
     def regress(state: None, z: Array, hidden: Array) -> tuple[None, NormalLatent]:
-        mean, ones = weighting.mean(z), xp.ones_like(z)
-        fitted = basis @ ((weight * (z - mean)) @ basis)
-        sigma = xp.sqrt(weight @ (z - mean - fitted) ** 2 / freedom + weighting.mean(hidden))
-        if follow:
-            return None, NormalLatent(fitted / sigma, ones)
-        return None, NormalLatent(mean + fitted, sigma * ones)
+        mean = weighting.mean(z)
+        fitted = mean + basis @ ((weight * (z - mean)) @ basis)
+        sigma = xp.sqrt(weight @ (z - fitted) ** 2 / freedom + weighting.mean(hidden))
+        return None, NormalLatent(fitted, sigma * xp.ones_like(z))
 
-    return iterate(response, regress, None, MAX_PASSES, start, follow)
+    return iterate(response, regress, None, MAX_PASSES, fixed=prior)

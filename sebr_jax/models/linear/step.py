@@ -1,13 +1,16 @@
 """The conjugate draw of (intercept, σ, θ) given z under the g-prior."""
 
+from sebr_jax.core.options import Options
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.core.workarounds import materialize, product
+from sebr_jax.models.design import Psi
 from sebr_jax.models.gaussian import PRECISION_PRIOR, Misfit, Variates
 from sebr_jax.models.protocol import Draw
 from sebr_jax.transform.draws import LatentData
+from sebr_jax.transform.shortcut import Summaries
 
 _LEAST_FREEDOM = 2
 """The gamma sampler needs a shape of at least 1."""
@@ -18,8 +21,20 @@ class GPrior:
     """θ | σ ~ N(0, ψσ²(XᵀX)⁻¹), in terms of the sums of squares of a least-squares fit."""
 
     psi: Float[Array, ""]
+    unit_psi: Float[Array, ""]
+    """The same, for the price of a column in the evidence."""
     n: Float[Array, ""]
     refined: bool = static()
+
+    @classmethod
+    def of(cls, psi: Psi, signal: Array | None, n: Array, options: Options) -> "GPrior":
+        """`signal` is the refined pilot's variance of xᵀθ.
+
+        One row's worth of prior information about θ/σ is too much when the signal is strong, or
+        when one far row holds all of XᵀX. So the default ψ is for θ over the sd of z itself.
+        """
+        wider = 1 if psi.given or signal is None else 1 + signal
+        return cls(psi=psi.value * wider, unit_psi=psi.value, n=n, refined=options.refined)
 
     @property
     def shrink(self) -> Array:
@@ -33,7 +48,7 @@ class GPrior:
         """The log marginal likelihood, up to a constant."""
         rate = PRECISION_PRIOR + self.misfit(xp.maximum(residual, 0), explained) / 2
         shape = PRECISION_PRIOR + (self.n - 1) / 2
-        return -rank / 2 * xp.log1p(self.psi) - shape * xp.log(rate)
+        return -rank / 2 * xp.log1p(self.unit_psi) - shape * xp.log(rate)
 
     def draw(
         self, variates: Variates, mean: Array, residual: Array, explained: Array, rank: Array
@@ -65,13 +80,12 @@ class LinearStep:
     def variates(self, key: Key) -> Variates:
         return Variates.of(key, self.basis.shape[1], self.basis.dtype)
 
-    def _least_squares(self, z: Float[Array, "... n"]) -> tuple[Array, Array, Array]:
-        """The mean, the coefficients, and the residual sum of squares."""
+    def _least_squares(self, z: Float[Array, "... n"]) -> Summaries:
         mean, centered = self.weighting.center(z)
         estimate = product(centered, self.basis)
         # Fused with the sum, the product would go to scratch memory that is allocated at each call.
         residuals = centered - materialize(product(estimate, self.basis.T))
-        return mean, estimate, materialize(residuals * residuals).sum(axis=-1)
+        return Summaries(mean, estimate, materialize(residuals * residuals).sum(axis=-1))
 
     def misfit(self, state: None) -> Misfit:
         def of(z: Array) -> tuple[Array, Array]:
@@ -80,11 +94,14 @@ class LinearStep:
 
         return of
 
-    def __call__(self, variates: Variates, state: None, data: LatentData) -> tuple[None, Draw]:
-        mean, estimate, residual = self._least_squares(data.z)
-        return None, self.draw(variates, mean, estimate, residual + data.hidden)
-
-    def draw(self, variates: Variates, mean: Array, estimate: Array, residual: Array) -> Draw:
+    def __call__(
+        self, variates: Variates, state: None, data: LatentData | Summaries
+    ) -> tuple[None, Draw]:
+        if isinstance(data, Summaries):
+            mean, estimate, residual = data
+        else:
+            mean, estimate, residual = self._least_squares(data.z)
+            residual = data.misfit(residual)
         explained = (estimate * estimate).sum(axis=-1)
         intercept, sigma, noise = self.prior.draw(variates, mean, residual, explained, self.rank)
-        return Draw(intercept, sigma, self.prior.shrink * estimate + noise)
+        return None, Draw(intercept, sigma, self.prior.shrink * estimate + noise)

@@ -51,7 +51,7 @@ class QuantileModel:
         checks.as_choice(options.approx, "approx", ("laplace", "prior"))
         design = Design.of(data)
         return cls(
-            design, checks.as_scalar(tau, "tau", data.dtype, upper=1), design.checked_psi(psi)
+            design, checks.as_scalar(tau, "tau", data.dtype, upper=1), design.checked_psi(psi).value
         )
 
     @property

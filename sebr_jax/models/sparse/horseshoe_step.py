@@ -66,7 +66,7 @@ class HorseshoeStep:
         solve = ridge_solver(self.basis, variance)
         level, centered = self.weighting.center(data.z)
         mean, misfit = solve(centered)
-        intercept, sigma = numbers.location_scale(level, misfit + data.hidden, n - 1, n)
+        intercept, sigma = numbers.location_scale(level, data.misfit(misfit), n - 1, n)
         coefficients = mean + sigma * ridge_noise(self.basis, variance, solve, numbers.normals)
 
         energy = (coefficients / sigma) ** 2 / 2

@@ -11,16 +11,16 @@ from sebr_jax.core.columns import standardize, whiten
 from sebr_jax.core.devices import require_memory
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record, static
-from sebr_jax.core.tracing import is_traced
+from sebr_jax.core.tracing import is_traced, xp
 from sebr_jax.core.typing import Array, Bool, Float, Key
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.models.design import Design
+from sebr_jax.models.design import Design, Psi
 from sebr_jax.models.linear.pilot import linear_pilot
 from sebr_jax.models.linear.step import GPrior
 from sebr_jax.models.protocol import Draw, Fitted, Traits
 from sebr_jax.models.sparse.horseshoe_step import HorseshoeStep
 from sebr_jax.models.sparse.inclusion import SelectionPosterior, checked_inclusion_prior
-from sebr_jax.models.sparse.pilot import checked_num_screened, screened_basis
+from sebr_jax.models.sparse.pilot import checked_num_screened, screened
 from sebr_jax.models.sparse.ssvs_step import SpikeSlabStep
 from sebr_jax.models.sparse.subsets_step import SubsetsStep, subset_members
 from sebr_jax.transform.observations import DataSet
@@ -48,7 +48,7 @@ class _SparseModel:
     """Slopes are kept for standardized columns, so that those left out are exactly zero."""
 
     design: Design
-    psi: Float[Array, ""]
+    psi: Psi
     num_screened: int | None = static()
 
     @property
@@ -61,11 +61,16 @@ class _SparseModel:
         return {"design": design, "psi": design.checked_psi(psi), "num_screened": count}
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
-        basis = screened_basis(response, self.design.basis, self.num_screened)
-        return linear_pilot(response, basis, self.psi, options)
+        covariates, chosen = screened(response, self.design.basis, self.num_screened)
+        pilot = linear_pilot(response, covariates, self.psi.value, options)
+        if "separated" not in pilot.reports:
+            return pilot
+        is_column = chosen == xp.arange(self.design.basis.shape[1])[:, None]
+        separated = (is_column & pilot.reports["separated"]).any(axis=1)
+        return dataclasses.replace(pilot, reports=pilot.reports | {"separated": separated})
 
     def _prior(self, state: Any, options: Options) -> GPrior:
-        return GPrior(self.psi, self.design.weighting.total, options.refined)
+        return GPrior.of(self.psi, state, self.design.weighting.total, options)
 
 
 @record
@@ -96,7 +101,7 @@ def _standardize_independent(
     columns, independent = whiten(X, weighting, dtype, names, name)
     if is_traced(too_many):
         independent = independent | (too_many & standardize(X, weighting, dtype, names, name)[1])
-    return dataclasses.replace(columns, whitening=None), independent
+    return columns.unwhitened, independent
 
 
 @record
@@ -150,7 +155,7 @@ class SubsetsModel(_SparseModel):
                 f"p = {MOST_ENUMERATED_COLUMNS}. Use sblm_ssvs, which searches them."
             )
         white = Design.of(data)
-        columns = dataclasses.replace(white.columns, whitening=None)
+        columns = white.columns.unwhitened
         design = dataclasses.replace(white, columns=columns, basis=columns.encode(X))
         return cls(
             **cls._shared(design, psi, num_screened),

@@ -116,7 +116,9 @@ class SpikeSlabStep:
 
         estimate, size = regress(moments), subset.included.sum().astype(total.dtype)
         residual = jnp.sum((centered - self.basis @ estimate) ** 2) + data.hidden
-        intercept, sigma, noise = self.prior.draw(numbers, level, residual, total - residual, size)
+        intercept, sigma, noise = self.prior.draw(
+            numbers, level, residual / data.inflation, total - residual, size
+        )
         # Regressing white noise on the columns gives a draw with covariance (XᵀX)⁻¹.
         coefficients = self.prior.shrink * estimate + regress(noise @ self.basis)
         coefficients = coefficients / jnp.sqrt(self.prior.n)
