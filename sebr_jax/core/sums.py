@@ -33,12 +33,18 @@ def sum_by_group(
     return csc_array((amounts, groups.astype(np.int32), starts), shape=(size, n)) @ values
 
 
-def weighted_quantile(
-    values: Float[Array, "n p"], weight: Float[Array, "n p"], level: Array | float
-) -> Float[Array, " p"]:
-    """In each column, the least value with at least that share of the weight at or below it."""
+def column_medians(values: Float[Array, "n p"], weight: Float[Array, "n p"]) -> Float[Array, " p"]:
+    """In each column, the least value with at least half of the weight at or below it."""
     order = xp.argsort(values, axis=0)
     total = running_sum(xp.take_along_axis(xp.broadcast_to(weight, values.shape), order, axis=0))
-    at = ((total < level * total[-1]) | (total == 0)).sum(axis=0, keepdims=True)
+    at = (total < total[-1] / 2).sum(axis=0, keepdims=True)
     row = xp.take_along_axis(order, xp.minimum(at, len(values) - 1), axis=0)
     return xp.take_along_axis(values, row, axis=0)[0]
+
+
+def weighted_quantiles(values: Float[Array, " n"], weight: Array, levels: Array | float) -> Array:
+    """Of one vector, at one level or several."""
+    order = xp.argsort(values)
+    total = running_sum(weight[order])
+    least = xp.where(total > 0, total, np.inf).min()
+    return values[order][xp.searchsorted(total[:-1], xp.clip(levels * total[-1], least, total[-1]))]

@@ -24,6 +24,7 @@ from sebr_jax.models.protocol import Fitted, Model
 from sebr_jax.models.registry import Sampler
 from sebr_jax.models.reporting import warn_about
 from sebr_jax.models.sampling import require_room_for_draws
+from sebr_jax.transform.copies import with_ties_split
 from sebr_jax.transform.observations import DataSet, read_data
 from sebr_jax.transform.planning import takes_shortcut
 
@@ -45,6 +46,8 @@ def run(
     sampler, key = registry.lookup(function.__name__), randomness.as_key(key)
     chains = "num_chains" in arguments
     options = Options(**_take(arguments, _OPTIONS), **sampler.link.fixed_options)
+    if not options.refined:
+        sampler = sampler._replace(model=sampler.published)
     given = _take(arguments, sampler.traits.covariates)
     first, *others = sampler.traits.covariates
     covariates = {first: given[first]} | {
@@ -57,7 +60,7 @@ def run(
         padded = data
         if not on_host and not options.stacked:
             # The rows as given, so that folds which drop different rows share a size.
-            padded = data.padded(size_class(len(checks.as_vector(y, "y"))))
+            padded = data.padded(size_class(max(len(checks.as_vector(y, "y")), data.num_rows)))
         link = sampler.link.prepare(padded, options, **_take(arguments, sampler.link.arguments))
         model = sampler.model.prepare(padded, options, **arguments)
         fit = _fit(key, link, model, options, data.dtype, on_host)
@@ -71,7 +74,7 @@ def run(
         if weighted or fit._proposal is None
         else fit._proposal.first_rows(data.num_rows),
     )
-    warn_about(fit)
+    warn_about(fit, chains=not sampler.traits.independent)
     return devices.place(fit, device)
 
 
@@ -80,6 +83,8 @@ def _take(arguments: dict[str, Any], names: Any) -> dict[str, Any]:
 
 
 def _checked(sampler: Sampler, data: DataSet, options: Options) -> DataSet:
+    if not sampler.traits.sums_suffice:
+        data = with_ties_split(data)
     width = sum(each.shape[1] for each in data.covariates.values())
     require_room_for_draws(data.num_rows, width, options, data.dtype)
     if sampler.traits.counts or data.weighting.binary:

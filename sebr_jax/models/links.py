@@ -112,7 +112,7 @@ class UnknownLink:
     def draw(plan: _Draws, model: Model, options: Options) -> tuple[Array, Fitted]:
         step, n = model.step(plan.state, options), len(plan.source.resampler.weighting.weight)
         g, draws = sample(plan.step_key, plan.source, step, n, options, model.traits.portable_step)
-        return g, model.finish(plan.state, step, draws, options)
+        return g if draws.g is None else draws.g, model.finish(plan.state, step, draws, options)
 
     def assemble(self, plan: Plan, g: Array, fitted: Fitted, options: Options) -> Assembled:
         estimate, places, reports = plan.for_assembly

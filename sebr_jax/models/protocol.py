@@ -37,8 +37,12 @@ class Traits:
     """Whether the first matrix holds locations, which have no slopes."""
     quantile: bool = False
     """Whether f is a quantile, at the level `tau`."""
+    sums_suffice: bool = True
+    """Whether the step needs only the mean and the spread of z among the copies of a row."""
     scale_free: bool = True
     """Whether the step draws the scale of z, so that a baseline may standardize y."""
+    independent: bool = False
+    """Whether the draws are independent, even if the sampler takes a number of chains."""
     slope_note: str = ""
     """What a summary adds to its account of a coefficient."""
 
@@ -50,6 +54,8 @@ class Draw(NamedTuple):
     sigma: Float[Array, "..."]
     coefficients: Float[Array, "... p"]
     extra: Any = None
+    g: Float[Array, "... nodes"] | None = None
+    """The draw's g, if the step has changed it."""
 
 
 class Step(Protocol):

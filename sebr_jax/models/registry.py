@@ -15,6 +15,8 @@ class Sampler(NamedTuple):
     function: Callable[..., Any]
     model: Any
     link: Any
+    published: Any
+    """The model under method="paper", which is usually the same."""
 
     @property
     def name(self) -> str:
@@ -31,11 +33,11 @@ class Sampler(NamedTuple):
 _SAMPLERS: dict[str, Sampler] = {}
 
 
-def register(model: Any, link: Any = UnknownLink) -> Callable[[F], F]:
+def register(model: Any, link: Any = UnknownLink, published: Any = None) -> Callable[[F], F]:
     """Make a public function a sampler, which formulas and scikit-learn can then name."""
 
     def add(function: F) -> F:
-        _SAMPLERS[function.__name__] = Sampler(function, model, link)
+        _SAMPLERS[function.__name__] = Sampler(function, model, link, published or model)
         return function
 
     return add

@@ -13,7 +13,7 @@ _MAX_R_HAT, _MIN_ESS = 1.1, 50
 _MOST_NAMED = 10
 
 
-def warn_about(fit: Posterior) -> None:
+def warn_about(fit: Posterior, chains: bool) -> None:
     if is_traced(fit):
         return
     if not fit.ok:
@@ -22,7 +22,7 @@ def warn_about(fit: Posterior) -> None:
             "Look for extreme covariates or options, or use float64."
         )
         return
-    report = fit.diagnostics
+    report = fit.diagnostics if chains else fit._reports
     if np.any(report.get("separated", False)):
         _warn_of_separation(np.flatnonzero(report["separated"]), fit._names)
     if not report.get("pilot_converged", True):

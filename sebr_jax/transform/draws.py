@@ -28,7 +28,8 @@ class LatentData(NamedTuple):
     inflation: Float[Array, "*draws"] | float = 1.0
     """The factor by which the noise in the draws of g is expected to inflate the residuals."""
     resampled: Float[Array, "*draws n"] | None = None
-    """The draw's bootstrap weights, for a step that uses them too."""
+    g: Float[Array, "*draws nodes"] | None = None
+    """The draw's bootstrap weights and its g, for a step that uses them too."""
 
     def misfit(self, residual_squares: Array) -> Array:
         """The sum of squares that tells of σ."""
@@ -116,6 +117,7 @@ class Bootstrap:
     places: Places
     intervals: Intervals | None
     inflation: Float[Array, ""]
+    pool: bool = static(default=True)
 
     def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], LatentData]:
         drawn = self.resampler(ids)
@@ -126,7 +128,7 @@ class Bootstrap:
                 self.intervals.bounds.is_interval, lambda rows: self._impute(ids, drawn, rows), rows
             )
         inflation = xp.broadcast_to(self.inflation, len(ids))
-        return drawn.g.T, LatentData(rows.z.T, rows.hidden, inflation, drawn.weights.T)
+        return drawn.g.T, LatentData(rows.z.T, rows.hidden, inflation, drawn.weights.T, drawn.g.T)
 
     def _impute(self, ids: Array, drawn: Resampled, exact: Imputed) -> Imputed:
         assert self.intervals is not None
@@ -137,6 +139,6 @@ class Bootstrap:
         one = exact._replace(z=self.intervals.drawn(exact.z, drawn.g, drawn.shocks, u))
         return (
             one
-            if weighting.binary
+            if weighting.binary or not self.pool
             else self.intervals.pooled(one, drawn.g, drawn.shocks, weighting)
         )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from sebr_jax.core import flow, special
-from sebr_jax.core.records import record
+from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.latent import Latent, NormalLatent, Truncatable, UnitNormalLatent
@@ -34,6 +34,8 @@ class Pilot:
     state: Any = None
     """What the model keeps for its step."""
     reports: dict[str, Array] = dataclasses.field(default_factory=dict)
+    pool: bool = static(default=True)
+    """Whether a tied row that counts w times gives the mean of w draws of z, or else one draw."""
 
 
 def mixture(response: Response, latent: Latent) -> Mixture:

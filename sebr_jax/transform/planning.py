@@ -85,7 +85,7 @@ def plan_draws(
         inflation = _inflation(
             covariance, intervals, estimate.nodes, pilot.shocks.absorbed, weighting
         )
-    return Planned(Bootstrap(resampler, places, intervals, inflation), estimate, places)
+    return Planned(Bootstrap(resampler, places, intervals, inflation, pilot.pool), estimate, places)
 
 
 class _Rows(NamedTuple):

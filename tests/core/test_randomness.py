@@ -21,7 +21,9 @@ def on_host_and_compiled(function, *arguments):
     return in_numpy(function, *arguments), jax.jit(function)(*arguments)
 
 
-def test_the_generator_is_jaxs_philox(dtype):
+def test_the_generator_is_jaxs_philox():
+    dtype = np.float32  # later versions of JAX join its words into 64 bits in another way
+
     def numbers(key):
         child = randomness.keys_for(randomness.split(key, 3)[2], np.array([9]))[0]
         return randomness.uniform(child, (5, 40), np.dtype(dtype))

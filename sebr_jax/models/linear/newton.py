@@ -61,6 +61,19 @@ class Mode(NamedTuple):
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
 
+    @classmethod
+    def starting_at(cls, theta: Array, cuts: Array) -> "Mode":
+        zero = xp.zeros((), theta.dtype)
+        flat = Curvature(
+            value=zero,
+            gradient=xp.zeros_like(theta),
+            information=xp.zeros((len(theta), len(theta)), theta.dtype),
+            own_move=xp.zeros_like(cuts),
+            follow=xp.zeros((len(cuts), len(theta)), theta.dtype),
+            own_gain=zero,
+        )
+        return cls(theta, cuts, flat, steps=xp.zeros((), np.int32), converged=xp.zeros((), bool))
+
 
 class _Search(NamedTuple):
     mode: Mode
@@ -137,15 +150,7 @@ def find_mode(cells: Cells, rows: Rows, prior: Prior, theta: Array, cuts: Array)
         return ~now.mode.converged & ~hopeless & (now.evaluations < _MAX_EVALUATIONS)
 
     zero, none = xp.zeros((), theta.dtype), xp.zeros((), np.int32)
-    flat = Curvature(
-        value=zero,
-        gradient=xp.zeros_like(theta),
-        information=xp.zeros_like(prior.spread),
-        own_move=xp.zeros_like(cuts),
-        follow=xp.zeros((len(cuts), len(theta)), theta.dtype),
-        own_gain=zero,
-    )
-    start = Mode(theta, cuts, flat, steps=none, converged=xp.zeros((), bool))
+    start = Mode.starting_at(theta, cuts)
     last = flow.while_loop(
         unfinished, try_step, _Search(start, zero - np.inf, 0 * theta, zero, none)
     )

@@ -1,8 +1,11 @@
 """The refined pilot of a linear model: an ordinal probit fit, with its posterior as the shocks."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from sebr_jax.core import linalg
+import numpy as np
+
+from sebr_jax.core import flow, linalg
 from sebr_jax.core.batching import by_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
@@ -33,7 +36,12 @@ class Covariates(NamedTuple):
 def refined_pilot(response: Response, covariates: Covariates, psi: Array) -> Pilot:
     """Its state is the variance of xᵀθ."""
     weighting = response.weighting
-    few, cells, tamed, separating, prior = _set_up(response, covariates, psi)
+    few, cells, tamed, separating, rank = _set_up(response, covariates)
+
+    def prior_with(bounded: Array) -> Prior:
+        return _prior(tamed, bounded, rank, weighting.total / psi)
+
+    prior = prior_with(xp.zeros_like(separating))
     rows = Rows(tamed.X, cells.of_rows(response.position), weighting.weight)
     log_odds = response.bounds.middle(response.marginal.log_odds)
     if few is None:
@@ -42,7 +50,7 @@ def refined_pilot(response: Response, covariates: Covariates, psi: Array) -> Pil
         sample = few.take(rows)._replace(weight=few.weighting.weight)
         guess = newton.first_guess(cells, sample, *few.take((tamed.pull, log_odds)), prior)
         start = newton.find_mode(cells, sample, prior, *guess)[:2]
-    mode = newton.find_mode(cells, rows, prior, *start)
+    mode, prior = _mode(cells, rows, start, prior_with, separating, weighting.total / psi)
 
     # An empty direction moves no row, so it is given no room and cannot pass for a weak one.
     precision = prior.local_precision(mode.theta)
@@ -66,8 +74,8 @@ def refined_pilot(response: Response, covariates: Covariates, psi: Array) -> Pil
 
 
 def _set_up(
-    response: Response, covariates: Covariates, psi: Array
-) -> tuple[thinning.Thinned | None, Cells, robust.Tamed, Array, Prior]:
+    response: Response, covariates: Covariates
+) -> tuple[thinning.Thinned | None, Cells, robust.Tamed, Array, Array]:
     n = response.weighting.total
     rank = xp.round(
         response.weighting.weight
@@ -79,13 +87,40 @@ def _set_up(
     few = thinning.thin(response, cells.border) if len(response.order) > thinning.LARGE else None
     tamed = robust.tame(covariates.plain, response, few, covariates.slack)
     separating = robust.separating_columns(covariates.plain, response, few)
-    return few, cells, tamed, separating, _prior(tamed, separating, rank, n / psi)
+    return few, cells, tamed, separating, rank
+
+
+def _mode(
+    cells: Cells,
+    rows: Rows,
+    start: tuple[Array, Array],
+    prior_with: Callable[[Array], Prior],
+    separating: Bool[Array, " p"],
+    strength: Array,
+) -> tuple[Mode, Prior]:
+    """Only the prior bounds a column that separates y, so it gets the weaker of two.
+
+    The first search has the usual prior. If that proves stronger than the g-prior, whose
+    `strength` is given, a second has the g-prior for those columns.
+    """
+
+    def search(now: tuple[Mode, Array, Array]) -> tuple[Mode, Array, Array]:
+        old, bounded, searches = now
+        prior = prior_with(bounded)
+        mode = newton.find_mode(cells, rows, prior, old.theta, old.cuts)
+        too_strong = (searches == 0) & (prior.strength(mode.theta) > strength)
+        mode = mode._replace(steps=mode.steps + old.steps)
+        return mode, bounded | (separating & too_strong), searches + 1
+
+    first = Mode.starting_at(*start), xp.zeros_like(separating), xp.zeros((), np.int32)
+    mode, bounded, _ = flow.while_loop(lambda now: now[2] <= now[1].any(), search, first)
+    return mode, prior_with(bounded)
 
 
 def _prior(
     tamed: robust.Tamed, separating: Bool[Array, " p"], rank: Array, strength: Array
 ) -> Prior:
-    """A column that separates y has no best slope, so it gets the g-prior of a column on its own."""
+    """Each separating column has the g-prior of a column on its own."""
     root, inverse_root = tamed.root, tamed.inverse_root
     others = xp.eye(len(root), dtype=root.dtype) - (root * separating) @ inverse_root
     ridge = separating * (root * root).sum(axis=0) * strength

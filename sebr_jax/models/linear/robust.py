@@ -7,7 +7,7 @@ import numpy as np
 from sebr_jax.core import flow, linalg, special
 from sebr_jax.core.batching import by_rows, reduce_rows
 from sebr_jax.core.columns import gram_root
-from sebr_jax.core.sums import weighted_quantile
+from sebr_jax.core.sums import column_medians
 from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.core.workarounds import product
@@ -37,11 +37,11 @@ def tame(
     weighting, p = response.weighting, columns.shape[1]
     sample = widen(columns if few is None else few.take(columns))
     weight = (weighting if few is None else few.weighting).weight[:, None]
-    median = weighted_quantile(sample, weight, 0.5)
+    median = column_medians(sample, weight)
     distance = xp.abs(sample - median)
     farthest = reduce_rows(lambda X: xp.abs(X - median).max(axis=0), (columns,), p, xp.maximum)
     # Among the rows that differ from the median, so that a mostly constant column has a scale.
-    scale = weighted_quantile(distance, weight * (distance > 0), 0.5)
+    scale = column_medians(distance, weight * (distance > 0))
     scale = xp.where(scale > 0, scale, xp.where(farthest > 0, farthest, 1))
 
     def scaled(X: Array) -> Array:

@@ -3,10 +3,9 @@
 from sebr_jax.core import flow
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
+from sebr_jax.models.quantile.admm import RELAXATION
 
 _STEPS = 200
-_RELAXATION = 1.7
-"""Over-relaxation between 1.5 and 1.8 about halves the steps that ADMM needs."""
 _THRESHOLD = 0.35
 """Thresholds of about this share of the mean residual converge soonest."""
 
@@ -26,7 +25,7 @@ def minimize_check_loss(
     def step(_: int, state: Array) -> Array:
         dual = xp.clip(state, lower, upper)
         reflected = state - 2 * dual
-        return state + _RELAXATION * (
+        return state + RELAXATION * (
             residual[:, None] + basis @ (basis.T @ reflected) - state + dual
         )
 

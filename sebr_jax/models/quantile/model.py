@@ -1,21 +1,26 @@
-"""Linear quantile regression with an asymmetric Laplace working likelihood."""
+"""Linear quantile regression: as published, by an asymmetric Laplace likelihood, and refined."""
 
+import dataclasses
 from typing import Any, ClassVar
 
-from sebr_jax.core import checks
+import numpy as np
+
+from sebr_jax.core import checks, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Bool, Data, Float, Key
 from sebr_jax.models.design import Design
+from sebr_jax.models.linear.model import LinearModel
 from sebr_jax.models.protocol import Draw, Fitted, Traits
 from sebr_jax.models.quantile.pilot import published_pilot
+from sebr_jax.models.quantile.resampled import ResampledQuantileStep
 from sebr_jax.models.quantile.step import QuantileStep
 from sebr_jax.posterior import predictive
 from sebr_jax.posterior.fit import Posterior
 from sebr_jax.posterior.noise import LaplaceNoise
 from sebr_jax.transform.observations import DataSet
-from sebr_jax.transform.pilot import Pilot
+from sebr_jax.transform.pilot import Pilot, point_estimate
 from sebr_jax.transform.response import Response
 
 
@@ -48,11 +53,8 @@ class QuantileModel:
 
     @classmethod
     def prepare(cls, data: DataSet, options: Options, tau: Any, psi: Any) -> "QuantileModel":
-        checks.as_choice(options.approx, "approx", ("laplace", "prior"))
         design = Design.of(data)
-        return cls(
-            design, checks.as_scalar(tau, "tau", data.dtype, upper=1), design.checked_psi(psi).value
-        )
+        return cls(design, _checked_tau(tau, data, options), design.checked_psi(psi).value)
 
     @property
     def basis(self) -> Float[Array, "n p+1"]:
@@ -74,6 +76,69 @@ class QuantileModel:
 
     def finish(self, state: Any, step: Any, draws: Draw, options: Options) -> Fitted:
         return self.design.fitted(draws, noise=LaplaceNoise(self.tau), members={"tau": self.tau})
+
+
+@record
+class ResampledQuantileModel:
+    """The refined method: the linear model's draws of g, and the Bayesian bootstrap of the loss."""
+
+    traits: ClassVar[Traits] = Traits(
+        posterior=QuantilePosterior,
+        portable_step=True,
+        random_pilot=True,
+        quantile=True,
+        sums_suffice=False,
+        independent=True,
+    )
+
+    linear: LinearModel
+    tau: Float[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.linear.ok
+
+    @classmethod
+    def prepare(
+        cls, data: DataSet, options: Options, tau: Any, psi: Any
+    ) -> "ResampledQuantileModel":
+        return cls(LinearModel.prepare(data, options, psi), _checked_tau(tau, data, options))
+
+    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+        pilot = self.linear.pilot(key, response, options)
+        basis, psi = widen(self.linear.design.basis), self.linear.psi
+        spread = basis if pilot.shocks is None else pilot.shocks.loc
+        step = ResampledQuantileStep.of(
+            basis=basis,
+            z=_one_draw(key, response, pilot),
+            weight=response.weighting.weight,
+            leverage=(spread * spread).sum(axis=1),
+            tau=widen(self.tau),
+            prior_precision=1 / psi.value if psi.given else 0 * psi.value,
+            bend=not options.fixed_g,
+        )
+        return dataclasses.replace(pilot, state=step, pool=False)
+
+    def step(self, step: ResampledQuantileStep, options: Options) -> ResampledQuantileStep:
+        return step
+
+    def finish(self, state: Any, step: Any, draws: Draw, options: Options) -> Fitted:
+        return self.linear.design.fitted(
+            draws, noise=LaplaceNoise(self.tau), members={"tau": self.tau}
+        )
+
+
+def _one_draw(key: Key, response: Response, pilot: Pilot) -> Float[Array, " n"]:
+    """z under the pilot's g. Left at one point, a pile of ties would hold the quantile flat."""
+    g, bounds = point_estimate(response, pilot.latent), response.bounds
+    u = randomness.uniform(key, bounds.lower.shape, np.float32).astype(g.dtype)
+    drawn = pilot.ties.truncated_quantile(u, *bounds.limits(g))  # type: ignore[union-attr]
+    return xp.where(bounds.is_interval, drawn, g[bounds.lower])
+
+
+def _checked_tau(tau: Any, data: DataSet, options: Options) -> Array:
+    checks.as_choice(options.approx, "approx", ("laplace", "prior"))
+    return checks.as_scalar(tau, "tau", data.dtype, upper=1)
 
 
 @record

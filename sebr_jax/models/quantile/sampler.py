@@ -2,11 +2,11 @@
 
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.models import driver
-from sebr_jax.models.quantile.model import QuantileModel, QuantilePosterior
+from sebr_jax.models.quantile.model import QuantileModel, QuantilePosterior, ResampledQuantileModel
 from sebr_jax.models.registry import register
 
 
-@register(QuantileModel)
+@register(ResampledQuantileModel, published=QuantileModel)
 def sbqr(
     key: Seed,
     X: Data,

@@ -1,0 +1,69 @@
+"""Minimize a smoothed check loss under many sets of row weights at once, by over-relaxed ADMM.
+
+The weights enter only an elementwise clip. So all fits share one projection, and a step is two
+matrix products.
+"""
+
+from typing import NamedTuple
+
+from sebr_jax.core import flow, linalg
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.core.workarounds import product
+
+RELAXATION = 1.7
+"""Over-relaxation between 1.5 and 1.8 about halves the steps that ADMM needs."""
+
+
+class Ridge(NamedTuple):
+    """min Σ metric·(v − columns·β)² + ‖penalty·β − target‖², for β = to_coefficients @ b."""
+
+    basis: Float[Array, "n q"]
+    """The fitted values are basis @ b."""
+    project: Float[Array, "q n"]
+    from_target: Float[Array, "q targets"]
+    """b = project @ v + from_target @ target."""
+    to_coefficients: Float[Array, "q q"]
+
+    @classmethod
+    def of(cls, columns: Array, metric: Float[Array, " n"], penalty: Array) -> "Ridge":
+        stacked = xp.concatenate([xp.sqrt(metric)[:, None] * columns, penalty])
+        inverse = linalg.inverse(linalg.triangle(stacked))
+        basis = product(columns, inverse)
+        return cls(basis, basis.T * metric, (penalty @ inverse).T, inverse)
+
+    def residuals(self, v: Float[Array, "n fits"]) -> Float[Array, "n fits"]:
+        return v - product(self.basis, product(self.project, v))
+
+
+class Loss(NamedTuple):
+    """Its slope in a residual rises from τ − 1 to τ along a line of length 2·ramp."""
+
+    tau: Float[Array, ""]
+    ramp: Float[Array, ""]
+
+    @property
+    def offset(self) -> Array:
+        """From the zero of that slope to the middle of its line, where the quantile is."""
+        return self.ramp * (2 * self.tau - 1)
+
+
+def minimize(
+    system: Ridge, loss: Loss, z: Array, pull: Array | float, force: Array, state: Array, steps: int
+) -> tuple[Float[Array, "q fits"], Float[Array, "n fits"]]:
+    """b, and the state from which a similar problem can start.
+
+    `force` is each row's weight in units of its metric, and `pull` is from_target @ target.
+    """
+    start = product(system.project, z) + pull
+    lower, upper = (loss.tau - 1) * force, loss.tau * force
+    gain = force / (force + 2 * loss.ramp)
+
+    def step(_: int, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        state = now[1]
+        dual = xp.minimum(xp.maximum(gain * state, lower), upper)
+        residual = state - dual
+        b = start - product(system.project, residual - dual)
+        return b, state + RELAXATION * (z - residual - product(system.basis, b))
+
+    return flow.repeat(steps, step, (start, state))
