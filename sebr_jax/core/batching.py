@@ -1,5 +1,6 @@
 """Work in batches of bounded memory, on few distinct shapes."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,7 +11,7 @@ from jax import lax
 
 from sebr_jax.core import devices
 from sebr_jax.core import progress as bars
-from sebr_jax.core.tracing import on_host, xp
+from sebr_jax.core.tracing import host_map, on_host, widen, xp
 from sebr_jax.core.typing import Array, Int
 from sebr_jax.core.workarounds import materialize
 
@@ -69,10 +70,16 @@ def scan_batches(
     if not on_host():
         stacked = lax.scan(body, state, xp.arange(num_batches, dtype=np.int32))[1]
         return jax.tree.map(lambda x: x.reshape(num_batches * size, *x.shape[2:])[:count], stacked)
+    if state is None and not progress:
+        return _joined(host_map(lambda index: body(state, index)[1], range(num_batches)), count)
     results = []
     for index in range(num_batches):
         state, result = body(state, index)
         results.append(result)
+    return _joined(results, count)
+
+
+def _joined(results: list[T], count: int) -> T:
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
@@ -86,9 +93,8 @@ def map_batches(
     return scan_batches(lambda _, ids: (None, function(ids)), None, count, batch_size, progress)
 
 
-def _host_blocks(rows: Any, count: int, size: int) -> Any:
-    for start in range(0, count, size):
-        yield start, jax.tree.map(operator.itemgetter(slice(start, start + size)), rows)
+def _block(rows: Any, start: int, size: int) -> Any:
+    return jax.tree.map(operator.itemgetter(slice(start, start + size)), rows)
 
 
 def map_rows(function: Callable[..., T], rows: tuple[Any, ...], batch_size: int) -> T:
@@ -102,17 +108,21 @@ def map_rows(function: Callable[..., T], rows: tuple[Any, ...], batch_size: int)
             count,
             batch_size,
         )
-    joined: list[np.ndarray] = []
-    for start, block in _host_blocks(rows, count, batch_size):
-        parts, structure = jax.tree.flatten(function(*block))
-        joined = joined or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+    # The result of one row gives the shapes, so that each block can be written straight to its place.
+    shapes, structure = jax.tree.flatten(function(*_block(rows, 0, 1)))
+    joined = [np.empty((count, *each.shape[1:]), each.dtype) for each in shapes]
+
+    def fill(start: int) -> None:
+        parts = jax.tree.leaves(function(*_block(rows, start, batch_size)))
         for whole, part in zip(joined, parts, strict=True):
             whole[start : start + batch_size] = part
+
+    host_map(fill, range(0, count, batch_size))
     return structure.unflatten(joined)
 
 
 def reduce_rows(
-    function: Callable[..., T], rows: tuple[Any, ...], width: int, join: Any = operator.add
+    function: Callable[..., T], rows: tuple[Any, ...], width: int, join: Any = None
 ) -> T:
     """function(*rows), for a function that sums over rows, or reduces them by `join`.
 
@@ -121,11 +131,14 @@ def reduce_rows(
     count = len(jax.tree.leaves(rows)[0])
     if not on_host() or count <= default_batch(width):
         return function(*rows)
-    parts = (function(*block) for _, block in _host_blocks(rows, count, default_batch(width)))
-    total = next(parts)
-    for part in parts:
-        total = jax.tree.map(join, total, part)
-    return total
+    size = default_batch(width)
+    parts = host_map(lambda start: function(*_block(rows, start, size)), range(0, count, size))
+    return functools.reduce(join or functools.partial(jax.tree.map, operator.add), parts)
+
+
+def by_column(block: Any) -> Any:
+    """A block in the widest precision. NumPy is far quicker along its long side than across it."""
+    return np.asfortranarray(block, np.float64) if on_host() else widen(block)
 
 
 def by_rows(function: Callable[..., T], rows: tuple[Any, ...], width: int = 1) -> T:

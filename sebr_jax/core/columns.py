@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core import linalg
-from sebr_jax.core.batching import by_rows, reduce_rows
+from sebr_jax.core.batching import by_column, by_rows, reduce_rows
 from sebr_jax.core.checks import Names, column_label
 from sebr_jax.core.records import record
 from sebr_jax.core.special import sign_of
@@ -64,7 +64,9 @@ class Columns:
 
 def _standardized(columns: Columns, X: Any, error: Any = None) -> Any:
     low_digits = -columns.center[1] if error is None else error - columns.center[1]
-    return ((widen(X) - columns.center[0]) + low_digits) * (columns.active / widen(columns.scale))
+    return ((by_column(X) - columns.center[0]) + low_digits) * (
+        columns.active / widen(columns.scale)
+    )
 
 
 @on_host_if_concrete
@@ -81,21 +83,27 @@ def _encode(columns: Columns, X: Any, error: Any = None, *, dtype: Any) -> Any:
 @on_host_if_concrete
 def _moments(X: Any, weighting: Weighting, *, dtype: Any) -> tuple[Columns, Any]:
     """The columns' map, and which of them the precision can hold."""
-    share, width = weighting.weight / weighting.total, X.shape[1]
+    share = weighting.weight / weighting.total
     first = widen(X[0])
-    # Dividing by the largest departure keeps the squares in range.
-    largest = reduce_rows(lambda X: xp.abs(widen(X) - first).max(axis=0), (X,), width, xp.maximum)
-    active = largest != 0
-    largest = xp.where(active, largest, 1)
-    leading = reduce_rows(lambda X, share: share @ widen(X), (X, share), width).astype(dtype)
 
-    error = reduce_rows(lambda X, share: share @ (widen(X) - leading), (X, share), width)
-    error = error.astype(dtype)
+    def extent(X: Any, share: Any) -> tuple[Any, Any]:
+        departures = by_column(X) - first
+        return share @ departures, xp.abs(departures).max(axis=0)
 
-    def variance(X: Any, share: Any) -> Any:
-        return share @ xp.square((widen(X) - leading - error) / largest)
+    def join(a: Any, b: Any) -> tuple[Any, Any]:
+        return a[0] + b[0], xp.maximum(a[1], b[1])
 
-    scale = xp.where(active, largest * xp.sqrt(reduce_rows(variance, (X, share), width)), 1)
+    offset, largest = reduce_rows(extent, (X, share), X.shape[1], join)
+    leading, active = (first + offset).astype(dtype), largest != 0
+    largest = xp.where(active, largest, 1)  # dividing by it keeps the squares in range
+
+    def about_leading(X: Any, share: Any) -> tuple[Any, Any]:
+        departures = (by_column(X) - leading) / largest
+        return share @ departures, share @ (departures * departures)
+
+    mean, square = reduce_rows(about_leading, (X, share), X.shape[1])
+    error = (mean * largest).astype(dtype)
+    scale = xp.where(active, largest * xp.sqrt(square - mean * mean), 1)
     columns = Columns(center=xp.stack([leading, error]), scale=scale.astype(dtype), active=active)
     return columns, xp.isfinite(columns.scale) & (columns.scale >= np.finfo(dtype).tiny)
 

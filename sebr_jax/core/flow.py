@@ -49,6 +49,13 @@ def scan(
     return state, jax.tree.map(lambda *parts: np.array(parts), *outputs)
 
 
+def choose(first: Bool[Array, ""], a: T, b: T) -> T:
+    """One of two trees of arrays."""
+    if on_host():
+        return a if first else b
+    return jax.tree.map(lambda a, b: jnp.where(first, a, b).astype(b.dtype), a, b)
+
+
 def for_each(function: Callable[[Any], T], inputs: Any) -> T:
     """As `lax.map`."""
     return scan(lambda _, entry: (None, function(entry)), None, inputs)[1]

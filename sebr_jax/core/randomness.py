@@ -20,7 +20,14 @@ GAMMA_UNIFORMS = 16
 """Eight proposals, each accepted with a chance above 0.95, all fail once in 1e10 draws."""
 _SERIES_BELOW = 0.03
 """Below this step, four terms of a series are more exact than the closed form in float32."""
-_STREAMS = {"predict": 2**30, "resample": 2**29, "layout": 2**28, "rows": 2**28 + 1, "pit": 2**27}
+_STREAMS = {
+    "predict": 2**30,
+    "resample": 2**29,
+    "layout": 2**28,
+    "rows": 2**28 + 1,
+    "pit": 2**27,
+    "counts": 2**26,
+}
 
 
 def as_key(seed: Seed) -> Key:
@@ -86,18 +93,40 @@ def uniform(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
     return flat.reshape((*key.shape[:-1], *shape))
 
 
-def uniform_columns(
-    keys: Key, size: int, dtype: Any, packed: bool = False
-) -> Float[Array, "size count"]:
-    """A column of uniforms for each key; a longer column begins with a shorter one.
+def uniform_columns(keys: Key, size: int, dtype: Any) -> Float[Array, "size count"]:
+    """A column of uniforms for each key; a longer column begins with a shorter one."""
+    counts = xp.arange(size, dtype=np.uint32)
+    return _from_words(_words(keys[:, 0], keys[:, 1], counts[:, None]), dtype)
 
-    `packed` makes a number of each of a counter's four words, which is four times quicker.
-    """
-    counts = xp.arange(-(-size // 4) if packed else size, dtype=np.uint32)
-    words = _words(keys[:, 0], keys[:, 1], counts[:, None])
-    if not packed:
-        return _from_words(words, dtype)
-    return _from_word(xp.stack(words, axis=1).reshape(-1, len(keys))[:size], dtype)
+
+def _packed(key: Key, ids: Array, size: int, dtype: Any) -> list[Array]:
+    """Four arrays of uniforms, of which any size takes a quarter of its rows from each."""
+    counts, zero = xp.arange(-(-size // 4), dtype=np.uint32), xp.zeros((), np.uint32)
+    counter = counts[:, None], zero, ids.astype(np.uint32), xp.ones((), np.uint32)
+    return [_from_word(word, dtype) for word in scramble((key[..., :1], key[..., 1:]), counter)]
+
+
+def _interleaved(parts: list[Array], size: int) -> Array:
+    return xp.stack(parts, axis=1).reshape(-1, parts[0].shape[1])[:size]
+
+
+def bulk_uniform(
+    key: Key, ids: Int[Array, " count"], size: int, dtype: Any
+) -> Float[Array, "size count"]:
+    """A column for each id. All four words of a counter are used, which is four times quicker."""
+    return _interleaved(_packed(key, ids, size, dtype), size)
+
+
+def bulk_normal(
+    key: Key, ids: Int[Array, " count"], size: int, dtype: Any
+) -> Float[Array, "size count"]:
+    """By Box and Muller's method, which in NumPy is ten times quicker than a normal quantile."""
+    a, b, c, d = _packed(key, ids, size, dtype)
+    parts = []
+    for for_radius, for_angle in ((a, b), (c, d)):
+        radius, angle = xp.sqrt(-2 * xp.log(for_radius)), 2 * math.pi * for_angle
+        parts += [radius * xp.cos(angle), radius * xp.sin(angle)]
+    return _interleaved(parts, size)
 
 
 def to_normal(u: Array) -> Array:

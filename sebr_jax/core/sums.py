@@ -6,7 +6,7 @@ from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.core.workarounds import product, running_sum
 
-_FEW_ROWS = 512
+_FEW_ROWS = 1024
 """Up to here a dense product is quicker than setting up a sparse one."""
 
 
@@ -26,11 +26,13 @@ def sum_by_group(
     n = len(values)
     if not on_host() or n <= _FEW_ROWS:
         return product(group_matrix(size, *entries), values)
+    if values.shape[1] == 1:
+        sums = (np.bincount(group, amount * values[:, 0], size) for group, amount in entries)
+        return sum(sums)[:, None]  # type: ignore[index]
     from scipy.sparse import csc_array
 
-    groups, amounts = (np.stack(each, axis=1).ravel() for each in zip(*entries, strict=True))
-    starts = np.arange(n + 1, dtype=np.int32) * len(entries)
-    return csc_array((amounts, groups.astype(np.int32), starts), shape=(size, n)) @ values
+    values, starts = np.ascontiguousarray(values, np.float64), np.arange(n + 1, dtype=np.int32)
+    return sum(csc_array((amount, group, starts), (size, n)) @ values for group, amount in entries)  # type: ignore[return-value]
 
 
 def column_medians(values: Float[Array, "n p"], weight: Float[Array, "n p"]) -> Float[Array, " p"]:

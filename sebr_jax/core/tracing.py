@@ -8,7 +8,7 @@ import contextlib
 import functools
 import inspect
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import PartitionSpec
+
+from sebr_jax.core.threads import one_blas_thread, side_by_side
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -29,7 +31,7 @@ _mode = _Mode()
 
 
 class _Arrays:
-    def __getattr__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> Any:
         return getattr(np if _mode.host else jnp, name)
 
 
@@ -74,8 +76,18 @@ def to_numpy(tree: T) -> T:
 def in_numpy(function: Callable[..., T], *args: Any, **static: Any) -> T:
     """Call a function written with `xp` on concrete arguments."""
     # As in JAX, a branch that is not taken may overflow or divide by zero.
-    with _running(host=True), np.errstate(all="ignore"):
+    with _running(host=True), one_blas_thread(), np.errstate(all="ignore"):
         return function(*to_numpy(args), **static)
+
+
+def host_map(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """[function(item) for item in items], from inside `in_numpy`, on several threads."""
+
+    def on_its_thread(item: Any) -> T:
+        with _running(host=True), np.errstate(all="ignore"):
+            return function(item)
+
+    return side_by_side(on_its_thread, items)
 
 
 def in_float64(function: Callable[..., Any], *args: Any, **options: Any) -> Any:

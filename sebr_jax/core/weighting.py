@@ -6,7 +6,6 @@ from sebr_jax.core.batching import reduce_rows
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
-from sebr_jax.core.workarounds import product
 
 
 @record
@@ -52,6 +51,6 @@ def gram(columns: Float[Array, "n p"], weight: Float[Array, " n"]) -> Float[Arra
     """Σᵢ wᵢ xᵢ xᵢᵀ."""
 
     def block(columns: Any, weight: Any) -> Array:
-        return product(columns.T * weight, columns)
+        return (columns.T * weight) @ columns
 
     return reduce_rows(block, (columns, weight), columns.shape[1])

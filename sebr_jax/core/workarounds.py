@@ -19,10 +19,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _SMALL_INPUT = 2**18
 """Numbers in the arguments up to which compiling a sampler takes longer than running it."""
-_SERIAL_PRODUCT = 2**18
-"""Multiplications up to which OpenBLAS uses one thread."""
-_MOST_PIECES = 256
-"""A product of more pieces than this is long enough to gain from threads."""
 
 
 def materialize(values: T) -> T:
@@ -106,22 +102,7 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def product(left: Any, right: Any) -> Any:
-    """left @ right. A small product on the host goes in pieces that BLAS runs on one thread.
-
-    Its threads spin for a while after any larger one, and halve the speed of XLA's.
-    """
-    if not on_host() or left.ndim != 2 or right.ndim != 2:
-        return left @ right
-    if len(left) < right.shape[1]:
-        return _in_pieces(right.T, left.T).T
-    return _in_pieces(left, right)
-
-
-def _in_pieces(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    rows = _SERIAL_PRODUCT // max(right.size, 1)
-    if not rows < len(left) <= _MOST_PIECES * rows:
-        return left @ right
-    return np.concatenate([left[at : at + rows] @ right for at in range(0, len(left), rows)])
+    return left @ right
 
 
 def running_sum(terms: Array) -> Array:

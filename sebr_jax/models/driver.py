@@ -75,7 +75,16 @@ def run(
         else fit._proposal.first_rows(data.num_rows),
     )
     warn_about(fit, chains=not sampler.traits.independent)
-    return devices.place(fit, device)
+    return _placed(fit, device)
+
+
+def _placed(fit: Any, device: Any) -> Any:
+    """On a CPU the private parts stay in NumPy: moving each costs more than a member's use of it."""
+    if device is not None or is_traced(fit) or not devices.is_cpu():
+        return devices.place(fit, device)
+    names = [each.name for each in dataclasses.fields(fit) if not each.metadata.get("static")]
+    public = {name: getattr(fit, name) for name in names if not name.startswith("_")}
+    return dataclasses.replace(fit, **devices.place(public, None))
 
 
 def _take(arguments: dict[str, Any], names: Any) -> dict[str, Any]:

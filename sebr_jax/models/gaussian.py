@@ -27,6 +27,14 @@ class Variates(NamedTuple):
         normals = randomness.to_normal(u[..., : size + 1])
         return cls(normals[..., 0], u[..., size + 1 :], normals[..., 1:])
 
+    @classmethod
+    def in_bulk(cls, key: Key, ids: Array, size: int, dtype: Any) -> "Variates":
+        """For each id, from the quicker stream."""
+        for_normals, for_sigma = randomness.split(key)
+        normals = randomness.bulk_normal(for_normals, ids, size + 1, dtype)
+        u = randomness.bulk_uniform(for_sigma, ids, randomness.GAMMA_UNIFORMS, dtype)
+        return cls(normals[0], u.T, normals[1:].T)
+
     def location_scale(
         self, mean: Array, misfit: Array, freedom: Array, n: Array
     ) -> tuple[Array, Array]:

@@ -68,7 +68,10 @@ class Step(Protocol):
         """The state that passes from draw to draw; None if the draws are independent."""
 
     def variates(self, key: Key) -> Any:
-        """The random numbers of one step, or just its key. They are made ahead of the chain."""
+        """The random numbers of one step, or just its key. They are made ahead of the chain.
+
+        A step may also have `bulk_variates(key, ids)`, which the refined method then prefers.
+        """
 
     def __call__(self, variates: Any, state: Any, data: LatentData, /) -> tuple[Any, Draw]: ...
 

@@ -54,6 +54,8 @@ def sample(
     advance = step if portable else jax.vmap(step)
 
     def inputs(ids: Array) -> tuple[Any, Any, Any]:
+        if options.refined and hasattr(step, "bulk_variates"):
+            return *source(ids), step.bulk_variates(key, ids)
         return *source(ids), variates(randomness.keys_for(key, ids))
 
     state = step.start()

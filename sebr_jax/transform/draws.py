@@ -84,15 +84,14 @@ class Resampler:
         shocks = None
         if self.sensitivity is not None:
             count = self.sensitivity.to_shocks.shape[1]
-            normals = randomness.to_normal(self.uniform(self.keys.shock, ids, count + len(g)))
+            normals = randomness.bulk_normal(self.keys.shock, ids, count + len(g), g.dtype)
             shocks = self._shocks(normals[:count], weights)
             g = g + self.sensitivity(shocks, normals[count:])
         g = made_increasing(lookup(g, _first_at_level(self.log_odds)), self.log_odds > 0)
         return Resampled(materialize(g), weights, shocks)
 
     def uniform(self, key: Key, ids: Array, size: int) -> Float[Array, "size draws"]:
-        keys = randomness.keys_for(key, ids)
-        return randomness.uniform_columns(keys, size, self.estimate.dtype, packed=True)
+        return randomness.bulk_uniform(key, ids, size, self.estimate.dtype)
 
     def _weights(self, key: Key, ids: Array) -> Float[Array, "n draws"]:
         return bootstrap_weights(key, ids, self.weighting, packed=self.options.refined)

@@ -101,6 +101,7 @@ def curvature(
     size = len(cuts) + 2
 
     def block(X: Array, cell: Array, weight: Array) -> tuple[Array, ...]:
+        X = X.astype(theta.dtype)
         z = row_intervals(cells, cuts, cell, X @ theta)
         present = weight > 0
         at_a, at_b, mean, by_a, by_b, log_mass = (

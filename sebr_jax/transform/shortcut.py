@@ -140,9 +140,7 @@ class Shortcut:
 
     def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], Summaries]:
         g, _, shocks = self.resampler(ids)
-        u = self.resampler.uniform(self.resampler.keys.tie, ids, len(self.center))
-        moves = xp.concatenate(
-            [g - self.resampler.estimate[:, None], shocks, randomness.to_normal(u)]
-        )
+        normals = randomness.bulk_normal(self.resampler.keys.tie, ids, len(self.center), g.dtype)
+        moves = xp.concatenate([g - self.resampler.estimate[:, None], shocks, normals])
         sums = self.center + product(moves.T, self.slopes)
         return g.T, Summaries(sums[:, 0] * self.unit, sums[:, 1:-1], sums[:, -1])

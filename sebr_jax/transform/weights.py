@@ -21,8 +21,13 @@ _LEAST_SHARE = 1e-12
 def exponential_weights(
     key: Key, ids: Int[Array, " draws"], n: int, dtype: Any, packed: bool = False
 ) -> Float[Array, "n draws"]:
-    """Dirichlet(1, …, 1) weights up to each column's sum."""
-    return -xp.log(randomness.uniform_columns(randomness.keys_for(key, ids), n, dtype, packed))
+    """Dirichlet(1, …, 1) weights up to each column's sum.
+
+    `packed` is the quicker stream. The published method keeps the one that it was released with.
+    """
+    if packed:
+        return -xp.log(randomness.bulk_uniform(key, ids, n, dtype))
+    return -xp.log(randomness.uniform_columns(randomness.keys_for(key, ids), n, dtype))
 
 
 def bootstrap_weights(
@@ -50,9 +55,10 @@ def bootstrap_weights(
 
 def _gamma_weights(key: Key, ids: Array, counts: Array, exponentials: Array) -> Array:
     """Gamma(w) = Gamma(w + 1) · U^(1/w), which holds for a w below 1 too."""
-    keys = randomness.split(randomness.keys_for(key, ids), 1)[0]
     size = 2 * _GAMMA_PROPOSALS
-    u = randomness.uniform_columns(keys, size * len(counts), counts.dtype, packed=True)
+    u = randomness.bulk_uniform(
+        randomness.stream(key, "counts"), ids, size * len(counts), counts.dtype
+    )
     u = xp.moveaxis(u.reshape(len(counts), size, len(ids)), 1, 0)
     boost = xp.maximum(xp.exp(-exponentials / counts[:, None]), _LEAST_SHARE)
     return randomness.to_gamma(u, counts[:, None] + 1) * boost

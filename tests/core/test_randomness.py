@@ -38,8 +38,7 @@ def test_the_generator_is_jaxs_philox():
 
 def test_packed_numbers_are_independent_uniforms_whatever_their_count():
     def columns(key, size=4001):
-        keys = randomness.keys_for(key, np.arange(3))
-        return randomness.uniform_columns(keys, size, np.float32, packed=True)
+        return randomness.bulk_uniform(key, np.arange(3), size, np.float32)
 
     host, traced = on_host_and_compiled(columns, WORDS)
     np.testing.assert_array_equal(host, traced)
@@ -47,6 +46,16 @@ def test_packed_numbers_are_independent_uniforms_whatever_their_count():
     assert stats.kstest(host.ravel(), "uniform").pvalue > 1e-3
     by_word = np.corrcoef(host[:4000].reshape(1000, 12).T)
     assert np.abs(by_word - np.eye(12)).max() < 4.5 / 1000**0.5
+
+
+def test_bulk_normals_are_independent_normals():
+    host, traced = on_host_and_compiled(
+        lambda key: randomness.bulk_normal(key, np.arange(3000), 6, np.float32), WORDS
+    )
+    np.testing.assert_allclose(host, traced, atol=1e-5)
+    assert stats.kstest(host.ravel(), "norm").pvalue > 1e-3
+    for values in (host, host**2):
+        assert np.abs(np.corrcoef(values) - np.eye(6)).max() < 4.5 / 3000**0.5
 
 
 def test_all_kinds_of_key_agree():

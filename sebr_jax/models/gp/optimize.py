@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from sebr_jax.core.flow import choose
 from sebr_jax.core.typing import Array, Bool, Float
 
 _MAX_EVALUATIONS = 100
@@ -61,17 +62,13 @@ def _rewound(memory: Any, point: Array, gradient: Array) -> Any:
     )
 
 
-def _choose(first: Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b).astype(b.dtype), a, b)
-
-
 def maximize(objective: Callable[[Array], Array], start: Optimum, tolerance: float) -> Optimum:
     loss_and_gradient = jax.value_and_grad(lambda point: -objective(point))
 
     def try_step(now: _Search) -> _Search:
         point = now.point + now.length * now.direction
         loss, gradient = loss_and_gradient(point)
-        memory = _choose(now.evaluations == 0, _rewound(now.memory, point, gradient), now.memory)
+        memory = choose(now.evaluations == 0, _rewound(now.memory, point, gradient), now.memory)
         uphill, memory = _lbfgs().update(gradient, memory, point)
         # Without a curvature condition the model can be indefinite; then follow the gradient.
         direction = jnp.where(uphill @ gradient > 0, -uphill, -gradient)
@@ -80,7 +77,7 @@ def maximize(objective: Callable[[Array], Array], start: Optimum, tolerance: flo
         moved = _Search(point, loss, direction, -direction @ gradient, one, memory, count)
         shortened = now._replace(length=now.length / 3, evaluations=count)
         better = (loss < now.loss) & jnp.isfinite(gradient).all()
-        return _choose(better, moved, shortened)
+        return choose(better, moved, shortened)
 
     def unfinished(now: _Search) -> Array:
         promising = (now.gain > tolerance) & (now.length > _SHORTEST_STEP)
@@ -93,5 +90,5 @@ def maximize(objective: Callable[[Array], Array], start: Optimum, tolerance: flo
     converged = (last.gain <= tolerance) | (stalled & (last.gain < _NEGLIGIBLE_GAIN))
     # The curvature that led to a stall could stall the next search too.
     return Optimum(
-        last.point, converged, _choose(stalled, starting_at(last.point).memory, last.memory)
+        last.point, converged, choose(stalled, starting_at(last.point).memory, last.memory)
     )

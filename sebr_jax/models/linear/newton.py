@@ -6,7 +6,6 @@ variance is fixed. A prior flat in θ itself would lengthen θ by about p/n.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from sebr_jax.core import flow, linalg, special
@@ -17,7 +16,7 @@ from sebr_jax.transform.ordinal import Cells, Curvature, curvature
 
 _MAX_EVALUATIONS = 80
 """Ordinary data take 4 to 8; a far outlier takes one or two for each doubling of its distance."""
-_GAIN, _GAIN_PER_ROW = 1e-2, 1e-5
+_GAIN, _GAIN_PER_ROW = 1e-2, 1e-4
 """A last step with this gain is a tenth of a posterior sd; on large data, it leaves less than that."""
 _MOVE = 1e-2
 """Nor may it move any row by more than this, relative to 1 + |μ|: far rows can hide a slow drift."""
@@ -143,7 +142,7 @@ def find_mode(cells: Cells, rows: Rows, prior: Prior, theta: Array, cuts: Array)
         better = (objective >= now.objective - slack * xp.abs(objective)) & xp.isfinite(
             objective + gain
         )
-        return jax.tree.map(lambda a, b: xp.where(better, a, b), moved, shortened)
+        return flow.choose(better, moved, shortened)
 
     def unfinished(now: _Search) -> Array:
         hopeless = (now.evaluations > 0) & (now.mode.steps == 0)

@@ -9,7 +9,6 @@ from sebr_jax.core import flow, linalg
 from sebr_jax.core.batching import by_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
-from sebr_jax.core.workarounds import product
 from sebr_jax.models.linear import newton, robust
 from sebr_jax.models.linear.newton import Mode, Prior, Rows
 from sebr_jax.models.linear.weak_axes import weak_axes
@@ -57,9 +56,9 @@ def refined_pilot(response: Response, covariates: Covariates, psi: Array) -> Pil
     information = mode.curvature.information + weighting.total * tamed.empty
     root = linalg.invert_root(linalg.cholesky(information + precision)).T
     weak, flat = weak_axes(cells, rows, mode, precision, root)
-    loc = tamed.X @ mode.theta
+    loc = by_rows(lambda X: X @ mode.theta, (tamed.X,), len(root))
     shocks = Shocks(
-        loc=by_rows(lambda X: product(X, root), (tamed.X,), len(root)),
+        loc=by_rows(lambda X: (X @ root).astype(X.dtype), (tamed.X,), len(root)),
         absorbed=covariates.orthonormal,
         weak=weak,
         influence=_scores(cells, rows, mode) @ root if weighting.survey else None,
@@ -80,7 +79,9 @@ def _set_up(
     rank = xp.round(
         response.weighting.weight
         @ by_rows(
-            lambda Q: (Q * Q).sum(axis=1), (covariates.orthonormal,), covariates.plain.shape[1]
+            lambda Q: xp.einsum("ij,ij->i", Q, Q),
+            (covariates.orthonormal,),
+            covariates.plain.shape[1],
         )
     )
     cells = Cells.of(response, freedom=n - 1 - rank)

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import flow, linalg, special
-from sebr_jax.core.batching import by_rows, reduce_rows
+from sebr_jax.core.batching import by_column, by_rows, reduce_rows
 from sebr_jax.core.columns import gram_root
 from sebr_jax.core.sums import column_medians
 from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Bool, Float
-from sebr_jax.core.workarounds import product
 from sebr_jax.transform.response import Response
 from sebr_jax.transform.thinning import Thinned
 
@@ -39,24 +38,38 @@ def tame(
     weight = (weighting if few is None else few.weighting).weight[:, None]
     median = column_medians(sample, weight)
     distance = xp.abs(sample - median)
-    farthest = reduce_rows(lambda X: xp.abs(X - median).max(axis=0), (columns,), p, xp.maximum)
     # Among the rows that differ from the median, so that a mostly constant column has a scale.
     scale = column_medians(distance, weight * (distance > 0))
-    scale = xp.where(scale > 0, scale, xp.where(farthest > 0, farthest, 1))
+    varies = reduce_rows(lambda X: (columns[0] != X).any(axis=0), (columns,), p, xp.logical_or)
+    scale = xp.where(scale > 0, scale, _rare_scale(columns, median, varies & (scale == 0)))
 
     def scaled(X: Array) -> Array:
-        return (X - median) / scale
+        return (by_column(X) - median) / scale
 
-    pull = by_rows(lambda X: _CAP / xp.maximum(xp.abs(scaled(X)).max(axis=1), _CAP), (columns,), p)
+    def pull_of(X: Array) -> Array:
+        return _CAP / xp.maximum(xp.abs(scaled(X)).max(axis=1), _CAP)
+
+    def with_constant(X: Array, pull: Array) -> Array:
+        return xp.vstack([xp.ones_like(pull), scaled(X).T * pull]).T
+
+    pull = by_rows(pull_of, (columns,), p)
+    floor = xp.where(varies, slack, 1).astype(pull.dtype)
     share = weighting.weight / weighting.total
-    mean = reduce_rows(lambda X, amount: amount @ scaled(X), (columns, share * pull), p)
-    floor = xp.where(farthest > 0, slack, 1).astype(mean.dtype)
-    root = gram_root(
-        lambda X, pull: scaled(X) * pull[:, None] - mean, (columns, pull), share, floor
-    )
+    # What the constant leaves of the triangle is that of the centred columns.
+    root = gram_root(with_constant, (columns, pull), share, xp.pad(floor, (1, 0)))[1:, 1:]
     inverse_root = linalg.inverse(root)
-    X = by_rows(lambda X: product(scaled(X), inverse_root), (columns,), p)
+    stored = pull.dtype if few is None else columns.dtype  # large data keep the fit's precision
+    X = by_rows(lambda X: (scaled(X) @ inverse_root).astype(stored), (columns,), p)
     return Tamed(X, pull, root, inverse_root, empty=(inverse_root.T * floor) @ inverse_root)
+
+
+def _rare_scale(columns: Array, median: Array, unseen: Bool[Array, " p"]) -> Float[Array, " p"]:
+    """The farthest value, for a column that varies only in rows that thinning left out; else 1."""
+
+    def farthest(ones: Array) -> Array:
+        return xp.where(unseen, xp.abs(columns - median).max(axis=0), ones)
+
+    return flow.if_any(unseen, farthest, xp.ones_like(median))
 
 
 def separating_columns(

@@ -80,6 +80,9 @@ class LinearStep:
     def variates(self, key: Key) -> Variates:
         return Variates.of(key, self.basis.shape[1], self.basis.dtype)
 
+    def bulk_variates(self, key: Key, ids: Array) -> Variates:
+        return Variates.in_bulk(key, ids, self.basis.shape[1], self.basis.dtype)
+
     def _least_squares(self, z: Float[Array, "... n"]) -> Summaries:
         mean, centered = self.weighting.center(z)
         estimate = product(centered, self.basis)
