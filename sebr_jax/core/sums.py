@@ -1,5 +1,7 @@
 """Sums of rows by group, and weighted medians."""
 
+from typing import Any
+
 import numpy as np
 
 from sebr_jax.core.tracing import on_host, xp
@@ -33,6 +35,23 @@ def sum_by_group(
 
     values, starts = np.ascontiguousarray(values, np.float64), np.arange(n + 1, dtype=np.int32)
     return sum(csc_array((amount, group, starts), (size, n)) @ values for group, amount in entries)  # type: ignore[return-value]
+
+
+def gram_by_group(
+    size: int, weight: Float[Array, " n"], *entries: tuple[Int[Array, " n"], Float[Array, " n"]]
+) -> Float[Array, "size size"]:
+    """B·diag(weight)·Bᵀ, for B = group_matrix(size, *entries)."""
+    if not on_host():
+        matrix = group_matrix(size, *entries)
+        return product(matrix * weight, matrix.T)
+    half: Any = 0
+    for number, (group, amount) in enumerate(entries):
+        row, scaled = group * size, amount * weight
+        half = half + np.bincount(row + group, scaled * amount, size * size) / 2
+        for other, other_amount in entries[:number]:
+            half = half + np.bincount(row + other, scaled * other_amount, size * size)
+    half = half.reshape(size, size)
+    return half + half.T
 
 
 def column_medians(values: Float[Array, "n p"], weight: Float[Array, "n p"]) -> Float[Array, " p"]:

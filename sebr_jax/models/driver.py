@@ -40,12 +40,15 @@ def run(
     y: Data,
     weights: Data = None,
     sampling_weights: Data = None,
+    upper: Data = None,
     **arguments: Any,
 ) -> Any:
     """Fit a registered sampler, given all the arguments of its public function."""
     sampler, key = registry.lookup(function.__name__), randomness.as_key(key)
     chains = "num_chains" in arguments
     options = Options(**_take(arguments, _OPTIONS), **sampler.link.fixed_options)
+    if upper is not None:
+        _require_censoring_allowed(options)
     if not options.refined:
         sampler = sampler._replace(model=sampler.published)
     given = _take(arguments, sampler.traits.covariates)
@@ -55,7 +58,8 @@ def run(
     }
     device = devices.committed(*covariates.values(), y)
     with devices.working_on(device):
-        data = _checked(sampler, read_data(covariates, y, weights, sampling_weights), options)
+        data = read_data(covariates, y, weights, sampling_weights, upper)
+        data = _checked(sampler, data, options)
         on_host = _runs_on_host(sampler, key, data, arguments, options)
         padded = data
         if not on_host and not options.stacked:
@@ -89,6 +93,19 @@ def _placed(fit: Any, device: Any) -> Any:
 
 def _take(arguments: dict[str, Any], names: Any) -> dict[str, Any]:
     return {name: arguments.pop(name) for name in names if name in arguments}
+
+
+def _require_censoring_allowed(options: Options) -> None:
+    if not options.refined:
+        raise ValueError(
+            "method='paper' takes no censored rows (upper=): the published algorithm has none. "
+            "Use method='refined'."
+        )
+    if options.approx == "prior":
+        raise ValueError(
+            "approx='prior' takes no censored rows (upper=), since the pilot must say where in its "
+            "interval each row lies. Leave approx out."
+        )
 
 
 def _checked(sampler: Sampler, data: DataSet, options: Options) -> DataSet:

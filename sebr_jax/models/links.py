@@ -105,7 +105,7 @@ class UnknownLink:
         reports = pilot.reports if options.refined else {}
         return Plan(
             _Draws(planned.source, step_key, pilot.state),
-            (planned.estimate, planned.places, reports),
+            (planned.estimate, planned.places, planned.response, reports),
         )
 
     @staticmethod
@@ -115,11 +115,11 @@ class UnknownLink:
         return g if draws.g is None else draws.g, model.finish(plan.state, step, draws, options)
 
     def assemble(self, plan: Plan, g: Array, fitted: Fitted, options: Options) -> Assembled:
-        estimate, places, reports = plan.for_assembly
+        estimate, places, response, reports = plan.for_assembly
         z = (g - fitted.intercept[:, None]) / fitted.sigma[:, None]
-        transformation = estimate.transformation(self.response, z)
+        transformation = estimate.transformation(response, z)
         proposal = None
-        if fitted.prior_basis is not None:
+        if fitted.prior_basis is not None and response.censored is None:
             source = plan.for_draws.source
             outer_nodes = (transformation.z.shape[1] - z.shape[1]) // 2
             proposal = Proposal(

@@ -1,8 +1,9 @@
 """The samplers by name, each with the model and the link that it joins."""
 
+import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 from sebr_jax.core.checks import as_choice
 from sebr_jax.models.links import UnknownLink
@@ -37,10 +38,29 @@ def register(model: Any, link: Any = UnknownLink, published: Any = None) -> Call
     """Make a public function a sampler, which formulas and scikit-learn can then name."""
 
     def add(function: F) -> F:
+        if "upper" not in inspect.signature(function).parameters:
+            function = _refusing_censoring(function)
         _SAMPLERS[function.__name__] = Sampler(function, model, link, published or model)
         return function
 
     return add
+
+
+def _refusing_censoring(function: F) -> F:
+    """With the same signature, but for `upper` an error that says which samplers take it."""
+
+    @functools.wraps(function)
+    def sampler(*args: Any, **arguments: Any) -> Any:
+        if arguments.pop("upper", None) is not None:
+            raise ValueError(censoring_refusal(function.__name__))
+        return function(*args, **arguments)
+
+    return cast(F, sampler)
+
+
+def censoring_refusal(name: str) -> str:
+    able = ", ".join(names_of(lambda each: each.takes("upper")))
+    return f"{name} takes no censored rows (upper=). These models do: {able}."
 
 
 def lookup(name: str) -> Sampler:

@@ -64,6 +64,8 @@ class Resampler:
     weak: WeakAxes | None
     influence: Float[Array, "n shocks"] | None
     options: Options = static()
+    by_shares: Float[Array, "nodes n"] | None = None
+    """The slopes of g in the weights, through the shares of censored rows."""
 
     @property
     def x_key(self) -> Key | None:
@@ -87,6 +89,8 @@ class Resampler:
             normals = randomness.bulk_normal(self.keys.shock, ids, count + len(g), g.dtype)
             shocks = self._shocks(normals[:count], weights)
             g = g + self.sensitivity(shocks, normals[count:])
+        if self.by_shares is not None:
+            g = g + product(self.by_shares, weights - self.weighting.weight[:, None])
         g = made_increasing(lookup(g, _first_at_level(self.log_odds)), self.log_odds > 0)
         return Resampled(materialize(g), weights, shocks)
 

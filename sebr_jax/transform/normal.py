@@ -51,6 +51,7 @@ class Mirrored(NamedTuple):
     @classmethod
     def of(cls, a: Array, b: Array) -> "Mirrored":
         far, edge = xp.minimum(a, -b), xp.minimum(b, -a)
+        edge = xp.where(edge == math.inf, 2 * _FARTHEST, edge)  # open at both ends
         high = xp.maximum(edge, -_FARTHEST)
         squeeze = xp.maximum(edge / -_FARTHEST, 1)
         low = xp.maximum(high + (far - edge) * squeeze, -2 * _FARTHEST)
@@ -67,6 +68,15 @@ def truncated_quantile(u: Array, a: Array, b: Array) -> Array:
     level = (1 - side.sign) / 2 + side.sign * u
     w = special.ndtri(below + level * (cdf(side.high) - below))
     return side.back(xp.clip(w, side.low, side.high))
+
+
+def truncated_cdf(t: Array, a: Array, b: Array) -> Array:
+    """P(Z ≤ t | a < Z ≤ b)."""
+    side = Mirrored.of(*(xp.where(xp.abs(end) < FAR / 2, end, end * math.inf) for end in (a, b)))
+    w = xp.clip(side.high + (side.sign * t - side.edge) * side.squeeze, side.low, side.high)
+    below = cdf(side.low)
+    share = special.safe_ratio(cdf(w) - below, cdf(side.high) - below)
+    return xp.where(t >= b, 1, xp.where(t <= a, 0, (1 - side.sign) / 2 + side.sign * share))
 
 
 def truncated_moments(a: Array, b: Array) -> tuple[Array, Array]:

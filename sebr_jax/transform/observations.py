@@ -13,6 +13,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import compiled, is_traced, namespace, widen, xp
 from sebr_jax.core.typing import Array, Bool, Data, Float
 from sebr_jax.core.weighting import Weighting
+from sebr_jax.transform.limits import as_ends, ends_are_valid
 
 LEAST_ROWS = 3
 """An intercept, a slope and a scale."""
@@ -29,6 +30,8 @@ class Observations:
     weighting: Weighting
     ok: Bool[Array, ""]
     """Under a trace nothing can raise, so this carries the verdict of the checks."""
+    upper: Float[Array, " n"] | None = None
+    """Where rows are censored, each lies between its y and this."""
 
 
 class DataSet(NamedTuple):
@@ -64,6 +67,7 @@ class DataSet(NamedTuple):
         observations = dataclasses.replace(
             self.observations,
             y=pad_rows(self.observations.y, size),
+            upper=jax.tree.map(lambda ends: pad_rows(ends, size), self.observations.upper),
             weighting=dataclasses.replace(self.weighting, weight=weight),
         )
         covariates = {name: pad_rows(each, size) for name, each in self.covariates.items()}
@@ -71,7 +75,11 @@ class DataSet(NamedTuple):
 
 
 def read_data(
-    covariates: Mapping[str, Data], y: Data, weights: Data = None, sampling_weights: Data = None
+    covariates: Mapping[str, Data],
+    y: Data,
+    weights: Data = None,
+    sampling_weights: Data = None,
+    upper: Data = None,
 ) -> DataSet:
     """Check all rows that count. Concrete weights drop the others; traced ones mask them."""
     matrices = {name: checks.as_regression_data(X, y, name)[0] for name, X in covariates.items()}
@@ -81,13 +89,25 @@ def read_data(
     weighting, ok = _read_weights(y, values, weights, sampling_weights, dtype)
     for name, matrix in matrices.items():
         checks.require_finite(matrix, name, names[name], absent=~weighting.present)
-    checks.require_finite(values, "y", absent=~weighting.present)
+    ends = None
+    if upper is not None:
+        checks.warn_if_shuffled(upper, y, "upper")
+        lower, ends = as_ends(values, upper)
+        ok = ok & ends_are_valid(lower, ends, weighting.present)
+        all_exact = (
+            not is_traced(lower, ends, weighting) and (lower == ends)[weighting.present].all()
+        )
+        values, ends = (values, None) if all_exact else (lower, ends)
+    if ends is None:
+        checks.require_finite(values, "y", absent=~weighting.present)
 
     if is_traced(weighting) or not weighting.present.all():
-        matrices, values = _rows_in_use((matrices, values), weighting.present)
+        matrices, values, ends = _rows_in_use((matrices, values, ends), weighting.present)
         if not is_traced(weighting):
             weighting = dataclasses.replace(weighting, weight=weighting.weight[weighting.present])
-    _check_response(values, weighting, dtype)
+    _check_response(values, ends, weighting, dtype)
+    if ends is not None:
+        return DataSet(matrices, names, Observations(values, weighting, ok, ends), dtype)
     ok = ok & namespace(values).isfinite(values).all() & (values.min() < values.max())
     return DataSet(matrices, names, Observations(values, weighting, ok), dtype)
 
@@ -104,11 +124,19 @@ def _masked(arrays: Any, present: Array) -> Any:
     return jax.tree.map(lambda each: each[rows], arrays)
 
 
-def _check_response(y: Any, weighting: Weighting, dtype: Any) -> None:
+def _check_response(y: Any, upper: Any, weighting: Weighting, dtype: Any) -> None:
     if weighting.binary and len(y) < LEAST_ROWS:
         raise ValueError(f"y has {len(y)} values; a fit needs at least {LEAST_ROWS}.")
-    if is_traced(y):
+    if is_traced(y, upper):
         return
+    if upper is not None:
+        limits = np.concatenate([y, upper])
+        y = limits[np.isfinite(limits)]
+        if y.min() == y.max():
+            raise ValueError(
+                f"Every value and limit of y is {y[0]:g}, so the rows say only on which side of it "
+                "they lie. Pass that as a response of 0 and 1, without `upper`."
+            )
     if y.min() == y.max():
         raise ValueError(f"y is constant (always {y[0]:g}), so there is nothing to regress.")
     checks.warn_if_unrepresentable(y, dtype)

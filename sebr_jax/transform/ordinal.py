@@ -4,7 +4,7 @@ It is concave in the cuts c and in μ, and uses only the ranks, so Newton's meth
 pilot that converges in a few steps however skewed the covariates are.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +15,16 @@ from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.core.weighting import gram
 from sebr_jax.transform import normal
-from sebr_jax.transform.nodes import num_nodes, spread_knots
+from sebr_jax.transform.nodes import REFINED_NODES, num_nodes, spread_knots
 from sebr_jax.transform.response import Response
+from sebr_jax.transform.spans import Spans, Sums, choose_borders, likelihood_sums
 
 _FREEDOM_PER_CUT, _LEAST_CUTS = 3, 3
 """Each cut takes a degree of freedom. With finer cells they overfit when p is near n."""
 _NARROWEST_CELL = 0.003
 """In normal scores. A narrower cell says almost nothing, and float32 cannot resolve it."""
+_OPEN_ROW = 0.2
+"""What a row that is open on one side is worth toward the number of cuts."""
 _DAMPING = 1e-6
 """Keeps a cut that falls in a gap, where ℓ is flat, from being singular."""
 
@@ -33,6 +36,8 @@ class Cells(NamedTuple):
     """Φ⁻¹ of their share of the weight."""
     used: Bool[Array, " cuts"]
     """Those that are used come first."""
+    pseudo_rows: Float[Array, " cuts-1"] | None = None
+    """Only where rows are censored; a border then counts the innermost sets below it."""
 
     @classmethod
     def of(cls, response: Response, freedom: Array) -> "Cells":
@@ -48,9 +53,31 @@ class Cells(NamedTuple):
         kept, used = _evenly(candidate, most)
         return cls(xp.where(used, border[kept], len(weight)), xp.where(used, score[kept], 0), used)
 
+    @classmethod
+    def of_censored(
+        cls, response: Response, most: Array | int = REFINED_NODES
+    ) -> tuple["Cells", Spans]:
+        assert response.censored is not None
+        sets = response.censored.sets
+        border, used = choose_borders(sets, most, _NARROWEST_CELL)
+        spans = Spans.of(sets, border)
+        pseudo_rows = spans.pseudo_rows(used, response.weighting.weight)
+        return cls(border, sets.scores[border], used, pseudo_rows), spans
+
     def of_rows(self, position: Int[Array, " n"]) -> Int[Array, " n"]:
         """The number of the cell of the rows at these positions."""
         return xp.searchsorted(self.border, position, side="right").astype(np.int32)
+
+
+def cells_and_rows(response: Response, freedom: Array) -> tuple[Cells, Any]:
+    """The cells, and where each row lies: the number of its cell, or if censored its `Spans`."""
+    if response.censored is None:
+        cells = Cells.of(response, freedom)
+        return cells, cells.of_rows(response.position)
+    bounds = response.bounds
+    closed = response.weighting.mean(~(bounds.open_below | bounds.open_above))
+    cuts = xp.floor(freedom * (closed + (1 - closed) * _OPEN_ROW) / _FREEDOM_PER_CUT)
+    return Cells.of_censored(response, xp.maximum(cuts, _LEAST_CUTS))
 
 
 def _borders(response: Response) -> Int[Array, " cuts"]:
@@ -77,9 +104,18 @@ def cell_edges(used: Bool[Array, " cuts"], cuts: Array) -> Float[Array, " cuts+2
     return xp.concatenate([-far, xp.where(used, cuts, far), far])
 
 
-def row_intervals(cells: Cells, cuts: Array, cell: Int[Array, " n"], loc: Array) -> normal.Interval:
-    edges = cell_edges(cells.used, cuts)
-    return normal.Interval.of(edges[cell] - loc, edges[cell + 1] - loc)
+def row_limits(edges: Array, cell: Int[Array, " n"] | Spans) -> tuple[Array, Array]:
+    """Values at the edges of the cells, read at each row's two limits."""
+    return cell.limits(edges) if isinstance(cell, Spans) else (edges[cell], edges[cell + 1])
+
+
+def row_intervals(cells: Cells, cuts: Array, cell: Array | Spans, loc: Array) -> normal.Interval:
+    lower, upper = row_limits(cell_edges(cells.used, cuts), cell)
+    return normal.Interval.of(lower - loc, upper - loc)
+
+
+def damped(among_cuts: Float[Array, "cuts cuts"], used: Bool[Array, " cuts"]) -> Array:
+    return among_cuts + xp.diag(xp.where(used, _DAMPING, 1).astype(among_cuts.dtype))
 
 
 class Curvature(NamedTuple):
@@ -98,6 +134,10 @@ def curvature(
     cells: Cells, cuts: Array, theta: Array, X: Float[Array, "n p"], cell: Array, weight: Array
 ) -> Curvature:
     """For μ = Xθ."""
+    if isinstance(cell, Spans):
+        loc, edges = X @ theta, cell_edges(cells.used, cuts)
+        sums = likelihood_sums(edges, cells.pseudo_rows, cell, X, loc, xp.ones_like(loc), weight)
+        return _profiled(sums._replace(among_cuts=damped(sums.among_cuts, cells.used)))
     size = len(cuts) + 2
 
     def block(X: Array, cell: Array, weight: Array) -> tuple[Array, ...]:
@@ -122,6 +162,11 @@ def curvature(
     cut_gradient = (at_b[:-1] - at_a[1:]) * cells.used
     diagonal = by_b[:-1] + by_a[1:] + link[:-1] + link[1:] + xp.where(cells.used, _DAMPING, 1)
     among_cuts = xp.diag(diagonal) - xp.diag(link[1:-1], 1) - xp.diag(link[1:-1], -1)
+    return _profiled(Sums(value, gradient, information, cross, cut_gradient, among_cuts))
+
+
+def _profiled(sums: Sums) -> Curvature:
+    value, gradient, information, cross, cut_gradient, among_cuts = sums
     solved = linalg.solve_positive(among_cuts, xp.column_stack([cut_gradient, cross]))
     own_move, follow = solved[:, 0], solved[:, 1:]
     return Curvature(

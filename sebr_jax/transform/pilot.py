@@ -12,6 +12,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.latent import Latent, NormalLatent, Truncatable, UnitNormalLatent
 from sebr_jax.transform.lattice import unit_mixture
+from sebr_jax.transform.redistribution import Guess
 from sebr_jax.transform.response import Response
 from sebr_jax.transform.shocks import Shocks
 from sebr_jax.transform.table import Mixture, Table
@@ -36,6 +37,8 @@ class Pilot:
     reports: dict[str, Array] = dataclasses.field(default_factory=dict)
     pool: bool = static(default=True)
     """Whether a tied row that counts w times gives the mean of w draws of z, or else one draw."""
+    guess: Guess | None = None
+    """Its own g, which with censored rows saves a search for it."""
 
 
 def mixture(response: Response, latent: Latent) -> Mixture:

@@ -16,6 +16,7 @@ from sebr_jax.transform.intervals import Intervals
 from sebr_jax.transform.latent import NormalLatent
 from sebr_jax.transform.nodes import Places
 from sebr_jax.transform.pilot import Pilot, mixture
+from sebr_jax.transform.redistribution import Redistribution
 from sebr_jax.transform.resampling import (
     Inversion,
     Neighborhood,
@@ -35,6 +36,8 @@ class Planned(NamedTuple):
     estimate: Estimate
     places: Places
     """Of the rows; for an interval, its middle."""
+    response: Response
+    """With the F_Y that the pilot gives censored rows."""
 
 
 def takes_shortcut(num_rows: int, weighting: Weighting, options: Options) -> bool:
@@ -49,7 +52,11 @@ def plan_draws(
     key: Key, response: Response, pilot: Pilot, options: Options, summaries: bool = False
 ) -> Planned:
     """`summaries` says that the step can start from them."""
-    weighting = response.weighting
+    weighting, spread = response.weighting, None
+    if response.censored is not None:
+        assert isinstance(pilot.ties, NormalLatent) and pilot.shocks is not None
+        spread = Redistribution.of(response, pilot.ties, pilot.shocks.loc, pilot.guess)
+        response = spread.settled(response)
     estimate = Estimate.of(response, mixture(response, pilot.latent))
     at_knots = Places.of(estimate.g, estimate.nodes)
     intervals = None
@@ -67,10 +74,13 @@ def plan_draws(
         borders = response.marginal.position[estimate.chosen]
         few = thinning.thin(response, xp.concatenate([borders, borders + 1]))
         law, shocks = few.take((pilot.latent, pilot.shocks.loc))
-        rows = _Rows(few.position, few.weighting, law, shocks)
+        rows = _Rows(few.position, few.weighting, law, shocks, spread)
         resampler = _resampler(key, response, estimate, pilot, rows, options)[0]
         return Planned(
-            Shortcut.of(resampler, intervals, pilot.shocks.absorbed, weighting), estimate, places
+            Shortcut.of(resampler, intervals, pilot.shocks.absorbed, weighting),
+            estimate,
+            places,
+            response,
         )
 
     rows = _Rows(
@@ -78,6 +88,7 @@ def plan_draws(
         weighting,
         pilot.latent,
         None if pilot.shocks is None else pilot.shocks.loc,
+        spread,
     )
     resampler, covariance = _resampler(key, response, estimate, pilot, rows, options)
     inflation = xp.ones((), estimate.g.dtype)
@@ -85,7 +96,9 @@ def plan_draws(
         inflation = _inflation(
             covariance, intervals, estimate.nodes, pilot.shocks.absorbed, weighting
         )
-    return Planned(Bootstrap(resampler, places, intervals, inflation, pilot.pool), estimate, places)
+    return Planned(
+        Bootstrap(resampler, places, intervals, inflation, pilot.pool), estimate, places, response
+    )
 
 
 class _Rows(NamedTuple):
@@ -95,6 +108,7 @@ class _Rows(NamedTuple):
     weighting: Weighting
     latent: NormalLatent
     shocks: Array | None
+    spread: Redistribution | None
 
 
 def _resampler(
@@ -103,7 +117,12 @@ def _resampler(
     """And the covariance of its draws of g, where the pilot has shocks."""
     weight, chosen, nodes = rows.weighting.weight, estimate.chosen, estimate.nodes
     cdf: Shares | PublishedCdf
-    if options.refined:
+    censored = by_shares = None
+    if rows.spread is not None:
+        numbers = response.order[rows.position]
+        censored = rows.spread.at_nodes(response, chosen, numbers, weight, rows.shocks)
+        cdf = Shares.from_above(censored.above, response.marginal.log_odds[chosen] > 0)
+    elif options.refined:
         cdf = Shares.of_y(response, chosen, rows.position)
     else:
         cdf = PublishedCdf(response.order, response.marginal.position[chosen], rows.weighting.total)
@@ -111,10 +130,12 @@ def _resampler(
     sensitivity = covariance = None
     if isinstance(cdf, Shares) and rows.shocks is not None and not options.fixed_g:
         near = Neighborhood.of(rows.latent, weight, nodes, cdf.upper)
-        sensitivity, covariance = (
-            Sensitivity.of(near, rows.shocks),
-            covariance_of_g(cdf, near, weight),
-        )
+        sensitivity = Sensitivity.of(near, rows.shocks)
+        if censored is not None:
+            by_shares = censored.by_weights / near.density[:, None]
+            to_shocks = sensitivity.to_shocks + censored.by_shocks / near.density[:, None]
+            sensitivity = Sensitivity(to_shocks, sensitivity.own_sd)
+        covariance = covariance_of_g(cdf, near, weight, by_shares)
         solve = None if options.fixed_x else NewtonStep.of(cdf, near, weight, nodes)
     if solve is None and not options.fixed_g:
         solve = Inversion(Table.of(rows.latent, weight), cdf)
@@ -130,6 +151,7 @@ def _resampler(
         weak=None if pilot.shocks is None else pilot.shocks.weak,
         influence=None if pilot.shocks is None else pilot.shocks.influence,
         options=options,
+        by_shares=by_shares,
     )
     return resampler, covariance
 

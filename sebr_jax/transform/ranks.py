@@ -47,7 +47,7 @@ class RowBounds:
 
     @property
     def is_interval(self) -> Bool[Array, " n"]:
-        return self.lower < self.upper
+        return (self.lower < self.upper) | self.open_below | self.open_above
 
     def limits(self, knots: Float[Array, " knots"]) -> tuple[Array, Array]:
         """The limits (g(y−), g(y)] of z in each row."""

@@ -37,7 +37,10 @@ class Shares:
         share_above = marginal.share_above[chosen, None]
         ahead = (position - marginal.position[chosen, None]).astype(share_above.dtype)
         above = xp.clip(ahead + share_above, 0, 1)
-        upper = marginal.log_odds[chosen] > 0
+        return cls.from_above(above, marginal.log_odds[chosen] > 0)
+
+    @classmethod
+    def from_above(cls, above: Float[Array, "nodes n"], upper: Bool[Array, " nodes"]) -> "Shares":
         return cls(xp.where(upper[:, None], above, 1 - above), upper)
 
     def log_odds(self, weights: Float[Array, "n draws"]) -> Float[Array, "nodes draws"]:
@@ -131,10 +134,14 @@ class Sensitivity:
         return product(self.to_shocks, shocks) + self.own_sd[:, None] * normals
 
 
-def covariance_of_g(cdf: Shares, near: Neighborhood, weight: Array) -> Float[Array, "nodes nodes"]:
+def covariance_of_g(
+    cdf: Shares, near: Neighborhood, weight: Array, by_shares: Array | None = None
+) -> Float[Array, "nodes nodes"]:
     """Over the bootstrap's draws, to first order."""
     sign = special.sign_of(~cdf.upper, weight.dtype)
     influence = (cdf.shares - near.tails) * (sign / near.density)[:, None]
+    if by_shares is not None:
+        influence = influence + by_shares
     return product(influence * weight, influence.T)
 
 

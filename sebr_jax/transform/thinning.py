@@ -29,7 +29,7 @@ class Thinned(NamedTuple):
 
 def thin(response: Response, borders: Int[Array, " borders"]) -> Thinned:
     """No run crosses one of the `borders`, which are positions in the order of y."""
-    n = response.marginal.position[-1] + 1
+    n = response.weighting.present.sum(dtype=np.int32)
     even = (n * np.linspace(0, 1, _EVEN_GROUPS + 1)).astype(np.int32)
     steps = np.arange(_TAIL_GROUPS)
     tail = xp.maximum((n / 100) ** (steps / _TAIL_GROUPS), steps + 1).astype(np.int32)

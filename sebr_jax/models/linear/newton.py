@@ -4,7 +4,7 @@ With T = Var(xᵀθ), the prior is (1 + T)^(−(p + 1)/2): flat in the slopes an
 variance is fixed. A prior flat in θ itself would lengthen θ by about p/n.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,7 +49,8 @@ class Prior(NamedTuple):
 
 class Rows(NamedTuple):
     X: Float[Array, "n p"]
-    cell: Int[Array, " n"]
+    cell: Any
+    """The number of each row's cell, or the `Spans` of censored rows."""
     weight: Float[Array, " n"]
 
 

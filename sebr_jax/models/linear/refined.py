@@ -1,7 +1,7 @@
 """The refined pilot of a linear model: an ordinal probit fit, with its posterior as the shocks."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from sebr_jax.models.linear.newton import Mode, Prior, Rows
 from sebr_jax.models.linear.weak_axes import weak_axes
 from sebr_jax.transform import thinning
 from sebr_jax.transform.latent import UnitNormalLatent
-from sebr_jax.transform.ordinal import Cells, row_intervals
+from sebr_jax.transform.ordinal import Cells, cells_and_rows, row_intervals, row_limits
 from sebr_jax.transform.pilot import Pilot
+from sebr_jax.transform.redistribution import Guess
 from sebr_jax.transform.response import Response
 from sebr_jax.transform.shocks import Shocks
 
@@ -35,13 +36,13 @@ class Covariates(NamedTuple):
 def refined_pilot(response: Response, covariates: Covariates, psi: Array) -> Pilot:
     """Its state is the variance of xᵀθ."""
     weighting = response.weighting
-    few, cells, tamed, separating, rank = _set_up(response, covariates)
+    few, cells, cell, tamed, separating, rank = _set_up(response, covariates)
 
     def prior_with(bounded: Array) -> Prior:
         return _prior(tamed, bounded, rank, weighting.total / psi)
 
     prior = prior_with(xp.zeros_like(separating))
-    rows = Rows(tamed.X, cells.of_rows(response.position), weighting.weight)
+    rows = Rows(tamed.X, cell, weighting.weight)
     log_odds = response.bounds.middle(response.marginal.log_odds)
     if few is None:
         start = newton.first_guess(cells, rows, tamed.pull, log_odds, prior)
@@ -69,12 +70,13 @@ def refined_pilot(response: Response, covariates: Covariates, psi: Array) -> Pil
         "separated": separating | _leading_columns(flat, tamed),
     }
     law, centered = UnitNormalLatent(loc, xp.ones_like(loc)), weighting.center(loc)[1]
-    return Pilot(law, law, shocks, state=centered @ centered / weighting.total, reports=reports)
+    signal, own_g = centered @ centered / weighting.total, Guess(cells.score, mode.cuts, cells.used)
+    return Pilot(law, law, shocks, state=signal, reports=reports, guess=own_g)
 
 
 def _set_up(
     response: Response, covariates: Covariates
-) -> tuple[thinning.Thinned | None, Cells, robust.Tamed, Array, Array]:
+) -> tuple[thinning.Thinned | None, Cells, Any, robust.Tamed, Array, Array]:
     n = response.weighting.total
     rank = xp.round(
         response.weighting.weight
@@ -84,11 +86,11 @@ def _set_up(
             covariates.plain.shape[1],
         )
     )
-    cells = Cells.of(response, freedom=n - 1 - rank)
+    cells, cell = cells_and_rows(response, freedom=n - 1 - rank)
     few = thinning.thin(response, cells.border) if len(response.order) > thinning.LARGE else None
     tamed = robust.tame(covariates.plain, response, few, covariates.slack)
     separating = robust.separating_columns(covariates.plain, response, few)
-    return few, cells, tamed, separating, rank
+    return few, cells, cell, tamed, separating, rank
 
 
 def _mode(
@@ -138,6 +140,6 @@ def _leading_columns(directions: Float[Array, "p weak"], tamed: robust.Tamed) ->
 def _scores(cells: Cells, rows: Rows, mode: Mode) -> Float[Array, "n p"]:
     """Each row's gradient in θ, with the cuts following."""
     z = row_intervals(cells, mode.cuts, rows.cell, rows.X @ mode.theta)
-    follow = xp.pad(mode.curvature.follow, ((1, 1), (0, 0)))
-    by_cuts = z.at_b[:, None] * follow[rows.cell + 1] - z.at_a[:, None] * follow[rows.cell]
+    at_lower, at_upper = row_limits(xp.pad(mode.curvature.follow, ((1, 1), (0, 0))), rows.cell)
+    by_cuts = z.at_b[:, None] * at_upper - z.at_a[:, None] * at_lower
     return xp.where(rows.weight[:, None] > 0, z.mean[:, None] * rows.X + by_cuts, 0)

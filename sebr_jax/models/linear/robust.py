@@ -10,6 +10,7 @@ from sebr_jax.core.columns import gram_root
 from sebr_jax.core.sums import column_medians
 from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.transform.censoring import Censoring
 from sebr_jax.transform.response import Response
 from sebr_jax.transform.thinning import Thinned
 
@@ -80,6 +81,8 @@ def separating_columns(
     def among(rows: Array, present: Array) -> Array:
         X, value = columns[rows], response.bounds.lower[rows]
         both = xp.concatenate([X, -X], axis=1)
+        if response.censored is not None:
+            return _ordered_where_known(both, present, response.censored.sets, rows)
         highest = special.running_max(xp.where(present[:, None], both, -np.inf))
         lowest = -special.running_max(xp.where(present[:, None], -both, -np.inf)[::-1])[::-1]
         ordered = ((highest[:-1] <= lowest[1:]) | (value[1:] == value[:-1])[:, None]).all(axis=0)
@@ -93,3 +96,12 @@ def separating_columns(
         return among_all(xp.ones(columns.shape[1], bool))
     suspects = among(few.rows, response.weighting.present[few.rows])
     return flow.if_any(suspects, among_all, suspects)
+
+
+def _ordered_where_known(both: Array, present: Array, sets: Censoring, rows: Array) -> Array:
+    """For censored rows: whether no row has a smaller x than one that lies wholly below it."""
+    order = xp.argsort(sets.past[rows])
+    highest = special.running_max(xp.where(present[:, None], both, -np.inf)[order])
+    below = xp.searchsorted(sets.past[rows][order], sets.first[rows], side="right")
+    ordered = (highest[below - 1] <= both) | ((below == 0) | ~present)[:, None]
+    return ordered.all(axis=0).reshape(2, -1).any(axis=0)

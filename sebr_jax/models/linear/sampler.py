@@ -20,6 +20,7 @@ def sblm(
     X: Data,
     y: Data,
     *,
+    upper: Data = None,
     weights: Data = None,
     sampling_weights: Data = None,
     num_draws: int = 1000,
@@ -38,6 +39,8 @@ def sblm(
         key: A JAX key of either kind, or an int.
         X: Covariates, (n, p) with p < n − 1. An intercept is always included.
         y: The response, (n,). Only its ranks affect θ.
+        upper: For censored rows, (n,): row i lies above y[i] and at or below upper[i]. Equal ends
+            are exact, upper=inf is right-censored, and y=-inf is left-censored.
         weights: How many times each row counts, (n,). A row of weight 0 is absent.
         sampling_weights: A survey's weights, (n,), whose scale does not matter.
         num_draws: Draws kept.

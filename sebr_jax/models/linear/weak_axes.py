@@ -14,7 +14,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.models.linear.newton import Mode, Rows
 from sebr_jax.transform import normal
-from sebr_jax.transform.ordinal import Cells, cell_edges
+from sebr_jax.transform.ordinal import Cells, cell_edges, row_limits
 from sebr_jax.transform.shocks import SCORES, WeakAxes
 
 _LEAST_PRIOR_SHARE = 0.02
@@ -79,7 +79,8 @@ def _log_likelihood(cells: Cells, rows: Rows, mode: Mode, direction: Array, t: A
 
     def block(X: Array, cell: Array, weight: Array) -> Array:
         loc = (X @ mode.theta)[:, None] + (X @ direction)[:, None] * t
-        log_mass = normal.log_mass(edges[cell] - loc, edges[cell + 1] - loc)
+        lower, upper = row_limits(edges, cell)
+        log_mass = normal.log_mass(lower - loc, upper - loc)
         # Far out, the cuts may cross.
         return weight @ xp.where(log_mass > -normal.FAR, log_mass, -normal.FAR)
 

@@ -56,7 +56,10 @@ def screened(
     most = int(rows / math.log(rows)) if weighting.binary else rows
     width = min(num_screened or most, p, rows)
     place = response.bounds.lower[:, None].astype(basis.dtype)
-    correlation = abs(_centered_ranks(place, weighting)[:, 0] @ _centered_ranks(basis, weighting))
+    ranks = _centered_ranks(place, weighting)[:, 0]
+    if response.censored is not None:
+        ranks = weighting.center(response.censored.sets.middle_levels)[1]
+    correlation = abs(ranks @ _centered_ranks(basis, weighting))
     best = xp.argsort(-correlation, stable=True)[:width]
     in_place = xp.argsort(xp.where(np.arange(width) < count, best, p))
     chosen = (basis[:, best] * (np.arange(width) < count))[:, in_place]

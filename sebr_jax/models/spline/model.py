@@ -11,6 +11,7 @@ from sebr_jax.core.typing import Array, Bool, Float, Key
 from sebr_jax.models.design import Design
 from sebr_jax.models.protocol import Draw, Fitted, Traits
 from sebr_jax.models.spline.basis import spline_basis
+from sebr_jax.models.spline.censored import censored_spline_pilot
 from sebr_jax.models.spline.pilot import spline_pilot
 from sebr_jax.models.spline.step import SplineStep
 from sebr_jax.posterior.fit import Posterior
@@ -52,9 +53,10 @@ class SplineModel:
         return cls(design, smoothing, sample_smoothing=psi is None)
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
-        return spline_pilot(
-            response, self.design.basis, self.step(self.smoothing, options), options
-        )
+        step = self.step(self.smoothing, options)
+        if response.censored is not None:
+            return censored_spline_pilot(response, self.design.basis, step)
+        return spline_pilot(response, self.design.basis, step, options)
 
     def state_given(self, z: Array) -> Array:
         return self.smoothing

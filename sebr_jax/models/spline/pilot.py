@@ -12,7 +12,7 @@ from sebr_jax.transform.latent import NormalLatent
 from sebr_jax.transform.pilot import MAX_PASSES, Pilot, iterate
 from sebr_jax.transform.response import Response
 
-_LOG_PSI = np.linspace(-9, 16, 100)
+LOG_PSI = np.linspace(-9, 16, 100)
 """From a straight line to no penalty at all."""
 _LEAST_MISFIT = 1e-5
 """As a share of the total; float32 cannot find a smaller difference."""
@@ -22,7 +22,7 @@ def typical_psi(step: SplineStep, z: Array, hidden: Array | float = 0.0) -> Arra
     """exp E[log ψ | z], on a grid. `hidden` is the sum of squares that tied rows leave out of z."""
     if not step.sample_psi:
         return step.psi
-    log_psi = _LOG_PSI.astype(z.dtype)
+    log_psi = LOG_PSI.astype(z.dtype)
     psi, sizes = xp.exp(log_psi)[:, None], step.sizes[1:]
     centered = step.weighting.center(z)[1]
     squares = (centered @ step.basis) ** 2

@@ -13,6 +13,7 @@ def sbsm(
     y: Data,
     *,
     num_basis: int = 20,
+    upper: Data = None,
     weights: Data = None,
     num_draws: int = 1000,
     num_warmup: int = 100,

@@ -1,0 +1,136 @@
+"""The knots of g when rows are censored.
+
+As ever, a value seen once is a knot in the middle of its jump, and a tie is two. A limit is a knot
+where it bounds a set or parts two rows, as the edge of a bracket does. Any other limit says only
+that its row lies beyond a neighbouring knot.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sebr_jax.core.records import record
+from sebr_jax.core.special import running_max
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Bool, Float, Int
+from sebr_jax.transform.censoring import Censoring, Ends, log_odds_at, where_true
+from sebr_jax.transform.nodes import Places
+from sebr_jax.transform.ranks import Marginal, RowBounds
+
+_LEAST_SHARED = 3
+"""An outermost limit that so many rows share is the end of a bracket, and bounds y."""
+
+
+@record
+class Censored:
+    sets: Censoring
+    knots: Places
+    """Each knot's set, and how far through it the knot stands."""
+    open_ended: Bool[Array, " 2"]
+    """Whether the lowest and the highest set have no end, so that the data do not reach y's tail."""
+    beyond: Bool[Array, " 2"]
+    """Whether those sets are intervals, which lie beyond the knots."""
+    bracket_ends: Float[Array, " 2"]
+    """Their outer ends where those bound y, and else infinite."""
+
+
+class _Sets(NamedTuple):
+    low: Array
+    high: Array
+    copies: Int[Array, " sets"]
+    """How many rows have exactly this value; 0 for an interval."""
+    limit: Array
+    has_limit: Bool[Array, " sets"]
+    """The knot, if any, at the edge below each set."""
+
+    @classmethod
+    def of(cls, ends: Ends, sets: Censoring, exact: Array) -> "_Sets":
+        at = where_true(ends.opens, len(exact))
+        low, high = ends.value[at], ends.value[at + 1]
+        copies = ends.covering(exact.astype(np.int32), at)
+        is_value, number = copies > 0, xp.arange(len(at))
+        after_value, previous = xp.roll(is_value, 1), xp.roll(high, 1)
+        # Between two sets come some upper ends, and then some lower ends.
+        last_upper = running_max(xp.arange(len(ends.row), dtype=np.int32) * ~ends.is_lower)[at]
+        parts_rows = ~ends.is_exact[last_upper] & ~ends.is_exact[last_upper + 1]
+        between = (ends.value[last_upper] + ends.value[last_upper + 1]) / 2
+        limit = xp.where(is_value == after_value, between, xp.where(is_value, previous, low))
+        repeats = (is_value & (limit == low)) | (after_value & (limit == previous))
+        wanted = (parts_rows | ~is_value | ~after_value) & ~repeats
+        return cls(low, high, copies, limit, wanted & (number > 0) & (number < sets.count))
+
+
+class Ranked(NamedTuple):
+    knots: Float[Array, " knots"]
+    marginal: Marginal
+    bounds: RowBounds
+    censored: Censored
+
+
+def rank_censored(ends: Ends, sets: Censoring, exact: Array, weight: Array) -> Ranked:
+    """A marginal's positions count the exact rows and the limits that are knots."""
+    n, exact = len(exact), exact & (weight > 0)
+    each = _Sets.of(ends, sets, exact)
+    number = xp.arange(len(each.low), dtype=np.int32)
+    used, is_last = number < sets.count, number == sets.count - 1
+    tie = used & (each.copies > 1)
+    # Each set has three slots: the limit below it, its value, and its value again if it is a tie.
+    filled = xp.stack([each.has_limit, used & (each.copies > 0), tie], axis=1)
+    slots = where_true(filled.ravel(), 2 * n)
+
+    def at_knots(*by_slot: Array) -> Array:
+        return xp.stack(by_slot, axis=1).ravel()[slots]
+
+    half_a_row = 1 / (2 * xp.maximum(sets.mass * weight.sum(), 2))
+    zero = xp.zeros_like(half_a_row)
+    places = Places(
+        cell=at_knots(number, number, number + ~is_last),
+        fraction=at_knots(
+            zero, xp.where(tie, half_a_row * (number == 0), 0.5), (1 - half_a_row) * is_last
+        ),
+    )
+    rows_to = xp.cumsum((each.has_limit + each.copies) * used, dtype=np.int32)
+    start = rows_to - each.copies
+    marginal = Marginal(
+        position=at_knots(start - 1, start, rows_to - 1),
+        share_above=1 - places.fraction,
+        log_odds=log_odds_at(places, sets.mass),
+        count=filled.sum(dtype=np.int32),
+    )
+    censored = _censored(ends, sets, each, places)
+    knots = at_knots(each.limit, each.low, each.low)
+    return Ranked(knots, marginal, _bounds(sets, filled, exact), censored)
+
+
+def _bounds(sets: Censoring, filled: Bool[Array, "sets 3"], exact: Array) -> RowBounds:
+    """An edge that has no knot is moved outward, to the value beside it."""
+    has_limit, _, tie = filled.T
+    before = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(filled.sum(axis=1), dtype=np.int32)])
+    first, past, last = sets.first, sets.past, before[-1] - 1
+    lower = before[first] - 1 + has_limit[first] + tie[first]
+    # With a tie on one side of an edge and no limit at it, the tie's own knot is the edge.
+    knotless = xp.append(xp.diff(before) == 0, True)
+    upper = before[past] - (tie[past - 1] | knotless[past])
+    once = exact & ~tie[first]
+    value = before[first] + has_limit[first]
+    return RowBounds(
+        lower=xp.clip(xp.where(exact, value, lower), 0, last),
+        upper=xp.clip(xp.where(once, value, upper), 0, last),
+        open_below=~once & (first == 0),
+        open_above=~once & (past == sets.count),
+    )
+
+
+def _censored(ends: Ends, sets: Censoring, each: _Sets, knots: Places) -> Censored:
+    last = xp.maximum(sets.count - 1, 0)
+    outer = xp.stack([each.low[0], each.high[last]])
+    beyond = xp.stack([each.copies[0], each.copies[last]]) == 0
+    shared = (ends.value == outer[:, None]).sum(axis=1) >= _LEAST_SHARED
+    far = xp.array([-np.inf, np.inf], outer.dtype)
+    return Censored(
+        sets=sets,
+        knots=knots,
+        open_ended=xp.isinf(outer),
+        beyond=beyond,
+        bracket_ends=xp.where(beyond & shared, outer, far),
+    )

@@ -1,0 +1,61 @@
+"""Read and check the two ends of censored rows."""
+
+from typing import Any
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.tracing import is_traced, namespace
+from sebr_jax.core.typing import Data
+
+
+def as_ends(y: Any, upper: Data) -> tuple[Any, Any]:
+    """Both as floats of one precision: the coarser, so that ends which were equal stay so."""
+    ends = checks.as_vector(upper, "upper")
+    checks.require_same_rows(ends, "upper", y, "y")
+    single = np.float32 in (y.dtype, ends.dtype)
+    return tuple(each.astype(np.float32 if single else float) for each in (y, ends))  # type: ignore[return-value]
+
+
+def ends_are_valid(y: Any, upper: Any, present: Any) -> Any:
+    """Raise at the first bad row, or under a trace give the verdict."""
+    numpy = namespace(y, upper, present)
+    absent = ~present
+    fix = "A row that is open below has y=-inf, and one that is open above has upper=inf."
+    rules = [
+        (y < np.inf, y, "y", fix),
+        (upper > -np.inf, upper, "upper", fix),
+        (y <= upper, y, "y", "That is above `upper`: a row's lower end may not exceed its upper."),
+    ]
+    ok = np.True_
+    for valid, *message in rules:
+        checks.require(valid | absent, *message)
+        ok = ok & numpy.all(valid | absent)
+    if not is_traced(y, upper, present):
+        _require_closed_rows(y[present], upper[present])
+    return ok
+
+
+def _require_closed_rows(y: np.ndarray, upper: np.ndarray) -> None:
+    for side, kind, is_open in (
+        ("above", "right", upper == np.inf),
+        ("below", "left", y == -np.inf),
+    ):
+        if is_open.all():
+            raise ValueError(
+                f"Every row is open {side} ({kind}-censored), so nothing says how far y goes or "
+                "which rows are greater. A fit needs some rows that are exact, or closed on that side."
+            )
+
+
+def count_kinds(y: Any, upper: Any, weight: Any) -> dict[str, Any]:
+    """The rows of each kind. One that is open on both sides counts as right-censored."""
+    right, exact = upper == np.inf, y == upper
+    left = (y == -np.inf) & ~right
+    kinds = {
+        "rows_exact": exact,
+        "rows_right_censored": right,
+        "rows_left_censored": left,
+        "rows_interval_censored": ~(exact | right | left),
+    }
+    return {name: (weight * each).sum() for name, each in kinds.items()}
