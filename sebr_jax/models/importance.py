@@ -60,7 +60,8 @@ def sir_adjust(key: Seed, fit: Fit, fraction: float = 0.3, *, num_prior_draws: i
         raise ValueError("This fit has been adjusted already; pass the unadjusted one.")
     if fit._proposal is None:
         raise ValueError(
-            f"sir_adjust needs a fit of sblm or sbsm without weights or censoring; this fit of {fit.model} is not one."
+            "sir_adjust needs a fit of sblm or sbsm without weights or censored rows; "
+            f"this fit of {fit.model} is not one."
         )
     fit._require_usable()
     if is_traced(fraction):
