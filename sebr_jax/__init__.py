@@ -9,8 +9,11 @@ import importlib
 # NumPyro, Optax and the extras are imported where they are used, to keep start-up short.
 from sebr_jax import baselines, plots, scores
 from sebr_jax.core.checks import FitWarning
+from sebr_jax.core.stacking import stack
 from sebr_jax.frames.formula import fit
-from sebr_jax.frames.result import Result, load
+from sebr_jax.frames.grouped import GroupedResult
+from sebr_jax.frames.loading import load
+from sebr_jax.frames.result import Result
 from sebr_jax.interop.storage import save
 from sebr_jax.models.bootstrap import bayesian_bootstrap, hierarchical_bootstrap
 from sebr_jax.models.custom import sample_transformation
@@ -32,6 +35,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FitWarning",
+    "GroupedResult",
     "Posterior",
     "Result",
     "baselines",
@@ -59,6 +63,7 @@ __all__ = [
     "scores",
     "simulate",
     "sir_adjust",
+    "stack",
 ]
 
 

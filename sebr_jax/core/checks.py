@@ -1,12 +1,14 @@
 """Turn what users pass into arrays and numbers, or say what is wrong with it."""
 
+import contextlib
 import itertools
 import math
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -27,8 +29,25 @@ class FitWarning(UserWarning):
     """The fit was returned, but something about it needs the user's attention."""
 
 
+_gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
+
+
+@contextlib.contextmanager
+def gathering_warnings() -> Iterator[list[str]]:
+    """List what `warn` would say. Unlike `warnings.catch_warnings`, this is safe in threads."""
+    messages: list[str] = []
+    token = _gathered.set(messages)
+    try:
+        yield messages
+    finally:
+        _gathered.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
+    if (messages := _gathered.get()) is not None:
+        messages.append(message)
+        return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):

@@ -26,6 +26,18 @@ class Rows(NamedTuple):
     index: "Index"
 
 
+@dataclass(frozen=True, eq=False)
+class RowWeights:
+    values: np.ndarray
+    argument: str
+    """How a sampler takes them: "weights" or "sampling_weights"."""
+    column: str | None
+    """None if they came as an array."""
+
+    def of(self, rows: np.ndarray) -> "RowWeights":
+        return RowWeights(self.values[rows], self.argument, self.column)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class FrameFit:
     posteriors: tuple[Any, ...]
@@ -33,6 +45,11 @@ class FrameFit:
     _encoding: "Encoding"
     _data: "DataFrame"
     num_dropped: int
+    _weights: RowWeights | None = None
+    """Of the rows of `_data`, so all positive."""
+    _options: dict[str, Any] | None = None
+    """With `_seed`, what a refit passes to the sampler. Files of format 1 have neither."""
+    _seed: int | None = None
 
     @property
     def posterior(self) -> Any:
@@ -102,3 +119,16 @@ class FrameFit:
         X = encoding.matrix(encoding.covariates, data, labels)
         y = encoding.y(data, labels) if with_response and len(data) else None
         return Rows(X=X, y=y, data=data, complete=complete, index=index)
+
+
+Label = tuple[Any, ...]
+"""A group's value in each of the columns that define the groups."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupFits:
+    _by: tuple[str, ...]
+    _fits: dict[Label, Any]
+    """A `FrameFit` for each group that has one."""
+    _failures: dict[Label, str]
+    _warnings: dict[Label, list[str]]

@@ -1,59 +1,110 @@
 """Fit any model from a formula and a data frame."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any, overload
 
-import numpy as np
-
-from sebr_jax.core import checks
-from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
+from sebr_jax.frames.grouped import GroupedResult
+from sebr_jax.frames.problem import Problem, check_parts, plain_options, plain_seed
 from sebr_jax.frames.result import Result
+from sebr_jax.frames.weighting import present_rows
 from sebr_jax.interop.extras import require
 from sebr_jax.models import registry
 
-if TYPE_CHECKING:
-    from sebr_jax.frames.encoding import Encoding
+
+@overload
+def fit(
+    formula: str,
+    frame: Any,
+    model: str = ...,
+    seed: Seed = ...,
+    *,
+    by: None = ...,
+    **options: Any,
+) -> Result: ...
 
 
-def fit(formula: str, frame: Any, model: str = "sblm", seed: Seed = 0, **options: Any) -> Result:
+@overload
+def fit(
+    formula: str,
+    frame: Any,
+    model: str = ...,
+    seed: Seed = ...,
+    *,
+    by: str | Sequence[str],
+    **options: Any,
+) -> GroupedResult: ...
+
+
+def fit(
+    formula: str,
+    frame: Any,
+    model: str = "sblm",
+    seed: Seed = 0,
+    *,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    by: str | Sequence[str] | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result | GroupedResult:
     """Fit a model to a pandas or Polars frame, in float64.
 
     Args:
         formula: Such as "wage ~ age + C(sector)" or "y ~ .". For `sbgp` the right side gives the
             locations, and after a bar a linear mean: "y ~ east + north | depth". The response
             may be a number, an ordered category, two labels, or a comparison such as I(y > 0).
+        frame: A data frame, or a dict of columns.
         model: The name of a sampler, or of a baseline.
+        seed: A JAX key of either kind, or an int.
+        weights: How many times each row counts, as a column's name or an array. A row of weight
+            0 is absent, whatever it holds.
+        sampling_weights: A survey's weights, whose scale does not matter, given in the same way.
+        by: One or more columns. Each group of rows that share their values gets its own fit.
+        executor: With `by`, a Dask `distributed.Client`, whose workers then fit the groups.
+        progress: Show a progress bar. By default only a fit with `by` does.
         **options: The sampler's own. For quantile regression, `tau` may list several levels.
+
+    Returns:
+        A `Result`, or with `by` a `GroupedResult`.
     """
-    pd, _ = require("pandas", "formula"), require("formulaic", "formula")
+    require("pandas", "formula")
+    require("formulaic", "formula")
     from sebr_jax.frames import learning, reading
+    from sebr_jax.frames.grouping import fit_groups
 
     sampler = registry.lookup(model)
-    frame = reading.as_frame(frame)
-    learned, data, rows = learning.learn(formula, frame)
-    _check_parts(learned, sampler)
-    y = learned.y(data, rows)
-    if learned.response_levels and sampler.takes("support"):
-        options = {"support": (y.min(), y.max())} | options
-    X, *mean = (
-        pd.DataFrame(learned.matrix([part], data, rows), columns=part.names)
-        for part in learned.covariates
+    options, seed = plain_options(sampler, options), plain_seed(seed)
+    frame, row_weights = present_rows(reading.as_frame(frame), sampler, weights, sampling_weights)
+    reserved = (row_weights.column,) if row_weights and row_weights.column else ()
+    if by is not None:
+        return fit_groups(
+            formula,
+            frame,
+            by,
+            sampler=sampler,
+            options=options,
+            seed=seed,
+            weights=row_weights,
+            reserved=reserved,
+            executor=executor,
+            progress=True if progress is None else progress,
+        )
+    if executor is not None:
+        raise ValueError("executor shares groups among workers, so it needs by=.")
+    encoding, data, rows, complete = learning.learn(formula, frame, reserved)
+    check_parts(encoding, sampler)
+    problem = Problem(
+        encoding=encoding,
+        data=data,
+        y=encoding.y(data, rows),
+        matrices=[encoding.matrix([part], data, rows) for part in encoding.covariates],
+        weights=row_weights.of(complete) if row_weights else None,
+        num_dropped=len(frame) - len(data),
+        model=model,
+        options=options,
+        seed=seed,
     )
-    variants = [options]
-    if sampler.traits.quantile and np.ndim(options.get("tau", 0.5)):
-        taus = sorted(
-            {float(checks.as_scalar(each, "tau", float, upper=1)) for each in options["tau"]}
-        )
-        if not taus:
-            raise ValueError("tau is empty; pass at least one level.")
-        variants = [options | {"tau": tau} for tau in taus]
-    posteriors = tuple(in_float64(sampler.function, seed, X, y, *mean, **each) for each in variants)
-    return Result(posteriors, _encoding=learned, _data=data, num_dropped=len(frame) - len(data))
-
-
-def _check_parts(learned: "Encoding", sampler: registry.Sampler) -> None:
-    if len(learned.covariates) > len(sampler.traits.covariates):
-        raise ValueError(
-            f"The formula {learned.formula!r} has too many parts. Only a Gaussian process takes "
-            "a bar, as in 'y ~ locations | linear mean'."
-        )
+    shown = options if progress is None else options | {"progress": progress}
+    return problem.result(problem._replace(options=shown).solve())

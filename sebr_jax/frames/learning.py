@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,18 @@ _COPIES = 3
 _CELLS_SHOWN = 5
 
 
-def learn(formula: str, frame: pd.DataFrame) -> tuple[Encoding, pd.DataFrame, pd.Index]:
-    """The encoding, and the complete rows under the aliases with their labels."""
-    parsed = parsing.parse(formula, frame)
+class Learned(NamedTuple):
+    encoding: Encoding
+    data: pd.DataFrame
+    """The complete rows, under the aliases."""
+    rows: pd.Index
+    """Their labels."""
+    complete: np.ndarray
+    """Which rows of the frame they are."""
+
+
+def learn(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> Learned:
+    parsed = parsing.parse(formula, frame, reserved)
     left, covariates = Part([[parsed.response]]), [Part(terms) for terms in parsed.covariates]
     if set(left.aliases) & {alias for part in covariates for alias in part.aliases}:
         warn(f"The formula {formula!r} uses a column on both sides.")
@@ -55,11 +64,25 @@ def learn(formula: str, frame: pd.DataFrame) -> tuple[Encoding, pd.DataFrame, pd
         },
     )
     data = pd.DataFrame({alias: each.values for alias, each in read.items()})
-    data, rows = _complete_rows(encoding, data, frame.index)
+    data, complete = _complete_rows(encoding, data)
+    rows = frame.index[complete]
     limit = size.column_limit(frame.shape[1])
     encoding = _learn_response(encoding, data, rows, is_categorical=left.aliases[0] in declared)
     covariates = [_learn_part(encoding, part, data, rows, limit) for part in covariates]
-    return dataclasses.replace(encoding, covariates=covariates), data, rows
+    return Learned(dataclasses.replace(encoding, covariates=covariates), data, rows, complete)
+
+
+def relearn(encoding: Encoding, data: pd.DataFrame, rows: pd.Index) -> Encoding:
+    """With the centres, scales and knots of these rows alone."""
+    if encoding.response.transform_state:
+        blank = dataclasses.replace(encoding, response=Part(encoding.response.terms))
+        encoding = _learn_response(blank, data, rows, is_categorical=False)
+    limit = size.column_limit(data.shape[1])
+    covariates = [
+        _learn_part(encoding, Part(part.terms), data, rows, limit) if part.transform_state else part
+        for part in encoding.covariates
+    ]
+    return dataclasses.replace(encoding, covariates=covariates)
 
 
 def _wanted(column: pd.Series, uses: set[str | None], is_response: bool) -> str | None:
@@ -81,9 +104,7 @@ def _has_long_integers(column: pd.Series) -> bool:
     return is_integer and (column.dropna().abs() >= LARGEST_EXACT_INTEGER).any()
 
 
-def _complete_rows(
-    encoding: Encoding, data: pd.DataFrame, index: pd.Index
-) -> tuple[pd.DataFrame, pd.Index]:
+def _complete_rows(encoding: Encoding, data: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     missing = data.isna()
     keep = ~missing.any(axis=1).to_numpy()
     counts = ", ".join(f"{encoding.label(alias)}: {n}" for alias, n in missing.sum().items() if n)
@@ -96,7 +117,7 @@ def _complete_rows(
     data = data[keep].reset_index(drop=True)
     for alias in data.select_dtypes("category"):
         data[alias] = data[alias].cat.remove_unused_categories()
-    return data, index[keep]
+    return data, keep
 
 
 def _evaluate(encoding: Encoding, part: Part, data: pd.DataFrame, rows: pd.Index) -> dict[str, Any]:

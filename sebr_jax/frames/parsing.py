@@ -26,13 +26,14 @@ class Parsed(NamedTuple):
     """What the expressions demand of each column, in the order of the aliases."""
 
 
-def parse(formula: str, frame: pd.DataFrame) -> Parsed:
+def parse(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> Parsed:
+    """A dot stands for all columns but the response's and those `reserved` for another role."""
     left, right = _sides(formula, frame)
     aliases = _Aliases(frame)
     try:
         # The response is read first, so that "." leaves out its column even inside a function.
         response = aliases.rewrite(_only_factor(left))
-        parts = _right_side(right, frame, tuple(aliases.uses))
+        parts = _right_side(right, frame, tuple(aliases.uses), reserved)
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
             f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]} "
@@ -88,11 +89,13 @@ def _only_factor(left: str) -> Any:
     return tokens[0].to_factor()
 
 
-def _right_side(right: str, frame: pd.DataFrame, response_columns: tuple[str, ...]) -> Any:
+def _right_side(
+    right: str, frame: pd.DataFrame, response_columns: tuple[str, ...], reserved: tuple[str, ...]
+) -> Any:
     operators = CheckedOperators(
         limit=size.column_limit(frame.shape[1]), response_columns=response_columns
     )
-    others = [name for name in frame.columns if name not in response_columns]
+    others = [name for name in frame.columns if name not in (*response_columns, *reserved)]
     parsed: Any = formulaic.Formula(
         f"{_PLACEHOLDER} ~ {right}",
         _parser=DefaultFormulaParser(operator_resolver=operators),

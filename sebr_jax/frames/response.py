@@ -37,6 +37,10 @@ def levels_of(value: Any, name: str, is_categorical: bool) -> Levels | None:
         labels, codes = [False, True], np.asarray(value, int)
     else:
         return None
+    return counted(labels, codes, name, declared=bool(getattr(value, "order", None)))
+
+
+def counted(labels: list[Any], codes: np.ndarray, name: str, declared: bool) -> Levels:
     counts = np.bincount(codes, minlength=len(labels))
     if np.count_nonzero(counts) < 2:
         raise ValueError(
@@ -44,7 +48,7 @@ def levels_of(value: Any, name: str, is_categorical: bool) -> Levels | None:
         )
     if unseen := [label for label, count in zip(labels, counts, strict=True) if not count]:
         warn(f"No row has {name} in {unseen[:20]}, so the fit gives that no chance.")
-    return Levels(labels, counts.tolist(), declared=bool(getattr(value, "order", None)))
+    return Levels(labels, counts.tolist(), declared=declared)
 
 
 def _natural_order(labels: list[Any], name: str, is_categorical: bool) -> list[Any]:

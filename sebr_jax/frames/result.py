@@ -1,6 +1,5 @@
 """A fit with its formula: frames in, frames and NumPy arrays out."""
 
-import dataclasses
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -153,11 +152,3 @@ class Result(FrameFit):
             arguments = (rows.X, rows.y) if with_response else (rows.X,)
             values[rows.complete] = np.atleast_2d(in_float64(member, *arguments)).T
         return require("pandas", "formula").DataFrame(values, rows.index, names, copy=False)
-
-
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` or `Result.save` wrote. No code from the file is run."""
-    fit = storage.read(path)
-    if not isinstance(fit, FrameFit):
-        return fit
-    return Result(**{each.name: getattr(fit, each.name) for each in dataclasses.fields(fit)})

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames import times
-from sebr_jax.frames.fitted import FrameFit
+from sebr_jax.frames.fitted import FrameFit, GroupFits, RowWeights
 from sebr_jax.frames.levels import has_atoms, support_of
 from sebr_jax.posterior.scores import hpd_interval
 
@@ -17,11 +17,12 @@ from sebr_jax.posterior.scores import hpd_interval
 class Summary(pd.DataFrame):
     """A data frame that prints with lines above and below. Operations on it give plain frames."""
 
-    _metadata: ClassVar[list[str]] = ["_above", "_below"]
+    _metadata: ClassVar[list[str]] = ["_above", "_below", "_most_rows"]
+    _most_rows: int | None = None
 
     def __repr__(self) -> str:
         table = (
-            self.to_string(float_format="{:.4g}".format)
+            self.to_string(float_format="{:.4g}".format, max_rows=self._most_rows)
             if len(self)
             else "(no linear coefficients)"
         )
@@ -32,9 +33,8 @@ class Summary(pd.DataFrame):
         above, below = (
             "<br>".join(map(html.escape, lines)) for lines in (self._above, self._below)
         )
-        return (
-            f"<div><p>{above}</p>{self.to_html(float_format='{:.4g}'.format)}<p>{below}</p></div>"
-        )
+        table = self.to_html(float_format="{:.4g}".format, max_rows=self._most_rows)
+        return f"<div><p>{above}</p>{table}<p>{below}</p></div>"
 
 
 def _coefficients(fit: Any, names: list[str], level: float) -> pd.DataFrame:
@@ -110,29 +110,79 @@ def _units(result: FrameFit) -> list[str]:
     return [f"Units: {'; '.join(units)}."] if units else []
 
 
-def summarize(result: FrameFit, level: float) -> Summary:
-    fit, response = result.posterior, result._response_name
-    tables = [_coefficients(each, result.coefficient_names, level) for each in result.posteriors]
-    taus = result._taus
-    summary = Summary(pd.concat(tables, keys=taus, names=["tau"]) if len(tables) > 1 else tables[0])
-    dropped = f" ({result.num_dropped:,} dropped for missing values)" if result.num_dropped else ""
-    summary._above = [
+def _weights_source(weights: RowWeights) -> str:
+    kind = "Sampling weights" if weights.argument == "sampling_weights" else "Frequency weights"
+    return f"{kind}: {'an array' if weights.column is None else weights.column}"
+
+
+def _weights(results: list[FrameFit]) -> list[str]:
+    used = [each._weights for each in results if each._weights]
+    if not used:
+        return []
+    total = sum(each.values.sum() for each in used)
+    return [f"{_weights_source(used[0])} (total {total:,.10g})"]
+
+
+def _rows(results: list[FrameFit]) -> list[str]:
+    dropped = sum(each.num_dropped for each in results)
+    note = f" ({dropped:,} dropped for missing values)" if dropped else ""
+    return [f"Rows used: {sum(each.num_rows for each in results):,}{note}", *_weights(results)]
+
+
+def _heading(result: FrameFit) -> list[str]:
+    fit, taus = result.posterior, result._taus
+    return [
         f"{fit.model}: {result.formula}",
         f"Method: {fit.method}" + (f"; tau: {', '.join(map(str, taus))}" if taus else ""),
-        f"Rows used: {result.num_rows:,}{dropped}",
-        *_response(result),
-        *_diagnostics(fit),
     ]
+
+
+def _table(result: FrameFit, level: float) -> pd.DataFrame:
+    tables = [_coefficients(each, result.coefficient_names, level) for each in result.posteriors]
+    return pd.concat(tables, keys=result._taus, names=["tau"]) if len(tables) > 1 else tables[0]
+
+
+def _notes(result: FrameFit, level: float) -> list[str]:
     unit = (
         "a quantile of g({}), in units of the noise scale"
-        if taus
+        if result._taus
         else "g({}), in noise standard deviations"
     )
-    summary._below = [
+    return [
         f"Latent scale: a coefficient is the change per unit in "
-        f"{unit.format(response)}; g is increasing. {result._traits.slope_note}".strip(),
+        f"{unit.format(result._response_name)}; g is increasing. {result._traits.slope_note}".strip(),
         *_units(result),
         *_caveats(result),
         f"Intervals: {100 * level:g}% highest posterior density.",
     ]
+
+
+def summarize(result: FrameFit, level: float) -> Summary:
+    summary = Summary(_table(result, level))
+    summary._above = [
+        *_heading(result),
+        *_rows([result]),
+        *_response(result),
+        *_diagnostics(result.posterior),
+    ]
+    summary._below = _notes(result, level)
+    return summary
+
+
+def summarize_groups(groups: GroupFits, level: float) -> Summary:
+    results = list(groups._fits.values())
+    tables = [_table(each, level) for each in results]
+    summary = Summary(pd.concat(tables, keys=list(groups._fits), names=list(groups._by)))
+    counts = [f"{len(results):,} fitted"]
+    if groups._failures:
+        counts.append(f"{len(groups._failures):,} FAILED (see .failures)")
+    if groups._warnings:
+        counts.append(f"{len(groups._warnings):,} with warnings (see .warnings)")
+    summary._above = [
+        *_heading(results[0]),
+        f"Groups by {', '.join(groups._by)}: {'; '.join(counts)}",
+        *_rows(results),
+    ]
+    summary._below = [*_notes(results[0], level), "Each group has its own g and noise scale."]
+    summary._most_rows = pd.get_option("display.max_rows")
     return summary

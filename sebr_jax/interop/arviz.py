@@ -48,6 +48,9 @@ def to_arviz(result: FrameFit, seed: Seed) -> Any:
         "observed_data": {response: rows.y.astype(dtype)},
     }
     dims = {"theta": [*by_tau, "coefficient"], "g": [*by_tau, "g_at"], response: ["row"]}
+    if result._weights:
+        groups["constant_data"] = {result._weights.argument: result._weights.values}
+        dims[result._weights.argument] = ["row"]
     if is_tree:
         exported = az.from_dict(groups, coords=coords, dims=dims)
     else:

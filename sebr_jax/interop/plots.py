@@ -28,6 +28,8 @@ class _View(NamedTuple):
     """Runs a member in the precision of the fit."""
     levels: Levels | None = None
     rows: Rows | None = None
+    weights: np.ndarray | None = None
+    """Of the training rows of a weighted fit; other rows count once each."""
 
     def name_levels(self, *axes: Any) -> None:
         """Put the labels in place of their codes on each of these x or y axes."""
@@ -44,7 +46,8 @@ def _view(fit: Fit, X: Data, y: Data) -> _View:
         rows = fit._training_rows() if X is None else fit._new_rows(X, with_response=True)
         if not rows.complete.any():
             raise ValueError("The frame has no complete row to plot.")
-        return _View(fit._law(), rows.X, rows.y, fit._response_name, in_float64, fit._levels, rows)
+        view = _View(fit._law(), rows.X, rows.y, fit._response_name, in_float64, fit._levels, rows)
+        return view._replace(weights=fit._weights.values) if fit._weights and X is None else view
     if y is None:
         raise ValueError("A fit to arrays does not keep its data; pass them to the plot.")
     return _View(
@@ -239,7 +242,8 @@ def predictions(
     median, lower, upper = view.call(
         view.posterior.quantile, view.X, [0.5, *checks.interval_ends(level)]
     )
-    title = f"{level:.0%} intervals cover {np.mean((lower <= view.y) & (view.y <= upper)):.0%}"
+    covered = np.average((lower <= view.y) & (view.y <= upper), weights=view.weights)
+    title = f"{level:.0%} intervals cover {covered:.0%}"
     ax = _axes(
         ax, xlabel=f"observed {view.response}", ylabel=f"predicted {view.response}", title=title
     )
@@ -265,12 +269,11 @@ def ecdf(
     chosen = np.unique(
         np.linspace(0, len(draws) - 1, checks.as_count(num_curves, "num_curves")).astype(int)
     )
-    ax, heights = (
-        _axes(ax, xlabel=view.response, ylabel="empirical CDF"),
-        np.linspace(0, 1, len(view.y) + 1),
-    )
+    ax = _axes(ax, xlabel=view.response, ylabel="empirical CDF")
+    weights = np.ones(len(view.y)) if view.weights is None else view.weights
 
     def steps(values: np.ndarray, **style: Any) -> Any:
+        heights = np.r_[0, weights[values.argsort()].cumsum()] / weights.sum()
         return ax.step(np.sort(np.r_[values, values.min()]), heights, where="post", **style)[0]
 
     simulated = [steps(each, color="0.75", lw=0.6) for each in draws[chosen]]
@@ -295,6 +298,7 @@ def pit(
         bins,
         range=(0, 1),
         density=True,
+        weights=view.weights,
         edgecolor="white",
     )
     ax.axhline(1, color="0.3", lw=1)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from sebr_jax.baselines.power import PowerTransformation
 from sebr_jax.core.columns import Columns
-from sebr_jax.frames.fitted import FrameFit
+from sebr_jax.frames.fitted import FrameFit, GroupFits, RowWeights
 from sebr_jax.frames.levels import Levels
 from sebr_jax.frames.redundancy import Redundancy
 from sebr_jax.interop.extras import require
@@ -99,7 +99,11 @@ def layouts(with_formula: bool) -> dict[str, Layout]:
     from sebr_jax.frames.encoding import Encoding, Part
 
     return _POSTERIORS | {
-        "result": layout(FrameFit, "posteriors _encoding _data num_dropped"),
+        "result": layout(
+            FrameFit, "posteriors _encoding _data num_dropped _weights _options _seed"
+        ),
+        "row_weights": layout(RowWeights, "values argument column"),
+        "groups": layout(GroupFits, "_by _fits _failures _warnings"),
         "encoding": layout(
             Encoding, "formula columns kinds response covariates orders response_levels"
         ),

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import _safe_indexing, check_consistent_length, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sebr_jax.core.checks import as_count, warn
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data
 from sebr_jax.frames.redundancy import independent_columns
+from sebr_jax.frames.weighting import checked_weights
 from sebr_jax.models import registry
 
 
@@ -26,6 +27,16 @@ def _usable_columns(X: np.ndarray, allow_collinear: bool) -> np.ndarray:
     if allow_collinear or len(varying) >= len(X) - 1:
         return varying
     return varying[independent_columns(X[:, varying])]
+
+
+def _present_rows(X: Data, y: Data, sample_weight: Data) -> tuple[Data, Data, np.ndarray]:
+    """Before validation, which would refuse the NaN that an absent row may hold."""
+    weights = checked_weights(sample_weight, "sample_weight")
+    if weights.all():
+        return X, y, weights
+    check_consistent_length(X, y, weights)
+    rows = np.flatnonzero(weights)
+    return _safe_indexing(X, rows), _safe_indexing(y, rows), weights[rows]
 
 
 class SeBRRegressor(RegressorMixin, BaseEstimator):
@@ -61,8 +72,21 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         self.options = options
         self.random_state = random_state
 
-    def fit(self, X: Data, y: Data) -> "SeBRRegressor":
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> "SeBRRegressor":
+        """Draw from the posterior.
+
+        Args:
+            X: Covariates, (n, p).
+            y: The response, (n,).
+            sample_weight: How many times each row counts, (n,). A row of weight 0 is absent.
+
+        Returns:
+            The estimator.
+        """
         sampler = registry.lookup(self.model)
+        options: dict[str, Any] = {"num_draws": self.num_draws}
+        if sample_weight is not None:
+            X, y, options["weights"] = _present_rows(X, y, sample_weight)
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
         is_process = sampler.traits.locations
         columns = _usable_columns(X, allow_collinear=sampler.traits.collinear)
@@ -72,7 +96,6 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
             warn(
                 f"The columns {names} are constant or collinear with earlier ones, and are left out."
             )
-        options: dict[str, Any] = {"num_draws": self.num_draws}
         if sampler.takes("method"):
             options["method"] = self.method
         if sampler.traits.quantile:

@@ -14,10 +14,11 @@ import jax
 import numpy as np
 
 from sebr_jax.core.files import atomic_write
-from sebr_jax.frames.fitted import FrameFit
+from sebr_jax.frames.fitted import FrameFit, GroupFits
 from sebr_jax.interop.schema import FORMAT, VERSION, Layout, layouts, upgraded
 from sebr_jax.posterior.fit import Posterior
 
+Saved = FrameFit | GroupFits | Posterior
 _MANIFEST = "manifest.json"
 
 
@@ -87,13 +88,13 @@ def _build(node: Any, records: dict[str, Layout], version: int, archive: zipfile
     return {"list": list, "tuple": tuple}[kind](map(inner, content))
 
 
-def save(fit: FrameFit | Posterior, path: str | os.PathLike[str]) -> None:
+def save(fit: Saved, path: str | os.PathLike[str]) -> None:
     """Write a fit to one file. An existing file is replaced only once the new one is complete."""
-    if not isinstance(fit, FrameFit | Posterior):
+    if not isinstance(fit, Saved):
         raise ValueError(
             f"save takes a fit and then a path, but its first argument is a {type(fit).__name__}."
         )
-    with_formula, arrays = isinstance(fit, FrameFit), list[np.ndarray]()
+    with_formula, arrays = not isinstance(fit, Posterior), list[np.ndarray]()
     tree = _describe(fit, layouts(with_formula), arrays)
     manifest = {"format": FORMAT, "version": VERSION, "with_formula": with_formula, "fit": tree}
     with (
@@ -106,7 +107,7 @@ def save(fit: FrameFit | Posterior, path: str | os.PathLike[str]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(path: str | os.PathLike[str]) -> FrameFit | Posterior:
+def read(path: str | os.PathLike[str]) -> Saved:
     """The records in a file; `sebr_jax.load` makes a `Result` of a `FrameFit`."""
     with open(path, "rb") as file:
         try:
@@ -117,7 +118,7 @@ def read(path: str | os.PathLike[str]) -> FrameFit | Posterior:
                 if manifest["version"] <= VERSION:
                     records = layouts(manifest["with_formula"])
                     fit = _build(manifest["fit"], records, manifest["version"], archive)
-                    if archive.testzip() or not isinstance(fit, FrameFit | Posterior):
+                    if archive.testzip() or not isinstance(fit, Saved):
                         raise ValueError("its contents fail their check")
                     return fit
         except (ImportError, MemoryError):

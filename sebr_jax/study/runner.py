@@ -17,7 +17,7 @@ from sebr_jax.core.typing import Seed
 from sebr_jax.study.evaluation import Job, Task, TrialError, largest_array, run_batch, split
 from sebr_jax.study.fingerprint import fingerprint
 from sebr_jax.study.folder import Folder
-from sebr_jax.study.rows import Batch, Rows, tabulate
+from sebr_jax.study.rows import Rows, tabulate
 from sebr_jax.study.settings import checked_settings, setting_key
 from sebr_jax.study.sizing import Room, local_room
 
@@ -61,10 +61,7 @@ def run_study(
 
     if not callable(trial):
         raise ValueError(f"trial must be a function of a key and a setting, not {trial!r:.80}.")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise ValueError(
-            "executor must be a dask.distributed.Client; wrap a cluster in Client(cluster)."
-        )
+    check_executor(executor)
     plain, words = checked_settings(settings), np.asarray(as_key(seed)).tolist()
     wanted = np.arange(checks.as_count(num_replicates, "num_replicates"))
     batch_size = None if batch_size is None else checks.as_count(batch_size, "batch_size")
@@ -101,10 +98,10 @@ def run_study(
             elif largest is None:
                 size = _UNVECTORIZED_BATCH
             else:
-                size = _evened(room().batch_size(largest), len(replicates))
+                size = evened(room().batch_size(largest), len(replicates))
             yield from split(job, replicates, size)
 
-    finished = map(run_batch, tasks()) if executor is None else _distribute(executor, tasks())
+    finished = distribute(executor, run_batch, tasks())
     total = len(plain) * len(wanted)
     with tqdm(
         total=total, initial=total - sum(map(len, todo)), unit="replicate", disable=not progress
@@ -126,19 +123,29 @@ def run_study(
     return rows
 
 
-def _evened(most: int, count: int) -> int:
+def check_executor(executor: Any) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise ValueError(
+            "executor must be a dask.distributed.Client; wrap a cluster in Client(cluster)."
+        )
+
+
+def evened(most: int, count: int) -> int:
     """The least size that needs no more batches, since a short last one is padded to full size."""
     return math.ceil(count / math.ceil(count / most))
 
 
-def _distribute(executor: Any, tasks: Iterator[Task]) -> Iterator[list[Batch]]:
+def distribute(executor: Any, run: Callable[[Any], Any], tasks: Iterator[Any]) -> Iterator[Any]:
     """Results as they finish. Dask itself reruns the work of a worker that dies."""
-    done: queue.SimpleQueue[tuple[Any, Task]] = queue.SimpleQueue()
+    if executor is None:
+        yield from map(run, tasks)
+        return
+    done: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
     pending: set[Any] = set()
     try:
         while True:
             for task in itertools.islice(tasks, _MOST_PENDING - len(pending)):
-                future = executor.submit(run_batch, task)
+                future = executor.submit(run, task)
                 future.add_done_callback(lambda future, task=task: done.put((future, task)))
                 pending.add(future)
             if not pending:

@@ -15,7 +15,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::sebr_jax.FitWarning")
 
 @pytest.mark.slow
 def test_check_estimator():
-    results = check_estimator(SeBRRegressor(num_draws=20), on_skip=None)
+    # A weighted row and its copies take different random numbers, so two Monte Carlo fits cannot
+    # agree to the seven digits that this check wants. Its data also have more columns than rows.
+    expected = {"check_sample_weight_equivalence_on_dense_data": "Monte Carlo error, and p > n"}
+    results = check_estimator(
+        SeBRRegressor(num_draws=20), on_skip=None, expected_failed_checks=expected
+    )
+    assert [each["check_name"] for each in results if each["status"] == "xfail"] == list(expected)
     assert sum(each["status"] == "passed" for each in results) > 40
 
 
@@ -39,3 +45,25 @@ def test_intervals_quantiles_and_draws_agree():
     np.testing.assert_allclose(model.predict_quantiles(X, [0.1, 0.9]), interval, rtol=1e-6)
     assert draws.shape == (60, 120)
     assert np.mean(draws <= interval[:, 1:]) == pytest.approx(0.9, abs=4 * 0.3 / draws.size**0.5)
+
+
+def test_a_row_of_weight_zero_is_absent():
+    X, y = regression()
+    X = np.c_[X, np.zeros(60)]  # only the absent row would make this column vary
+    junk = np.r_[X, [[np.nan, 1e9, 0, 5]]], np.r_[y, np.nan]
+    weighted = SeBRRegressor(num_draws=50).fit(*junk, sample_weight=[1] * 60 + [0])
+    np.testing.assert_allclose(weighted.coef_, SeBRRegressor(num_draws=50).fit(X, y).coef_)
+    with pytest.raises(ValueError, match="sample_weight is -1 in row 59"):
+        SeBRRegressor().fit(X, y, sample_weight=[1] * 59 + [-1])
+
+
+def test_weights_agree_with_repeated_rows_up_to_monte_carlo_error():
+    rng = np.random.default_rng(0)
+    X = rng.integers(3, size=(600, 1))
+    y = np.digitize(X[:, 0] + rng.normal(size=600), [0, 1, 2])
+    table, counts = np.unique(np.c_[X, y], axis=0, return_counts=True)
+    weighted = SeBRRegressor().fit(table[:, :1], table[:, 1], sample_weight=counts).posterior_.theta
+    repeated = SeBRRegressor().fit(X, y).posterior_.theta
+    error = 4 * (2 / 1000) ** 0.5
+    assert weighted.mean() == pytest.approx(repeated.mean(), abs=error * repeated.std())
+    assert weighted.std() == pytest.approx(repeated.std(), rel=error / 2**0.5)

@@ -1,0 +1,54 @@
+"""Time and peak memory of `sj.fit(..., by=)` on groups of 20 to 400 rows, with three covariates."""
+
+import resource
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+
+import sebr_jax as sj
+from benchmarks.common import parser, print_table
+
+LEAST_ROWS, MOST_ROWS = 20, 400
+COVARIATES = ["price", "display", "season"]
+
+
+def simulate(num_groups: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows of all stores, and each store's true slopes."""
+    rng = np.random.default_rng(0)
+    sizes = rng.integers(LEAST_ROWS, MOST_ROWS + 1, num_groups)
+    store = np.repeat(np.arange(num_groups), sizes)
+    slopes = rng.normal(scale=0.5, size=(num_groups, len(COVARIATES)))
+    X = rng.normal(size=(len(store), len(COVARIATES)))
+    sales = np.exp((X * slopes[store]).sum(axis=1) + rng.normal(size=len(store)))
+    return pd.DataFrame(X, columns=COVARIATES).assign(store=store, sales=sales), slopes
+
+
+def peak_gigabytes() -> float:
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--groups", type=int, default=2000)
+    frame, slopes = simulate(arguments.parse_args().groups)
+    wall_start, cpu_start = time.perf_counter(), time.process_time()
+    result = sj.fit("sales ~ .", frame, by="store")
+    wall, cpu = time.perf_counter() - wall_start, time.process_time() - cpu_start
+    summary, truth = result.summary(), slopes[list(result)].ravel()
+    covered = (summary["hpd_lower"] <= truth) & (truth <= summary["hpd_upper"])
+    row = {
+        "Groups fitted": f"{len(result):,} of {len(slopes):,}",
+        "Rows": f"{len(frame):,}",
+        "Seconds, with compilation": f"{wall:.1f}",
+        "CPU seconds": f"{cpu:.1f}",
+        "Peak GB": f"{peak_gigabytes():.2f}",
+        "95% intervals cover": f"{covered.mean():.3f}",
+    }
+    print_table([row])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,23 @@
+"""Open a saved fit as the class that users know."""
+
+import dataclasses
+import os
+from typing import Any
+
+from sebr_jax.frames.fitted import FrameFit, GroupFits
+from sebr_jax.frames.grouped import GroupedResult
+from sebr_jax.frames.result import Result
+from sebr_jax.interop import storage
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` or `Result.save` wrote. No code from the file is run."""
+    fit = storage.read(path)
+    if isinstance(fit, GroupFits):
+        results = {label: Result(**_fields(each)) for label, each in fit._fits.items()}
+        return GroupedResult(**_fields(fit) | {"_fits": results})
+    return Result(**_fields(fit)) if isinstance(fit, FrameFit) else fit
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {each.name: getattr(record, each.name) for each in dataclasses.fields(record)}
