@@ -15,7 +15,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     fit = storage.read(path)
     if isinstance(fit, GroupFits):
         results = {label: Result(**_fields(each)) for label, each in fit._fits.items()}
-        return GroupedResult(**_fields(fit) | {"_fits": results})
+        return GroupedResult(**_fields(dataclasses.replace(fit, _fits=results)))
     return Result(**_fields(fit)) if isinstance(fit, FrameFit) else fit
 
 

@@ -10,7 +10,7 @@ X, y = regression()
 
 
 def test_a_stack_gives_the_draws_of_single_fits(x64):
-    sets = [(X[:20], y[:20]), (X, y), (X[15:], y[15:], np.resize([1, 0, 2.5], 45))]
+    sets = [(X[:20], y[:20]), (X, y), (X[15:], y[15:], np.resize([1, 3, 2.5], 45))]
 
     def theta(key, X, y, weights=None):
         return sj.sblm(key, X, y, weights=weights, num_draws=100).theta
