@@ -56,7 +56,7 @@ class IdentityLink(_KnownLink):
 
         def source(ids: Array) -> tuple[None, LatentData]:
             nothing = xp.zeros(len(ids), z.dtype)
-            return None, LatentData(xp.broadcast_to(z, (len(ids), len(z))), nothing)
+            return None, LatentData(xp.broadcast_to(z, (len(ids), len(z))), nothing, nothing + 1)
 
         state = model.state_given(z)
         step = model.step(state, options)

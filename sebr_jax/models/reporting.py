@@ -10,6 +10,7 @@ from sebr_jax.posterior.fit import Posterior
 
 _MAX_R_HAT, _MIN_ESS = 1.1, 50
 """Gelman's usual limit; and with fewer draws than this, an interval's ends are guesses."""
+_MOST_NAMED = 10
 
 
 def warn_about(fit: Posterior) -> None:
@@ -22,10 +23,13 @@ def warn_about(fit: Posterior) -> None:
         )
         return
     report = fit.diagnostics
+    if np.any(report.get("separated", False)):
+        _warn_of_separation(np.flatnonzero(report["separated"]), fit._names)
     if not report.get("pilot_converged", True):
         checks.warn(
-            f"The pilot had not converged after {report['pilot_passes']} passes. The covariates may "
-            "order y almost perfectly; its ranks then set no upper limit on the size of the slopes."
+            f"The pilot had not converged after {report['pilot_passes']} passes, so the slopes and "
+            "their intervals may be wrong. Look for covariates that nearly determine y, or that "
+            "have extreme values, or use float64."
         )
     if not report.get("optimizer_converged", True):
         checks.warn(
@@ -33,6 +37,18 @@ def warn_about(fit: Posterior) -> None:
             "smoothness, such as kernel='matern32', or float64."
         )
     _warn_of_poor_mixing(report, fit.num_draws)
+
+
+def _warn_of_separation(columns: np.ndarray, names: checks.Names) -> None:
+    labels = ", ".join(checks.column_label(int(j), names) for j in columns[:_MOST_NAMED])
+    more = f" and {len(columns) - _MOST_NAMED} more" if len(columns) > _MOST_NAMED else ""
+    subject = (
+        f"Columns {labels}{more} separate" if len(columns) > 1 else f"Column {labels} separates"
+    )
+    checks.warn(
+        f"{subject} the values of y, or nearly so. The ranks then limit a slope on one side only, "
+        "and the other end of its interval comes from the prior. Merge rare levels, or drop it."
+    )
 
 
 def _warn_of_poor_mixing(report: dict[str, Any], num_draws: int) -> None:

@@ -70,6 +70,13 @@ class Places:
         cell = xp.searchsorted(nodes[1:-1], t, side="right").astype(np.int32)
         return cls(cell, special.safe_ratio(t - nodes[cell], xp.diff(nodes)[cell]))
 
+    def take(self, index: Int[Array, " m"]) -> "Places":
+        return Places(self.cell[index], self.fraction[index])
+
+    def entries(self, amount: Float[Array, " n"]) -> list[tuple[Array, Array]]:
+        """Each amount, shared between the two nodes, in the form that `sums.group_matrix` takes."""
+        return [(self.cell, amount * (1 - self.fraction)), (self.cell + 1, amount * self.fraction)]
+
     def read(self, values: Float[Array, "nodes draws"]) -> Float[Array, "n draws"]:
         steps = xp.diff(values, axis=0, append=values[-1:])
         return lookup(values, self.cell) + self.fraction[:, None] * lookup(steps, self.cell)

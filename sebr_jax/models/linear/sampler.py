@@ -58,7 +58,7 @@ def rank_slopes(X: Data, y: Data) -> Float[Array, " p"]:
     data = read_data({"X": X}, y)
     design = Design.of(data)
     response = prepare_response(data.observations, None, data.dtype, refined=False)
-    theta = _rank_slopes(design, response, design.checked_psi(None))
+    theta = _rank_slopes(design, response, design.checked_psi(None).value)
     return devices.place(theta, devices.committed(X, y))
 
 

@@ -108,7 +108,9 @@ class SubsetsStep:
         estimate = linalg.solve_with_root(root, columns @ moments)
         residual = jnp.sum((centered - self.basis @ (estimate @ columns)) ** 2) + data.hidden
         size = included.sum().astype(total.dtype)
-        intercept, sigma, noise = self.prior.draw(numbers, level, residual, total - residual, size)
+        intercept, sigma, noise = self.prior.draw(
+            numbers, level, residual / data.inflation, total - residual, size
+        )
         coefficients = self.prior.shrink * estimate + linalg.solve_with_root(root, columns @ noise)
         coefficients = coefficients / jnp.sqrt(self.prior.n)
         return None, Draw(intercept, sigma, coefficients, (included, moments, total))

@@ -67,7 +67,7 @@ class SplineStep:
         numbers, gamma = variates
         level, mean, variance, misfit = self.solve(psi, data.z)
         intercept, sigma = numbers.location_scale(
-            level, misfit + data.hidden, self.freedom, self.weighting.total
+            level, data.misfit(misfit), self.freedom, self.weighting.total
         )
         coefficients = mean + sigma[..., None] * xp.sqrt(variance) * numbers.normals
         if self.sample_psi:
