@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from tqdm.auto import tqdm
 
 from sebr_jax.core import checks, devices
-from sebr_jax.core.batching import pad_rows
+from sebr_jax.core.batching import pad_rows, size_class
 from sebr_jax.core.options import Options
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.tracing import in_float64
@@ -84,7 +84,11 @@ def _room_for_batches() -> Room | None:
 
 
 def _padded_rows(problem: Problem) -> int:
-    """A power of two: each size costs seconds of compilation, and padding costs far less."""
+    sampler = registry.lookup(problem.model)
+    if not (sampler.link.portable and sampler.traits.portable_step):
+        # Its random numbers may depend on the padded size, so that must be a single fit's.
+        return size_class(len(problem.y))
+    # A power of two: each size costs seconds of compilation, and padding costs far less.
     return max(2 ** (len(problem.y) - 1).bit_length(), _LEAST_PADDED_ROWS)
 
 

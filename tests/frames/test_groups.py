@@ -221,6 +221,23 @@ fit(frame=pd.concat([FRAME, store("z", 40).assign(sales=1.0)])).save({str(tmp_pa
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Groups with warnings")
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("I(sales > 1) ~ price", {"weights": np.resize([1, 2.5, 3, 0], 165)}),
+        ("sales ~ price", {"model": "sbqr", "method": "paper", "tau": [0.3]}),
+    ],
+)
+def test_a_batch_gives_the_draws_of_single_fits(formula, options, monkeypatch):
+    options = options | {"frame": FRAME.assign(store=np.resize(["a", "b", "c"], 165))}
+    alone = fit(formula, **options)
+    monkeypatch.setattr(group_batches, "_room_for_batches", local_room)
+    monkeypatch.setattr(group_batches, "_alone", None)
+    assert_same_draws(fit(formula, **options), alone, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_dask_workers_give_the_same_fits(groups):
     cluster = LocalCluster(
         n_workers=1,
