@@ -142,15 +142,16 @@ def _checked(label: Label, problem: Problem, posteriors: tuple[Any, ...]) -> Out
     """Nothing can raise or warn inside a batch, so that is made up for here."""
     if not all(each.ok for each in posteriors):
         return _alone(label, problem)
+    names = tuple(name for part in problem.encoding.covariates for name in part.names)
+    named = tuple(dataclasses.replace(each, _names=names) for each in posteriors)
+    chains = not registry.lookup(problem.model).traits.independent
     try:
         with checks.gathering_warnings() as messages, jax.enable_x64(True):
             read_data({"X": problem.matrices[0]}, problem.y, **problem.weight_arguments)
-            for each in posteriors:
-                warn_about(each)
+            for each in named:
+                warn_about(each, chains)
     except ValueError as error:
         return Outcome(label, (), [], str(error))
-    names = tuple(name for part in problem.encoding.covariates for name in part.names)
-    named = tuple(dataclasses.replace(each, _names=names) for each in posteriors)
     return Outcome(label, named, messages)
 
 

@@ -57,7 +57,7 @@ def test_the_summary_finds_each_groups_slope(groups):
 
 
 @pytest.mark.parametrize(
-    "formula", ["sales ~ price * day", "scale(sales) ~ bs(price, df=4)", "I(sales > 1) ~ price"]
+    "formula", ["sales ~ price * day", "scale(sales) ~ poly(price, 2)", "I(sales > 1) ~ price"]
 )
 def test_a_group_is_the_fit_of_its_own_rows(formula):
     group, rows = fit(formula)["b"], FRAME[FRAME.store == "b"]
@@ -204,15 +204,16 @@ def test_the_groups_of_a_batch_that_raises_are_fitted_alone(groups, monkeypatch)
 
 @pytest.mark.slow
 def test_batches_over_four_devices_give_the_same_fits(groups, tmp_path):
-    script = f"""
-import pandas as pd
+    frame = pd.concat([FRAME, store("z", 40).assign(sales=1.0)])
+    frame.to_pickle(tmp_path / "frame")
+    script = """
+import pandas as pd, sebr_jax as sj
 from sebr_jax.frames import group_batches
-from tests.frames.test_groups import FRAME, fit, store
 alone = group_batches._alone
 group_batches._alone = lambda label, problem: print(*label) or alone(label, problem)
-fit(frame=pd.concat([FRAME, store("z", 40).assign(sales=1.0)])).save({str(tmp_path / "fit")!r})
+sj.fit("sales ~ .", pd.read_pickle("frame"), by="store", num_draws=100).save("fit")
 """
-    assert python("-c", script, JAX_NUM_CPU_DEVICES="4").split() == ["z"]
+    assert python("-c", script, cwd=tmp_path, JAX_NUM_CPU_DEVICES="4").split() == ["z"]
     batched = sj.load(tmp_path / "fit")
     assert "y is constant" in batched.failures["z"]
     assert_same_draws(batched, groups, atol=1e-8)
