@@ -92,6 +92,13 @@ def _padded_rows(problem: Problem) -> int:
     return max(2 ** (len(problem.y) - 1).bit_length(), _LEAST_PADDED_ROWS)
 
 
+def _splits_ties(problem: Problem) -> bool:
+    """Whether a single fit writes out the copies of tied rows, which a batch has no room for."""
+    if registry.lookup(problem.model).traits.sums_suffice or not problem.weights:
+        return False
+    return problem.weights.values.max() > 1 and len(np.unique(problem.y)) < len(problem.y)
+
+
 def _tasks(problems: dict[Label, Problem], room: Room | None) -> Iterator[_Task]:
     first = next(iter(problems.values()))
     job = _Job(first.model, first.options, fingerprint=pickle.dumps(first.options))
@@ -99,13 +106,14 @@ def _tasks(problems: dict[Label, Problem], room: Room | None) -> Iterator[_Task]
     alike = defaultdict(list)
     for label, problem in problems.items():
         widths = [each.shape[1] for each in problem.matrices]
-        alike[_padded_rows(problem), *widths].append((label, problem))
-    for (num_rows, *_), members in alike.items():
-        size = _GROUPS_IN_TURN
-        if room:
+        alike[_splits_ties(problem), _padded_rows(problem), *widths].append((label, problem))
+    for (splits_ties, num_rows, *_), members in alike.items():
+        size = None
+        if room and not splits_ties:
             size = evened(room.batch_size(num_rows * num_draws * first.y.itemsize), len(members))
-        for start in range(0, len(members), size):
-            yield _Task(job, members[start : start + size], size if room else None)
+        step = size or _GROUPS_IN_TURN
+        for start in range(0, len(members), step):
+            yield _Task(job, members[start : start + step], size)
 
 
 def _run(task: _Task) -> list[Outcome]:
