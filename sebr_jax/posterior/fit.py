@@ -96,31 +96,84 @@ class Posterior(TransformationDraws):
         self._require_room(len(features))
         return predictive.sample(self._law, as_key(key), features)
 
-    def quantile(self, X_new: Data, q: Data) -> Float[Array, "q m"]:
-        """Predictive quantiles at the probabilities q."""
+    def quantile(
+        self, X_new: Data, q: Data, *, per_draw: bool = False
+    ) -> Float[Array, "*draws q m"]:
+        """Predictive quantiles.
+
+        Args:
+            X_new: Covariates, (m, p).
+            q: Probabilities, strictly between 0 and 1.
+            per_draw: Give posterior draws of the quantiles of y given x.
+
+        Returns:
+            An array (len(q), m), or (draws, len(q), m).
+        """
         q = checks.as_vector(q, "q")
         checks.require(
             (q > 0) & (q < 1), q, "q", "Probabilities must lie strictly between 0 and 1."
         )
         levels = self._cast(q, "q")
         checks.require(levels < 1, q, "q", f"That is too close to 1 for {levels.dtype}.")
-        return quantiles.quantile(self._law, self._features(X_new), levels)
+        features = self._features(X_new)
+        each = self._each(per_draw, len(levels) * len(features))
+        return quantiles.quantile(self._law, features, levels, per_draw=each)
 
     def interval(self, X_new: Data, level: float = 0.9) -> Float[Array, "2 m"]:
         """The central predictive interval."""
         return self.quantile(X_new, checks.interval_ends(level))
 
-    def mean(self, X_new: Data) -> Float[Array, " m"]:
-        """The predictive mean of y."""
-        return means.mean(self._law, self._features(X_new))
+    def mean(self, X_new: Data, *, per_draw: bool = False) -> Float[Array, "*draws m"]:
+        """The predictive mean of y.
 
-    def cdf(self, X_new: Data, y: Data, *, strict: bool = False) -> Float[Array, " m"]:
-        """P(Y ≤ y | x), or with `strict` P(Y < y | x), for one y per row or one for all."""
-        return predictive.cdf(self._law, *self._paired(X_new, y), strict=strict)
+        Args:
+            X_new: Covariates, (m, p).
+            per_draw: Give posterior draws of E[y | x], in place of their average.
 
-    def log_prob(self, X_new: Data, y: Data) -> Float[Array, " m"]:
-        """The log predictive density of y; at an atom, the log of its mass."""
-        return predictive.log_prob(self._law, *self._paired(X_new, y))
+        Returns:
+            An array (m,), or (draws, m).
+        """
+        return self._restricted_mean(X_new, np.inf, per_draw=per_draw)
+
+    def _restricted_mean(self, X_new: Data, limit: Data, *, per_draw: bool = False) -> Array:
+        """E[min(Y, limit) | x], for one limit."""
+        features, limit = self._features(X_new), checks.as_numbers(limit, "limit")
+        if limit.ndim:
+            raise ValueError(f"limit must be one number, but has shape {limit.shape}.")
+        limit = self._cast(limit.reshape(1), "limit")[0]
+        return means.mean(self._law, features, limit, per_draw=self._each(per_draw, len(features)))
+
+    def cdf(
+        self, X_new: Data, y: Data, *, strict: bool = False, per_draw: bool = False
+    ) -> Float[Array, "*draws m"]:
+        """The predictive probability P(Y ≤ y | x).
+
+        Args:
+            X_new: Covariates, (m, p).
+            y: One value for each row, or one for all.
+            strict: Give P(Y < y | x).
+            per_draw: Give posterior draws of the probability, in place of their average.
+
+        Returns:
+            An array (m,), or (draws, m).
+        """
+        features, y = self._paired(X_new, y)
+        each = self._each(per_draw, len(features))
+        return predictive.cdf(self._law, features, y, strict=strict, per_draw=each)
+
+    def log_prob(self, X_new: Data, y: Data, *, per_draw: bool = False) -> Float[Array, "*draws m"]:
+        """The log predictive density of y; for an atom, a count or a rounded y, its log mass.
+
+        Args:
+            X_new: Covariates, (m, p).
+            y: One value for each row, or one for all.
+            per_draw: Give each draw's log likelihood, in place of the log of their mean likelihood.
+
+        Returns:
+            An array (m,), or (draws, m).
+        """
+        features, y = self._paired(X_new, y)
+        return predictive.log_prob(self._law, features, y, per_draw=self._each(per_draw, len(y)))
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -175,6 +228,12 @@ class Posterior(TransformationDraws):
             y = namespace(y).broadcast_to(y, len(features))
         checks.require_same_rows(features, "X_new", y, "y")
         return features, y
+
+    def _each(self, per_draw: bool, num_values: int) -> bool:
+        """Whether to keep so many values of every draw, for which there must be room."""
+        if checks.as_flag(per_draw, "per_draw"):
+            self._require_room(num_values)
+        return bool(per_draw)
 
     def _require_room(self, num_rows: int) -> None:
         task = f"{self.num_draws:,} draws at {num_rows:,} rows"

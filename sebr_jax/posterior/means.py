@@ -1,21 +1,22 @@
-"""The predictive mean of y.
+"""The mean of y, or of min(y, limit), in each draw or over all of them.
 
 In one draw, with normal noise of scale 1, E[y | x] is a smooth function of the location alone. It
 is tabulated once, and each row reads the table. Otherwise each row has its own quadrature.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sebr_jax.core import flow
-from sebr_jax.core.batching import by_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import product
 from sebr_jax.posterior.law import Block, Law
 from sebr_jax.posterior.noise import NormalNoise
 from sebr_jax.posterior.predictive import FEW_IMAGES, FEW_INVERSES
+from sebr_jax.posterior.stairs import Stairs
 from sebr_jax.posterior.streaming import Member, run
 from sebr_jax.transform.search import pick
 from sebr_jax.transform.warped import WarpedTransformation
@@ -24,73 +25,145 @@ _REACH = 5.5
 """Of the noise, in normal scores; 4e-8 of its mass lies beyond."""
 _NODES_IN_ALL, _LEAST_NODES = 12_000, 12
 """Each draw shifts the nodes, so together they make one fine rule."""
+_OWN_NODES = 256
+"""For one draw's own mean of a continuous function, which may bend at every knot."""
+_BEYOND_NODES = 48
+"""The same for the part of it, mostly none, that lies beyond the stairs."""
 _TABLE_SIZE = 256
 _TABLE_MARGIN = _REACH + 3
 """Beyond the data's own z, so that the table serves locations 3 sd outside them."""
 _WIDEST_TABLE = 64.0
 """This keeps its step below a quarter of the noise sd."""
+_FEW_OWN_MEANS = 2**13
+"""Rows times draws whose own quadratures NumPy finds in about 100 ms."""
 
 
 def _shifts(num_draws: int, dtype: np.dtype) -> Float[Array, "draws 1"]:
     return (xp.arange(num_draws, dtype=dtype)[:, None] + 0.5) / num_draws
 
 
-def _by_quadrature(block: Block, _: None = None) -> Float[Array, " m"]:
-    """By the trapezoid rule over ε's normal score."""
+def _expected(
+    block: Block, function: Callable[[Array], Array], num_nodes: int
+) -> Float[Array, "draws m"]:
+    """Each draw's mean of function(y), by the trapezoid rule over ε's normal score."""
     loc, scale = block.loc.T, xp.asarray(block.scale).T
-    num_nodes = max(_LEAST_NODES, _NODES_IN_ALL // len(loc))
     steps = xp.arange(num_nodes, dtype=loc.dtype)[:, None, None] + _shifts(len(loc), loc.dtype)
     scores = _REACH * (2 * steps / num_nodes - 1)
     weights = xp.exp(-0.5 * scores**2)
-    # Summing departures from a typical value keeps the digits of a y far from zero.
-    typical = block.transformation.inverse(loc)[0]
 
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         score, weight = node
         y = block.transformation.inverse(loc + scale * block.noise.from_normal(score))
-        return total + (weight * (y - typical)).sum(axis=0), None
+        return total + weight * function(y), None
 
-    return typical + flow.scan(add, xp.zeros_like(typical), (scores, weights / weights.sum()))[0]
+    return flow.scan(add, xp.zeros_like(loc), (scores, weights / weights.sum(axis=0).mean()))[0]
+
+
+def _departures(block: Block, limit: Array, num_nodes: int) -> tuple[Array, Array]:
+    """A typical value and each draw's mean less it, which keeps the digits of a y far from zero."""
+    typical = xp.minimum(block.transformation.inverse(block.loc.T)[0], limit)
+    return typical, _expected(block, lambda y: xp.minimum(y, limit) - typical, num_nodes)
+
+
+def _by_quadrature(block: Block, limit: Array) -> Float[Array, " m"]:
+    num_nodes = max(_LEAST_NODES, _NODES_IN_ALL // block.loc.shape[1])
+    typical, departures = _departures(block, limit, num_nodes)
+    return typical + departures.mean(axis=0)
+
+
+def _each_by_quadrature(block: Block, limit: Array) -> Float[Array, "draws m"]:
+    typical, departures = _departures(block, limit, _OWN_NODES)
+    return typical + departures
+
+
+def _window(transformation: WarpedTransformation, margin: float) -> tuple[Array, Array]:
+    """The data's own z with a margin, or its middle if that is too wide for a table."""
+    nodes = transformation.z.mean(axis=0)
+    middle = nodes[xp.argmin(xp.abs(nodes))]
+    low = xp.maximum(nodes[1] - margin, middle - _WIDEST_TABLE / 2)
+    return low, xp.minimum(nodes[-2] + margin, middle + _WIDEST_TABLE / 2)
+
+
+class _Capped(NamedTuple):
+    stairs: Stairs
+    limit: Float[Array, ""]
+
+
+def _cap(transformation: WarpedTransformation, limit: Array) -> _Capped:
+    return _Capped(Stairs.of(transformation, *_window(transformation, 0), limit), limit)
+
+
+def _each_by_stairs(block: Block, capped: _Capped) -> Float[Array, "draws m"]:
+    stairs = capped.stairs
+
+    def beyond(y: Array) -> Array:
+        height = xp.minimum(y, capped.limit) - stairs.typical
+        return height - xp.clip(height, stairs.heights[0], stairs.heights[-1])
+
+    departures = stairs.expected_height(block).T + _expected(block, beyond, _BEYOND_NODES)
+    return stairs.typical + departures
 
 
 class _Table(NamedTuple):
     start: Float[Array, " draws"]
     step: Float[Array, ""]
     departures: Float[Array, "draws size"]
-    typical: Float[Array, ""]
+    capped: _Capped
 
 
-def _tabulate(transformation: WarpedTransformation, _: None) -> _Table:
-    z = transformation.z
-    nodes = z.mean(axis=0)
-    middle = nodes[xp.argmin(xp.abs(nodes))]
-    low = xp.maximum(nodes[1] - _TABLE_MARGIN, middle - _WIDEST_TABLE / 2)
-    high = xp.minimum(nodes[-2] + _TABLE_MARGIN, middle + _WIDEST_TABLE / 2)
+def _tabulate(transformation: WarpedTransformation, limit: Array) -> _Table:
+    capped = _cap(transformation, limit)
+    low, high = _window(transformation, _TABLE_MARGIN)
     step = (high - low) / _TABLE_SIZE
-    offsets = step * xp.arange(_TABLE_SIZE, dtype=z.dtype)
-    start = low + step * _shifts(len(z), z.dtype)
-    y = by_rows(lambda part: transformation.inverse(start + part).T, (offsets,), len(z)).T
-    typical = transformation.inverse(xp.full_like(start, middle))[0, 0]
-    # Reading between two entries smooths by a variance of step²/6, which the kernel leaves out.
-    distance = offsets[:, None] - offsets
-    kernel = xp.exp(-0.5 * distance**2 / (1 - step**2 / 6)) * (xp.abs(distance) < _REACH)
-    return _Table(start[:, 0], step, product(y - typical, kernel / kernel.sum(axis=0)), typical)
+    offsets = step * xp.arange(_TABLE_SIZE + 1, dtype=low.dtype)
+    start = low + step * _shifts(len(transformation.z), low.dtype)[:, 0]
+    heights = capped.stairs.averages(start + (offsets[:, None] - step / 2))
+    # Averaging over a step smooths by a variance of step²/12, and reading between two entries by
+    # step²/6. The kernel leaves both out.
+    distance = offsets[:-1, None] - offsets[:-1]
+    kernel = xp.exp(-0.5 * distance**2 / (1 - step**2 / 4)) * (xp.abs(distance) < _REACH)
+    return _Table(start, step, product(heights.T, kernel / kernel.sum(axis=0)), capped)
 
 
-def _by_table(block: Block, table: _Table) -> Float[Array, " m"]:
+def _read(block: Block, table: _Table) -> tuple[Float[Array, "draws m"], Array]:
+    """Each draw's departure from the typical y, and the rows that the table does not serve."""
     place = (block.loc - table.start) / table.step
     margin = _REACH / table.step
     outside = ~(xp.abs(place - _TABLE_SIZE / 2).max(axis=1) < _TABLE_SIZE / 2 - margin)
     cell = xp.clip(place, 0, _TABLE_SIZE - 2).astype(np.int32).T
     low, high = pick(table.departures, cell, 1), pick(table.departures, cell + 1, 1)
-    mean = table.typical + (low + (place.T - cell.astype(place.dtype)) * (high - low)).mean(axis=0)
-    return flow.replace_rows(
-        mean, outside, lambda loc: _by_quadrature(block._replace(loc=loc)), block.loc
-    )
+    return low + (place.T - cell.astype(place.dtype)) * (high - low), outside
 
 
-def mean(law: Law, features: Array) -> Float[Array, " m"]:
-    smooth = isinstance(law.noise, NormalNoise) and law.predictor.unit_scale
-    if smooth and isinstance(law.transformation, WarpedTransformation):
-        return run(Member(_by_table, FEW_IMAGES, _tabulate), law, features)
-    return run(Member(_by_quadrature, FEW_INVERSES // 2), law, features)
+def _by_table(block: Block, table: _Table) -> Float[Array, " m"]:
+    def directly(loc: Array) -> Array:
+        return _by_quadrature(block._replace(loc=loc), table.capped.limit)
+
+    departures, outside = _read(block, table)
+    mean = table.capped.stairs.typical + departures.mean(axis=0)
+    return flow.replace_rows(mean, outside, directly, block.loc)
+
+
+def _each_by_table(block: Block, table: _Table) -> Float[Array, "draws m"]:
+    def directly(loc: Array) -> Array:
+        return _each_by_stairs(block._replace(loc=loc), table.capped).T
+
+    departures, outside = _read(block, table)
+    means = table.capped.stairs.typical + departures.T
+    return flow.replace_rows(means, outside, directly, block.loc).T
+
+
+def _member(law: Law, per_draw: bool) -> Member:
+    warped = isinstance(law.transformation, WarpedTransformation)
+    if warped and isinstance(law.noise, NormalNoise) and law.predictor.unit_scale:
+        return Member(_each_by_table if per_draw else _by_table, FEW_IMAGES, _tabulate)
+    if not per_draw:
+        return Member(_by_quadrature, FEW_INVERSES // 2)
+    if warped:
+        return Member(_each_by_stairs, _FEW_OWN_MEANS, _cap)
+    return Member(_each_by_quadrature, _FEW_OWN_MEANS)
+
+
+def mean(law: Law, features: Array, limit: Array, *, per_draw: bool = False) -> Array:
+    """E[min(Y, limit) | x], as (m,) or (draws, m)."""
+    return run(_member(law, per_draw), law, features, shared=limit)

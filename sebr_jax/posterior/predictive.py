@@ -47,15 +47,21 @@ def _standardized(block: Block, edge: Float[Array, "draws m"]) -> Float[Array, "
     return (edge.T - block.loc) / block.scale
 
 
-def _cdf(block: Block, strict: Array, y: Array) -> Float[Array, " m"]:
+def _each_cdf(block: Block, strict: Array, y: Array) -> Float[Array, "draws m"]:
     image = block.transformation.forward(y)
     edge = _standardized(block, xp.where(strict, image.lower, image.upper))
-    probability = block.noise.tail(edge, xp.array(False)).mean(axis=1)
-    return xp.where(xp.isnan(y), np.nan, xp.minimum(probability, 1))
+    return xp.where(xp.isnan(y)[:, None], np.nan, block.noise.tail(edge, xp.array(False))).T
 
 
-def cdf(law: Law, features: Array, y: Array, *, strict: bool = False) -> Float[Array, " m"]:
-    return run(Member(_cdf, FEW_IMAGES), law, features, y, shared=np.bool_(strict))
+def _cdf(block: Block, strict: Array, y: Array) -> Float[Array, " m"]:
+    return xp.minimum(_each_cdf(block, strict, y).T.mean(axis=1), 1)
+
+
+def cdf(
+    law: Law, features: Array, y: Array, *, strict: bool = False, per_draw: bool = False
+) -> Array:
+    member = Member(_each_cdf if per_draw else _cdf, FEW_IMAGES)
+    return run(member, law, features, y, shared=np.bool_(strict))
 
 
 def log_mass(noise: Any, a: Array, b: Array) -> Array:
@@ -66,18 +72,22 @@ def log_mass(noise: Any, a: Array, b: Array) -> Array:
     return xp.where(a < b, near + xp.log(-xp.expm1(xp.minimum(far - near, 0))), -np.inf)
 
 
-def _log_prob(block: Block, _: None, y: Array) -> Float[Array, " m"]:
+def _each_log_prob(block: Block, _: None, y: Array) -> Float[Array, "draws m"]:
     image = block.transformation.forward(y)
     a, b = _standardized(block, image.lower), _standardized(block, image.upper)
     log_density = block.noise.log_pdf(b) + image.log_slope.T - xp.log(block.scale)
     log_density = xp.where(xp.isfinite(b), log_density, -np.inf)
     at_atom = (image.lower < image.upper).any(axis=0)
     each = flow.replace_rows(log_density, at_atom, lambda a, b: log_mass(block.noise, a, b), a, b)
-    return xp.where(xp.isnan(y), np.nan, special.log_mean_exp(each, axis=1))
+    return xp.where(xp.isnan(y)[:, None], np.nan, each).T
 
 
-def log_prob(law: Law, features: Array, y: Array) -> Float[Array, " m"]:
-    return run(Member(_log_prob, FEW_IMAGES), law, features, y)
+def _log_prob(block: Block, _: None, y: Array) -> Float[Array, " m"]:
+    return special.log_mean_exp(_each_log_prob(block, None, y).T, axis=1)
+
+
+def log_prob(law: Law, features: Array, y: Array, *, per_draw: bool = False) -> Array:
+    return run(Member(_each_log_prob if per_draw else _log_prob, FEW_IMAGES), law, features, y)
 
 
 @record

@@ -11,7 +11,7 @@ from sebr_jax.core import flow, special
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.posterior.law import Block, Law
-from sebr_jax.posterior.predictive import FEW_IMAGES
+from sebr_jax.posterior.predictive import FEW_IMAGES, FEW_INVERSES
 from sebr_jax.posterior.streaming import Member, run
 from sebr_jax.transform.transformation import Path
 
@@ -108,5 +108,17 @@ def _quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
     return xp.where(((q > 0) & (q < 1))[:, None], y, np.nan)
 
 
-def quantile(law: Law, features: Array, q: Array) -> Float[Array, "q m"]:
+def _each_quantile(block: Block, q: Array) -> Float[Array, "draws q m"]:
+    """Within one draw there is nothing to solve."""
+
+    def at(noise: Array) -> Array:
+        return block.transformation.inverse((block.loc + block.scale * noise).T)
+
+    y = xp.moveaxis(flow.for_each(at, block.noise.from_normal(special.ndtri(q))), 0, 1)
+    return xp.where(((q > 0) & (q < 1))[:, None], y, np.nan)
+
+
+def quantile(law: Law, features: Array, q: Array, *, per_draw: bool = False) -> Array:
+    if per_draw:
+        return run(Member(_each_quantile, FEW_INVERSES), law, features, shared=q)
     return run(Member(_quantiles, FEW_IMAGES // 2), law, features, shared=q)

@@ -46,6 +46,10 @@ class WarpedTransformation:
     def warp(self, t: Float[Array, " m"]) -> Float[Array, "draws m"]:
         return Places.of(t, self.nodes).read(self.z.T).T
 
+    def typical_t(self, z: Float[Array, " m"]) -> Float[Array, " m"]:
+        """Where the mean of the draws' h has these values."""
+        return Places.of(z, self.z.mean(axis=0)).read(self.nodes[:, None])[:, 0]
+
     def forward(self, y: Array) -> Image:
         image = self.curve.to_t(y)
         cell = Places.of(image.value, self.nodes).cell
