@@ -1,6 +1,7 @@
 """Centre, scale and whiten covariates, in training and again in prediction."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,10 @@ class Columns:
     @property
     def num_inputs(self) -> int:
         return len(self.scale)
+
+    @property
+    def unwhitened(self) -> "Columns":
+        return dataclasses.replace(self, whitening=None)
 
     def encode(self, X: Any) -> Float[Array, "rows p"]:
         dtype = self.scale.dtype
@@ -132,22 +137,30 @@ def center_locations(
     return columns if each else dataclasses.replace(columns, scale=common), ok
 
 
-@on_host_if_concrete
-def _triangle(columns: Columns, X: Any, weighting: Weighting) -> Any:
-    """R of the QR factorization of the unit-length columns, with a positive diagonal."""
-    share = weighting.weight / weighting.total
-    # An extra row for each column set aside keeps R invertible and the shapes static.
-    set_aside = xp.diag(~columns.active).astype(share.dtype)
+def gram_root(
+    make: Callable[..., Any], rows: tuple[Any, ...], share: Any, floor: Float[Array, " p"]
+) -> Float[Array, "p p"]:
+    """The triangle R, with a positive diagonal, of RᵀR = Σ share·xxᵀ + diag(floor), for x = make(*rows)."""
     if on_host():
         products = reduce_rows(
-            lambda X, share: gram(_standardized(columns, X), share), (X, share), X.shape[1]
+            lambda rows, share: gram(make(*rows), share), (rows, share), len(floor)
         )
-        R = linalg.cholesky(products + set_aside).T
-        if np.abs(linalg.inverse(R)).max() < _WELL_CONDITIONED:
+        R = linalg.cholesky(products + np.diag(floor)).T
+        if np.abs(linalg.inverse(R / np.linalg.norm(R, axis=0))).max() < _WELL_CONDITIONED:
             return R
-    unit = _standardized(columns, X) * xp.sqrt(share)[:, None]
-    R = linalg.triangle(xp.concatenate([unit, set_aside]))
+    R = linalg.triangle(
+        xp.concatenate([make(*rows) * xp.sqrt(share)[:, None], xp.diag(xp.sqrt(floor))])
+    )
     return R * sign_of(xp.diagonal(R) >= 0, R.dtype)[:, None]
+
+
+@on_host_if_concrete
+def _triangle(columns: Columns, X: Any, weighting: Weighting) -> Any:
+    """For the columns at unit length. One that is set aside gets a 1, which keeps R invertible."""
+    share = weighting.weight / weighting.total
+    return gram_root(
+        lambda X: _standardized(columns, X), (X,), share, (~columns.active).astype(share.dtype)
+    )
 
 
 @on_host_if_concrete

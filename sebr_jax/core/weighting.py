@@ -19,6 +19,8 @@ class Weighting:
     """Whether every weight is known to be 0 or 1."""
     survey: bool = static(default=False)
     """Whether a row is one sampled unit that stands for many, and not a count of like rows."""
+    pooled: bool = static(default=False)
+    """Whether each row stands for many others, so that only two moments of its resampling matter."""
 
     @property
     def present(self) -> Bool[Array, " n"]:

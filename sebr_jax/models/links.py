@@ -12,12 +12,11 @@ from sebr_jax.core.typing import Array, Bool, Data, Float, Int, Key
 from sebr_jax.models.protocol import Fitted, Model
 from sebr_jax.models.sampling import draw_ids, sample
 from sebr_jax.transform.draws import Bootstrap
-from sebr_jax.transform.estimate import Estimate
 from sebr_jax.transform.nodes import Places
 from sebr_jax.transform.observations import DataSet
-from sebr_jax.transform.pilot import Pilot
+from sebr_jax.transform.planning import plan_draws
 from sebr_jax.transform.response import Response, prepare_response
-from sebr_jax.transform.table import Table
+from sebr_jax.transform.shortcut import Shortcut
 from sebr_jax.transform.transformation import Transformation
 
 
@@ -67,7 +66,7 @@ class Proposal:
     places: Places
     """Of the rows, among the values of z that the transformation holds."""
     x_key: Key | None
-    """Gives each draw's x weights again; None where they were 1/n."""
+    """Gives each draw's x weights again; None where the rows had none of their own."""
     ids: Int[Array, " draws"] = per_draw()
     packed: bool = static(default=False)
 
@@ -77,17 +76,8 @@ class Proposal:
         return dataclasses.replace(self, prior_basis=basis, places=places)
 
 
-def plan_bootstrap(
-    key: Key, response: Response, pilot: Pilot, options: Options
-) -> tuple[Bootstrap, Estimate]:
-    weight = response.weighting.weight
-    table = Table.of(pilot.latent, weight)
-    estimate = Estimate.of(response, table.mix(weight[:, None]))
-    return Bootstrap.of(key, response, pilot, table, estimate, options), estimate
-
-
 class _Draws(NamedTuple):
-    bootstrap: Bootstrap
+    source: Bootstrap | Shortcut
     step_key: Key
     state: Any
 
@@ -111,30 +101,31 @@ class UnknownLink:
     def plan(self, key: Key, model: Model, options: Options) -> Plan:
         *pilot_keys, g_key, step_key = randomness.split(key, 2 + model.traits.random_pilot)
         pilot = model.pilot(pilot_keys[0] if pilot_keys else key, self.response, options)
-        bootstrap, estimate = plan_bootstrap(g_key, self.response, pilot, options)
+        planned = plan_draws(g_key, self.response, pilot, options, model.traits.summaries)
         reports = pilot.reports if options.refined else {}
-        return Plan(_Draws(bootstrap, step_key, pilot.state), (estimate, reports))
+        return Plan(
+            _Draws(planned.source, step_key, pilot.state),
+            (planned.estimate, planned.places, reports),
+        )
 
     @staticmethod
     def draw(plan: _Draws, model: Model, options: Options) -> tuple[Array, Fitted]:
-        step, n = model.step(plan.state, options), len(plan.bootstrap.weighting.weight)
-        g, draws = sample(
-            plan.step_key, plan.bootstrap, step, n, options, model.traits.portable_step
-        )
+        step, n = model.step(plan.state, options), len(plan.source.resampler.weighting.weight)
+        g, draws = sample(plan.step_key, plan.source, step, n, options, model.traits.portable_step)
         return g, model.finish(plan.state, step, draws, options)
 
     def assemble(self, plan: Plan, g: Array, fitted: Fitted, options: Options) -> Assembled:
-        estimate, reports = plan.for_assembly
+        estimate, places, reports = plan.for_assembly
         z = (g - fitted.intercept[:, None]) / fitted.sigma[:, None]
         transformation = estimate.transformation(self.response, z)
         proposal = None
         if fitted.prior_basis is not None:
-            bootstrap = plan.for_draws.bootstrap
+            source = plan.for_draws.source
             outer_nodes = (transformation.z.shape[1] - z.shape[1]) // 2
             proposal = Proposal(
                 prior_basis=fitted.prior_basis,
-                places=Places(bootstrap.places.cell + outer_nodes, bootstrap.places.fraction),
-                x_key=bootstrap.x_key,
+                places=Places(places.cell + outer_nodes, places.fraction),
+                x_key=source.resampler.x_key if isinstance(source, Bootstrap) else None,
                 ids=draw_ids(options),
                 packed=options.refined,
             )

@@ -7,6 +7,11 @@ from sebr_jax.core import special
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool
 
+PEAK = 1 / math.sqrt(2 * math.pi)
+FAR = 1e9
+"""Stands for an infinite edge; its fourth power is still finite in float32."""
+_ALMOST_UNIFORM = 0.2
+"""Where the log density changes by less than this, a series is more exact than the closed forms."""
 _FARTHEST = 10.0
 """Beyond this, float32 loses the mass of an interval; there the law is exponential in shape."""
 _NARROW = 0.02
@@ -74,3 +79,42 @@ def truncated_moments(a: Array, b: Array) -> tuple[Array, Array]:
     mean = xp.where(narrow, (low + high) / 2, xp.clip(at_low - at_high, low, high))
     variance = xp.where(narrow, 1, 1 + low * at_low - high * at_high - mean**2)
     return side.back(mean), xp.clip(variance, 0, (high - low) ** 2 / 12) / side.squeeze**2
+
+
+def log_mass(a: Array, b: Array) -> Array:
+    """log P(a < Z ≤ b), from the lower tail of the interval or of its mirror image."""
+    near = special.log_ndtr(xp.minimum(b, -a))
+    return near + xp.log(-xp.expm1(special.log_ndtr(xp.minimum(a, -b)) - near))
+
+
+class Interval(NamedTuple):
+    """Z given a < Z ≤ b, with the derivatives that a likelihood of intervals needs."""
+
+    a: Array
+    b: Array
+    log_mass: Array
+    at_a: Array
+    at_b: Array
+    """The conditional density at each end, which is the slope of `log_mass` there."""
+    mean: Array
+    by_a: Array
+    by_b: Array
+    """The slope of the mean in each end."""
+    narrow: Array
+
+    @classmethod
+    def of(cls, a: Array, b: Array) -> "Interval":
+        a, b = xp.maximum(a, -FAR), xp.minimum(b, FAR)
+        mass = log_mass(a, b)
+        at_a, at_b = xp.exp(log_pdf(a) - mass), xp.exp(log_pdf(b) - mass)
+        width, middle = b - a, (a + b) / 2
+        narrow = width * (1 + xp.abs(middle)) < _ALMOST_UNIFORM
+        mean = xp.where(narrow, middle * (1 - width * width / 12), at_a - at_b)
+        half = 0.5 - width * width / 24
+        by_a = xp.where(narrow, half, xp.clip(at_a * (mean - a), 0, 1))
+        by_b = xp.where(narrow, half, xp.clip(at_b * (b - mean), 0, 1))
+        return cls(a, b, mass, at_a, at_b, mean, by_a, by_b, narrow)
+
+    @property
+    def variance(self) -> Array:
+        return xp.maximum(1 - self.by_a - self.by_b, 0)

@@ -34,6 +34,9 @@ def bootstrap_weights(
     """
     counts = weighting.weight
     exponentials = exponential_weights(key, ids, len(counts), counts.dtype, packed)
+    if weighting.pooled:
+        # It has the mean and variance of Gamma(w), and is Gamma(1) for a single row.
+        return counts[:, None] + xp.minimum(xp.sqrt(counts), counts)[:, None] * (exponentials - 1)
     scaled = exponentials * counts[:, None]
     if weighting.binary or weighting.survey:
         return scaled

@@ -11,6 +11,7 @@ from sebr_jax.core.tracing import is_traced, widen, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.core.workarounds import running_sum
+from sebr_jax.models.linear.refined import Covariates
 from sebr_jax.transform.response import Response
 
 _LEAST_SIZE = 1e-4
@@ -41,12 +42,12 @@ def _centered_ranks(values: Float[Array, "n p"], weighting: Weighting) -> Float[
     return safe_ratio(ranks, xp.sqrt((ranks**2).sum(axis=0)))
 
 
-def screened_basis(
+def screened(
     response: Response, basis: Float[Array, "n p"], num_screened: int | None
-) -> Array:
-    """An orthonormal basis of the min(p, n / log n) columns of largest Spearman correlation.
+) -> tuple[Covariates, Array]:
+    """The min(p, n / log n) columns of largest Spearman correlation, and their numbers.
 
-    Its width follows from the shape alone; columns beyond what the weights allow are zero.
+    Their count follows from the shape alone; columns beyond what the weights allow are zero.
     """
     weighting, basis = response.weighting, widen(basis)
     rows, p = basis.shape
@@ -62,4 +63,5 @@ def screened_basis(
     # The nearest orthonormal columns: unlike a QR factor, they have no arbitrary signs, and
     # columns that repeat do no harm.
     _, sizes, right = linalg.svd(linalg.triangle(weighting.scale_rows(chosen)))
-    return chosen @ (right.T * xp.where(sizes > _LEAST_SIZE * sizes[0], 1 / sizes, 0)) @ right
+    whitening = (right.T * xp.where(sizes > _LEAST_SIZE * sizes[0], 1 / sizes, 0)) @ right
+    return Covariates(chosen, chosen @ whitening, slack=_LEAST_SIZE**2), best[in_place]
