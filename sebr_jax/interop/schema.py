@@ -32,6 +32,7 @@ from sebr_jax.transform.curve import Curve
 from sebr_jax.transform.knots import KnotTransformation
 from sebr_jax.transform.nodes import Places
 from sebr_jax.transform.warped import WarpedTransformation
+from sebr_jax.transform.y_type import YType
 
 FORMAT, VERSION = "sebr-jax-fit", 2
 
@@ -69,7 +70,8 @@ _POSTERIORS: dict[str, Layout] = {
     ),
     "knots": layout(KnotTransformation, "y z support tail_slope tail_stretch"),
     "warped": layout(WarpedTransformation, "curve nodes z"),
-    "curve": layout(Curve, "y t support tail_slope"),
+    "curve": layout(Curve, "y t support tail_slope tail_bend y_type"),
+    "y_type": layout(YType, "kind units per declared"),
     "power": layout(PowerTransformation, "power loc scale unit"),
     "normal_noise": layout(NormalNoise, ""),
     "laplace_noise": layout(LaplaceNoise, "tau"),

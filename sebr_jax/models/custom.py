@@ -39,6 +39,7 @@ def sample_transformation(
     fixed_x: bool = False,
     fixed_g: bool = False,
     support: tuple[float, float] | None = None,
+    y_type: str = "auto",
     batch_size: int | None = None,
     progress: bool = False,
 ) -> SampledTransformation:
@@ -67,7 +68,9 @@ def sample_transformation(
     require_room_for_draws(len(y), 0, options, dtype)
     task = f"{num_draws:,} draws of z for {len(y):,} rows"
     require_memory(2 * num_draws * len(y), dtype, task, "Lower num_draws.")
-    response = prepare_response(read_data({}, y).observations, support, dtype, options.refined)
+    response = prepare_response(
+        read_data({}, y).observations, support, dtype, options.refined, y_type
+    )
     result = _sample(key, narrow(response, dtype), latent, options=options)
     if not is_traced(result) and not result.ok:
         raise ValueError(INVALID_CDF)

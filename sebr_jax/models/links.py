@@ -84,7 +84,7 @@ class _Draws(NamedTuple):
 
 @record
 class UnknownLink:
-    arguments: ClassVar[tuple[str, ...]] = ("support",)
+    arguments: ClassVar[tuple[str, ...]] = ("support", "y_type")
     fixed_options: ClassVar[dict[str, Any]] = {}
     portable: ClassVar[bool] = True
 
@@ -95,8 +95,10 @@ class UnknownLink:
         return self.response.ok
 
     @classmethod
-    def prepare(cls, data: DataSet, options: Options, support: Data) -> "UnknownLink":
-        return cls(prepare_response(data.observations, support, data.dtype, options.refined))
+    def prepare(cls, data: DataSet, options: Options, support: Data, y_type: Any) -> "UnknownLink":
+        return cls(
+            prepare_response(data.observations, support, data.dtype, options.refined, y_type)
+        )
 
     def plan(self, key: Key, model: Model, options: Options) -> Plan:
         *pilot_keys, g_key, step_key = randomness.split(key, 2 + model.traits.random_pilot)

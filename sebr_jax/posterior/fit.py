@@ -16,6 +16,8 @@ from sebr_jax.posterior.chains import chain_diagnostics
 from sebr_jax.posterior.law import Law, Predictor
 from sebr_jax.posterior.noise import Noise
 from sebr_jax.transform.transformation import Transformation
+from sebr_jax.transform.warped import y_type_of
+from sebr_jax.transform.y_type import YType
 
 
 @record
@@ -43,6 +45,11 @@ class TransformationDraws:
         if z.ndim > 2 or (z.ndim == 2 and len(z) not in (1, self.num_draws)):
             raise ValueError(f"z must have shape (len,) or ({self.num_draws}, len), not {z.shape}.")
         return predictive.g_inv(*self._in_use(self._transformation, self._offset, self.ok), z)
+
+    @property
+    def _y_type(self) -> YType | None:
+        """What y was taken to be, with the `name` of its kind and the `step` of its grid."""
+        return y_type_of(self._transformation)
 
     def _cast(self, values: Any, name: str) -> Any:
         self._require_usable()

@@ -12,6 +12,8 @@ from sebr_jax.posterior.law import Block, Law
 from sebr_jax.posterior.noise import NormalNoise
 from sebr_jax.posterior.streaming import Member, run
 from sebr_jax.transform.transformation import Transformation
+from sebr_jax.transform.warped import y_type_of
+from sebr_jax.transform.y_type import ROUNDED
 
 FEW_INVERSES = 2**17
 """Values of g⁻¹ that NumPy finds in about 30 ms."""
@@ -72,12 +74,20 @@ def log_mass(noise: Any, a: Array, b: Array) -> Array:
     return xp.where(a < b, near + xp.log(-xp.expm1(xp.minimum(far - near, 0))), -np.inf)
 
 
+def _as_recorded(transformation: Transformation, y: Array) -> Array:
+    """Where y was rounded, a value with more digits is scored by the cell that holds it."""
+    y_type = y_type_of(transformation)
+    return y if y_type is None else xp.where(y_type.kind == ROUNDED, y_type.nearest(y), y)
+
+
 def _each_log_prob(block: Block, _: None, y: Array) -> Float[Array, "draws m"]:
-    image = block.transformation.forward(y)
+    image = block.transformation.forward(_as_recorded(block.transformation, y))
     a, b = _standardized(block, image.lower), _standardized(block, image.upper)
     log_density = block.noise.log_pdf(b) + image.log_slope.T - xp.log(block.scale)
     log_density = xp.where(xp.isfinite(b), log_density, -np.inf)
     at_atom = (image.lower < image.upper).any(axis=0)
+    if image.narrow is not None:
+        at_atom = at_atom & ~image.narrow
     each = flow.replace_rows(log_density, at_atom, lambda a, b: log_mass(block.noise, a, b), a, b)
     return xp.where(xp.isnan(y)[:, None], np.nan, each).T
 

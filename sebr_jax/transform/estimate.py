@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from sebr_jax.core.batching import pad_rows
 from sebr_jax.core.records import record
-from sebr_jax.core.tracing import on_host, xp
+from sebr_jax.core.special import safe_ratio
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.transform.curve import Curve
 from sebr_jax.transform.knots import KnotTransformation
+from sebr_jax.transform.latent import Latent, NormalLatent
 from sebr_jax.transform.nodes import Places, num_nodes, spread_knots
 from sebr_jax.transform.response import Response
+from sebr_jax.transform.smoothing import curve_knots
 from sebr_jax.transform.support import Secants, secants
 from sebr_jax.transform.table import Mixture
 from sebr_jax.transform.tails import steadied
 from sebr_jax.transform.warped import WarpedTransformation
 
-_SINGLE_KNOTS = 1024
-"""Of the values seen once, the curve passes through about this many."""
-_LEAST_CURVE = 256
-"""Curves are padded to a power of two from here, so that few sizes are ever compiled."""
+_WIDTH_POINTS = 32
+"""Of the grid of F_Z. The components cover them evenly, and their width is needed only roughly."""
 
 
 @record
@@ -27,12 +27,15 @@ class Estimate:
     chosen: Int[Array, " nodes"]
     """The knots that are nodes."""
     secants: Secants
+    mixture: Mixture
+    noise_sd: Float[Array, ""]
 
     @classmethod
-    def of(cls, response: Response, mixture: Mixture) -> "Estimate":
+    def of(cls, response: Response, mixture: Mixture, latent: Latent) -> "Estimate":
         g = mixture.quantiles(response.marginal.log_odds)
         size = num_nodes(len(response.order), response.refined)
-        return cls(g, spread_knots(response.marginal, size), secants(response, g, mixture))
+        chosen = spread_knots(response.marginal, size)
+        return cls(g, chosen, secants(response, g, mixture), mixture, _noise_sd(latent, mixture))
 
     @property
     def nodes(self) -> Float[Array, " nodes"]:
@@ -41,11 +44,11 @@ class Estimate:
     def transformation(
         self, response: Response, z: Float[Array, "draws nodes"]
     ) -> KnotTransformation | WarpedTransformation:
-        inner, length, support = self.secants
+        inner, length, support, bend = self.secants
         at_inner = Places.of(self.g[inner], self.nodes).read(z.T).T
         rise = steadied(xp.abs(at_inner - xp.stack([z[:, 0], z[:, -1]], axis=1)))
         mean = rise.mean(axis=0)
-        if not response.refined:
+        if response.y_type is None:
             return KnotTransformation(
                 y=response.knots[self.chosen],
                 z=z,
@@ -53,22 +56,24 @@ class Estimate:
                 tail_slope=length / mean,
                 tail_stretch=rise / mean,
             )
-        kept = _curve_knots(response)
-        curve = Curve(response.knots[kept], self.g[kept], support, tail_slope=length / mean)
+        y, t = curve_knots(response, response.y_type, self.g, self.mixture, self.noise_sd, support)
+        steeper = safe_ratio(bend, -xp.expm1(-bend), default=1)  # at its end than on average
+        curve = Curve(
+            y=y,
+            t=t,
+            support=support,
+            tail_slope=length / mean * steeper,
+            tail_bend=bend / mean,
+            y_type=response.y_type,
+        )
         return WarpedTransformation.through(curve, self.nodes, z, rise / mean)
 
 
-def _curve_knots(response: Response) -> Int[Array, " kept"]:
-    """Both edges of every tie, however small, and enough of the other knots."""
-    y, marginal = response.knots, response.marginal
-    number = xp.arange(len(y), dtype=np.int32)
-    if len(y) > _SINGLE_KNOTS:
-        anchors = spread_knots(marginal, _SINGLE_KNOTS)
-        is_anchor = anchors[xp.searchsorted(anchors[:-1], number)] == number
-        in_tie = (y == xp.roll(y, 1)) | (y == xp.roll(y, -1))
-        count = xp.cumsum((is_anchor | in_tie) & (number < marginal.count))
-        wanted = number[: count[-1]] if on_host() else xp.minimum(number, count[-1] - 1)
-        number = xp.searchsorted(count, wanted + 1)
-    if on_host():
-        return pad_rows(number, max(2 ** (len(number) - 1).bit_length(), _LEAST_CURVE))
-    return number
+def _noise_sd(latent: Latent, mixture: Mixture) -> Float[Array, ""]:
+    """Of a typical component. For a normal it is √π times the integral of F(1 − F)."""
+    if isinstance(latent, NormalLatent):
+        return latent.resolution()
+    grid = mixture.grid[:: len(mixture.grid) // _WIDTH_POINTS]
+    below = latent.tail(grid[:, None], xp.zeros((len(grid), 1), bool))
+    spread = (below * (1 - below)).mean(axis=1)
+    return np.pi**0.5 * xp.diff(grid) @ (spread[1:] + spread[:-1]) / 2

@@ -50,7 +50,7 @@ def plan_draws(
 ) -> Planned:
     """`summaries` says that the step can start from them."""
     weighting = response.weighting
-    estimate = Estimate.of(response, mixture(response, pilot.latent))
+    estimate = Estimate.of(response, mixture(response, pilot.latent), pilot.latent)
     at_knots = Places.of(estimate.g, estimate.nodes)
     intervals = None
     if options.refined and pilot.ties is not None:

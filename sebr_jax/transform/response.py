@@ -1,5 +1,6 @@
 """The response as a bootstrap sees it: sorted, ranked, and with the limits that the user gave."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import is_traced, narrow, on_host, on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Bool, Data, Float, Int
 from sebr_jax.core.weighting import Weighting
+from sebr_jax.core.workarounds import running_sum
 from sebr_jax.transform.observations import Observations
 from sebr_jax.transform.ranks import Marginal, RowBounds, Sorted, rank
 from sebr_jax.transform.rounding import rejoin_ties
+from sebr_jax.transform.y_type import CHOICES, Seen, YType, is_count, resolve
 
 
 @record
@@ -27,21 +30,49 @@ class Response:
     """y at the knots."""
     support: Float[Array, " 2"] | None
     ok: Bool[Array, ""]
+    y_type: YType | None
+    """None under the paper's method."""
     refined: bool = static()
+    any_levels: bool = static()
+    """Whether y may be levels however many its values are."""
+
+    @property
+    def weight_to(self) -> Float[Array, " knots"]:
+        """Of the sorted rows, up to and including that of each knot."""
+        if self.weighting.binary:
+            return (self.marginal.position + 1).astype(self.knots.dtype)
+        return running_sum(self.weighting.weight[self.order])[self.marginal.position]
 
 
 def prepare_response(
-    observations: Observations, support: Data, dtype: Any, refined: bool
+    observations: Observations, support: Data, dtype: Any, refined: bool, y_type: Any = "auto"
 ) -> Response:
     """In float64 on the host, and under a trace in the precision of the fit."""
     bounds = _checked_support(support, observations.y)
-    response = _prepare(observations, bounds, dtype=dtype, refined=refined)
+    known = y_type if isinstance(y_type, YType) else None
+    choice = _checked_choice(y_type, refined)
+    response = _prepare(observations, bounds, known, dtype=dtype, refined=refined, choice=choice)
+    if choice == "count" and not is_traced(response):
+        y = response.knots[response.bounds.lower]
+        fix = "With y_type='count' it must be a whole number, 0 or more; or use y_type='auto'."
+        checks.require(is_count(y) | ~response.weighting.present, y, "y", fix)
     if bounds is not None and not is_traced(response):
         y = response.knots[response.bounds.lower]
         fix = f"That is outside support ({bounds[0]:g}, {bounds[1]:g}); widen it or fix the row."
         inside = (bounds[0] <= y) & (y <= bounds[1])
         checks.require(inside | ~response.weighting.present, y, "y", fix)
     return response
+
+
+def _checked_choice(y_type: Any, refined: bool) -> str:
+    if isinstance(y_type, YType):
+        return "levels" if is_traced(y_type) or y_type.name == "levels" else "auto"
+    if checks.as_choice(y_type, "y_type", CHOICES) != "auto" and not refined:
+        raise ValueError(
+            f"method='paper' takes no y_type={y_type!r}: the published algorithm treats every y "
+            "alike. Use method='refined', or leave y_type out."
+        )
+    return y_type
 
 
 def _checked_support(support: Data, y: Any) -> Any:
@@ -56,7 +87,15 @@ def _checked_support(support: Data, y: Any) -> Any:
 
 
 @on_host_if_concrete
-def _prepare(observations: Observations, support: Any, *, dtype: Any, refined: bool) -> Response:
+def _prepare(
+    observations: Observations,
+    support: Any,
+    known: YType | None,
+    *,
+    dtype: Any,
+    refined: bool,
+    choice: str,
+) -> Response:
     weighting = observations.weighting
     order = xp.lexsort((observations.y, ~weighting.present)).astype(np.int32)
     position = _inverse_permutation(order)
@@ -64,6 +103,8 @@ def _prepare(observations: Observations, support: Any, *, dtype: Any, refined: b
     marginal, bounds = rank(Sorted(y, weighting.weight[order], position), refined)
     knots = widen(y[marginal.position])
     inside = True if support is None else (support[0] <= knots[0]) & (knots[-1] <= support[1])
+    if choice == "count":
+        inside = inside & is_count(knots).all()
     response = Response(
         marginal=marginal,
         bounds=bounds,
@@ -73,8 +114,14 @@ def _prepare(observations: Observations, support: Any, *, dtype: Any, refined: b
         knots=knots,
         support=support,
         ok=observations.ok & inside,
+        y_type=None,
         refined=refined,
+        any_levels=choice == "levels",
     )
+    if refined:
+        precision = np.float32 if np.float32 in (y.dtype, dtype) else np.float64
+        y_type = known or resolve(choice, Seen(knots, response.weight_to, precision))
+        response = dataclasses.replace(response, y_type=y_type)
     return response if on_host() else narrow(response, dtype)
 
 

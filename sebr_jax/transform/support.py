@@ -9,6 +9,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.response import Response
 from sebr_jax.transform.table import Mixture
+from sebr_jax.transform.y_type import COUNT, LEVELS, YType
 
 _LEAST_PILE = 3
 """Two rows can share an end by accident."""
@@ -16,6 +17,8 @@ _PILE_LEVEL = 0.01
 """An end is a bound if rounding alone would leave nothing beyond it with no more than this chance."""
 _DEEPEST_SECANT = 30
 """About √n rows steady a tail's secant; more than this would no longer be the tail."""
+_MOST_BEND = 2.0
+"""That of a log-normal y whose log has an sd near 1.5. More would let one outlier set the mean."""
 
 
 class Secants(NamedTuple):
@@ -26,6 +29,8 @@ class Secants(NamedTuple):
     length: Float[Array, " 2"]
     """In y, on the scale on which the tail is straight."""
     support: Float[Array, " 2"]
+    bend: Float[Array, " 2"]
+    """By how much the log of the slope of y grows along each."""
 
 
 def secants(response: Response, g: Float[Array, " knots"], mixture: Mixture) -> Secants:
@@ -38,9 +43,44 @@ def secants(response: Response, g: Float[Array, " knots"], mixture: Mixture) -> 
         support = ends
         if response.refined:
             support = xp.where(_piled_ends(response, g, mixture, inner), ends, _natural(ends))
-    length, room = xp.abs(y[inner] - ends), xp.abs(support - ends)
-    bounded = xp.isfinite(room) & (room > 0)
-    return Secants(inner, xp.where(bounded, room * xp.log1p(length / room), length), support)
+    if response.y_type is not None:
+        support = _for_type(response.y_type, support, ends, given=response.support is not None)
+    length = _straightened(y[inner], ends, support)
+    return Secants(inner, length, support, _bend(response, g, inner, support))
+
+
+def _for_type(y_type: YType, support: Array, ends: Array, given: bool) -> Float[Array, " 2"]:
+    """Levels have no tails. A declared count has no bound but zero, unless the user gave one."""
+    counts = xp.maximum(support, 0) if given else np.array([0, np.inf], ends.dtype)
+    support = xp.where((y_type.kind == COUNT) & (y_type.declared | given), counts, support)
+    return xp.where(y_type.kind == LEVELS, ends, support)
+
+
+def _straightened(y: Array, ends: Array, support: Array) -> Float[Array, " 2"]:
+    """How far y is from each end, on the scale on which a finite bound is infinitely far."""
+    length, room = xp.abs(y - ends), xp.abs(support - ends)
+    return xp.where(xp.isfinite(room) & (room > 0), room * xp.log1p(length / room), length)
+
+
+def _bend(response: Response, g: Array, inner: Array, support: Array) -> Float[Array, " 2"]:
+    """From each secant and the next one in, which runs to the middle knot.
+
+    One standard error is taken off, so that a straight tail mostly stays so. Near a bound, the
+    approach to it is all the shape that a tail needs.
+    """
+    y, middle = response.knots, response.marginal.count // 2
+    ends, outward = xp.stack([y[0], y[-1]]), np.array([-1, 1], y.dtype)
+    rise = _straightened(y[inner], ends, support)
+    next_rise = _straightened(y[middle], ends, support) - rise
+    run, next_run = outward * (xp.stack([g[0], g[-1]]) - g[inner]), outward * (g[inner] - g[middle])
+    growth = xp.log(rise / next_rise * (next_run / run)) - 1 / xp.sqrt(_depth(response))
+    bend = xp.clip(growth * 2 * run / (run + next_run), 0, _MOST_BEND)
+    known = (run > 0) & (next_run > 0) & (next_rise > 0) & (xp.abs(support - ends) > rise)
+    return xp.where(known, bend, 0).astype(y.dtype)
+
+
+def _depth(response: Response) -> Float[Array, ""]:
+    return xp.clip(xp.round(xp.sqrt(response.marginal.position[-1] + 1)), 2, _DEEPEST_SECANT)
 
 
 def _natural(ends: Float[Array, " 2"]) -> Float[Array, " 2"]:
@@ -56,7 +96,7 @@ def _inner_knots(response: Response) -> Int[Array, " 2"]:
     y, position = response.knots, response.marginal.position
     n = position[-1] + 1
     rows_to = position[xp.searchsorted(y, y, side="right") - 1] + 1
-    depth = xp.clip(xp.round(xp.sqrt(n)), 2, _DEEPEST_SECANT)
+    depth = _depth(response)
     low = xp.argmax((rows_to > depth) & (y > y[0]))
     high = xp.maximum(((rows_to <= n - depth) & (y < y[-1])).sum() - 1, 0)
     return xp.stack([low, high])

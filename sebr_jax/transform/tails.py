@@ -1,7 +1,8 @@
 """g beyond the data.
 
-Beyond an end, y moves with a constant slope in z at first, and approaches a finite bound
-exponentially. So no tail of g⁻¹ grows faster than linearly, and the predictive mean is finite.
+At a distance d in z beyond an end, y has moved by slope · ((1 + bend·d/3)³ − 1) / bend, and it
+approaches a finite bound exponentially in that. The cubic starts as exp(bend·d) does, so it suits a
+long tail; but it is a polynomial, so the predictive mean is finite even with Laplace noise.
 """
 
 from typing import NamedTuple
@@ -25,12 +26,17 @@ class Tails(NamedTuple):
     """The least and the greatest y of the data."""
     support: Float[Array, " 2"]
     slope: Float[Array, " 2"]
+    bend: Float[Array, " 2"] | None = None
+    """How fast the slope grows, relative to itself. Without it the tails are straight."""
 
     def extend(self, y: Array, below: Array, above: Array) -> Array:
         """Replace y where z lies a positive distance below or above all knots."""
         is_low = below > 0
-        edge, bound, slope = (xp.where(is_low, each[0], each[1]) for each in self)
+        edge, bound, slope = (xp.where(is_low, each[0], each[1]) for each in self[:3])
         step = xp.where(is_low, -below, above) * slope
+        if self.bend is not None:
+            third = xp.where(is_low, below * (self.bend[0] / 3), above * (self.bend[1] / 3))
+            step = step * xp.where(third > 0, 1 + third * (1 + third / 3), 1)
         room = bound - edge
         used = safe_ratio(xp.abs(step), xp.abs(room), default=np.inf)
         near = edge + step * (1 - used * (1 / 2 - used * (1 / 6 - used * (1 / 24 - used / 120))))
@@ -45,7 +51,13 @@ class Tails(NamedTuple):
         log_left = xp.where(step < room / 2, xp.log1p(-step / room), xp.log(left / room))
         straight = xp.where(xp.isinf(room), step, -room * log_left)
         distance = xp.where(room > 0, straight / self.slope[end], 0)
-        return outward * distance, -xp.log(self.slope[end]) - log_left
+        log_slope = -xp.log(self.slope[end]) - log_left
+        if self.bend is not None:
+            root = xp.cbrt(1 + self.bend[end] * distance)
+            bent = (self.bend[end] > 0) & xp.isfinite(root)
+            distance = xp.where(bent, distance * (3 / (1 + root * (1 + root))), distance)
+            log_slope = log_slope - xp.where(bent, 2 * xp.log(root), 0)
+        return outward * distance, log_slope
 
     def beyond(self, end: int, y: Array) -> Array:
         return y > self.edge[1] if end else y < self.edge[0]

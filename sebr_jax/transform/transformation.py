@@ -18,6 +18,9 @@ class Image(NamedTuple):
     upper: Float[Array, "draws m"]
     """Z ≤ upper is the event Y ≤ y; above `lower` only at an atom."""
     log_slope: Float[Array, "draws m"]
+    """Of g; on a grid, per cell and not per unit of y."""
+    narrow: Bool[Array, " m"] | None = None
+    """Where the mass of a cell is better found from that slope than from its two borders."""
 
 
 class Path(NamedTuple):

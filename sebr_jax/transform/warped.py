@@ -14,7 +14,8 @@ from sebr_jax.core.workarounds import materialize
 from sebr_jax.transform.curve import Curve
 from sebr_jax.transform.nodes import Places
 from sebr_jax.transform.search import find_cell, lookup, pick
-from sebr_jax.transform.transformation import Image, Path
+from sebr_jax.transform.transformation import Image, Path, Transformation
+from sebr_jax.transform.y_type import YType
 
 
 @record
@@ -59,6 +60,7 @@ class WarpedTransformation:
             lower=self.warp(image.lower),
             upper=self.warp(image.upper),
             log_slope=image.log_slope + lookup(xp.log(slopes.T), cell).T,
+            narrow=image.narrow,
         )
 
     def inverse(self, z: Array) -> Array:
@@ -75,3 +77,8 @@ class WarpedTransformation:
             return self.curve.to_y(Places.of(v, mean).read(self.nodes[:, None])[:, 0])
 
         return Path(y, lambda v: materialize(Places.of(v, mean)).read(z))
+
+
+def y_type_of(transformation: Transformation) -> YType | None:
+    """None for the paper's method, the baselines and files of format 1, which have no such type."""
+    return transformation.curve.y_type if isinstance(transformation, WarpedTransformation) else None

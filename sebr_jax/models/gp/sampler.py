@@ -23,6 +23,7 @@ def sbgp(
     fixed_x: bool = False,
     fixed_g: bool = False,
     support: tuple[float, float] | None = None,
+    y_type: str = "auto",
     batch_size: int | None = None,
     progress: bool = False,
 ) -> ProcessPosterior:

@@ -29,6 +29,7 @@ def sblm(
     fixed_g: bool = False,
     psi: float | None = None,
     support: tuple[float, float] | None = None,
+    y_type: str = "auto",
     batch_size: int | None = None,
     progress: bool = False,
 ) -> Posterior:
@@ -47,6 +48,8 @@ def sblm(
         fixed_g: Hold g at its point estimate.
         psi: The g-prior's scale, θ ~ N(0, ψ(XᵀX)⁻¹); n by default.
         support: (lower, upper) of y, either of which may be infinite.
+        y_type: The values that y can take: "continuous"; "count", for 0, 1, 2, …; "levels", for
+            only those seen; or "auto", which chooses, and also notices a rounded y.
         batch_size: Draws computed at once. It changes the result by rounding only.
         progress: Show a progress bar.
     """

@@ -23,6 +23,7 @@ def sbqr(
     fixed_g: bool = False,
     psi: float | None = None,
     support: tuple[float, float] | None = None,
+    y_type: str = "auto",
     batch_size: int | None = None,
     progress: bool = False,
 ) -> QuantilePosterior:

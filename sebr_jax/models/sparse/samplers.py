@@ -29,6 +29,7 @@ def sblm_hs(
     fixed_x: bool = False,
     fixed_g: bool = False,
     support: tuple[float, float] | None = None,
+    y_type: str = "auto",
     batch_size: int | None = None,
     progress: bool = False,
 ) -> Posterior:
@@ -61,6 +62,7 @@ def sblm_ssvs(
     fixed_g: bool = False,
     psi: float | None = None,
     support: tuple[float, float] | None = None,
+    y_type: str = "auto",
     batch_size: int | None = None,
     progress: bool = False,
 ) -> SelectionPosterior:
@@ -91,6 +93,7 @@ def sblm_modelsel(
     fixed_g: bool = False,
     psi: float | None = None,
     support: tuple[float, float] | None = None,
+    y_type: str = "auto",
     batch_size: int | None = None,
     progress: bool = False,
 ) -> SubsetsPosterior:
