@@ -13,12 +13,12 @@ from sebr_jax.core.special import running_max
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 
-_EVEN_CELLS = 1.0
+_EVEN_CELLS = 1.5
 """Times the cube root of the rows, as for the bins of a histogram."""
 _WIDEST_CELL = 3.0
 """In noise sd. Where x explains nearly all of y, the fine shape of g is signal."""
-_CUT_EVIDENCE = 5.0
-"""In nats. The best of a cell's many cuts seldom gains this by chance."""
+_CUT_EVIDENCE = 12.0
+"""In nats. It is high because a cut that chance made bends the cells beside it too."""
 _PLACE_VARIANCE = 0.85
 """Of a point's t about a long chord, in noise variances, times the rows in one noise sd."""
 _MOST_ROUNDS = 8
