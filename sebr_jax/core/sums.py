@@ -6,7 +6,7 @@ from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.core.workarounds import product, running_sum
 
-_FEW_ROWS = 512
+_FEW_ROWS = 1024
 """Up to here a dense product is quicker than setting up a sparse one."""
 
 
@@ -26,19 +26,27 @@ def sum_by_group(
     n = len(values)
     if not on_host() or n <= _FEW_ROWS:
         return product(group_matrix(size, *entries), values)
+    if values.shape[1] == 1:
+        sums = (np.bincount(group, amount * values[:, 0], size) for group, amount in entries)
+        return sum(sums)[:, None]  # type: ignore[index]
     from scipy.sparse import csc_array
 
-    groups, amounts = (np.stack(each, axis=1).ravel() for each in zip(*entries, strict=True))
-    starts = np.arange(n + 1, dtype=np.int32) * len(entries)
-    return csc_array((amounts, groups.astype(np.int32), starts), shape=(size, n)) @ values
+    values, starts = np.ascontiguousarray(values, np.float64), np.arange(n + 1, dtype=np.int32)
+    return sum(csc_array((amount, group, starts), (size, n)) @ values for group, amount in entries)  # type: ignore[return-value]
 
 
-def weighted_quantile(
-    values: Float[Array, "n p"], weight: Float[Array, "n p"], level: Array | float
-) -> Float[Array, " p"]:
-    """In each column, the least value with at least that share of the weight at or below it."""
+def column_medians(values: Float[Array, "n p"], weight: Float[Array, "n p"]) -> Float[Array, " p"]:
+    """In each column, the least value with at least half of the weight at or below it."""
     order = xp.argsort(values, axis=0)
     total = running_sum(xp.take_along_axis(xp.broadcast_to(weight, values.shape), order, axis=0))
-    at = ((total < level * total[-1]) | (total == 0)).sum(axis=0, keepdims=True)
+    at = (total < total[-1] / 2).sum(axis=0, keepdims=True)
     row = xp.take_along_axis(order, xp.minimum(at, len(values) - 1), axis=0)
     return xp.take_along_axis(values, row, axis=0)[0]
+
+
+def weighted_quantiles(values: Float[Array, " n"], weight: Array, levels: Array | float) -> Array:
+    """Of one vector, at one level or several."""
+    order = xp.argsort(values)
+    total = running_sum(weight[order])
+    least = xp.where(total > 0, total, np.inf).min()
+    return values[order][xp.searchsorted(total[:-1], xp.clip(levels * total[-1], least, total[-1]))]

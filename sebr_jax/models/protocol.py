@@ -37,8 +37,12 @@ class Traits:
     """Whether the first matrix holds locations, which have no slopes."""
     quantile: bool = False
     """Whether f is a quantile, at the level `tau`."""
+    sums_suffice: bool = True
+    """Whether the step needs only the mean and the spread of z among the copies of a row."""
     scale_free: bool = True
     """Whether the step draws the scale of z, so that a baseline may standardize y."""
+    independent: bool = False
+    """Whether the draws are independent, even if the sampler takes a number of chains."""
     slope_note: str = ""
     """What a summary adds to its account of a coefficient."""
 
@@ -50,6 +54,8 @@ class Draw(NamedTuple):
     sigma: Float[Array, "..."]
     coefficients: Float[Array, "... p"]
     extra: Any = None
+    g: Float[Array, "... nodes"] | None = None
+    """The draw's g, if the step has changed it."""
 
 
 class Step(Protocol):
@@ -62,7 +68,10 @@ class Step(Protocol):
         """The state that passes from draw to draw; None if the draws are independent."""
 
     def variates(self, key: Key) -> Any:
-        """The random numbers of one step, or just its key. They are made ahead of the chain."""
+        """The random numbers of one step, or just its key. They are made ahead of the chain.
+
+        A step may also have `bulk_variates(key, ids)`, which the refined method then prefers.
+        """
 
     def __call__(self, variates: Any, state: Any, data: LatentData, /) -> tuple[Any, Draw]: ...
 
