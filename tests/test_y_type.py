@@ -69,7 +69,7 @@ def test_masses_on_a_grid_sum_to_the_cdf_and_to_one(name):
 def test_density_and_atoms_sum_to_one(name, x64):
     response = RESPONSES[name][0]
     fitted, (values, rows) = fit(response), np.unique(response, return_counts=True)
-    grid = np.geomspace(1e-7, 1e3, 6000)
+    grid = np.union1d(np.geomspace(1e-7, 1e3, 6000), np.r_[values + 1e-7, values[1:] - 1e-7])
     for row in ROWS:
         atoms = np.exp(at_each(fitted.log_prob, row, values[rows > 1])).sum()
         smooth = trapezoid(np.exp(at_each(fitted.log_prob, row, grid)), grid)
@@ -164,7 +164,8 @@ def test_a_tie_of_two_in_many_rows_keeps_its_atom(x64):
 @pytest.mark.parametrize("options", [{}, {"tau": 0.9}], ids=["sblm", "sbqr"])
 def test_the_mean_of_a_long_tail_is_stable(options):
     sampler = sj.sbqr if options else sj.sblm
-    means = [np.mean(sampler(key, X, y**2, num_draws=400, **options).mean(X)) for key in (0, 1)]
+    fits = [sampler(key, X, y**2, num_draws=400, **options) for key in (0, 1)]
+    means = [float(np.mean(each.mean(X))) for each in fits]
     assert means[0] == pytest.approx(means[1], rel=0.2)
     if not options:
         assert means[0] == pytest.approx(np.mean(y**2), abs=2 * stats.sem(y**2))
@@ -210,3 +211,22 @@ def test_held_out_rows_of_real_data_have_a_finite_score(name, x64):
         train, test = common.holdout(np.random.default_rng(seed), len(response))
         fitted = fit(response[train], frame.iloc[train])
         assert np.isfinite(fitted.log_prob(frame.iloc[test], response[test])).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "line"),
+    [
+        ("tenths", {}, "Type of y: rounded to 0.1 (chosen by y_type='auto')"),
+        ("counts", {"y_type": "count"}, "Type of y: count"),
+    ],
+)
+def test_the_summary_gives_the_type(name, options, line):
+    result = sj.fit("y ~ x", {"x": X[:, 0], "y": RESPONSES[name][0]}, num_draws=50, **options)
+    assert line in repr(result).splitlines()
+
+
+def test_a_response_with_levels_has_that_type():
+    frame = {"x": X[:, 0], "y": y > 1}
+    assert sj.fit("y ~ x", frame, num_draws=50).posterior._y_type.declared
+    with pytest.raises(ValueError, match="the response has levels"):
+        sj.fit("y ~ x", frame, y_type="count")

@@ -33,8 +33,8 @@ def fit(formula: str, frame: Any, model: str = "sblm", seed: Seed = 0, **options
     learned, data, rows = learning.learn(formula, frame)
     _check_parts(learned, sampler)
     y = learned.y(data, rows)
-    if learned.response_levels and sampler.takes("support"):
-        options = {"support": (y.min(), y.max())} | options
+    if learned.response_levels and sampler.takes("y_type"):
+        options = _for_levels(options, y)
     X, *mean = (
         pd.DataFrame(learned.matrix([part], data, rows), columns=part.names)
         for part in learned.covariates
@@ -49,6 +49,18 @@ def fit(formula: str, frame: Any, model: str = "sblm", seed: Seed = 0, **options
         variants = [options | {"tau": tau} for tau in taus]
     posteriors = tuple(in_float64(sampler.function, seed, X, y, *mean, **each) for each in variants)
     return Result(posteriors, _encoding=learned, _data=data, num_dropped=len(frame) - len(data))
+
+
+def _for_levels(options: dict[str, Any], y: np.ndarray) -> dict[str, Any]:
+    """The paper's method has no levels, and only keeps to their range."""
+    if options.get("y_type", "auto") not in ("auto", "levels"):
+        raise ValueError(
+            f"y_type is {options['y_type']!r}, but the response has levels. Leave y_type out, or "
+            "make the response a number."
+        )
+    if options.get("method") == "paper":
+        return {"support": (y.min(), y.max())} | options
+    return options | {"y_type": "levels"}
 
 
 def _check_parts(learned: "Encoding", sampler: registry.Sampler) -> None:

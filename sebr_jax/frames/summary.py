@@ -92,7 +92,16 @@ def _response(result: FrameFit) -> list[str]:
     if support is None:
         return []
     lower, upper = np.asarray(support)
-    return [f"Support of {name}: {lower:.10g} to {upper:.10g}"]
+    return [*_y_type(result), f"Support of {name}: {lower:.10g} to {upper:.10g}"]
+
+
+def _y_type(result: FrameFit) -> list[str]:
+    y_type = result.posterior._y_type
+    if y_type is None:
+        return []
+    kinds = {"rounded": f"rounded to {y_type.step:g}", "levels": "levels, only the values seen"}
+    source = "" if y_type.declared else " (chosen by y_type='auto')"
+    return [f"Type of {result._response_name}: {kinds.get(y_type.name, y_type.name)}{source}"]
 
 
 def _caveats(result: FrameFit) -> list[str]:
