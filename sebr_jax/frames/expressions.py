@@ -18,8 +18,15 @@ _CONTRASTS = (
     "Treatment Sum Helmert Diff Poly"
 )
 _FORMULAIC = "C I bs cc cr cs center exp log log10 log2 poly scale standardize"
+CENSORED = {"Surv": ("time", "event"), "Between": ("lower", "upper")}
+"""The calls that make a censored response, with their arguments."""
 FUNCTIONS = frozenset(
-    [*_FORMULAIC.split(), *_CONTRASTS.split(), *(f"np.{name}" for name in _ELEMENTWISE.split())]
+    [
+        *CENSORED,
+        *_FORMULAIC.split(),
+        *_CONTRASTS.split(),
+        *(f"np.{name}" for name in _ELEMENTWISE.split()),
+    ]
 )
 _CONSTANTS = ("np.pi", "np.e")
 _OPERATORS = (

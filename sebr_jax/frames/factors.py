@@ -17,7 +17,7 @@ from formulaic.transforms import TRANSFORMS
 
 from sebr_jax.core.checks import warn
 from sebr_jax.frames import bases, reading
-from sebr_jax.frames.expressions import ALIAS, dotted_name
+from sebr_jax.frames.expressions import ALIAS, CENSORED, dotted_name
 from sebr_jax.frames.size import Width
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
@@ -131,6 +131,8 @@ class Evaluator:
 
     def _call(self, node: ast.Call) -> Any:
         name = str(dotted_name(node.func))
+        if name in CENSORED:
+            raise ValueError(f"{name} must be the whole of the response, as in {name}(…) ~ x")
         args = [self._value(each) for each in node.args]
         options = {str(each.arg): self._value(each.value) for each in node.keywords}
         if name == "C":

@@ -24,6 +24,8 @@ class Rows(NamedTuple):
     data: "DataFrame"
     complete: np.ndarray
     index: "Index"
+    upper: Any = None
+    """For a censored response, of which y holds the lower ends."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,13 +114,14 @@ class FrameFit:
 
     def _encode(self, data: "DataFrame", index: "Index", with_response: bool) -> Rows:
         encoding = self._encoding
-        complete = data.notna().all(axis=1).to_numpy()
+        complete = ~encoding.missing(data).any(axis=1).to_numpy()
         labels = index
         if not complete.all():
             data, labels = data[complete], index[complete]
         X = encoding.matrix(encoding.covariates, data, labels)
         y = encoding.y(data, labels) if with_response and len(data) else None
-        return Rows(X=X, y=y, data=data, complete=complete, index=index)
+        upper = None if y is None else encoding.upper(data, labels)
+        return Rows(X=X, y=y, data=data, complete=complete, index=index, upper=upper)
 
 
 Label = tuple[Any, ...]

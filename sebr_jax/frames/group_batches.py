@@ -155,7 +155,12 @@ def _checked(label: Label, problem: Problem, posteriors: tuple[Any, ...]) -> Out
     chains = not registry.lookup(problem.model).traits.independent
     try:
         with checks.gathering_warnings() as messages, jax.enable_x64(True):
-            read_data({"X": problem.matrices[0]}, problem.y, **problem.weight_arguments)
+            read_data(
+                {"X": problem.matrices[0]},
+                problem.y,
+                **problem.weight_arguments,
+                **problem.upper_argument,
+            )
             for each in named:
                 warn_about(each, chains)
     except ValueError as error:
@@ -181,7 +186,13 @@ def _padded(problem: Problem) -> tuple[Any, ...]:
     weights = problem.weight_arguments or {"weights": np.ones(len(problem.y))}
     weights = {name: np.pad(each, (0, size - len(each))) for name, each in weights.items()}
     matrices = [pad_rows(each, size) for each in problem.matrices]
-    return as_key(problem.seed), matrices, pad_rows(problem.y, size), weights | problem.own_options
+    upper = {name: pad_rows(each, size) for name, each in problem.upper_argument.items()}
+    return (
+        as_key(problem.seed),
+        matrices,
+        pad_rows(problem.y, size),
+        weights | upper | problem.own_options,
+    )
 
 
 @functools.lru_cache(maxsize=1)

@@ -33,6 +33,11 @@ class Problem(NamedTuple):
     seed: int
 
     @property
+    def upper_argument(self) -> dict[str, np.ndarray]:
+        upper = self.encoding.upper(self.data, self.data.index)
+        return {} if upper is None else {"upper": upper}
+
+    @property
     def own_options(self) -> dict[str, Any]:
         """The options that follow from these rows."""
         has_bounds = self.encoding.response_levels and registry.lookup(self.model).takes("support")
@@ -53,7 +58,7 @@ class Problem(NamedTuple):
         """A posterior for each τ, or just one."""
         sampler = registry.lookup(self.model)
         X, *mean = self.named_matrices()
-        own = self.own_options | self.weight_arguments
+        own = self.own_options | self.weight_arguments | self.upper_argument
         return tuple(
             in_float64(sampler.function, self.seed, X, self.y, *mean, **own, **each)
             for each in variants(sampler, self.options)
@@ -83,6 +88,11 @@ def variants(sampler: registry.Sampler, options: dict[str, Any]) -> list[dict[st
 
 def plain_options(sampler: registry.Sampler, options: dict[str, Any]) -> dict[str, Any]:
     """Copies that a file can hold, and that later changes to the caller's lists do not reach."""
+    if "upper" in options:
+        raise ValueError(
+            "A formula says itself which rows are censored: write Surv(time, event) ~ … or "
+            "Between(lower, upper) ~ …, and leave upper= out."
+        )
     inspect.signature(sampler.function).bind_partial(**options)
     return {name: _plain(value) for name, value in options.items()}
 
@@ -105,6 +115,8 @@ def plain_seed(seed: Seed) -> int:
 
 
 def check_parts(encoding: "Encoding", sampler: registry.Sampler) -> None:
+    if encoding.censored and not sampler.takes("upper"):
+        raise ValueError(registry.censoring_refusal(sampler.name))
     if len(encoding.covariates) > len(sampler.traits.covariates):
         raise ValueError(
             f"The formula {encoding.formula!r} has too many parts. Only a Gaussian process takes "

@@ -93,11 +93,12 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     return column
 
 
-def read_column(column: pd.Series, wanted: str | None) -> Column:
+def read_column(column: pd.Series, wanted: str | None, is_end: bool = False) -> Column:
     """Read a named column.
 
     Args:
         wanted: "category"; "number", which dates also satisfy; or None to go by the contents.
+        is_end: Whether it holds the ends of intervals, which may be infinite.
     """
     is_declared = isinstance(column.dtype, pd.CategoricalDtype)
     if wanted == "category" or (is_declared and wanted is None):
@@ -107,7 +108,8 @@ def read_column(column: pd.Series, wanted: str | None) -> Column:
     if kind := times.kind_of(column):
         return Column(pd.Series(times.in_days(column, kind)), kind)
     if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS:
-        return Column(_finite(column.to_numpy(float, na_value=np.nan), column), "number")
+        values = column.to_numpy(float, na_value=np.nan)
+        return Column(pd.Series(values) if is_end else _finite(values, column), "number")
 
     labels = as_category(column)
     if not any(isinstance(label, str) for label in labels.cat.categories):
@@ -119,9 +121,9 @@ def read_column(column: pd.Series, wanted: str | None) -> Column:
     return Column(labels.cat.reorder_categories(sorted(labels.cat.categories, key=str)), "category")
 
 
-def read_as_fitted(column: pd.Series, kind: str) -> pd.Series:
+def read_as_fitted(column: pd.Series, kind: str, is_end: bool = False) -> pd.Series:
     """Read new rows of a column whose kind is known."""
-    values, found = read_column(column, "category" if kind == "category" else "number")
+    values, found = read_column(column, "category" if kind == "category" else "number", is_end)
     if found != kind and values.notna().any():
         raise ValueError(
             f"Column {column.name!r} held a {kind} when the model was fitted, but now holds a "

@@ -68,11 +68,15 @@ class Result(FrameFit):
         return self._decoded(table.to_numpy().T)
 
     def cdf(self, frame: Any) -> "Series":
-        """The predictive CDF at each row's own response."""
-        return self._table(frame, self._law().cdf, ["cdf"], with_response=True)["cdf"]
+        """The predictive CDF at each row's own response; if censored, at its time or finite top."""
+
+        def at_response(X: np.ndarray, y: np.ndarray, upper: Any = None) -> Any:
+            return self._law().cdf(X, y if upper is None else np.where(upper < np.inf, upper, y))
+
+        return self._table(frame, at_response, ["cdf"], with_response=True)["cdf"]
 
     def log_prob(self, frame: Any) -> "Series":
-        """The log predictive density, or mass at an atom or level, of each row's own response."""
+        """The log predictive density of each row's response; for an atom, level or interval, its mass."""
         table = self._table(frame, self._law().log_prob, ["log_prob"], with_response=True)
         return table["log_prob"]
 
@@ -150,5 +154,6 @@ class Result(FrameFit):
         values = np.full((len(rows.index), len(names)), np.nan)
         if rows.complete.any():
             arguments = (rows.X, rows.y) if with_response else (rows.X,)
-            values[rows.complete] = np.atleast_2d(in_float64(member, *arguments)).T
+            ends = {} if rows.upper is None else {"upper": rows.upper}
+            values[rows.complete] = np.atleast_2d(in_float64(member, *arguments, **ends)).T
         return require("pandas", "formula").DataFrame(values, rows.index, names, copy=False)

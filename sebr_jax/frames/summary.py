@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections import Counter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from sebr_jax.frames import times
 from sebr_jax.frames.fitted import FrameFit, GroupFits, RowWeights
 from sebr_jax.frames.levels import has_atoms, support_of
 from sebr_jax.posterior.scores import hpd_interval
+from sebr_jax.transform.limits import count_kinds
 
 
 class Summary(pd.DataFrame):
@@ -92,7 +94,16 @@ def _response(result: FrameFit) -> list[str]:
     if support is None:
         return []
     lower, upper = np.asarray(support)
-    return [f"Support of {name}: {lower:.10g} to {upper:.10g}"]
+    return [*_y_type(result), f"Support of {name}: {lower:.10g} to {upper:.10g}"]
+
+
+def _y_type(result: FrameFit) -> list[str]:
+    y_type = result.posterior._y_type
+    if y_type is None:
+        return []
+    kinds = {"rounded": f"rounded to {y_type.step:g}", "levels": "levels, only the values seen"}
+    source = "" if y_type.declared else " (chosen by y_type='auto')"
+    return [f"Type of {result._response_name}: {kinds.get(y_type.name, y_type.name)}{source}"]
 
 
 def _caveats(result: FrameFit) -> list[str]:
@@ -126,7 +137,26 @@ def _weights(results: list[FrameFit]) -> list[str]:
 def _rows(results: list[FrameFit]) -> list[str]:
     dropped = sum(each.num_dropped for each in results)
     note = f" ({dropped:,} dropped for missing values)" if dropped else ""
-    return [f"Rows used: {sum(each.num_rows for each in results):,}{note}", *_weights(results)]
+    return [
+        f"Rows used: {sum(each.num_rows for each in results):,}{note}",
+        *_weights(results),
+        *_censoring(results),
+    ]
+
+
+def _censoring(results: list[FrameFit]) -> list[str]:
+    if not results[0]._encoding.censored:
+        return []
+    totals: Counter[str] = Counter()
+    for each in results:
+        lower, upper = (
+            ends(each._data, each._data.index) for ends in (each._encoding.y, each._encoding.upper)
+        )
+        totals.update(count_kinds(lower, upper, 1))
+    kinds = (
+        f"{n:,} {name.removeprefix('rows_').replace('_', '-')}" for name, n in totals.items() if n
+    )
+    return [f"Censoring: {', '.join(kinds)}"]
 
 
 def _heading(result: FrameFit) -> list[str]:

@@ -9,6 +9,7 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.interop.extras import require
+from sebr_jax.interop.survival import finite_ends
 
 _G_LEVELS = np.linspace(0.1, 0.9, 9)
 
@@ -17,7 +18,11 @@ def to_arviz(result: FrameFit, seed: Seed) -> Any:
     az = require("arviz", "arviz")
     is_tree = not az.__version__.startswith("0.")
     fits, levels, rows = result.posteriors, result._levels, result._training_rows()
-    at = levels.seen[:-1] if levels else np.unique(np.quantile(rows.y, _G_LEVELS, method="nearest"))
+    at = (
+        levels.seen[:-1]
+        if levels
+        else np.unique(np.quantile(finite_ends(rows.y, rows.upper), _G_LEVELS, method="nearest"))
+    )
     coords: dict[str, Any] = {
         "coefficient": result.coefficient_names,
         "g_at": [str(levels.labels[code]) for code in at] if levels else at,
@@ -48,6 +53,9 @@ def to_arviz(result: FrameFit, seed: Seed) -> Any:
         "observed_data": {response: rows.y.astype(dtype)},
     }
     dims = {"theta": [*by_tau, "coefficient"], "g": [*by_tau, "g_at"], response: ["row"]}
+    if rows.upper is not None:
+        groups["observed_data"][f"{response}_upper"] = rows.upper
+        dims[f"{response}_upper"] = ["row"]
     if result._weights:
         groups["constant_data"] = {result._weights.argument: result._weights.values}
         dims[result._weights.argument] = ["row"]

@@ -84,7 +84,7 @@ class _Draws(NamedTuple):
 
 @record
 class UnknownLink:
-    arguments: ClassVar[tuple[str, ...]] = ("support",)
+    arguments: ClassVar[tuple[str, ...]] = ("support", "y_type")
     fixed_options: ClassVar[dict[str, Any]] = {}
     portable: ClassVar[bool] = True
 
@@ -95,14 +95,18 @@ class UnknownLink:
         return self.response.ok
 
     @classmethod
-    def prepare(cls, data: DataSet, options: Options, support: Data) -> "UnknownLink":
-        return cls(prepare_response(data.observations, support, data.dtype, options.refined))
+    def prepare(cls, data: DataSet, options: Options, support: Data, y_type: Any) -> "UnknownLink":
+        return cls(
+            prepare_response(data.observations, support, data.dtype, options.refined, y_type)
+        )
 
     def plan(self, key: Key, model: Model, options: Options) -> Plan:
         *pilot_keys, g_key, step_key = randomness.split(key, 2 + model.traits.random_pilot)
         pilot = model.pilot(pilot_keys[0] if pilot_keys else key, self.response, options)
         planned = plan_draws(g_key, self.response, pilot, options, model.traits.summaries)
         reports = pilot.reports if options.refined else {}
+        if self.response.censored is not None:
+            reports = reports | self.response.censored.reports
         return Plan(
             _Draws(planned.source, step_key, pilot.state),
             (planned.estimate, planned.places, planned.response, reports),

@@ -7,8 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from sebr_jax.core import checks, devices, randomness
-from sebr_jax.core.tracing import on_host_if_concrete, xp
+from sebr_jax.core.tracing import namespace, on_host_if_concrete, xp
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
+from sebr_jax.posterior.censored import require_ordered
 from sebr_jax.posterior.fit import Posterior
 
 T = TypeVar("T")
@@ -46,16 +47,43 @@ def _score(function: Callable[..., T]) -> Callable[..., T]:
     return lambda *args, **static: devices.place(either(*args, **static), None)
 
 
-def crps(draws: Data, y: Data) -> Float[Array, " m"]:
-    """The continuous ranked probability score, E|Y − y| − E|Y − Y′| / 2, of each column of draws."""
-    return _crps(*_aligned(draws, "draws", y, 1))
+def crps(draws: Data, y: Data, *, upper: Data = None) -> Float[Array, " m"]:
+    """The continuous ranked probability score, E|Y − y| − E|Y − Y′| / 2, of each column of draws.
+
+    Args:
+        draws: Predictive draws, (draws, m).
+        y: The observed values, (m,).
+        upper: For censored rows, which lie between y and this. Only the predicted chance outside
+            that interval counts, so the score favours a fit that puts too much inside it; to
+            compare fits, use `log_prob`.
+
+    Returns:
+        An array (m,).
+    """
+    draws, y = _aligned(draws, "draws", y, 1)
+    if upper is None:
+        return _crps(draws, y)
+    upper = _aligned(upper, "upper", y, 0)[0]
+    require_ordered(y, upper)
+    return _crps_outside(draws, y, upper)
+
+
+def _crps_of_errors(errors: Array) -> Array:
+    errors, count = xp.sort(errors, axis=0, stable=False), len(errors)
+    level = (
+        xp.arange(count, dtype=errors.dtype).reshape(-1, *[1] * (errors.ndim - 1)) + 0.5
+    ) / count
+    return 2 * xp.mean(errors * ((errors > 0) - level), axis=0)
+
+
+@_score
+def _crps_outside(draws: Array, y: Array, upper: Array) -> Array:
+    return _crps_of_errors(draws - xp.clip(draws, y, upper))
 
 
 @_score
 def _crps(draws: Array, y: Array) -> Array:
-    errors, count = xp.sort(draws - y, axis=0, stable=False), len(draws)
-    level = (xp.arange(count, dtype=errors.dtype).reshape(-1, *[1] * y.ndim) + 0.5) / count
-    return 2 * xp.mean(errors * ((errors > 0) - level), axis=0)
+    return _crps_of_errors(draws - y)
 
 
 def interval_width(interval: Data) -> Float[Array, ""]:
@@ -91,12 +119,33 @@ def _check_loss(quantile: Array, y: Array, tau: Array) -> Array:
     return (y - quantile) * (tau - (y < quantile))
 
 
-def pit(key: Seed, fit: Posterior, X: Data, y: Data) -> Float[Array, " m"]:
+def pit(key: Seed, fit: Posterior, X: Data, y: Data, *, upper: Data = None) -> Float[Array, " m"]:
     """The probability integral transform of y, drawn uniformly within an atom.
 
     It is uniform on (0, 1) when the predictions are calibrated.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        fit: The fit that predicts.
+        X: Covariates, (m, p).
+        y: The observed values, (m,).
+        upper: For censored rows, which lie between y and this, and are drawn within that interval.
+
+    Returns:
+        An array (m,).
     """
-    return _between(randomness.as_key(key), fit.cdf(X, y, strict=True), fit.cdf(X, y))
+    return _between(randomness.as_key(key), *pit_range(fit, X, y, upper))
+
+
+def pit_range(fit: Posterior, X: Data, y: Data, upper: Data = None) -> tuple[Array, Array]:
+    """The predictive chance below each row's value or interval, and that up to its top."""
+    if upper is None:
+        return fit.cdf(X, y, strict=True), fit.cdf(X, y)
+    y, upper = checks.as_vector(y, "y"), checks.as_vector(upper, "upper")
+    checks.require_same_rows(upper, "upper", y, "y")
+    require_ordered(y, upper)
+    below, up_to, top = fit.cdf(X, y, strict=True), fit.cdf(X, y), fit.cdf(X, upper)
+    return namespace(y, upper, below).where(y == upper, below, up_to), top
 
 
 @_score

@@ -5,7 +5,7 @@ where it bounds a set or parts two rows, as the edge of a bracket does. Any othe
 that its row lies beyond a neighbouring knot.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,14 @@ from sebr_jax.core.special import running_max
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.censoring import Censoring, Ends, log_odds_at, where_true
+from sebr_jax.transform.limits import count_kinds
 from sebr_jax.transform.nodes import Places
 from sebr_jax.transform.ranks import Marginal, RowBounds
 
 _LEAST_SHARED = 3
-"""An outermost limit that so many rows share is the end of a bracket, and bounds y."""
+"""An interval, or an outermost limit, that so many rows share belongs to a bracket."""
+_MOST_EDGES = 24
+"""More brackets than this are as fine as rounding, and are smoothed as it is."""
 
 
 @record
@@ -26,12 +29,14 @@ class Censored:
     sets: Censoring
     knots: Places
     """Each knot's set, and how far through it the knot stands."""
-    open_ended: Bool[Array, " 2"]
-    """Whether the lowest and the highest set have no end, so that the data do not reach y's tail."""
+    is_limit: Bool[Array, " knots"]
+    is_bracket_edge: Bool[Array, " knots"]
+    """The data say much about F_Y there and nothing about it nearby, so no smoothing may move it."""
     beyond: Bool[Array, " 2"]
-    """Whether those sets are intervals, which lie beyond the knots."""
-    bracket_ends: Float[Array, " 2"]
-    """Their outer ends where those bound y, and else infinite."""
+    """Whether the lowest and the highest set are intervals, which lie beyond the knots."""
+    support: Float[Array, " 2"]
+    """How far y may then go."""
+    reports: dict[str, Array]
 
 
 class _Sets(NamedTuple):
@@ -39,12 +44,14 @@ class _Sets(NamedTuple):
     high: Array
     copies: Int[Array, " sets"]
     """How many rows have exactly this value; 0 for an interval."""
+    own_rows: Int[Array, " sets"]
+    """How many lie in this set alone."""
     limit: Array
     has_limit: Bool[Array, " sets"]
     """The knot, if any, at the edge below each set."""
 
     @classmethod
-    def of(cls, ends: Ends, sets: Censoring, exact: Array) -> "_Sets":
+    def of(cls, ends: Ends, sets: Censoring, exact: Array, present: Array) -> "_Sets":
         at = where_true(ends.opens, len(exact))
         low, high = ends.value[at], ends.value[at + 1]
         copies = ends.covering(exact.astype(np.int32), at)
@@ -57,7 +64,10 @@ class _Sets(NamedTuple):
         limit = xp.where(is_value == after_value, between, xp.where(is_value, previous, low))
         repeats = (is_value & (limit == low)) | (after_value & (limit == previous))
         wanted = (parts_rows | ~is_value | ~after_value) & ~repeats
-        return cls(low, high, copies, limit, wanted & (number > 0) & (number < sets.count))
+        own_rows = ends.covering((~sets.spread & present).astype(np.int32), at)
+        return cls(
+            low, high, copies, own_rows, limit, wanted & (number > 0) & (number < sets.count)
+        )
 
 
 class Ranked(NamedTuple):
@@ -67,10 +77,10 @@ class Ranked(NamedTuple):
     censored: Censored
 
 
-def rank_censored(ends: Ends, sets: Censoring, exact: Array, weight: Array) -> Ranked:
-    """A marginal's positions count the exact rows and the limits that are knots."""
-    n, exact = len(exact), exact & (weight > 0)
-    each = _Sets.of(ends, sets, exact)
+def rank_censored(ends: Ends, sets: Censoring, lower: Array, upper: Any, weight: Array) -> Ranked:
+    """A marginal's positions count the rows that lie in one set, from the first knot to the last."""
+    n, exact = len(lower), (lower == upper) & (weight > 0)
+    each = _Sets.of(ends, sets, exact, weight > 0)
     number = xp.arange(len(each.low), dtype=np.int32)
     used, is_last = number < sets.count, number == sets.count - 1
     tie = used & (each.copies > 1)
@@ -89,16 +99,32 @@ def rank_censored(ends: Ends, sets: Censoring, exact: Array, weight: Array) -> R
             zero, xp.where(tie, half_a_row * (number == 0), 0.5), (1 - half_a_row) * is_last
         ),
     )
-    rows_to = xp.cumsum((each.has_limit + each.copies) * used, dtype=np.int32)
-    start = rows_to - each.copies
+    is_interval = each.copies == 0
+    rows = xp.where(is_interval & (number == 0), 1, xp.maximum(each.own_rows, 1))
+    rows_to = xp.cumsum(rows * used, dtype=np.int32)
+    start = rows_to - rows.astype(np.int32)
     marginal = Marginal(
         position=at_knots(start - 1, start, rows_to - 1),
         share_above=1 - places.fraction,
         log_odds=log_odds_at(places, sets.mass),
         count=filled.sum(dtype=np.int32),
     )
-    censored = _censored(ends, sets, each, places)
-    knots = at_knots(each.limit, each.low, each.low)
+    knots, is_limit = at_knots(each.limit, each.low, each.low), slots % 3 == 0
+    is_bracket = is_interval & (each.own_rows >= _LEAST_SHARED)
+    is_edge = is_limit & (is_bracket | xp.roll(is_bracket, 1))[slots // 3]
+    is_edge = is_edge & (xp.arange(len(slots)) < marginal.count)
+    open_rows = xp.stack([(lower == -np.inf).any(), (upper == np.inf).any()])
+    far = xp.array([-np.inf, np.inf], knots.dtype)
+    censored = Censored(
+        sets=sets,
+        knots=places,
+        is_limit=is_limit,
+        is_bracket_edge=is_edge & (is_edge.sum() <= _MOST_EDGES),
+        beyond=xp.stack([is_interval[0], is_interval[sets.count - 1]]),
+        support=_outer_bounds(lower, upper, weight > 0, knots).astype(knots.dtype),
+        reports=count_kinds(lower, upper, weight)
+        | {"seen_range": xp.where(open_rows, xp.stack([knots[0], knots[-1]]), far)},
+    )
     return Ranked(knots, marginal, _bounds(sets, filled, exact), censored)
 
 
@@ -121,16 +147,10 @@ def _bounds(sets: Censoring, filled: Bool[Array, "sets 3"], exact: Array) -> Row
     )
 
 
-def _censored(ends: Ends, sets: Censoring, each: _Sets, knots: Places) -> Censored:
-    last = xp.maximum(sets.count - 1, 0)
-    outer = xp.stack([each.low[0], each.high[last]])
-    beyond = xp.stack([each.copies[0], each.copies[last]]) == 0
-    shared = (ends.value == outer[:, None]).sum(axis=1) >= _LEAST_SHARED
-    far = xp.array([-np.inf, np.inf], outer.dtype)
-    return Censored(
-        sets=sets,
-        knots=knots,
-        open_ended=xp.isinf(outer),
-        beyond=beyond,
-        bracket_ends=xp.where(beyond & shared, outer, far),
-    )
+def _outer_bounds(lower: Array, upper: Array, present: Array, knots: Array) -> Float[Array, " 2"]:
+    """An end that rows share, as the edge of a bracket; else y only keeps its sign."""
+    outer = xp.stack([lower.min(), upper.max()])
+    shared = ((xp.stack([lower, upper]) == outer[:, None]) & present).sum(axis=1) >= _LEAST_SHARED
+    positive = (knots[0] > 0) & ((outer[0] >= 0) | xp.isinf(outer[0]))
+    natural = xp.stack([xp.where(positive, 0, -np.inf), np.inf]).astype(outer.dtype)
+    return xp.where(shared & xp.isfinite(outer), outer, natural)

@@ -57,7 +57,7 @@ def plan_draws(
         assert isinstance(pilot.ties, NormalLatent) and pilot.shocks is not None
         spread = Redistribution.of(response, pilot.ties, pilot.shocks.loc, pilot.guess)
         response = spread.settled(response)
-    estimate = Estimate.of(response, mixture(response, pilot.latent))
+    estimate = Estimate.of(response, mixture(response, pilot.latent), pilot.latent)
     at_knots = Places.of(estimate.g, estimate.nodes)
     intervals = None
     if options.refined and pilot.ties is not None:
