@@ -26,21 +26,22 @@ def groups_of(values: Any, name: str) -> dict[str, np.ndarray]:
     import pandas as pd
 
     column = pd.Series(values).reset_index(drop=True)
+    parts = column
     if column.nunique() > _MOST_GROUPS:
         if column.dtype.kind not in "iuf":
             raise ValueError(
                 f"{name} has {column.nunique():,} labels, and the plot holds {_MOST_GROUPS} curves. "
                 "Pass a frame with fewer."
             )
-        column = pd.qcut(column, _PARTS, duplicates="drop")
+        parts = pd.qcut(column, _PARTS, duplicates="drop")
 
-    def label(value: Any) -> str:
+    def label(value: Any, rows: Any) -> str:
         if isinstance(value, pd.Interval):
-            return f"{name} {value.left:.4g} to {value.right:.4g}"
+            return f"{name} {rows.min():.4g} to {rows.max():.4g}"
         return f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
 
-    grouped = column.groupby(column, observed=True)
-    return {label(value): rows.index.to_numpy() for value, rows in grouped}
+    grouped = column.groupby(parts, observed=True)
+    return {label(value, rows): rows.index.to_numpy() for value, rows in grouped}
 
 
 def draw_group(

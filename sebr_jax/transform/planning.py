@@ -55,7 +55,7 @@ def plan_draws(
     weighting, spread = response.weighting, None
     if response.censored is not None:
         assert isinstance(pilot.ties, NormalLatent) and pilot.shocks is not None
-        spread = Redistribution.of(response, pilot.ties, pilot.shocks.loc, pilot.guess)
+        spread = Redistribution.of(response, pilot.ties, pilot.guess)
         response = spread.settled(response)
     estimate = Estimate.of(response, mixture(response, pilot.latent), pilot.latent)
     at_knots = Places.of(estimate.g, estimate.nodes)
@@ -120,7 +120,7 @@ def _resampler(
     censored = by_shares = None
     if rows.spread is not None:
         numbers = response.order[rows.position]
-        censored = rows.spread.at_nodes(response, chosen, numbers, weight, rows.shocks)
+        censored = rows.spread.at_nodes(response, chosen, numbers, weight)
         cdf = Shares.from_above(censored.above, response.marginal.log_odds[chosen] > 0)
     elif options.refined:
         cdf = Shares.of_y(response, chosen, rows.position)
@@ -133,7 +133,8 @@ def _resampler(
         sensitivity = Sensitivity.of(near, rows.shocks)
         if censored is not None:
             by_shares = censored.by_weights / near.density[:, None]
-            to_shocks = sensitivity.to_shocks + censored.by_shocks / near.density[:, None]
+            by_shocks = product(censored.by_means, rows.shocks)
+            to_shocks = sensitivity.to_shocks + by_shocks / near.density[:, None]
             sensitivity = Sensitivity(to_shocks, sensitivity.own_sd)
         covariance = covariance_of_g(cdf, near, weight, by_shares)
         solve = None if options.fixed_x else NewtonStep.of(cdf, near, weight, nodes)

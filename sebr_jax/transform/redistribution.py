@@ -6,7 +6,9 @@ Shares held fixed would leave out all the uncertainty that censoring adds.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +17,7 @@ from sebr_jax.core import flow, linalg, special
 from sebr_jax.core.batching import reduce_rows
 from sebr_jax.core.sums import group_matrix, sum_by_group
 from sebr_jax.core.tracing import on_host, xp
-from sebr_jax.core.typing import Array, Bool, Float, Int
+from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import product
 from sebr_jax.transform import normal
 from sebr_jax.transform.censoring import cumulative, log_odds_at
@@ -54,12 +56,9 @@ class Redistribution(NamedTuple):
     law: NormalLatent
     cuts: Float[Array, " cuts"]
     sums: Sums
-    """Near the cuts; its columns are the pilot's shocks."""
 
     @classmethod
-    def of(
-        cls, response: Response, law: NormalLatent, shocks: Array, guess: Guess | None
-    ) -> "Redistribution":
+    def of(cls, response: Response, law: NormalLatent, guess: Guess | None) -> "Redistribution":
         weighting = response.weighting
         cells, spans = Cells.of_censored(response)
         if guess is None:
@@ -68,9 +67,7 @@ class Redistribution(NamedTuple):
             start = mean + sd * cells.score
         else:
             start = guess.at(cells.score)
-        return cls(
-            cells, spans, law, *_best_cuts(cells, spans, law, shocks, weighting.weight, start)
-        )
+        return cls(cells, spans, law, *_best_cuts(cells, spans, law, weighting.weight, start))
 
     @property
     def edges(self) -> Array:
@@ -81,11 +78,13 @@ class Redistribution(NamedTuple):
         assert response.censored is not None
         sets, weight, size = response.censored.sets, response.weighting.weight, len(self.cuts) + 1
 
-        def block(spans: Spans, law: NormalLatent, weight: Array) -> Array:
-            return xp.diff(_shares_below(self.edges, spans, law), axis=0) @ weight
-
         several = self.spans.lower.cell < self.spans.upper.cell
-        spread = reduce_rows(block, _only(several, (self.spans, self.law, weight * several)), size)
+        by_row = self.spans, self.law, weight * several
+        if on_host():
+            # In order, so that the rows of a block reach the same cells.
+            wanted = response.order[several[response.order]]
+            by_row = jax.tree.map(lambda leaf: leaf[wanted], by_row)
+        spread = reduce_rows(functools.partial(_spread_weight, self.edges), by_row, size)
         whole = sum_by_group(weight[:, None], size, (self.spans.lower.cell, 1.0 * ~several))[:, 0]
         number = xp.arange(len(sets.mass), dtype=np.int32)
         cell = xp.searchsorted(self.cells.border, number, side="right").astype(np.int32)
@@ -100,40 +99,40 @@ class Redistribution(NamedTuple):
         )
 
     def at_nodes(
-        self, response: Response, chosen: Array, rows: Array, weight: Array, shocks: Any
+        self, response: Response, chosen: Array, rows: Array, weight: Array
     ) -> "NodeShares":
-        """For these rows of the data, under these weights, and with these shocks to their means."""
+        """For these rows of the data, under these weights."""
         assert response.censored is not None
         sets, nodes = response.censored.sets, response.censored.knots.take(chosen)
         spans, law = jax.tree.map(lambda leaf: leaf[rows], (self.spans, self.law))
-        edges, spread = self.edges, sets.spread[rows] & (weight > 0)
-        to_nodes = self._interpolation(sets.mass, sets.count, nodes)
-        below, z = _shares_below(edges, spans, law), spans.interval(edges, law.loc, law.scale)
+        edges, to_nodes = self.edges, self._interpolation(sets.mass, sets.count, nodes)
+        below = _shares_below(edges, spans, law)
         ahead = (sets.first[rows] - nodes.cell[:, None]).astype(edges.dtype)
         in_one_set = xp.clip(ahead + (1 - nodes.fraction[:, None]), 0, 1)
-        above = xp.where(spread, 1 - product(to_nodes, below), in_one_set)
+        above = xp.where(sets.spread[rows], 1 - product(to_nodes, below), in_one_set)
 
-        at_a, at_b = (xp.where(weight > 0, each, 0) / law.scale for each in (z.at_a, z.at_b))
-        number = xp.arange(len(edges))[:, None]
-        inside = (spans.lower.cell < number) & (number <= spans.upper.cell)
-        log_density = normal.log_pdf((edges[:, None] - law.loc) / law.scale) - z.log_mass
-        by_cut = xp.where(inside, xp.exp(log_density) * (weight / law.scale), 0)
-        by_lower = xp.where(inside, (below - 1) * (weight * at_a), 0)
-        by_upper = xp.where(inside, below * (-weight * at_b), 0)
-        one = xp.ones_like(weight)
-        by_cuts = (
-            xp.diag(by_cut.sum(axis=1))
-            + sum_by_group(by_lower.T, len(edges), *spans.lower.entries(one)).T
-            + sum_by_group(by_upper.T, len(edges), *spans.upper.entries(one)).T
-        )
+        row = _Slopes.of(edges, spans, law, below, weight)
         information = damped(self.sums.among_cuts, self.cells.used)
-        per_score = linalg.solve_positive(information, (to_nodes @ by_cuts[:, 1:-1]).T).T
-        scores = group_matrix(len(edges), *spans.entries(-at_a, at_b))[1:-1]
-        by_means = to_nodes @ product(by_cut + by_lower + by_upper, shocks)
+        per_score = linalg.solve_positive(information, (to_nodes @ row.by_cuts()[:, 1:-1]).T).T
+
+        def through_cuts(at_lower: Array, at_upper: Array) -> Array:
+            """From a change in the slopes of each row's log chance in its two limits."""
+            entries = spans.entries(at_lower / law.scale, at_upper / law.scale)
+            return product(per_score, group_matrix(len(edges), *entries)[1:-1])
+
+        z, t = row.z, (edges[:, None] - law.loc) / law.scale
+        link = z.at_a * z.at_b * (z.b - z.a)
+        shifted = row.by_cut + row.by_lower + row.by_upper
+        stretched = (row.by_cut * t + row.by_lower * z.a + row.by_upper * z.b) * law.scale
         return NodeShares(
             above=xp.clip(above, 0, 1),
-            by_weights=product(per_score, scores),
-            by_shocks=per_score @ self.sums.cross - by_means,
+            by_weights=through_cuts(-z.at_a, z.at_b),
+            by_means=through_cuts(z.by_a, z.by_b) * (weight / law.scale)
+            - product(to_nodes, shifted),
+            by_log_scales=lambda: (
+                through_cuts(z.by_a * z.a - link, z.by_b * z.b + link) * weight
+                - product(to_nodes, stretched)
+            ),
         )
 
     def _interpolation(self, mass: Array, count: Array, nodes: Places) -> Array:
@@ -152,21 +151,61 @@ class NodeShares(NamedTuple):
     above: Float[Array, "nodes n"]
     """Each row's share above each node."""
     by_weights: Float[Array, "nodes n"]
-    by_shocks: Float[Array, "nodes shocks"]
-    """The slopes of the weight below each node, through the shares alone."""
+    by_means: Float[Array, "nodes n"]
+    by_log_scales: Callable[[], Float[Array, "nodes n"]]
+    """The slopes of the weight below each node, through the shares alone. Few pilots need the last."""
 
 
-def _only(chosen: Bool[Array, " n"], by_row: Any) -> Any:
-    """The host leaves the other rows out."""
-    if not on_host():
-        return by_row
-    rows: Int[Array, " m"] = np.flatnonzero(chosen)  # type: ignore[assignment]
-    return jax.tree.map(lambda leaf: leaf[rows], by_row)
+class _Slopes(NamedTuple):
+    """Of each row's weight below each edge: in that edge, and in the row's two limits."""
+
+    spans: Spans
+    z: normal.Interval
+    by_cut: Float[Array, "cuts+2 n"]
+    by_lower: Float[Array, "cuts+2 n"]
+    by_upper: Float[Array, "cuts+2 n"]
+
+    @classmethod
+    def of(
+        cls, edges: Array, spans: Spans, law: NormalLatent, below: Array, weight: Array
+    ) -> "_Slopes":
+        z = spans.interval(edges, law.loc, law.scale)
+        z = jax.tree.map(lambda each: xp.where(weight > 0, each, xp.zeros_like(each)), z)
+        number, amount = xp.arange(len(edges))[:, None], weight / law.scale
+        inside = (spans.lower.cell < number) & (number <= spans.upper.cell)
+        log_density = normal.log_pdf((edges[:, None] - law.loc) / law.scale) - z.log_mass
+        return cls(
+            spans=spans,
+            z=z,
+            by_cut=xp.where(inside, xp.exp(log_density) * amount, 0),
+            by_lower=xp.where(inside, (below - 1) * (amount * z.at_a), 0),
+            by_upper=xp.where(inside, below * (-amount * z.at_b), 0),
+        )
+
+    def by_cuts(self) -> Float[Array, "cuts+2 cuts+2"]:
+        """Summed over the rows."""
+        size, one = len(self.by_cut), xp.ones_like(self.z.a)
+        return (
+            xp.diag(self.by_cut.sum(axis=1))
+            + sum_by_group(self.by_lower.T, size, *self.spans.lower.entries(one)).T
+            + sum_by_group(self.by_upper.T, size, *self.spans.upper.entries(one)).T
+        )
 
 
-def _shares_below(edges: Array, spans: Spans, law: NormalLatent) -> Float[Array, "cuts+2 n"]:
+def _spread_weight(edges: Array, spans: Spans, law: NormalLatent, weight: Array) -> Array:
+    """What these rows put in each cell. The host visits only the cells that they reach."""
+    first, past = 0, len(edges) - 1
+    if on_host() and len(weight):
+        first, past = int(spans.lower.cell.min()), int(spans.upper.cell.max()) + 1
+    below = _shares_below(edges, spans, law, slice(first, past + 1))
+    return xp.pad(xp.diff(below, axis=0) @ weight, (first, len(edges) - 1 - past))
+
+
+def _shares_below(
+    edges: Array, spans: Spans, law: NormalLatent, at: slice = slice(None)
+) -> Float[Array, "edges n"]:
     lower, upper = ((each - law.loc) / law.scale for each in spans.limits(edges))
-    return normal.truncated_cdf((edges[:, None] - law.loc) / law.scale, lower, upper)
+    return normal.truncated_cdf((edges[at, None] - law.loc) / law.scale, lower, upper)
 
 
 class _Search(NamedTuple):
@@ -179,9 +218,10 @@ class _Search(NamedTuple):
 
 
 def _best_cuts(
-    cells: Cells, spans: Spans, law: NormalLatent, columns: Array, weight: Array, start: Array
+    cells: Cells, spans: Spans, law: NormalLatent, weight: Array, start: Array
 ) -> tuple[Array, Sums]:
     """By Newton's method with step halving."""
+    columns = xp.zeros_like(law.loc)[:, None]  # the means are held
     slack = _ROUNDING * np.finfo(start.dtype).eps
 
     def arrive(cuts: Array, evaluations: Array) -> _Search:
