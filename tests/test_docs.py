@@ -67,6 +67,7 @@ def test_links_resolve(page):
             "many_data_sets", r"1000 fits.* cover ([\d.]+)%", 91, 97, marks=pytest.mark.slow
         ),
         pytest.param("study", r"refined.*coverage ([\d.]+)%", 85, 93, marks=pytest.mark.slow),
+        ("new_model", r"\na +([\d.]+)", 0.9, 1.1),
         pytest.param("student_t", r"cover ([\d.]+)%", 85, 95, marks=pytest.mark.slow),
     ],
 )

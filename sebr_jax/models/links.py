@@ -95,7 +95,7 @@ class UnknownLink:
         return self.response.ok
 
     @classmethod
-    def prepare(cls, data: DataSet, options: Options, support: Data) -> "UnknownLink":
+    def prepare(cls, data: DataSet, options: Options, support: Data = None) -> "UnknownLink":
         return cls(prepare_response(data.observations, support, data.dtype, options.refined))
 
     def plan(self, key: Key, model: Model, options: Options) -> Plan:

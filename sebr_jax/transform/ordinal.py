@@ -22,8 +22,8 @@ _FREEDOM_PER_CUT, _LEAST_CUTS = 3, 3
 """Each cut takes a degree of freedom. With finer cells they overfit when p is near n."""
 _NARROWEST_CELL = 0.003
 """In normal scores. A narrower cell says almost nothing, and float32 cannot resolve it."""
-_DAMPING = 1e-6
-"""Keeps a cut that falls in a gap, where ℓ is flat, from being singular."""
+_DAMPING = 1e-12
+"""Keeps a cut that falls in a gap, where ℓ is flat, from being singular. More would tie down far rows."""
 
 
 class Cells(NamedTuple):

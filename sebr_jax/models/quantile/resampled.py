@@ -19,10 +19,12 @@ from sebr_jax.models.quantile.bends import NUM_BENDS, Bends
 from sebr_jax.transform import normal
 from sebr_jax.transform.draws import LatentData
 
-_POINT_STEPS, _DRAW_STEPS = 40, 20
-"""Each draw starts from the point estimate. More steps change its spread by under 2%."""
-_STEP_SIZE = 0.6
+_POINT_STEPS, _DRAW_STEPS = 40, 24
+"""Each draw starts from the point estimate, and needs this many steps when p is as large as 50."""
+_STEP_SIZE = 1.5
 """In noise sd over √(τ(1 − τ)); ADMM converges soonest near this."""
+_SMOOTHING = 0.8
+"""Of the window in which the density is measured. Twice this biases an extreme quantile."""
 _LEVERAGE_CAP = 4.0
 """Times the median. A row beyond it counts less, which leaves the quantile consistent."""
 _LEAST_SPARSITY = 0.1
@@ -82,7 +84,7 @@ class ResampledQuantileStep:
             misfit, weight, xp.stack([tau - window, tau, tau + window])
         )
         sparsity = xp.maximum((high - low) / (2 * window), _LEAST_SPARSITY * noise)
-        loss = Loss(tau, ramp=window * sparsity)
+        loss = Loss(tau, ramp=_SMOOTHING * window * sparsity)
         step = _STEP_SIZE * noise / xp.sqrt(tau * (1 - tau))
         force = step * special.safe_ratio(cap, metric)
         b, state = minimize(

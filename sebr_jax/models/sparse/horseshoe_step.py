@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from sebr_jax.core import randomness
+from sebr_jax.core import flow, randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.models.gaussian import Misfit, Variates
 from sebr_jax.models.protocol import Draw
-from sebr_jax.models.sparse.ridge import ridge_noise, ridge_solver
+from sebr_jax.models.sparse.ridge import Solve, ridge_gram, ridge_noise, ridge_root, ridge_solver
 from sebr_jax.transform.draws import LatentData
 
 _GREATEST_VARIANCE = {"float32": 1e3, "float64": 1e8}
@@ -19,6 +19,10 @@ _SCALE_LIMITS = 1e-12, 1e12
 """The product of two scales stays inside float32."""
 _FIRST_VARIANCE = 0.1
 """Chains start with a weak signal, from which they climb sooner than they would fall."""
+_COST_PER_COLUMN = 0.2
+"""In log prior, when p ≫ n. Set by simulation: half of it leaves a few strong slopes 10% high."""
+_PROPOSAL_SD = 1.0
+"""Of log τ², which a handful of signals fix to about ±0.6."""
 
 
 class Scales(NamedTuple):
@@ -61,19 +65,72 @@ class HorseshoeStep:
         self, variates: tuple[Variates, Array, Array], scales: Scales, data: LatentData
     ) -> tuple[Scales, Draw]:
         numbers, exponentials, gamma = variates
-        n, p = self.weighting.total, self.basis.shape[1]
         variance = self._variance(scales)
-        solve = ridge_solver(self.basis, variance)
+        draw = self._regress(numbers, variance, ridge_solver(self.basis, variance), data)
+        local = _next_local(scales, draw, exponentials)
+        rate = exponentials[-1] / (1 + 1 / scales.overall) + jnp.sum(_energy(draw) / local)
+        return Scales(local, jnp.clip(rate / gamma, *_SCALE_LIMITS)), draw
+
+    def _regress(self, numbers: Variates, variance: Array, solve: Solve, data: LatentData) -> Draw:
+        n = self.weighting.total
         level, centered = self.weighting.center(data.z)
         mean, misfit = solve(centered)
         intercept, sigma = numbers.location_scale(level, data.misfit(misfit), n - 1, n)
-        coefficients = mean + sigma * ridge_noise(self.basis, variance, solve, numbers.normals)
+        noise = ridge_noise(self.basis, variance, solve, numbers.normals)
+        return Draw(intercept, sigma, mean + sigma * noise)
 
-        energy = (coefficients / sigma) ** 2 / 2
-        local_rate = exponentials[:p] / (1 + 1 / scales.local)
-        local = jnp.clip(
-            (local_rate + energy / scales.overall) / exponentials[p:-1], *_SCALE_LIMITS
+
+def _energy(draw: Draw) -> Float[Array, " p"]:
+    return (draw.coefficients / draw.sigma) ** 2 / 2
+
+
+def _next_local(scales: Scales, draw: Draw, exponentials: Array) -> Float[Array, " p"]:
+    p = len(scales.local)
+    rate = exponentials[:p] / (1 + 1 / scales.local) + _energy(draw) / scales.overall
+    return jnp.clip(rate / exponentials[p:-1], *_SCALE_LIMITS)
+
+
+@record
+class WideHorseshoeStep(HorseshoeStep):
+    """For p > n, where the half-Cauchy leaves so many columns unshrunk that they eat the noise.
+
+    σ then comes out too small and θ/σ too large. So τ's prior also charges for each column that
+    it is expected to leave unshrunk, and τ takes a Metropolis step with θ and σ integrated out.
+    """
+
+    def _log_prior(self, overall: Array) -> Array:
+        """Of log τ."""
+        n, p = self.weighting.total, self.basis.shape[1]
+        reach = jnp.sqrt(overall * n)
+        cost = _COST_PER_COLUMN * jnp.maximum(1 - n / p, 0) * p * reach / (1 + reach)
+        return jnp.log(overall) / 2 - jnp.log1p(overall) - cost
+
+    def variates(self, key: Key) -> tuple[Variates, Array, Array]:
+        numbers, exponentials, _ = super().variates(key)
+        return (
+            numbers,
+            exponentials,
+            randomness.normal(randomness.split(key, 3)[2], (), self.basis.dtype),
         )
-        overall_rate = exponentials[-1] / (1 + 1 / scales.overall) + jnp.sum(energy / local)
-        overall = jnp.clip(overall_rate / gamma, *_SCALE_LIMITS)
-        return Scales(local, overall), Draw(intercept, sigma, coefficients)
+
+    def __call__(
+        self, variates: tuple[Variates, Array, Array], scales: Scales, data: LatentData
+    ) -> tuple[Scales, Draw]:
+        numbers, exponentials, normal = variates
+        local = self._variance(scales) / scales.overall
+        gram, centered = ridge_gram(self.basis, local), self.weighting.center(data.z)[1]
+
+        def consider(overall: Array) -> tuple[Array, Array, Array]:
+            root = ridge_root(overall * gram)
+            misfit = data.misfit(ridge_solver(self.basis, overall * local, root)(centered)[1])
+            evidence = -jnp.log(jnp.diagonal(root)).sum() - (
+                self.weighting.total - 1
+            ) / 2 * jnp.log(misfit)
+            return evidence + self._log_prior(overall), overall, root
+
+        old = consider(scales.overall)
+        new = consider(jnp.clip(scales.overall * jnp.exp(_PROPOSAL_SD * normal), *_SCALE_LIMITS))
+        _, overall, root = flow.choose(new[0] - old[0] > -exponentials[-1], new, old)
+        solve = ridge_solver(self.basis, overall * local, root)
+        draw = self._regress(numbers, overall * local, solve, data)
+        return Scales(_next_local(Scales(local, overall), draw, exponentials), overall), draw

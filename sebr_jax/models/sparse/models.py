@@ -18,7 +18,7 @@ from sebr_jax.models.design import Design, Psi
 from sebr_jax.models.linear.pilot import linear_pilot
 from sebr_jax.models.linear.step import GPrior
 from sebr_jax.models.protocol import Draw, Fitted, Traits
-from sebr_jax.models.sparse.horseshoe_step import HorseshoeStep
+from sebr_jax.models.sparse.horseshoe_step import HorseshoeStep, WideHorseshoeStep
 from sebr_jax.models.sparse.inclusion import SelectionPosterior, checked_inclusion_prior
 from sebr_jax.models.sparse.pilot import checked_num_screened, screened
 from sebr_jax.models.sparse.ssvs_step import SpikeSlabStep
@@ -77,15 +77,22 @@ class _SparseModel:
 class HorseshoeModel(_SparseModel):
     traits: ClassVar[Traits] = Traits(collinear=True)
 
+    wide: bool = static()
+    """Whether p may exceed n, under the refined method."""
+
     @classmethod
     def prepare(cls, data: DataSet, options: Options, num_screened: Any = None) -> "HorseshoeModel":
-        return cls(**cls._shared(Design.of(data, standardize), None, num_screened))
+        design, n = Design.of(data, standardize), data.weighting.total
+        wide = options.refined and (is_traced(n) or bool(design.basis.shape[1] > n))
+        return cls(**cls._shared(design, None, num_screened), wide=wide)
 
     def state_given(self, z: Array) -> None:
         return None
 
     def step(self, state: Any, options: Options) -> HorseshoeStep:
-        return HorseshoeStep(self.design.scaled_basis, self.design.weighting)
+        return (WideHorseshoeStep if self.wide else HorseshoeStep)(
+            self.design.scaled_basis, self.design.weighting
+        )
 
     def finish(self, state: Any, step: HorseshoeStep, draws: Draw, options: Options) -> Fitted:
         return self.design.fitted(draws)

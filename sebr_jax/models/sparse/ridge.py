@@ -13,15 +13,23 @@ from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 Solve = Callable[[Array], tuple[Array, Array]]
 
 
-def ridge_solver(design: Float[Array, "n p"], variance: Float[Array, " p"]) -> Solve:
-    """z ↦ the mean (XᵀX + D⁻¹)⁻¹Xᵀz and the misfit zᵀ(I + XDXᵀ)⁻¹z, for D = diag(variance).
-
-    It factorizes the smaller of the two matrices, so p > n costs O(n²p).
-    """
+def ridge_gram(design: Float[Array, "n p"], variance: Float[Array, " p"]) -> Array:
+    """The smaller of XDXᵀ and D^½XᵀXD^½, for D = diag(variance). So p > n costs O(n²p)."""
     (n, p), sd = design.shape, jnp.sqrt(variance)
     scaled = design * sd
-    gram = scaled @ scaled.T if p > n else (design.T @ design) * jnp.outer(sd, sd)
-    root = linalg.cholesky(gram + jnp.eye(min(n, p), dtype=gram.dtype))
+    return scaled @ scaled.T if p > n else (design.T @ design) * jnp.outer(sd, sd)
+
+
+def ridge_root(gram: Array) -> Array:
+    return linalg.cholesky(gram + jnp.eye(len(gram), dtype=gram.dtype))
+
+
+def ridge_solver(
+    design: Float[Array, "n p"], variance: Float[Array, " p"], known_root: Array | None = None
+) -> Solve:
+    """z ↦ the mean (XᵀX + D⁻¹)⁻¹Xᵀz and the misfit zᵀ(I + XDXᵀ)⁻¹z."""
+    (n, p), sd = design.shape, jnp.sqrt(variance)
+    root = ridge_root(ridge_gram(design, variance)) if known_root is None else known_root
 
     def solve(z: Array) -> tuple[Array, Array]:
         if p > n:

@@ -1,0 +1,89 @@
+"""A new model through the shared driver: a ridge regression with a fixed penalty.
+
+In the library it would be a folder under `sebr_jax/models`. It uses private modules, which may
+change between releases. Weights, `vmap`, formulas and every member of a fit come with the driver.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+
+import sebr_jax as sj
+from sebr_jax.core import linalg
+from sebr_jax.core.columns import standardize
+from sebr_jax.core.records import record
+from sebr_jax.core.tracing import xp
+from sebr_jax.models import driver
+from sebr_jax.models.design import Design
+from sebr_jax.models.gaussian import Variates
+from sebr_jax.models.protocol import Draw, Traits
+from sebr_jax.models.registry import register
+from sebr_jax.transform.latent import NormalLatent
+from sebr_jax.transform.pilot import MAX_PASSES, Pilot, iterate
+
+
+@record
+class Ridge:
+    """θ ~ N(0, σ² / penalty) on standardized columns. The record is its own step."""
+
+    traits: ClassVar[Traits] = Traits(portable_step=True, collinear=True)
+
+    design: Design
+    penalty: float
+
+    @property
+    def ok(self):
+        return self.design.ok
+
+    @classmethod
+    def prepare(cls, data, options, penalty):
+        return cls(Design.of(data, standardize), penalty)
+
+    def solve(self, z):
+        """The mean of z, that of θ with a root of its covariance over σ², and the misfit."""
+        basis = self.design.scaled_basis
+        precision = basis.T @ basis + self.penalty * xp.eye(basis.shape[1], dtype=basis.dtype)
+        root = linalg.invert_root(linalg.cholesky(precision))
+        level, centered = self.design.weighting.center(z)
+        white = centered @ basis @ root.T
+        return level, white @ root, root, (centered**2).sum(axis=-1) - (white**2).sum(axis=-1)
+
+    def pilot(self, key, response, options):
+        weighting = self.design.weighting
+
+        def regress(state, z, hidden):
+            _, mean, _, misfit = self.solve(z)
+            sigma = xp.sqrt(misfit / weighting.total + weighting.mean(hidden))
+            return state, NormalLatent(self.design.basis @ mean / sigma, xp.ones_like(z))
+
+        passes = iterate(response, regress, None, MAX_PASSES)
+        return Pilot(passes.law, ties=passes.law, reports=passes.reports)
+
+    def step(self, state, options):
+        return self
+
+    def start(self):
+        return None
+
+    def variates(self, key):
+        return Variates.of(key, self.design.basis.shape[1], self.design.basis.dtype)
+
+    def __call__(self, variates, state, data):
+        level, mean, root, misfit = self.solve(data.z)
+        n = self.design.weighting.total
+        intercept, sigma = variates.location_scale(level, data.misfit(misfit), n - 1, n)
+        return None, Draw(intercept, sigma, mean + sigma[..., None] * (variates.normals @ root))
+
+    def finish(self, state, step, draws, options):
+        return self.design.fitted(draws)
+
+
+@register(Ridge)
+def sbridge(key, X, y, *, penalty=1.0, weights=None, num_draws=1000):
+    return driver.run(sbridge, **locals())
+
+
+rng = np.random.default_rng(0)
+frame = {"a": rng.normal(size=2000), "b": rng.normal(size=2000)}
+frame["y"] = np.exp(frame["a"] - 0.5 * frame["b"] + rng.normal(size=2000))
+print(sj.fit("y ~ a + b", frame, model="sbridge", penalty=2.0).summary())
