@@ -36,6 +36,10 @@ def trial(key: jax.Array, design: str, tau: float, method: str, num_draws: int) 
     }
 
 
+def _cell(trials: pd.DataFrame) -> str:
+    return f"{common.with_error(trials.covered, 2)} ({trials.loss.sum() / trials.least.sum():.3f})"
+
+
 def main() -> None:
     arguments = common.parser(__doc__)
     arguments.add_argument("--replicates", type=int, default=100)
@@ -52,11 +56,7 @@ def main() -> None:
     print("Coverage, and in brackets the check loss over that of the true quantile.\n")
     common.print_table(
         [
-            {"Design": name}
-            | {
-                f"τ = {tau}": f"{common.with_error(each.covered, 2)} ({each.loss.sum() / each.least.sum():.3f})"
-                for tau, each in group.groupby("tau")
-            }
+            {"Design": name} | {f"τ = {tau}": _cell(each) for tau, each in group.groupby("tau")}
             for name, group in rows.groupby("design", sort=False)
         ]
     )

@@ -1,6 +1,7 @@
 """Time each workload in a process of its own, beside R's SeBR where `Rscript` can load it.
 
 A unit is the time of `jax.random.normal(key, (1000, 1000))`, measured between the warm calls.
+I is the time of a process that only imports JAX.
 Run it with nothing else running.
 """
 
@@ -22,6 +23,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from benchmarks import first_calls
+from benchmarks.first_calls import SCRIPTS
 from benchmarks.workloads import WORKLOADS, Data
 
 _WARM_SECONDS, _MOST_WARM_CALLS = 5, 31
@@ -74,7 +77,8 @@ def _warm_calls(run: Callable[[], object]) -> dict[str, float]:
 
 def measure(name: str, folder: Path) -> dict[str, float]:
     """Warm calls are timed again, for up to a minute, while the host withholds the cores."""
-    run = WORKLOADS[name].prepare(WORKLOADS[name].data(folder))
+    data = WORKLOADS[name].data(folder)
+    run = WORKLOADS[name].prepare(data)
     first, deadline = seconds(run), time.monotonic() + 60
     rounds = [_warm_calls(run)]
     while (
@@ -84,7 +88,11 @@ def measure(name: str, folder: Path) -> dict[str, float]:
     scale = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * scale
     peak = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", peak)
-    return min(rounds, key=lambda each: each["withheld"]) | {"first": first, "peak": peak}
+    result = min(rounds, key=lambda each: each["withheld"]) | {"first": first, "peak": peak}
+    if WORKLOADS[name].lstsq:
+        times = [seconds(partial(np.linalg.lstsq, data.X, data.y)) for _ in range(5)]
+        result["lstsq"] = statistics.median(times)
+    return result
 
 
 def r_seconds(model: str, data: Data) -> float | None:
@@ -142,25 +150,41 @@ def _row(name: str, result: dict[str, float]) -> dict[str, object]:
         "Units": f"{result['warm'] / result['unit']:,.1f}",
         "R": f"{bound}{r:,.1f} s" if r else "",
         "R / warm": f"{bound}{r / result['warm']:,.0f}" if r else "",
+        "× `lstsq`": f"{result['warm'] / result['lstsq']:.1f}" if "lstsq" in result else "",
         "Peak GB": f"{result['peak'] / 1e9:.1f}",
         "Withheld": f"{result['withheld']:.0%}",
         "Target": WORKLOADS[name].target,
     }
 
 
-def _new_process_row(device: str, r: float | None) -> dict[str, object]:
+def _first_call_row(name: str, device: str, r: float | None) -> dict[str, object]:
     """The median of three runs, each beside a process that only imports JAX."""
-    pairs = [
-        [seconds(partial(_child, ["-c", code], device)) for code in ("import jax", _NEW_PROCESS)]
-        for _ in range(3)
-    ]
+
+    def once() -> float:
+        if name in SCRIPTS:
+            return float(_child(["-m", "benchmarks.speed", "--child", name], device))
+        return seconds(partial(_child, ["-c", _NEW_PROCESS], device))
+
+    pairs = [[seconds(partial(_child, ["-c", "import jax"], device)), once()] for _ in range(3)]
     bare, whole = np.median(pairs, axis=0)
+    script = SCRIPTS.get(name)
     return {
-        "Workload": "The first row as a whole new process",
-        "First call": f"{_time(whole)}, {whole / bare:.1f} × `import jax`",
+        "Workload": script.label
+        if script
+        else "A whole process: `sblm` at 200 × 50, 1,000 new rows",
+        "Time": _time(whole),
+        "I": _time(bare),
+        "Time / I": f"{whole / bare:.1f}",
         "R": f"{r:,.1f} s" if r else "",
-        "Target": "≤ 3 × `import jax`",
+        "R / time": f"{r / whole:,.1f}" if r else "",
+        "Target": script.target if script else "≤ 2.2 I",
     }
+
+
+def _r_folds(model: str) -> float | None:
+    """R has nothing to warm up, so one fold of each data set stands for its four."""
+    times = [r_seconds(model, data) for data in list(first_calls.folds())[:: first_calls.FOLDS]]
+    return None if None in times else first_calls.FOLDS * sum(times)
 
 
 def plot(results: dict[str, dict[str, float]], path: Path) -> None:
@@ -194,12 +218,18 @@ def main() -> None:
         "--data", type=Path, default=Path("../shared/data"), help="a folder with lidar.csv"
     )
     arguments.add_argument(
-        "--only", nargs="*", choices=[*WORKLOADS, "process"], default=[*WORKLOADS, "process"]
+        "--only",
+        nargs="*",
+        choices=[*WORKLOADS, *SCRIPTS, "process"],
+        default=[*WORKLOADS, *SCRIPTS, "process"],
     )
     arguments.add_argument("--no-r", action="store_true", help="do not time R")
     arguments.add_argument("--plot", type=Path, help="write the plot of time against n here")
     arguments.add_argument("--child", help=argparse.SUPPRESS)
     options = arguments.parse_args()
+    if options.child in SCRIPTS:
+        print(SCRIPTS[options.child].run())
+        return
     if options.child:
         print(json.dumps(measure(options.child, options.data)))
         return
@@ -225,9 +255,13 @@ def main() -> None:
         ):
             results[name]["r"] = r * workload.r_fits
         print(name, results[name], file=sys.stderr)
-    rows = [_row(name, result) for name, result in results.items()]
-    if "process" in options.only:
-        rows.append(_new_process_row(options.device, results.get("sblm", {}).get("r")))
+    print_table([_row(name, result) for name, result in results.items()])
+    rows = []
+    for name in (each for each in options.only if each not in WORKLOADS):
+        r = results.get("sblm", {}).get("r") if name == "process" else None
+        if name in SCRIPTS and SCRIPTS[name].r_model and not options.no_r:
+            r = _r_folds(SCRIPTS[name].r_model)
+        rows.append(_first_call_row(name, options.device, r))
     print_table(rows)
     if units := [1000 * each["unit"] for each in results.values()]:
         print(

@@ -42,13 +42,33 @@ def fit_and_predict(model: str, **options: Any) -> Callable[[Data], Callable[[],
     return lambda d: lambda: getattr(sj, model)(0, d.X, d.y, **options).predict(1, d.X_new)
 
 
-def fit_only(model: str) -> Callable[[Data], Callable[[], Any]]:
-    return lambda d: lambda: getattr(sj, model)(0, d.X, d.y)
+def fit_only(model: str, **options: Any) -> Callable[[Data], Callable[[], Any]]:
+    return lambda d: lambda: getattr(sj, model)(0, d.X, d.y, **options)
 
 
 def intervals(d: Data) -> Callable[[], Any]:
     fit = sj.sblm(0, d.X, d.y)
     return lambda: fit.interval(d.X_new)
+
+
+def frame_predictions(d: Data) -> Callable[[], Any]:
+    import pandas as pd
+
+    frame, new = (pd.DataFrame(X).add_prefix("x") for X in (d.X, d.X_new))
+    result = sj.fit("y ~ .", frame.assign(y=d.y))
+    return lambda: result.predict(new)
+
+
+def million(to_y: Callable[[np.ndarray], np.ndarray]) -> Callable[[Path], Data]:
+    def data(_: Path) -> Data:
+        plain = linear(10**6, 20)
+        return plain._replace(y=to_y(plain.y))
+
+    return data
+
+
+def _rounded_to_200(y: np.ndarray) -> np.ndarray:
+    return np.round(199 * (np.log(y) - np.log(y.min())) / np.ptp(np.log(y)))
 
 
 def stack_of_fits(_: Data) -> Callable[[], Any]:
@@ -97,18 +117,21 @@ class Workload(NamedTuple):
     r_model: str | None = None
     r_fits: int = 1
     """How many of R's fits make up the workload; one is timed."""
+    lstsq: bool = False
+    """Whether to time `numpy.linalg.lstsq` on the same data."""
 
 
 def _standard(_: Path) -> Data:
     return linear(200, 50)
 
 
+_MILLION = "≤ 5 × `lstsq`, 1.5 GB"
 WORKLOADS = {
     "sblm": Workload(
         "`sblm`, n = 200, p = 50, 1,000 new rows",
         _standard,
         fit_and_predict("sblm"),
-        "≤ 5 units, ≥ 300 × R",
+        "≤ 3 units",
         "sblm",
     ),
     "paper": Workload(
@@ -123,7 +146,7 @@ WORKLOADS = {
         "`sbqr`, the same sizes",
         _standard,
         fit_and_predict("sbqr"),
-        "≤ 25 units, ≥ 100 × R",
+        "≤ 10 units",
         "sbqr",
     ),
     "hs": Workload(
@@ -179,20 +202,35 @@ WORKLOADS = {
     ),
     "n1e4": Workload("n = 10,000", lambda _: linear(10**4, 20), fit_only("sblm")),
     "n1e5": Workload("n = 100,000", lambda _: linear(10**5, 20), fit_only("sblm")),
-    "n1e6": Workload(
-        "n = 1,000,000",
-        lambda _: linear(10**6, 20),
-        fit_only("sblm"),
-        "≤ 12 × the row above, < 4 GB",
-    ),
+    **{
+        name: Workload(label, million(to_y), fit_only("sblm", **options), target, lstsq=True)
+        for name, label, to_y, options, target in [
+            ("n1e6", "n = 1,000,000", lambda y: y, {}, _MILLION),
+            (
+                "zeros",
+                "The same, 40% zeros",
+                lambda y: np.maximum(y - np.quantile(y, 0.4), 0),
+                {},
+                _MILLION,
+            ),
+            ("rounded", "The same, y rounded to 200 values", _rounded_to_200, {}, _MILLION),
+            (
+                "draws",
+                "n = 1,000,000, with 4,000 draws",
+                lambda y: y,
+                {"num_draws": 4000},
+                "≤ 1.5 × 1,000 draws",
+            ),
+        ]
+    },
     "m1e5": Workload(
         "`fit.interval` on 100,000 new rows", lambda _: linear(200, 50, 10**5), intervals
     ),
     "m1e6": Workload(
-        "`fit.interval` on 1,000,000 new rows",
-        lambda _: linear(200, 50, 10**6),
-        intervals,
-        "linear time, < 2 GB",
+        "`Result.predict` on 1,000,000 new rows, p = 20",
+        lambda _: linear(500, 20, 10**6),
+        frame_predictions,
+        "≤ 20 s, 1.5 GB",
     ),
     "stack": Workload(
         "1,000 data sets of n = 50, p = 10 in one `vmap`",

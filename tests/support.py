@@ -17,6 +17,10 @@ REFERENCE = ROOT / "tests" / "reference"
 short_chains = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 
 
+def slow_unless(names, quick):
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
 def real_data_path(name):
     path = DATA / f"{name}.csv"
     if not path.exists():

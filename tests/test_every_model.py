@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sebr_jax as sj
-from tests.support import regression, short_chains
+from tests.support import regression, short_chains, slow_unless
 
 pytestmark = short_chains
 CHAINS = {"num_warmup": 30, "num_chains": 2}
@@ -16,6 +16,7 @@ SAMPLERS = {
     "sblm": (sj.sblm, {}),
     "sblm rank": (sj.sblm, {"approx": "rank"}),
     "sbqr": (sj.sbqr, CHAINS),
+    "sbqr paper": (sj.sbqr, CHAINS | {"method": "paper"}),
     "sbgp": (sj.sbgp, {}),
     "sbgp full vecchia": (sj.sbgp, {"uncertainty": "full", "num_neighbors": 5}),
     "sbsm": (sj.sbsm, CHAINS),
@@ -43,10 +44,6 @@ STACKED = [
 ]
 QUICK = [name for name in SAMPLERS if name.startswith(("sb", "blm_b")) and "vecchia" not in name]
 DRAWS = 101
-
-
-def slow_unless(names, quick):
-    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
 def case(name):

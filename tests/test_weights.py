@@ -11,8 +11,8 @@ from sebr_jax.core.randomness import as_key
 from sebr_jax.core.tracing import in_numpy
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.weights import bootstrap_weights
-from tests.support import regression, short_chains
-from tests.test_every_model import SAMPLERS, case, slow_unless
+from tests.support import regression, short_chains, slow_unless
+from tests.test_every_model import SAMPLERS, case
 
 pytestmark = short_chains
 
@@ -73,7 +73,7 @@ def table_of_counts(levels):
     return X, y, rows, counts
 
 
-COUNTED = [name for name in SAMPLERS if "gp" not in name]
+COUNTED = [name for name in SAMPLERS if "gp" not in name and "paper" not in name]
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import sebr_jax as sj
+from benchmarks import quantile_bands
 from sebr_jax.core.randomness import as_key
 from sebr_jax.models.quantile import gig
 from sebr_jax.models.quantile.classical import minimize_check_loss
@@ -66,6 +67,16 @@ def test_fitted_quantiles_are_calibrated(tau, approx):
     assert fit.diagnostics["ess"].shape == fit.diagnostics["r_hat"].shape == (3,)
 
 
+@pytest.mark.parametrize(("design", "tau"), [("Even noise", 0.95), ("Uneven noise", 0.1)])
+def test_the_band_covers_the_true_quantile(design, tau):
+    covered = [
+        quantile_bands.trial(jax.random.key(seed), design, tau, "refined", 120)["covered"]
+        for seed in range(50)
+    ]
+    assert np.mean(covered) > 0.95 - 4 * stats.sem(covered)
+    assert stats.sem(covered) < 0.025
+
+
 @short_chains
 def test_a_quantile_inside_an_atom_rises_out_of_it():
     X, y = regression(n=400, theta=(1.0, 1.0, 0.0))
@@ -80,7 +91,7 @@ def test_a_quantile_inside_an_atom_rises_out_of_it():
 
 @pytest.mark.slow
 def test_short_chains_warn_and_batches_change_nothing():
-    options = {"tau": 0.02, "num_draws": 22, "num_warmup": 0}
+    options = {"method": "paper", "tau": 0.02, "num_draws": 22, "num_warmup": 0}
     with pytest.warns(sj.FitWarning, match="R-hat"):
         whole, batched = (
             sj.sbqr(0, *regression(), batch_size=size, **options) for size in (None, 8)
