@@ -83,8 +83,15 @@ def _room_for_batches() -> Room | None:
     return None if devices.is_cpu() and jax.local_device_count() == 1 else local_room()
 
 
-def _padded_rows(problem: Problem) -> int:
+def _sampler(problem: Problem) -> registry.Sampler:
+    """With the model that its method selects."""
     sampler = registry.lookup(problem.model)
+    is_published = problem.options.get("method") == "paper"
+    return sampler._replace(model=sampler.published) if is_published else sampler
+
+
+def _padded_rows(problem: Problem) -> int:
+    sampler = _sampler(problem)
     if not (sampler.link.portable and sampler.traits.portable_step):
         # Its random numbers may depend on the padded size, so that must be a single fit's.
         return size_class(len(problem.y))
@@ -94,7 +101,7 @@ def _padded_rows(problem: Problem) -> int:
 
 def _splits_ties(problem: Problem) -> bool:
     """Whether a single fit writes out the copies of tied rows, which a batch has no room for."""
-    if registry.lookup(problem.model).traits.sums_suffice or not problem.weights:
+    if _sampler(problem).traits.sums_suffice or not problem.weights:
         return False
     return problem.weights.values.max() > 1 and len(np.unique(problem.y)) < len(problem.y)
 
@@ -152,7 +159,7 @@ def _checked(label: Label, problem: Problem, posteriors: tuple[Any, ...]) -> Out
         return _alone(label, problem)
     names = tuple(name for part in problem.encoding.covariates for name in part.names)
     named = tuple(dataclasses.replace(each, _names=names) for each in posteriors)
-    chains = not registry.lookup(problem.model).traits.independent
+    chains = not _sampler(problem).traits.independent
     try:
         with checks.gathering_warnings() as messages, jax.enable_x64(True):
             read_data({"X": problem.matrices[0]}, problem.y, **problem.weight_arguments)
