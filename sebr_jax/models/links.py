@@ -95,7 +95,9 @@ class UnknownLink:
         return self.response.ok
 
     @classmethod
-    def prepare(cls, data: DataSet, options: Options, support: Data, y_type: Any) -> "UnknownLink":
+    def prepare(
+        cls, data: DataSet, options: Options, support: Data = None, y_type: Any = "auto"
+    ) -> "UnknownLink":
         return cls(
             prepare_response(data.observations, support, data.dtype, options.refined, y_type)
         )

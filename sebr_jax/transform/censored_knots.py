@@ -30,8 +30,8 @@ class Censored:
     knots: Places
     """Each knot's set, and how far through it the knot stands."""
     is_limit: Bool[Array, " knots"]
-    is_bracket_edge: Bool[Array, " knots"]
-    """The data say much about F_Y there and nothing about it nearby, so no smoothing may move it."""
+    is_firm: Bool[Array, " knots"]
+    """No smoothing may pass it by: the edge of a bracket, or the last value before a level stretch."""
     beyond: Bool[Array, " 2"]
     """Whether the lowest and the highest set are intervals, which lie beyond the knots."""
     support: Float[Array, " 2"]
@@ -87,6 +87,7 @@ def rank_censored(ends: Ends, sets: Censoring, lower: Array, upper: Any, weight:
     # Each set has three slots: the limit below it, its value, and its value again if it is a tie.
     filled = xp.stack([each.has_limit, used & (each.copies > 0), tie], axis=1)
     slots = where_true(filled.ravel(), 2 * n)
+    slots = xp.append(slots, slots[-1:]) if len(slots) == 1 else slots  # enough to reach the error
 
     def at_knots(*by_slot: Array) -> Array:
         return xp.stack(by_slot, axis=1).ravel()[slots]
@@ -112,14 +113,16 @@ def rank_censored(ends: Ends, sets: Censoring, lower: Array, upper: Any, weight:
     knots, is_limit = at_knots(each.limit, each.low, each.low), slots % 3 == 0
     is_bracket = is_interval & (each.own_rows >= _LEAST_SHARED)
     is_edge = is_limit & (is_bracket | xp.roll(is_bracket, 1))[slots // 3]
-    is_edge = is_edge & (xp.arange(len(slots)) < marginal.count)
+    knot, last = xp.arange(len(slots)), marginal.count - 1
+    is_edge = is_edge & (knot <= last)
+    beside_end = ((knot == 1) & is_limit[0]) | ((knot == last - 1) & is_limit[last])
     open_rows = xp.stack([(lower == -np.inf).any(), (upper == np.inf).any()])
     far = xp.array([-np.inf, np.inf], knots.dtype)
     censored = Censored(
         sets=sets,
         knots=places,
         is_limit=is_limit,
-        is_bracket_edge=is_edge & (is_edge.sum() <= _MOST_EDGES),
+        is_firm=beside_end | (is_edge & (is_edge.sum() <= _MOST_EDGES)),
         beyond=xp.stack([is_interval[0], is_interval[sets.count - 1]]),
         support=_outer_bounds(lower, upper, weight > 0, knots).astype(knots.dtype),
         reports=count_kinds(lower, upper, weight)

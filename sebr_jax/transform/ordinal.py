@@ -25,8 +25,8 @@ _NARROWEST_CELL = 0.003
 """In normal scores. A narrower cell says almost nothing, and float32 cannot resolve it."""
 _OPEN_ROW = 0.2
 """What a row that is open on one side is worth toward the number of cuts."""
-_DAMPING = 1e-6
-"""Keeps a cut that falls in a gap, where ℓ is flat, from being singular."""
+_DAMPING = 1e-12
+"""Keeps a cut that falls in a gap, where ℓ is flat, from being singular. More would tie down far rows."""
 
 
 class Cells(NamedTuple):

@@ -78,8 +78,8 @@ def _smooth(
     if response.censored is None:
         is_anchor = anchors.choose(points, most)
     else:
-        edges = response.censored.is_bracket_edge[tried] & (xp.diff(tried, prepend=-1) > 0)
-        is_anchor = anchors.choose(points, most - edges.sum()) | edges
+        firm = response.censored.is_firm[tried] & (xp.diff(tried, prepend=-1) > 0)
+        is_anchor = anchors.choose(points, most - firm.sum()) | firm
     chosen = tried[_where(is_anchor, room)]
     smooth = xp.stack([parts.y[chosen], (parts.t + parts.atoms_below)[chosen]], axis=1)
 

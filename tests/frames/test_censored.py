@@ -1,5 +1,7 @@
 """Censored responses in formulas, and what a fit then predicts, scores and draws."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +15,6 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.transform import turnbull
 
 pytestmark = pytest.mark.filterwarnings("error::sebr_jax.FitWarning")
-tails = pytest.mark.filterwarnings("ignore:.*assumed tail")
 INF = np.inf
 
 
@@ -183,11 +184,12 @@ def test_turnbulls_estimate_of_mirrored_rows_is_kaplan_meiers(frame):
     np.testing.assert_allclose(before[::-1], reference.surv_prob, atol=1e-3)
 
 
-@tails
 @pytest.mark.parametrize("kind", ["curve", "ecdf", "pit", "predictions", "transformation"])
 def test_the_other_plots_stay_finite_with_open_ends(kind):
     frame = frame_of("Four visits at random times", n=100)
-    ax = sj.fit("Between(low, high) ~ x", frame, num_draws=50).plot(kind)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*assumed tail")
+        ax = sj.fit("Between(low, high) ~ x", frame, num_draws=50).plot(kind)
     assert ax.lines
     assert all(np.isfinite(line.get_xydata()).all() for line in ax.lines)
 
