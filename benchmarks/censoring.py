@@ -7,7 +7,9 @@ from zlib import crc32
 
 import numpy as np
 import pandas as pd
+from scipy import optimize, stats
 from scipy.special import ndtr, ndtri
+from statsmodels.duration.survfunc import SurvfuncRight
 
 import sebr_jax as sj
 from benchmarks import common
@@ -123,6 +125,62 @@ def calibration(name: str, replicates: int, n: int, num_draws: int) -> dict[str,
     }
 
 
+def against_kaplan_meier(rng: np.random.Generator, digits: int = 9) -> Ends:
+    """With a covariate of noise: the curve's distance and its sd, over Greenwood's standard error."""
+    event, limit = (np.round(rng.weibull(1.3, 400) + 0.1, digits) for _ in range(2))
+    y, x = np.minimum(event, limit), rng.normal(size=400)
+    fit = sj.sblm(0, x, y, upper=np.where(event <= limit, y, np.inf), num_draws=400)
+    reference, times = SurvfuncRight(y, event <= limit), np.array([0.3, 0.5, 0.8, 1.2, 1.6])
+    at = np.searchsorted(reference.surv_times, times, side="right") - 1
+    curves = 1 - np.stack([np.mean(fit.cdf(x, t, per_draw=True), axis=1) for t in times], axis=1)
+    error = reference.surv_prob_se[at]
+    return (curves.mean(axis=0) - reference.surv_prob[at]) / error, curves.std(axis=0) / error
+
+
+def log_normal_fit(X: np.ndarray, y: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Maximum likelihood slopes over σ."""
+    exact, low, high = y == upper, np.log(np.maximum(y, 1e-300)), np.log(upper)
+
+    def loss(par: np.ndarray) -> float:
+        a, b = (par[0] * end - par[1] - X @ par[2:] for end in (low, high))
+        mass = stats.norm.sf(a[~exact]) - stats.norm.sf(b[~exact])
+        return -(stats.norm.logpdf(a[exact]) + np.log(par[0])).sum() - np.log(mass).sum()
+
+    start = np.r_[1, np.zeros(1 + X.shape[1])]
+    return optimize.minimize(loss, start, method="Nelder-Mead", options={"xatol": 1e-4}).x[2:]
+
+
+def against_log_normal(rng: np.random.Generator) -> np.ndarray:
+    """How far the slopes are from an accelerated failure time fit's, in posterior sd."""
+    X = rng.normal(size=(2000, 2))
+    event = np.exp(0.7 * (X @ [0.6, -0.3] + rng.normal(size=2000)))
+    limit = np.exp(0.3 * X[:, 1] + rng.normal(size=2000))
+    y, upper = np.minimum(event, limit), np.where(event <= limit, event, np.inf)
+    theta = np.asarray(sj.sblm(0, X, y, upper=upper, num_draws=400).theta, float)
+    return (theta.mean(axis=0) - log_normal_fit(X, y, upper)) / theta.std(axis=0)
+
+
+def agreement(replicates: int) -> list[dict[str, object]]:
+    generators = np.random.default_rng(0).spawn(replicates)
+    distance, ratio = np.stack([against_kaplan_meier(rng) for rng in generators], axis=1)
+    found = {
+        "Curve less Kaplan–Meier's, in its standard errors": distance,
+        "The curve's sd over that standard error": ratio,
+        "Slopes less the log-normal fit's, in posterior sd": np.array(
+            [against_log_normal(rng) for rng in generators]
+        ),
+    }
+    return [
+        {
+            "Comparison": name,
+            "Mean": f"{each.mean():.2f}",
+            "Sd": f"{each.std():.2f}",
+            "Range": f"{each.min():.2f} to {each.max():.2f}",
+        }
+        for name, each in found.items()
+    ]
+
+
 def cost(n: int, repeats: int) -> dict[str, object]:
     """The least time of some fits with half of the rows censored, and of as many with none."""
     X, y, upper = sample(right_censored(0.5), np.random.default_rng(0), n)
@@ -145,7 +203,7 @@ def cost(n: int, repeats: int) -> dict[str, object]:
 
 def main() -> None:
     arguments = common.parser(__doc__)
-    arguments.add_argument("part", choices=["calibration", "time"])
+    arguments.add_argument("part", choices=["calibration", "agreement", "time"])
     arguments.add_argument("--replicates", type=int, default=400)
     arguments.add_argument("--draws", type=int, default=200)
     arguments.add_argument("--rows", type=int, default=250)
@@ -153,6 +211,9 @@ def main() -> None:
     options = arguments.parse_args()
     if options.part == "time":
         common.print_table([cost(1000, repeats=7), cost(100_000, repeats=3)])
+        return
+    if options.part == "agreement":
+        common.print_table(agreement(options.replicates))
         return
     names = [name for name in DESIGNS if name.startswith(tuple(options.only))]
     common.print_table(

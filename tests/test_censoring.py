@@ -3,8 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import optimize, stats
-from statsmodels.duration.survfunc import SurvfuncRight
+from scipy import stats
 
 import sebr_jax as sj
 from benchmarks import censoring
@@ -54,41 +53,24 @@ def test_brackets_give_the_slopes_of_their_numbers():
 
 @pytest.mark.parametrize("digits", [9, 1])
 def test_with_a_covariate_of_noise_the_curve_and_band_are_kaplan_meiers(digits):
-    rng = np.random.default_rng(1)
-    time, limit = (np.round(rng.weibull(1.3, 400) + 0.1, digits) for _ in range(2))
-    y, x = np.minimum(time, limit), rng.normal(size=400)
-    fit = sj.sblm(0, x, y, upper=np.where(time <= limit, y, INF))
-    km = SurvfuncRight(y, time <= limit)
-    at = np.searchsorted(-km.surv_prob, [-0.9, -0.7, -0.5, -0.3, -0.15])
-    g, theta = np.asarray(fit.g(km.surv_times[at])), np.asarray(fit.theta)
-    survival = stats.norm.sf(g[:, :, None] - theta[:, :, None] * x).mean(axis=2)
-    error = km.surv_prob_se[at]
-    # The fit is smooth, and Kaplan–Meier's steps stray from any smooth curve by about this much.
-    np.testing.assert_array_less(np.abs(survival.mean(axis=0) - km.surv_prob[at]), 0.6 * error)
-    np.testing.assert_allclose(survival.std(axis=0), error, rtol=0.15)
-
-
-def log_normal_fit(X, y, upper):
-    """Maximum likelihood slopes over σ."""
-    exact, low, high = y == upper, np.log(np.maximum(y, 1e-300)), np.log(upper)
-
-    def loss(par):
-        a, b = (par[0] * end - par[1] - X @ par[2:] for end in (low, high))
-        mass = stats.norm.sf(a[~exact]) - stats.norm.sf(b[~exact])
-        return -(stats.norm.logpdf(a[exact]) + np.log(par[0])).sum() - np.log(mass).sum()
-
-    start = np.r_[1, np.zeros(1 + X.shape[1])]
-    return optimize.minimize(loss, start, method="Nelder-Mead", options={"xatol": 1e-4}).x[2:]
+    distance, ratio = censoring.against_kaplan_meier(np.random.default_rng(1), digits)
+    # The fit is smooth, and Kaplan–Meier's steps stray from a smooth curve by half their error.
+    np.testing.assert_array_less(np.abs(distance), 1.5)
+    np.testing.assert_allclose(ratio, 1, atol=0.15)
 
 
 def test_log_normal_times_give_the_slopes_of_an_accelerated_failure_time_fit():
-    rng = np.random.default_rng(2)
-    X = rng.normal(size=(2000, 2))
-    time = np.exp(0.7 * (X @ [0.6, -0.3] + rng.normal(size=2000)))
-    limit = np.exp(0.3 * X[:, 1] + rng.normal(size=2000))
-    y, upper = np.minimum(time, limit), np.where(time <= limit, time, INF)
-    mean, sd = slopes(sj.sblm(0, X, y, upper=upper, num_draws=400))
-    np.testing.assert_array_less(np.abs(mean - log_normal_fit(X, y, upper)), 0.3 * sd)
+    np.testing.assert_array_less(
+        np.abs(censoring.against_log_normal(np.random.default_rng(2))), 0.3
+    )
+
+
+def test_a_limit_below_zero_keeps_its_chance():
+    y, upper = [-INF, 3, -INF, 7, -INF, 9], [-1, INF, 5, INF, 8, INF]
+    x = [0.0, 1, 2, 0, 1, 0]
+    assert np.isfinite(
+        sj.sblm(0, x, y, upper=upper, num_draws=50).log_prob(x, y, upper=upper)
+    ).all()
 
 
 @pytest.mark.parametrize("design", list(DESIGNS)[2:])

@@ -124,7 +124,7 @@ def rank_censored(ends: Ends, sets: Censoring, lower: Array, upper: Any, weight:
         is_limit=is_limit,
         is_firm=beside_end | (is_edge & (is_edge.sum() <= _MOST_EDGES)),
         beyond=xp.stack([is_interval[0], is_interval[sets.count - 1]]),
-        support=_outer_bounds(lower, upper, weight > 0, knots).astype(knots.dtype),
+        support=_outer_bounds(lower, upper, weight > 0).astype(knots.dtype),
         reports=count_kinds(lower, upper, weight)
         | {"seen_range": xp.where(open_rows, xp.stack([knots[0], knots[-1]]), far)},
     )
@@ -150,10 +150,10 @@ def _bounds(sets: Censoring, filled: Bool[Array, "sets 3"], exact: Array) -> Row
     )
 
 
-def _outer_bounds(lower: Array, upper: Array, present: Array, knots: Array) -> Float[Array, " 2"]:
+def _outer_bounds(lower: Array, upper: Array, present: Array) -> Float[Array, " 2"]:
     """An end that rows share, as the edge of a bracket; else y only keeps its sign."""
     outer = xp.stack([lower.min(), upper.max()])
     shared = ((xp.stack([lower, upper]) == outer[:, None]) & present).sum(axis=1) >= _LEAST_SHARED
-    positive = (knots[0] > 0) & ((outer[0] >= 0) | xp.isinf(outer[0]))
+    positive = (upper > 0).all() & ((lower >= 0) | xp.isinf(lower)).all()
     natural = xp.stack([xp.where(positive, 0, -np.inf), np.inf]).astype(outer.dtype)
     return xp.where(shared & xp.isfinite(outer), outer, natural)
