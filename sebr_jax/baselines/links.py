@@ -113,7 +113,7 @@ def _checked_power(power: Any, y: Any) -> Any:
                 "the Jacobian. Shift y, or use the semiparametric model, which gives them an atom."
             )
         return None
-    power = checks.as_scalar(power, "power", y.dtype, lower=-np.finfo(np.float32).tiny)
+    power = checks.as_scalar(power, "power", y.dtype, lower=-float(np.finfo(np.float32).tiny))
     checks.require(
         (power > 0) | (y > 0), y, "y", "With power=0, the logarithm, y must be positive."
     )

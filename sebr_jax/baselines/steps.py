@@ -67,7 +67,7 @@ class BoxCoxStep:
         return u, self.regression.variates(step_key)
 
     def __call__(
-        self, variates: tuple[Array, Any], state: tuple[Array, Any], _: None
+        self, variates: tuple[Array, Any], state: tuple[Array, Any], _: Any
     ) -> tuple[tuple[Array, Any], Draw]:
         power, inner = state
         if self.fixed_power is None:

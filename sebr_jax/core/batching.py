@@ -118,7 +118,7 @@ def map_rows(function: Callable[..., T], rows: tuple[Any, ...], batch_size: int)
             whole[start : start + batch_size] = part
 
     host_map(fill, range(0, count, batch_size))
-    return structure.unflatten(joined)
+    return jax.tree.unflatten(structure, joined)
 
 
 def reduce_rows(

@@ -44,7 +44,7 @@ def scan(
     leaves, structure = jax.tree.flatten(inputs)
     outputs = []
     for entry in zip(*leaves, strict=True):
-        state, output = step(state, structure.unflatten(entry))
+        state, output = step(state, jax.tree.unflatten(structure, entry))
         outputs.append(output)
     return state, jax.tree.map(lambda *parts: np.array(parts), *outputs)
 

@@ -24,7 +24,7 @@ log_ndtr = _either("log_ndtr")
 ndtri = _either("ndtri")
 
 
-def running_max(values: Any, axis: int = 0) -> Array:
+def running_max(values: Any, axis: int = 0) -> Any:
     return np.maximum.accumulate(values, axis=axis) if on_host() else lax.cummax(values, axis=axis)
 
 

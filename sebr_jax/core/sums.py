@@ -1,5 +1,7 @@
 """Sums of rows by group, and weighted medians."""
 
+from typing import Any
+
 import numpy as np
 
 from sebr_jax.core.tracing import on_host, xp
@@ -27,12 +29,12 @@ def sum_by_group(
     if not on_host() or n <= _FEW_ROWS:
         return product(group_matrix(size, *entries), values)
     if values.shape[1] == 1:
-        sums = (np.bincount(group, amount * values[:, 0], size) for group, amount in entries)
-        return sum(sums)[:, None]  # type: ignore[index]
+        sums: Any = (np.bincount(group, amount * values[:, 0], size) for group, amount in entries)
+        return sum(sums)[:, None]
     from scipy.sparse import csc_array
 
-    values, starts = np.ascontiguousarray(values, np.float64), np.arange(n + 1, dtype=np.int32)
-    return sum(csc_array((amount, group, starts), (size, n)) @ values for group, amount in entries)  # type: ignore[return-value]
+    dense, starts = np.ascontiguousarray(values, np.float64), np.arange(n + 1, dtype=np.int32)
+    return sum(csc_array((amount, group, starts), (size, n)) @ dense for group, amount in entries)  # type: ignore[return-value]
 
 
 def column_medians(values: Float[Array, "n p"], weight: Float[Array, "n p"]) -> Float[Array, " p"]:
@@ -44,7 +46,7 @@ def column_medians(values: Float[Array, "n p"], weight: Float[Array, "n p"]) -> 
     return xp.take_along_axis(values, row, axis=0)[0]
 
 
-def weighted_quantiles(values: Float[Array, " n"], weight: Array, levels: Array | float) -> Array:
+def weighted_quantiles(values: Float[Array, " n"], weight: Array, levels: Any) -> Array:
     """Of one vector, at one level or several."""
     order = xp.argsort(values)
     total = running_sum(weight[order])

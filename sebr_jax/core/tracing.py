@@ -123,7 +123,10 @@ def compiled(function: F, **jit_options: Any) -> F:
 
 def _explicit_mesh(args: Any) -> Any:
     for leaf in jax.tree.leaves(args):
-        if isinstance(leaf, jax.core.Tracer) and (mesh := leaf.aval.sharding.mesh).explicit_axes:
+        if (
+            isinstance(leaf, jax.core.Tracer)
+            and (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes
+        ):
             return mesh
     return None
 

@@ -63,7 +63,7 @@ def wide_product(word: Array, constant: int) -> tuple[Array, Array]:
     this once it can.
     """
     if on_host():
-        halves = np.multiply(word, constant, dtype="<u8")[..., None].view("<u4")
+        halves: Any = np.multiply(word, constant, dtype="<u8")[..., None].view("<u4")
         return halves[..., 1], halves[..., 0]
     factor, shift = jnp.asarray(np.uint32(constant)), jnp.asarray(np.uint32(32))
     with jax.enable_x64(True):

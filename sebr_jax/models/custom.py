@@ -84,7 +84,7 @@ def _sample(
 
     def batch(ids: Array) -> tuple[Array, Array]:
         g, data = bootstrap(ids)
-        return g, data.z
+        return g, data.z  # type: ignore[union-attr]
 
     g, z = map_batches(batch, options.num_draws, batch_size, options.progress)
     valid = jnp.isfinite(estimate.g).all() & latent.is_valid()

@@ -93,7 +93,7 @@ def _sample_chains(
     return jax.tree.map(lambda leaf: leaf.reshape(length * chains, *leaf.shape[2:])[kept], results)
 
 
-def draw_ids(options: Options) -> np.ndarray:
+def draw_ids(options: Options) -> Any:
     """The numbers of the draws kept: chain after chain, then any that an uneven division leaves."""
     chains = options.num_chains
     whole = options.num_draws // chains * chains

@@ -1,6 +1,7 @@
 """Write out the copies of tied rows, for a step that needs each copy's own z."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,7 +29,7 @@ def with_ties_split(data: DataSet) -> DataSet:
             f"{share:.0%} of those get their own latent value. The intervals are wider than need be."
         )
     copies = np.ceil(wanted * share).astype(int)
-    each = np.repeat(weight / copies, copies)
+    each: Any = np.repeat(weight / copies, copies)
     covariates, y = jax.tree.map(
         lambda rows: rows[np.repeat(np.arange(len(copies)), copies)],
         (data.covariates, observations.y),

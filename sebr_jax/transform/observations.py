@@ -60,7 +60,7 @@ class DataSet(NamedTuple):
 
     def padded(self, size: int) -> "DataSet":
         """Concrete data with absent rows added, up to `size`."""
-        weight = np.pad(self.weighting.weight, (0, size - self.num_rows))
+        weight: Any = np.pad(self.weighting.weight, (0, size - self.num_rows))
         observations = dataclasses.replace(
             self.observations,
             y=pad_rows(self.observations.y, size),
@@ -124,7 +124,8 @@ def _read_weights(
             "row as often as it was sampled."
         )
     if not survey and weights is None:
-        return Weighting(np.ones(len(values))), np.True_
+        ones: Any = np.ones(len(values))
+        return Weighting(ones), np.True_
     name, given = ("sampling_weights", sampling_weights) if survey else ("weights", weights)
     weight = widen(checks.as_vector(given, name))
     checks.require_same_rows(weight, name, values, "y")

@@ -1,6 +1,7 @@
 """From a pilot to the source of draws that suits it."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 from sebr_jax.core import randomness
 from sebr_jax.core.options import Options
@@ -13,7 +14,7 @@ from sebr_jax.transform import normal, thinning
 from sebr_jax.transform.draws import Bootstrap, Keys, Resampler
 from sebr_jax.transform.estimate import Estimate
 from sebr_jax.transform.intervals import Intervals
-from sebr_jax.transform.latent import NormalLatent
+from sebr_jax.transform.latent import NormalLatent, UnitNormalLatent
 from sebr_jax.transform.nodes import Places
 from sebr_jax.transform.pilot import Pilot, mixture
 from sebr_jax.transform.resampling import (
@@ -27,6 +28,7 @@ from sebr_jax.transform.resampling import (
 )
 from sebr_jax.transform.response import Response
 from sebr_jax.transform.shortcut import Shortcut
+from sebr_jax.transform.stiffness import stiffened
 from sebr_jax.transform.table import Table
 
 
@@ -93,7 +95,7 @@ class _Rows(NamedTuple):
 
     position: Array
     weighting: Weighting
-    latent: NormalLatent
+    latent: Any
     shocks: Array | None
 
 
@@ -131,6 +133,11 @@ def _resampler(
         influence=None if pilot.shocks is None else pilot.shocks.influence,
         options=options,
     )
+    if sensitivity is not None and isinstance(rows.latent, UnitNormalLatent):
+        held = stiffened(sensitivity.to_shocks, nodes, resampler.log_odds, rows.weighting.total)
+        resampler = dataclasses.replace(
+            resampler, sensitivity=Sensitivity(held, sensitivity.own_sd)
+        )
     return resampler, covariance
 
 

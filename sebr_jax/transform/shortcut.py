@@ -5,6 +5,7 @@ columns, and the residual sum of squares are linear in those moves, and what the
 draws add to them is normal. One pass over the rows gives the slopes and that covariance.
 """
 
+import functools
 from typing import NamedTuple
 
 from sebr_jax.core import linalg, randomness
@@ -121,7 +122,7 @@ class Shortcut:
     ) -> "Shortcut":
         nodes, unit = resampler.estimate, 1 / xp.sqrt(weighting.total)
         sums = reduce_rows(
-            lambda *block: _block_sums(*block, nodes, unit),
+            functools.partial(_block_sums, nodes=nodes, unit=unit),
             (rows, basis, weighting.weight),
             basis.shape[1],
         )

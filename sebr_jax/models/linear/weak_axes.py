@@ -29,7 +29,7 @@ _LEVEL_LIMITS = 1e-6, 1 - 1e-6
 
 
 class _Found(NamedTuple):
-    count: Array
+    done: Array
     quantiles: Float[Array, "weak scores"]
     flat: Bool[Array, " weak"]
 
@@ -47,20 +47,20 @@ def weak_axes(
     directions, number = root @ axes, xp.arange(size)
 
     def unfinished(now: _Found) -> Array:
-        wanted = (now.count < _USUAL_AXES) | now.flat[xp.maximum(now.count - 1, 0)]
-        weak = shares[xp.minimum(now.count, size - 1)] > _LEAST_PRIOR_SHARE
-        return (now.count < size) & weak & wanted
+        wanted = (now.done < _USUAL_AXES) | now.flat[xp.maximum(now.done - 1, 0)]
+        weak = shares[xp.minimum(now.done, size - 1)] > _LEAST_PRIOR_SHARE
+        return (now.done < size) & weak & wanted
 
     def tabulate_next(now: _Found) -> _Found:
-        direction, share = directions[:, now.count], shares[now.count]
+        direction, share = directions[:, now.done], shares[now.done]
         # Fine near the mode, and out to the prior's reach.
         t = xp.sinh(_POINTS.astype(root.dtype) * xp.arcsinh(_PRIOR_REACH / xp.sqrt(share)))
         likelihood = _log_likelihood(cells, rows, mode, direction, t)
         log_prior = -t * (direction @ prior @ mode.theta) - share * t * t / 2
         far_out = xp.interp(xp.array([-_FLAT_AT, _FLAT_AT], t.dtype), t, likelihood).max()
-        this = number == now.count
+        this = number == now.done
         return _Found(
-            count=now.count + 1,
+            done=now.done + 1,
             quantiles=xp.where(this[:, None], _quantiles(t, likelihood + log_prior), now.quantiles),
             flat=now.flat | (this & (far_out > likelihood.max() - _FLAT_FALL)),
         )
@@ -69,7 +69,7 @@ def weak_axes(
         xp.zeros((), np.int32), xp.zeros((size, len(SCORES)), root.dtype), xp.zeros(size, bool)
     )
     found = flow.while_loop(unfinished, tabulate_next, nothing)
-    return WeakAxes(axes * (number < found.count), found.quantiles), directions * found.flat
+    return WeakAxes(axes * (number < found.done), found.quantiles), directions * found.flat
 
 
 def _log_likelihood(cells: Cells, rows: Rows, mode: Mode, direction: Array, t: Array) -> Array:
