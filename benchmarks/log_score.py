@@ -83,7 +83,7 @@ FRESH = {
     "65% zeros": zero_heavy(0.65, lambda d: d**1.5),
     "Poisson(40)": discrete(stats.poisson(40)),
     "negative binomial, mean 4": discrete(stats.nbinom(0.5, 1 / 9)),
-    "rounded to 0.1": discrete(stats.skellam(150, 100), step=0.1),
+    "rounded to 0.1": discrete(stats.binom(1000, 0.3, loc=-280), step=0.1),
     "kink of 1/8, R² 0.995": kinked(-0.5, 1 / 8),
 }
 

@@ -103,7 +103,7 @@ def test_g_rises_its_inverse_undoes_it_and_quantiles_never_cross(seed, digits):
     )
     g = np.asarray(fitted.g(t))
     assert (np.diff(g, axis=1) >= 0).all()
-    rising = np.diff(g, axis=1, prepend=g[:, :1]) * np.diff(g, axis=1, append=g[:, -1:]) > 1e-5
+    rising = np.minimum(fitted.g(t + 1e-3) - g, g - fitted.g(t - 1e-3)) > 1e-4
     np.testing.assert_allclose(
         np.asarray(fitted.g_inv(g))[rising], np.broadcast_to(t, g.shape)[rising], atol=0.01
     )

@@ -69,7 +69,9 @@ def test_masses_on_a_grid_sum_to_the_cdf_and_to_one(name):
 def test_density_and_atoms_sum_to_one(name, x64):
     response = RESPONSES[name][0]
     fitted, (values, rows) = fit(response), np.unique(response, return_counts=True)
-    grid = np.union1d(np.geomspace(1e-7, 1e3, 6000), np.r_[values + 1e-7, values[1:] - 1e-7])
+    grid = np.geomspace(1e-7, 1e3, 3000)
+    between = np.linspace(values[:-1] + 1e-7, values[1:] - 1e-7, 40)
+    grid = np.union1d(grid, np.append(between, values + 1e-7))
     for row in ROWS:
         atoms = np.exp(at_each(fitted.log_prob, row, values[rows > 1])).sum()
         smooth = trapezoid(np.exp(at_each(fitted.log_prob, row, grid)), grid)
@@ -175,7 +177,14 @@ def test_the_mean_of_a_long_tail_is_stable(options):
 def test_a_stack_of_every_type_matches_the_host(x64):
     def members(response):
         fitted = fit(response)
-        return fitted.log_prob(X, response), fitted.mean(ROWS), fitted._y_type.kind
+        # The density jumps at a node, so at a y that was seen it is a matter of rounding.
+        at = fitted.quantile(ROWS, [0.37])[0]
+        return (
+            fitted.cdf(X, response),
+            fitted.log_prob(ROWS, at),
+            fitted.mean(ROWS),
+            fitted._y_type.kind,
+        )
 
     stack = np.array([response for response, *_ in RESPONSES.values()], float)
     traced = jax.jit(jax.vmap(members))(stack)
