@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.integrate import trapezoid
 
 import sebr_jax as sj
 from benchmarks import common, log_score, real_data
@@ -69,12 +68,13 @@ def test_masses_on_a_grid_sum_to_the_cdf_and_to_one(name):
 def test_density_and_atoms_sum_to_one(name, x64):
     response = RESPONSES[name][0]
     fitted, (values, rows) = fit(response), np.unique(response, return_counts=True)
-    grid = np.geomspace(1e-7, 1e3, 3000)
-    between = np.linspace(values[:-1] + 1e-7, values[1:] - 1e-7, 40)
-    grid = np.union1d(grid, np.append(between, values + 1e-7))
+    edges = np.union1d(values, np.geomspace(1e-7, 1e3, 200))
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    half = np.diff(edges)[:, None] / 2
+    grid, weights = (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
     for row in ROWS:
         atoms = np.exp(at_each(fitted.log_prob, row, values[rows > 1])).sum()
-        smooth = trapezoid(np.exp(at_each(fitted.log_prob, row, grid)), grid)
+        smooth = np.exp(at_each(fitted.log_prob, row, grid)) @ weights
         assert atoms + smooth == pytest.approx(1, abs=3e-3)
 
 
