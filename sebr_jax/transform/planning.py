@@ -1,6 +1,7 @@
 """From a pilot to the source of draws that suits it."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 from sebr_jax.core import randomness
 from sebr_jax.core.options import Options
@@ -13,7 +14,7 @@ from sebr_jax.transform import normal, thinning
 from sebr_jax.transform.draws import Bootstrap, Keys, Resampler
 from sebr_jax.transform.estimate import Estimate
 from sebr_jax.transform.intervals import Intervals
-from sebr_jax.transform.latent import NormalLatent
+from sebr_jax.transform.latent import NormalLatent, UnitNormalLatent
 from sebr_jax.transform.nodes import Places
 from sebr_jax.transform.pilot import Pilot, mixture
 from sebr_jax.transform.redistribution import Redistribution
@@ -28,6 +29,7 @@ from sebr_jax.transform.resampling import (
 )
 from sebr_jax.transform.response import Response
 from sebr_jax.transform.shortcut import Shortcut
+from sebr_jax.transform.stiffness import stiffened
 from sebr_jax.transform.table import Table
 
 
@@ -106,7 +108,7 @@ class _Rows(NamedTuple):
 
     position: Array
     weighting: Weighting
-    latent: NormalLatent
+    latent: Any
     shocks: Array | None
     spread: Redistribution | None
 
@@ -154,6 +156,11 @@ def _resampler(
         options=options,
         by_shares=by_shares,
     )
+    if sensitivity is not None and isinstance(rows.latent, UnitNormalLatent):
+        held = stiffened(sensitivity.to_shocks, nodes, resampler.log_odds, rows.weighting.total)
+        resampler = dataclasses.replace(
+            resampler, sensitivity=Sensitivity(held, sensitivity.own_sd)
+        )
     return resampler, covariance
 
 
