@@ -20,7 +20,7 @@ from sebr_jax.transform.nodes import REFINED_NODES, Places, spread_knots
 from sebr_jax.transform.ranks import Marginal
 
 _PSEUDO_ROWS = 0.25
-"""In a cell that holds no whole row, which ℓ alone might close. They lengthen θ by under 1%."""
+"""In a cell that holds no whole row, which ℓ alone might close."""
 
 
 class Spans(NamedTuple):
@@ -132,13 +132,25 @@ def likelihood_sums(
         )
 
     sums = reduce_rows(block, (spans, X, loc, scale, weight), max(X.shape[1], 4))
-    width = xp.diff(edges[1:-1])
-    differences = xp.diff(xp.eye(size - 2, dtype=edges.dtype), axis=0)
-    pull = special.safe_ratio(pseudo_rows, width)
-    crossed = xp.where((width < 0).any(), np.nan, xp.zeros_like(sums.value))
+    value, gradient, information = barrier(edges[1:-1], edges[1:-1] < normal.FAR, pseudo_rows)
+    crossed = xp.where((xp.diff(edges) < 0).any(), np.nan, xp.zeros_like(value))
     return sums._replace(
-        value=sums.value + pseudo_rows @ xp.log(xp.where(pseudo_rows > 0, width, 1)) + crossed,
-        cut_gradient=sums.cut_gradient + pull @ differences,
-        among_cuts=sums.among_cuts
-        + (differences.T * special.safe_ratio(pull, width)) @ differences,
+        value=sums.value + value + crossed,
+        cut_gradient=sums.cut_gradient + gradient,
+        among_cuts=sums.among_cuts + information,
+    )
+
+
+def barrier(cuts: Array, used: Array, pseudo_rows: Array) -> tuple[Array, Array, Array]:
+    """Σ pseudo_rows · log(a cell's width), with its gradient and information in the cuts.
+
+    Widths are relative to the spread of all cuts, or the barrier would stretch g and lengthen θ.
+    """
+    width, differences = xp.diff(cuts), xp.diff(xp.eye(len(cuts), dtype=cuts.dtype), axis=0)
+    centered = xp.where(used, cuts - xp.where(used, cuts, 0).sum() / used.sum(dtype=cuts.dtype), 0)
+    squares, pull = centered @ centered, special.safe_ratio(pseudo_rows, width)
+    return (
+        pseudo_rows @ xp.log(xp.where(pseudo_rows > 0, width / xp.sqrt(squares), 1)),
+        pull @ differences - centered * special.safe_ratio(pseudo_rows.sum(), squares),
+        (differences.T * special.safe_ratio(pull, width)) @ differences,
     )
