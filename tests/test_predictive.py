@@ -121,3 +121,17 @@ def test_rows_are_streamed_in_blocks_without_change():
     fitted, rows = fit(y), np.tile(ROWS, (6000, 1))
     np.testing.assert_allclose(fitted.cdf(rows, 1.0)[-3:], fitted.cdf(ROWS, 1.0), atol=1e-6)
     assert fitted.predict(0, ROWS[:0]).shape == (200, 0)
+
+
+@pytest.mark.parametrize("name", ["positive", "half zeros"])
+def test_many_rows_get_the_answers_of_few(name, x64):
+    """Many rows take another way, in float32 and with the hard rows set aside."""
+    fitted, levels = fit(RESPONSES[name]), [0.05, 0.5, 0.99]
+    rows = np.r_[np.random.default_rng(0).normal(size=(5400, 3)), 10 * ROWS]
+    some = np.r_[:200, -3:0]
+    exact = np.asarray(fitted.quantile(rows[some], levels))
+    found = np.asarray(fitted.quantile(rows, levels))[:, some]
+    assert (abs(found - exact) <= 1e-4 * np.ptp(exact, axis=0) + 1e-5).all()
+    np.testing.assert_allclose(
+        fitted.mean(rows)[some], fitted.mean(rows[some]), rtol=1e-4, atol=1e-6
+    )

@@ -16,6 +16,7 @@ def _either(name: str) -> Callable[[Any], Array]:
     return lambda x: getattr(scipy.special if on_host() else jax.scipy.special, name)(x)
 
 
+erf = _either("erf")
 erfc = _either("erfc")
 erfinv = _either("erfinv")
 expit = _either("expit")

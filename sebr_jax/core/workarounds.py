@@ -105,6 +105,11 @@ def product(left: Any, right: Any) -> Any:
     return left @ right
 
 
+def row_means(values: Array) -> Array:
+    """The mean along the last axis. XLA's CPU reductions are not vectorized, and its products are."""
+    return values @ jnp.full(values.shape[-1], 1 / values.shape[-1], values.dtype)
+
+
 def running_sum(terms: Array) -> Array:
     """The cumulative sum along the first axis, which never falls where terms are not negative.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import flow
-from sebr_jax.core.tracing import xp
+from sebr_jax.core.tracing import narrow, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import product
 from sebr_jax.posterior.law import Block, Law
@@ -109,6 +109,9 @@ class _Table(NamedTuple):
     step: Float[Array, ""]
     departures: Float[Array, "draws size"]
     capped: _Capped
+    compact: Float[Array, "draws size"]
+    unit: Float[Array, ""]
+    """The departures again, in float32 and over their largest."""
 
 
 def _tabulate(transformation: WarpedTransformation, limit: Array) -> _Table:
@@ -122,7 +125,9 @@ def _tabulate(transformation: WarpedTransformation, limit: Array) -> _Table:
     # step²/6. The kernel leaves both out.
     distance = offsets[:-1, None] - offsets[:-1]
     kernel = xp.exp(-0.5 * distance**2 / (1 - step**2 / 4)) * (xp.abs(distance) < _REACH)
-    return _Table(start, step, product(heights.T, kernel / kernel.sum(axis=0)), capped)
+    departures = product(heights.T, kernel / kernel.sum(axis=0))
+    unit = xp.abs(departures).max()
+    return _Table(start, step, departures, capped, (departures / unit).astype(np.float32), unit)
 
 
 def _read(block: Block, table: _Table) -> tuple[Float[Array, "draws m"], Array]:
@@ -153,10 +158,26 @@ def _each_by_table(block: Block, table: _Table) -> Float[Array, "draws m"]:
     return flow.replace_rows(means, outside, directly, block.loc).T
 
 
+def _each_quickly(block: Block, table: _Table) -> Float[Array, "draws m"]:
+    departures, outside = _read(block, table)
+    return xp.where(outside, np.nan, table.capped.stairs.typical + departures)
+
+
+def _quickly(block: Block, table: _Table) -> Float[Array, " m"]:
+    """In float32, in which the table stays in the cache."""
+    block, small = narrow((block, table._replace(departures=table.compact)), np.float32)
+    departures, outside = _read(block, small)
+    return xp.where(
+        outside, np.nan, table.capped.stairs.typical + table.unit * departures.mean(axis=0)
+    )
+
+
 def _member(law: Law, per_draw: bool) -> Member:
     warped = isinstance(law.transformation, WarpedTransformation)
     if warped and isinstance(law.noise, NormalNoise) and law.predictor.unit_scale:
-        return Member(_each_by_table if per_draw else _by_table, FEW_IMAGES, _tabulate)
+        if per_draw:
+            return Member(_each_by_table, FEW_IMAGES, _tabulate, quick=_each_quickly)
+        return Member(_by_table, FEW_IMAGES, _tabulate, quick=_quickly)
     if not per_draw:
         return Member(_by_quadrature, FEW_INVERSES // 2)
     if warped:

@@ -3,17 +3,21 @@
 Along that path the normal score of F is nearly a straight line, so few steps are needed.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sebr_jax.core import flow, special
-from sebr_jax.core.tracing import xp
+from sebr_jax.core.tracing import narrow, xp
 from sebr_jax.core.typing import Array, Float
+from sebr_jax.core.workarounds import row_means
 from sebr_jax.posterior.law import Block, Law
+from sebr_jax.posterior.noise import NormalNoise
 from sebr_jax.posterior.predictive import FEW_IMAGES, FEW_INVERSES
 from sebr_jax.posterior.streaming import Member, run
 from sebr_jax.transform.transformation import Path
+from sebr_jax.transform.warped import WarpedTransformation
 
 _TOLERANCE = {"float32": 3e-4, "float64": 1e-7}
 """In the normal score of F. One more step is taken from there, which leaves far less."""
@@ -26,6 +30,11 @@ _FREE_STEPS = 8
 _MAX_STEPS = 60
 _JUMP_WIDTH = 0.01
 """A bracket narrower than this share of the tolerance holds a jump of F, and is the answer."""
+_SHORTEST_SECANT = 1e-3
+_SETTLED = 5e-4
+"""A secant step leaves the product of the last two gaps, times a curvature of about a twentieth."""
+_FARTHEST_QUICK = 3.1
+"""In normal scores. Beyond 0.001 and 0.999, an error function in float32 has too few digits."""
 
 
 class _Search(NamedTuple):
@@ -101,10 +110,43 @@ def _normal_guess(block: Block, path: Path, target: Array) -> tuple[Array, Array
     return plain + (wider - stride) * target, wider
 
 
+def _quick_quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
+    """Two evaluations of F in float32 and a secant step, which settle all but a few rows."""
+    transformation, loc, scale = narrow((block.transformation, block.loc, block.scale), np.float32)
+    g, center = transformation.path().g, row_means(loc)
+    variance = row_means((g(center) - loc) ** 2 + scale**2)
+
+    def solve(level: Array) -> Array:
+        target = special.ndtri(level).astype(np.float32)
+
+        def gap_at(point: Array) -> Array:
+            mean = row_means(special.erf((g(point) - loc) * (math.sqrt(0.5) / scale)))
+            return math.sqrt(2) * special.erfinv(mean) - target
+
+        first = center + xp.sqrt(variance) * target
+        first_gap = gap_at(first)
+        # A secant over less than this would be mostly rounding.
+        lead = special.sign_of(first_gap > 0, np.float32) * xp.maximum(
+            xp.abs(first_gap), _SHORTEST_SECANT
+        )
+        second = first - xp.sqrt(variance) * lead
+        gap = gap_at(second)
+        settled = (xp.abs(gap * first_gap) < _SETTLED) & (xp.abs(target) < _FARTHEST_QUICK)
+        return xp.where(settled, second - gap * (second - first) / (gap - first_gap), np.nan)
+
+    points = flow.for_each(solve, q)
+    y = block.transformation.path().y(points.ravel().astype(q.dtype)).reshape(points.shape)
+    return _ordered(xp.where(xp.isnan(points), np.nan, y), q)
+
+
 def _quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
-    path, order = block.transformation.path(), xp.argsort(q)
-    y = flow.for_each(lambda level: _solve(block, path, level), q[order])
-    y = special.running_max(y)[xp.argsort(order)]  # close levels must not cross by rounding
+    path = block.transformation.path()
+    return _ordered(flow.for_each(lambda level: _solve(block, path, level), q), q)
+
+
+def _ordered(y: Float[Array, "q m"], q: Array) -> Float[Array, "q m"]:
+    order = xp.argsort(q)
+    y = special.running_max(y[order])[xp.argsort(order)]  # close levels must not cross by rounding
     return xp.where(((q > 0) & (q < 1))[:, None], y, np.nan)
 
 
@@ -121,4 +163,8 @@ def _each_quantile(block: Block, q: Array) -> Float[Array, "draws q m"]:
 def quantile(law: Law, features: Array, q: Array, *, per_draw: bool = False) -> Array:
     if per_draw:
         return run(Member(_each_quantile, FEW_INVERSES), law, features, shared=q)
-    return run(Member(_quantiles, FEW_IMAGES // 2), law, features, shared=q)
+    usual = isinstance(law.transformation, WarpedTransformation) and isinstance(
+        law.noise, NormalNoise
+    )
+    member = Member(_quantiles, FEW_IMAGES // 2, quick=_quick_quantiles if usual else None)
+    return run(member, law, features, shared=q)

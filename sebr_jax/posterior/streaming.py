@@ -4,7 +4,6 @@ Concrete rows go one of two ways, chosen from the arguments alone. Few run in Nu
 nothing to compile. Many run in a program for one block, which every larger call uses again.
 """
 
-import collections
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,13 +12,13 @@ import numpy as np
 
 from sebr_jax.core import devices
 from sebr_jax.core.batching import default_batch, map_rows, pad_rows
+from sebr_jax.core.threads import side_by_side
 from sebr_jax.core.tracing import compiled, in_numpy, is_traced, to_numpy, under_transformation, xp
 from sebr_jax.core.typing import Array
 from sebr_jax.posterior.law import Block, Law, Predictor
 
 _CPU_BLOCK = 2**18
 """Rows times draws. Such a block stays in the cache, and searches only until its slowest row is done."""
-_BLOCKS_IN_FLIGHT = 4
 
 
 class Member(NamedTuple):
@@ -29,6 +28,8 @@ class Member(NamedTuple):
     """Rows times draws up to which NumPy takes a small part of the time that compiling would."""
     prepare: Callable[..., Any] | None = None
     """From the transformation and the argument, to what all rows share. By default, the argument."""
+    quick: Callable[..., Array] | None = None
+    """For many concrete rows: a kernel with no loop or branch, which gives NaN for a hard row."""
 
 
 def run(member: Member, law: Law, features: Array, *by_row: Array, shared: Any = None) -> Array:
@@ -42,7 +43,7 @@ def run(member: Member, law: Law, features: Array, *by_row: Array, shared: Any =
         result = _traced(law, features, by_row, shared, member=member)
     else:
         with devices.working_on(device):
-            result = _block_by_block(member, law, *to_numpy((features, by_row, shared)))
+            result = _many_rows(member, law, *to_numpy((features, by_row, shared)))
     return devices.place(result, device)
 
 
@@ -80,27 +81,38 @@ def _block_size(num_rows: int, num_draws: int) -> int:
     return min(most, max(least, 2 ** (num_rows - 1).bit_length()))
 
 
+def _many_rows(member: Member, law: Law, features: Any, by_row: Any, shared: Any) -> Any:
+    if member.quick is None:
+        return _block_by_block(member, law, features, by_row, shared)
+    result = _block_by_block(member._replace(kernel=member.quick), law, features, by_row, shared)
+    hard = np.flatnonzero(np.isnan(result).reshape(-1, len(features)).any(axis=0))
+    if len(hard):
+        rows = (each[hard] for each in (features, *by_row))
+        result[..., hard] = run(member._replace(quick=None), law, *rows, shared=shared)
+    return result
+
+
 def _block_by_block(member: Member, law: Law, features: Any, by_row: Any, shared: Any) -> Any:
     size = _block_size(len(features), law.predictor.num_draws)
     shared = in_numpy(_prepared, law.transformation, shared, member=member)
     law, shared = jax.device_put((law, shared))
-    pending: collections.deque[tuple[int, Array]] = collections.deque()
-    result: Any = None
 
-    def collect() -> None:
-        nonlocal result
-        start, part = pending.popleft()
-        if result is None:
-            result = np.empty((*part.shape[:-1], len(features)), part.dtype)
-        result[..., start : start + size] = np.asarray(part)[..., : len(features) - start]
-
-    for start in range(0, len(features), size):
+    def one_block(start: int) -> np.ndarray:
         rows, *others = (pad_rows(each[start : start + size], size) for each in (features, *by_row))
         loc, scale, valid = _compiled_locate(law.predictor, law.ok, rows)
         block = Block(law.transformation, law.noise, loc, scale)
-        pending.append((start, _compiled_apply(block, valid, shared, others, member=member)))
-        if len(pending) > _BLOCKS_IN_FLIGHT:
-            collect()
-    while pending:
-        collect()
+        part = _compiled_apply(block, valid, shared, others, member=member)
+        return np.asarray(part)[..., : len(features) - start]
+
+    # The first block compiles; the others then run side by side, each thread set up as this one.
+    first, wide = one_block(0), jax.config.values["jax_enable_x64"]
+    result = np.empty((*first.shape[:-1], len(features)), first.dtype)
+    result[..., :size] = first
+
+    def fill(start: int) -> None:
+        with jax.enable_x64(wide), jax.default_device(device):
+            result[..., start : start + size] = one_block(start)
+
+    device = jax.config.values["jax_default_device"]
+    side_by_side(fill, range(size, len(features), size))
     return result
