@@ -236,6 +236,6 @@ def test_the_summary_gives_the_type(name, options, line):
 
 def test_a_response_with_levels_has_that_type():
     frame = {"x": X[:, 0], "y": y > 1}
-    assert sj.fit("y ~ x", frame, num_draws=50).posterior._y_type.declared
+    assert sj.fit("y ~ x", frame, num_draws=50, y_type="auto").posterior._y_type.declared
     with pytest.raises(ValueError, match="the response has levels"):
         sj.fit("y ~ x", frame, y_type="count")

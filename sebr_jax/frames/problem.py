@@ -62,7 +62,7 @@ class Problem(NamedTuple):
         X, *mean = self.named_matrices()
         own = self.own_options | self.weight_arguments
         return tuple(
-            in_float64(sampler.function, self.seed, X, self.y, *mean, **own, **each)
+            in_float64(sampler.function, self.seed, X, self.y, *mean, **(each | own))
             for each in variants(sampler, self.options)
         )
 
@@ -73,7 +73,7 @@ class Problem(NamedTuple):
             _data=self.data,
             num_dropped=self.num_dropped,
             _weights=self.weights,
-            _options=self.own_options | self.options,
+            _options=self.options | self.own_options,
             _seed=self.seed,
         )
 
