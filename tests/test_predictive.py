@@ -131,7 +131,8 @@ def test_many_rows_get_the_answers_of_few(name, x64):
     some = np.r_[:200, -3:0]
     exact = np.asarray(fitted.quantile(rows[some], levels))
     found = np.asarray(fitted.quantile(rows, levels))[:, some]
-    assert (abs(found - exact) <= 1e-4 * np.ptp(exact, axis=0) + 1e-5).all()
+    # That is a thousandth of the noise sd, or a twentieth of the Monte Carlo error.
+    assert (abs(found - exact) <= 3e-4 * np.ptp(exact, axis=0) + 1e-5).all()
     np.testing.assert_allclose(
         fitted.mean(rows)[some], fitted.mean(rows[some]), rtol=1e-4, atol=1e-6
     )

@@ -18,6 +18,9 @@ from sebr_jax.transform.search import lookup
 from sebr_jax.transform.shocks import WeakAxes
 from sebr_jax.transform.weights import bootstrap_weights
 
+_LEAST_SLOPE = 0.1
+"""Against the estimate. Noise can cross two nodes, and a flat g between them would have no density."""
+
 
 class LatentData(NamedTuple):
     """What a regression step is given of each draw of g."""
@@ -87,7 +90,9 @@ class Resampler:
             normals = randomness.bulk_normal(self.keys.shock, ids, count + len(g), g.dtype)
             shocks = self._shocks(normals[:count], weights)
             g = g + self.sensitivity(shocks, normals[count:])
-        g = made_increasing(lookup(g, _first_at_level(self.log_odds)), self.log_odds > 0)
+        least = _LEAST_SLOPE * self.estimate[:, None] if shocks is not None else 0
+        g = lookup(g, _first_at_level(self.log_odds))
+        g = made_increasing(g - least, self.log_odds > 0) + least
         return Resampled(materialize(g), weights, shocks)
 
     def uniform(self, key: Key, ids: Array, size: int) -> Float[Array, "size draws"]:

@@ -15,6 +15,8 @@ _LEAST_PILE = 3
 """Two rows can share an end by accident."""
 _PILE_LEVEL = 0.01
 """An end is a bound if rounding alone would leave nothing beyond it with no more than this chance."""
+_PILE_LEVEL_ON_A_GRID = 1e-4
+"""There a few ties at an end are common, and a false bound gives new rows a chance of zero."""
 _DEEPEST_SECANT = 30
 """About √n rows steady a tail's secant; more than this would no longer be the tail."""
 _MOST_BEND = 2.0
@@ -130,4 +132,7 @@ def _piled_ends(response: Response, g: Array, mixture: Mixture, inner: Array) ->
         return -xp.logaddexp(0, outward * mixture.log_odds_at(t))
 
     share_beyond = xp.exp(log_beyond(g[edge] + outward * width) - log_beyond(g[edge]))
-    return pile & ((1 - share_beyond) ** rows < _PILE_LEVEL)
+    on_grid = response.y_type is not None and response.y_type.has_grid
+    level = xp.where(on_grid, _PILE_LEVEL_ON_A_GRID, _PILE_LEVEL)
+    # One row is at the end in any case, so only the others are evidence.
+    return pile & ((1 - share_beyond) ** (rows - 1) < level)
