@@ -269,8 +269,8 @@ def predictions(
     )
     inside = (lower <= view.y) & (view.y <= upper)
     if view.upper is not None:
-        chances = view.call(scores.pit_range, view.posterior, view.X, view.y, view.upper)
-        inside = np.where(view.exact, inside, share_inside(*chances, level))
+        below, up_to = view.call(scores.pit_range, view.posterior, view.X, view.y, view.upper)
+        inside = np.where(view.exact, inside, share_inside(below, up_to, level))
     covered = np.average(inside, weights=view.weights)
     title = f"{level:.0%} intervals cover {covered:.0%}"
     ax = _axes(
@@ -379,7 +379,7 @@ def survival(
     weights = np.ones(len(view.y)) if view.weights is None else view.weights
     matrix = view.X if view.rows else np.asarray(view.posterior._new_rows(view.X))
     groups = {"fit": np.arange(len(view.y))} if by is None else _groups(fit, view, X, by)
-    ax = _axes(ax, xlabel=view.response, ylabel=f"chance of a greater value, with {level:.0%} band")
+    ax = _axes(ax, xlabel=view.response, ylabel=f"survival, with {level:.0%} band")
     finite = curves.finite_ends(*ends)
     from_zero = 0 <= finite.min() < finite.max() / 2
     ax.set(xlim=(0 if from_zero else finite.min(), finite.max()), ylim=(0, 1.02))

@@ -53,9 +53,9 @@ def draw_group(
 ) -> tuple[Any, Any]:
     """`cdf(rows, t, per_draw)` takes row numbers; `rows` are the numbers, ends and weights."""
     number, y, upper, weight = rows
-    ends = finite_ends(y, upper)
+    ends, (start, stop) = finite_ends(y, upper), ax.get_xlim()
     t = np.unique(
-        np.r_[np.linspace(*ax.get_xlim(), _GRID), np.quantile(ends, np.linspace(0, 1, _GRID // 2))]
+        np.r_[np.linspace(start, stop, _GRID), np.quantile(ends, np.linspace(0, 1, _GRID // 2))]
     )
     share = weight / weight.sum()
     if len(number) > _MOST_ROWS:

@@ -82,7 +82,7 @@ def _sample(
     key: Key, response: Response, distribution: Any, *, options: Options
 ) -> SampledTransformation:
     latent = DistributionLatent.of(distribution, response.knots.dtype)
-    bootstrap, estimate, _ = plan_draws(key, response, Pilot(latent, ties=latent), options)
+    bootstrap, estimate, _, _ = plan_draws(key, response, Pilot(latent, ties=latent), options)
     batch_size = draws_per_batch(len(latent.loc), options)
 
     def batch(ids: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ def as_ends(y: Any, upper: Data) -> tuple[Any, Any]:
     ends = checks.as_vector(upper, "upper")
     checks.require_same_rows(ends, "upper", y, "y")
     single = np.float32 in (y.dtype, ends.dtype)
-    return tuple(each.astype(np.float32 if single else float) for each in (y, ends))  # type: ignore[return-value]
+    return tuple(each.astype(np.float32 if single else float) for each in (y, ends))
 
 
 def ends_are_valid(y: Any, upper: Any, present: Any) -> Any:
@@ -28,8 +28,8 @@ def ends_are_valid(y: Any, upper: Any, present: Any) -> Any:
         (y <= upper, y, "y", "That is above `upper`: a row's lower end may not exceed its upper."),
     ]
     ok = np.True_
-    for valid, *message in rules:
-        checks.require(valid | absent, *message)
+    for valid, values, name, advice in rules:
+        checks.require(valid | absent, values, name, advice)
         ok = ok & numpy.all(valid | absent)
     if not is_traced(y, upper, present):
         _require_closed_rows(y[present], upper[present])

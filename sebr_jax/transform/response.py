@@ -151,7 +151,8 @@ def _censored_response(
     if choice == "count":
         fix = "With y_type='count' it must be a whole number, 0 or more; or use y_type='auto'."
         y, upper = observations.y, observations.upper
-        checks.require((y < upper) | is_count(np.where(y < upper, 0, y)), y, "y", fix)
+        exact_values: Any = np.where(y < upper, 0, y)
+        checks.require(is_count(exact_values), y, "y", fix)
     if support is not None:
         fix = f"That is outside support ({support[0]:g}, {support[1]:g}); widen it or fix the row."
         y, upper, exact = observations.y, observations.upper, observations.y == observations.upper
