@@ -147,7 +147,9 @@ def log_normal_fit(X: np.ndarray, y: np.ndarray, upper: np.ndarray) -> np.ndarra
         return -(stats.norm.logpdf(a[exact]) + np.log(par[0])).sum() - np.log(mass).sum()
 
     start = np.r_[1, np.zeros(1 + X.shape[1])]
-    return optimize.minimize(loss, start, method="Nelder-Mead", options={"xatol": 1e-4}).x[2:]
+    # The simplex keeps σ positive from afar, but can stall short of the maximum.
+    near = optimize.minimize(loss, start, method="Nelder-Mead", options={"xatol": 1e-4}).x
+    return optimize.minimize(loss, near, method="BFGS").x[2:]
 
 
 def against_log_normal(rng: np.random.Generator) -> np.ndarray:
