@@ -47,8 +47,8 @@ def secants(response: Response, g: Float[Array, " knots"], mixture: Mixture) -> 
             support = xp.where(_piled_ends(response, g, mixture, inner), ends, _natural(ends))
     if response.y_type is not None:
         support = _for_type(response.y_type, support, ends, given=response.support is not None)
-    length = _straightened(y[inner], ends, support)
-    return Secants(inner, length, support, _bend(response, g, inner, support))
+    length = _straightened(y[inner], ends, support) * _unrounding(response, g, inner)
+    return Secants(inner, length, support, _bend(response, g, inner, length, support))
 
 
 def _for_type(y_type: YType, support: Array, ends: Array, given: bool) -> Float[Array, " 2"]:
@@ -64,7 +64,9 @@ def _straightened(y: Array, ends: Array, support: Array) -> Float[Array, " 2"]:
     return xp.where(xp.isfinite(room) & (room > 0), room * xp.log1p(length / room), length)
 
 
-def _bend(response: Response, g: Array, inner: Array, support: Array) -> Float[Array, " 2"]:
+def _bend(
+    response: Response, g: Array, inner: Array, rise: Array, support: Array
+) -> Float[Array, " 2"]:
     """From each secant and the next one in, which runs to the middle knot.
 
     One standard error is taken off, so that a straight tail mostly stays so. Near a bound, the
@@ -72,7 +74,6 @@ def _bend(response: Response, g: Array, inner: Array, support: Array) -> Float[A
     """
     y, middle = response.knots, response.marginal.count // 2
     ends, outward = xp.stack([y[0], y[-1]]), np.array([-1, 1], y.dtype)
-    rise = _straightened(y[inner], ends, support)
     next_rise = _straightened(y[middle], ends, support) - rise
     run, next_run = outward * (xp.stack([g[0], g[-1]]) - g[inner]), outward * (g[inner] - g[middle])
     growth = xp.log(rise / next_rise * (next_run / run)) - 1 / xp.sqrt(_depth(response))
@@ -104,6 +105,32 @@ def _inner_knots(response: Response) -> Int[Array, " 2"]:
     return xp.stack([low, high])
 
 
+def _run_per_y(response: Response, g: Array, inner: Array, step: Array) -> Float[Array, " 2"]:
+    """The slope of g at a tied end, between the like edges of two values, so over whole cells."""
+    y, last = response.knots, response.marginal.count - 1
+    ends, edge = xp.stack([y[0], y[-1]]), xp.stack([1, last - 1])
+    low = xp.searchsorted(y, y[inner[0]], side="right") - 1
+    like_edge = xp.clip(xp.stack([low, xp.searchsorted(y, y[inner[1]])]), 1, last - 1)
+    reaches_other_end = y[inner] == ends[::-1]
+    span = xp.abs(y[inner] - ends) - step * reaches_other_end
+    return special.safe_ratio(xp.abs(g[edge] - g[like_edge]), span)
+
+
+def _unrounding(response: Response, g: Array, inner: Array) -> Float[Array, " 2"]:
+    """The share of each secant's length in y that its rows would span had they not been rounded.
+
+    The rows of a tied end may barely enter its cell, and the secant would then be far too steep.
+    """
+    y = response.knots
+    ends = xp.stack([y[0], y[-1]])
+    if response.y_type is None:
+        return xp.ones_like(ends)
+    slope = _run_per_y(response, g, inner, response.y_type.step)
+    tied = y[xp.stack([1, response.marginal.count - 2])] == ends
+    share = xp.abs(xp.stack([g[0], g[-1]]) - g[inner]) / (slope * xp.abs(ends - y[inner]))
+    return xp.where(response.y_type.has_grid & tied & (slope > 0) & (share > 0), share, 1)
+
+
 def _piled_ends(response: Response, g: Array, mixture: Mixture, inner: Array) -> Bool[Array, " 2"]:
     """Whether each end holds more rows than rounding explains.
 
@@ -119,14 +146,7 @@ def _piled_ends(response: Response, g: Array, mixture: Mixture, inner: Array) ->
     cell, gaps = xp.arange(len(y) - 1), xp.diff(y)
     near_end = xp.stack([cell < inner[0], cell >= inner[1]]) & (gaps > 0)
     step = xp.where(near_end, gaps, np.inf).min(axis=1)
-    # The secant runs between the like edges of two values, so that it spans whole cells.
-    like_edge = xp.stack(
-        [xp.searchsorted(y, y[inner[0]], side="right") - 1, xp.searchsorted(y, y[inner[1]])]
-    )
-    like_edge = xp.clip(like_edge, 1, last - 1)
-    reaches_other_end = y[inner] == ends[::-1]
-    span = xp.abs(y[inner] - ends) - step * reaches_other_end
-    width = step * special.safe_ratio(xp.abs(g[edge] - g[like_edge]), span)
+    width = step * _run_per_y(response, g, inner, step)
 
     def log_beyond(t: Array) -> Array:
         return -xp.logaddexp(0, outward * mixture.log_odds_at(t))

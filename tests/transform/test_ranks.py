@@ -108,12 +108,14 @@ def test_truly_tiny_values_keep_their_order(increasing):
 
 
 def test_an_end_that_rounding_explains_is_no_bound():
-    t, piles = np.linspace(0, 1, 200), []
+    t, piles, middles = np.linspace(0, 1, 200), [], []
     for seed in range(12):
         y = 5 * np.round((10 + 58 * t + 2 * np.random.default_rng(seed).normal(size=200)) / 5)
         piles.append((y == y.max()).sum())
         lower, upper = sj.sblm(0, t, y, num_draws=100).interval([80 / 58])[:, 0]
-        assert 75 < lower < upper < 110
+        assert 70 < lower < upper < 110
+        middles.append((lower + upper) / 2)
+    assert_mean(middles, 90, slack=2.5)  # half a step of the rounding
     assert sum(pile >= 3 for pile in piles) >= 6
 
 
