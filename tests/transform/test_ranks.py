@@ -108,15 +108,17 @@ def test_truly_tiny_values_keep_their_order(increasing):
 
 
 def test_an_end_that_rounding_explains_is_no_bound():
-    t, piles, middles = np.linspace(0, 1, 200), [], []
+    """A trend, rounded to 5, ends near 70 and is forecast where it would be 90."""
+    t, piles, intervals = np.linspace(0, 1, 200), [], []
     for seed in range(12):
         y = 5 * np.round((10 + 58 * t + 2 * np.random.default_rng(seed).normal(size=200)) / 5)
         piles.append((y == y.max()).sum())
-        lower, upper = sj.sblm(0, t, y, num_draws=100).interval([80 / 58])[:, 0]
-        assert 70 < lower < upper < 110
-        middles.append((lower + upper) / 2)
-    assert_mean(middles, 90, slack=2.5)  # half a step of the rounding
-    assert sum(pile >= 3 for pile in piles) >= 6
+        intervals.append(sj.sblm(0, t, y, num_draws=100).interval([80 / 58])[:, 0])
+    lower, upper = np.transpose(intervals)
+    assert min(piles) >= 3
+    assert ((lower > 75) & (lower <= 90) & (upper >= 90)).sum() >= stats.binom.ppf(0.01, 12, 0.9)
+    # The forecast lies ten noise sd beyond the data, where the slope of g is known to a quarter.
+    assert np.median(upper - lower) <= 20
 
 
 @pytest.mark.parametrize("ties", [3, 20])
