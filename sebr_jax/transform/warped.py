@@ -14,7 +14,8 @@ from sebr_jax.core.workarounds import materialize
 from sebr_jax.transform.curve import Curve
 from sebr_jax.transform.nodes import Places
 from sebr_jax.transform.search import find_cell, lookup, pick
-from sebr_jax.transform.transformation import Image, Path
+from sebr_jax.transform.transformation import Image, Path, Transformation
+from sebr_jax.transform.y_type import YType
 
 
 @record
@@ -46,6 +47,10 @@ class WarpedTransformation:
     def warp(self, t: Float[Array, " m"]) -> Float[Array, "draws m"]:
         return Places.of(t, self.nodes).read(self.z.T).T
 
+    def typical_t(self, z: Float[Array, " m"]) -> Float[Array, " m"]:
+        """Where the mean of the draws' h has these values."""
+        return Places.of(z, self.z.mean(axis=0)).read(self.nodes[:, None])[:, 0]
+
     def forward(self, y: Array) -> Image:
         image = self.curve.to_t(y)
         cell = Places.of(image.value, self.nodes).cell
@@ -55,6 +60,7 @@ class WarpedTransformation:
             lower=self.warp(image.lower),
             upper=self.warp(image.upper),
             log_slope=image.log_slope + lookup(xp.log(slopes.T), cell).T,
+            narrow=image.narrow,
         )
 
     def inverse(self, z: Array) -> Array:
@@ -71,3 +77,8 @@ class WarpedTransformation:
             return self.curve.to_y(Places.of(v, mean).read(self.nodes[:, None])[:, 0])
 
         return Path(y, lambda v: materialize(Places.of(v, mean)).read(z))
+
+
+def y_type_of(transformation: Transformation) -> YType | None:
+    """None for the paper's method, the baselines and files of format 1, which have no such type."""
+    return transformation.curve.y_type if isinstance(transformation, WarpedTransformation) else None
