@@ -10,6 +10,7 @@ import importlib
 from sebr_jax import baselines, plots, scores
 from sebr_jax.core.checks import FitWarning
 from sebr_jax.core.stacking import stack
+from sebr_jax.frames.comparison import compare
 from sebr_jax.frames.formula import fit
 from sebr_jax.frames.grouped import GroupedResult
 from sebr_jax.frames.loading import load
@@ -40,6 +41,7 @@ __all__ = [
     "Result",
     "baselines",
     "bayesian_bootstrap",
+    "compare",
     "dirichlet_weights",
     "fit",
     "hierarchical_bootstrap",

@@ -10,7 +10,7 @@ from sebr_jax.models import registry
 from sebr_jax.models.protocol import Traits
 
 if TYPE_CHECKING:
-    from pandas import DataFrame, Index
+    from pandas import DataFrame, Index, Series
 
     from sebr_jax.frames.encoding import Encoding
 
@@ -95,6 +95,28 @@ class FrameFit:
     @property
     def _taus(self) -> list[float]:
         return [float(each.tau) for each in self.posteriors if hasattr(each, "tau")]
+
+    @property
+    def _row_weights(self) -> np.ndarray:
+        return self._weights.values if self._weights else np.ones(self.num_rows)
+
+    def _has(self, name: str) -> bool:
+        return name in self._encoding.columns
+
+    def _column(self, name: str, advice: str) -> "Series":
+        """A column of the fitted rows, with dates as dates."""
+        from sebr_jax.frames.times import DATES, for_axis
+
+        if not self._has(name):
+            raise ValueError(
+                f"The fit keeps only the columns of its formula, {self._encoding.columns[:20]}. "
+                f"To use {name!r}, {advice}."
+            )
+        alias = f"_{self._encoding.columns.index(name)}_"
+        column, kind = self._data[alias], self._encoding.kind(alias)
+        if kind not in DATES:
+            return column
+        return type(column)(for_axis(column.to_numpy(), kind)).dt.round("s")
 
     def _law(self, posterior: Any = None) -> Any:
         """What predicts: the posterior, or for a response with levels its law on their codes."""

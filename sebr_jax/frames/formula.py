@@ -107,4 +107,4 @@ def fit(
         seed=seed,
     )
     shown = options if progress is None else options | {"progress": progress}
-    return problem.result(problem._replace(options=shown).solve())
+    return problem.result(problem._replace(options=shown).solve(), Result)

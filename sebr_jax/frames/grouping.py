@@ -17,6 +17,7 @@ from sebr_jax.frames.fitted import Label, RowWeights
 from sebr_jax.frames.group_batches import solve_all
 from sebr_jax.frames.grouped import GroupedResult
 from sebr_jax.frames.problem import Problem, check_parts
+from sebr_jax.frames.result import Result
 from sebr_jax.models.registry import Sampler
 from sebr_jax.study.runner import check_executor
 from sebr_jax.transform.observations import LEAST_ROWS
@@ -209,7 +210,7 @@ def fit_groups(
         if outcome.failure:
             failures[outcome.label] = outcome.failure
         else:
-            fits[outcome.label] = problems[outcome.label].result(outcome.posteriors)
+            fits[outcome.label] = problems[outcome.label].result(outcome.posteriors, Result)
     fits = {label: fits[label] for label in members if label in fits}
     result = GroupedResult(
         _by=by,

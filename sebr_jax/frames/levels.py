@@ -77,14 +77,35 @@ class LevelLaw:
     def probabilities(self, X: Data) -> np.ndarray:
         return np.diff(self._cumulative(X), axis=0)
 
-    def quantile(self, X: Data, q: Data) -> np.ndarray:
+    def expected(self, X: Data, values: np.ndarray) -> np.ndarray:
+        """Draws of the mean of the values that the levels are given, (draws, rows)."""
+        values = values[self.levels.seen]
+        total = np.full((self.posterior.num_draws, len(X)), values[-1])
+        for cut, rise in zip(self._cuts, np.diff(values), strict=True):
+            if rise:
+                total -= rise * np.asarray(self.posterior.cdf(X, cut, per_draw=True))
+        return total
+
+    def quantile(self, X: Data, q: Data, *, per_draw: bool = False) -> np.ndarray:
+        if per_draw:
+            return self.nearest(self.posterior.quantile(X, q, per_draw=True))
         return quantiles_of(self.probabilities(X), q)
 
-    def cdf(self, X: Data, y: np.ndarray, *, strict: bool = False) -> np.ndarray:
+    def cdf(
+        self, X: Data, y: np.ndarray, *, strict: bool = False, per_draw: bool = False
+    ) -> np.ndarray:
+        if per_draw:
+            num_below = np.searchsorted(self.levels.seen, y, side="left" if strict else "right")
+            cuts = self._cuts[np.clip(num_below - 1, 0, len(self._cuts) - 1)]
+            inner = np.asarray(self.posterior.cdf(X, cuts, per_draw=True))
+            return np.select([num_below == 0, num_below > len(self._cuts)], [0, 1], inner)
         return _at_codes(self._cumulative(X), y if strict else y + 1)
 
-    def log_prob(self, X: Data, y: np.ndarray) -> np.ndarray:
+    def log_prob(self, X: Data, y: np.ndarray, *, per_draw: bool = False) -> np.ndarray:
         with np.errstate(divide="ignore"):
+            if per_draw:
+                below = self.cdf(X, y, strict=True, per_draw=True)
+                return np.log(np.maximum(self.cdf(X, y, per_draw=True) - below, 0))
             return np.log(_at_codes(self.probabilities(X), y))
 
     def predict(self, key: Seed, X: Data) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One regression from a frame: its matrices, the call of its sampler, and its `Result`."""
 
 import inspect
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -9,8 +9,7 @@ from sebr_jax.core import checks
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
-from sebr_jax.frames.fitted import RowWeights
-from sebr_jax.frames.result import Result
+from sebr_jax.frames.fitted import FrameFit, RowWeights
 from sebr_jax.interop.extras import require
 from sebr_jax.models import registry
 
@@ -18,6 +17,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from sebr_jax.frames.encoding import Encoding
+
+F = TypeVar("F", bound=FrameFit)
 
 
 class Problem(NamedTuple):
@@ -59,8 +60,9 @@ class Problem(NamedTuple):
             for each in variants(sampler, self.options)
         )
 
-    def result(self, posteriors: tuple[Any, ...]) -> Result:
-        return Result(
+    def result(self, posteriors: tuple[Any, ...], kind: type[F]) -> F:
+        """The class is passed in, since its own members refit through this one."""
+        return kind(
             posteriors,
             _encoding=self.encoding,
             _data=self.data,

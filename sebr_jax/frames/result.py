@@ -1,5 +1,6 @@
 """A fit with its formula: frames in, frames and NumPy arrays out."""
 
+import functools
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +17,9 @@ from sebr_jax.interop import arviz, plots, storage
 from sebr_jax.interop.extras import require
 
 if TYPE_CHECKING:
-    from pandas import DataFrame, Series
+    from pandas import DataFrame
+
+    from sebr_jax.frames.validation import CrossValidation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,9 +59,21 @@ class Result(FrameFit):
             )
         return self._table(frame, self._law().probabilities, self._levels.labels)
 
-    def quantile(self, frame: Any, q: Data) -> "DataFrame":
-        """Predictive quantiles, one column for each probability."""
+    def quantile(self, frame: Any, q: Data, *, per_draw: bool = False) -> Any:
+        """Predictive quantiles.
+
+        Args:
+            frame: The rows.
+            q: Probabilities, strictly between 0 and 1.
+            per_draw: Give posterior draws of the quantiles of y given each row.
+
+        Returns:
+            A frame with a column for each probability, or an array (draws, len(q), rows).
+        """
         q = checks.as_vector(q, "q").tolist()
+        if checks.as_flag(per_draw, "per_draw"):
+            member = functools.partial(self._law().quantile, q=q)
+            return self._decoded(self._draws(frame, member, (len(q),)))
         return self._labelled(self._table(frame, lambda X: self._law().quantile(X, q), q))
 
     def sample(self, frame: Any, seed: Seed = 0) -> np.ndarray:
@@ -67,14 +82,115 @@ class Result(FrameFit):
         table = self._table(frame, lambda X: self._law().predict(seed, X), draws)
         return self._decoded(table.to_numpy().T)
 
-    def cdf(self, frame: Any) -> "Series":
-        """The predictive CDF at each row's own response."""
+    def cdf(self, frame: Any, *, per_draw: bool = False) -> Any:
+        """The predictive CDF at each row's own response.
+
+        Args:
+            frame: The rows, with their response.
+            per_draw: Give posterior draws of the probability, in place of their average.
+
+        Returns:
+            A series, or an array (draws, rows).
+        """
+        if checks.as_flag(per_draw, "per_draw"):
+            return self._draws(frame, self._law().cdf, with_response=True)
         return self._table(frame, self._law().cdf, ["cdf"], with_response=True)["cdf"]
 
-    def log_prob(self, frame: Any) -> "Series":
-        """The log predictive density, or mass at an atom or level, of each row's own response."""
+    def log_prob(self, frame: Any, *, per_draw: bool = False) -> Any:
+        """The log predictive density, or mass at an atom or level, of each row's own response.
+
+        Args:
+            frame: The rows, with their response.
+            per_draw: Give each draw's log likelihood.
+
+        Returns:
+            A series, or an array (draws, rows).
+        """
+        if checks.as_flag(per_draw, "per_draw"):
+            return self._draws(frame, self._law().log_prob, with_response=True)
         table = self._table(frame, self._law().log_prob, ["log_prob"], with_response=True)
         return table["log_prob"]
+
+    def effect(
+        self,
+        column: str,
+        values: Any = None,
+        *,
+        of: Any = "mean",
+        ratio: bool = False,
+        by: str | None = None,
+        data: Any = None,
+        level: float = 0.95,
+    ) -> "DataFrame":
+        """How y changes, on average over the rows, when a column is set to each of some values.
+
+        Args:
+            column: A column of the frame that the formula's right side uses.
+            values: Two or more, each compared with the first. By default the levels of a
+                category, and the quartiles of a number or date (its ends, if those are equal).
+            of: "mean"; "median" or a probability, for the average of each row's own quantile;
+                ("above", c), for the chance that y > c; or ("restricted_mean", t), for the mean of
+                min(y, t).
+            ratio: Divide the two averages, in place of subtracting them.
+            by: A column, within each of whose values the rows are averaged.
+            data: Rows to average over, each counted once, in place of the weighted fitted rows.
+            level: Of the central credible interval.
+
+        Returns:
+            A frame with `estimate`, `lower` and `upper`, indexed by contrast, and then by `by`.
+        """
+        from sebr_jax.frames.effects import effect_table
+
+        if not isinstance(column, str):
+            raise ValueError(f"column must be one name, not {column!r:.80}; effects() gives all.")
+        options: dict[str, Any] = {"of": of, "ratio": ratio, "by": by, "data": data}
+        return effect_table(self, {column: values}, level=level, **options).droplevel(0)
+
+    def effects(
+        self,
+        *,
+        of: Any = "mean",
+        ratio: bool = False,
+        by: str | None = None,
+        data: Any = None,
+        level: float = 0.95,
+    ) -> "DataFrame":
+        """The `effect` of every covariate, at its default values.
+
+        Args:
+            of: The mean, a quantile or a chance, as for `effect`.
+            ratio: Divide the two averages, in place of subtracting them.
+            by: A column, within each of whose values the rows are averaged.
+            data: Rows to average over, in place of the fitted rows.
+            level: Of the central credible intervals.
+
+        Returns:
+            A frame with `estimate`, `lower` and `upper`, indexed by covariate, contrast and `by`.
+        """
+        from sebr_jax.frames.effects import covariates, effect_table
+
+        settings = dict.fromkeys(covariates(self))
+        return effect_table(self, settings, of=of, ratio=ratio, by=by, data=data, level=level)
+
+    def cross_validate(
+        self, folds: int = 10, *, groups: Any = None, level: float = 0.9, seed: Seed = 0
+    ) -> "CrossValidation":
+        """Refit without each fold in turn, with the same options, and score the rows left out.
+
+        Args:
+            folds: How many folds; at most one for each row or group.
+            groups: To hold out whole groups: a label for each fitted row, or a column of the formula.
+            level: Of the predictive intervals whose coverage is counted.
+            seed: For the folds, and for the draws behind the CRPS.
+
+        Returns:
+            An object whose `rows` has each row's `log_score`, `crps` and `coverage`, and whose
+            `summary()` has their means and standard errors.
+        """
+        from sebr_jax.frames.folds import Folds
+        from sebr_jax.frames.validation import cross_validate
+
+        return cross_validate(self, Folds.of(self, folds, groups, seed), level=level, seed=seed)
 
     def g(self, t: Data) -> np.ndarray:
         """Draws of g at the values t, (draws, len). At a label, the threshold above its level."""
@@ -142,6 +258,22 @@ class Result(FrameFit):
         codes = table.fillna(-1).to_numpy(int).T
         columns = dict(enumerate(pd.Categorical.from_codes(each, dtype=dtype) for each in codes))
         return pd.DataFrame(columns, table.index).set_axis(table.columns, axis=1)
+
+    def _draws(
+        self,
+        frame: Any,
+        member: Callable[..., Any],
+        shape: tuple[int, ...] = (),
+        with_response: bool = False,
+    ) -> np.ndarray:
+        """A member in each draw, (draws, *shape, rows)."""
+        shape = (self.posterior.num_draws, *shape)
+
+        def flat(*arguments: Any, **options: Any) -> np.ndarray:
+            return np.reshape(member(*arguments, **options, per_draw=True), (np.prod(shape), -1))
+
+        table = self._table(frame, flat, range(np.prod(shape)), with_response)
+        return table.to_numpy().T.reshape(*shape, len(table))
 
     def _table(
         self, frame: Any, member: Callable[..., Any], names: Any, with_response: bool = False

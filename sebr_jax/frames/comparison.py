@@ -1,0 +1,111 @@
+"""Rank several results by their scores on the same folds."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.typing import Seed
+from sebr_jax.frames import held_out
+from sebr_jax.frames.refitting import require_options
+from sebr_jax.frames.result import Result
+from sebr_jax.interop.extras import require
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def compare(
+    results: Mapping[Any, Result],
+    folds: int = 10,
+    *,
+    groups: Any = None,
+    level: float = 0.9,
+    seed: Seed = 0,
+) -> "DataFrame":
+    """Cross-validate several fits of one response on the same folds, and rank them.
+
+    Args:
+        results: Two or more results of `fit` to the same rows, each under its name.
+        folds: How many folds.
+        groups: To hold out whole groups: a label for each fitted row, or a column of a formula.
+        level: Of the predictive intervals whose coverage is counted.
+        seed: For the folds, and for the draws behind the CRPS.
+
+    Returns:
+        A frame with a row for each result, the best first: `log_score` (higher is better) and
+        `crps` (lower is better), each with its `_diff` from the first row and the `_se` of that
+        paired difference, and `coverage`. The rank is by log score; where those cannot be
+        compared they are NaN, and the rank is by CRPS.
+    """
+    pd = require("pandas", "formula")
+    from sebr_jax.frames.folds import Folds
+    from sebr_jax.frames.validation import cross_validate
+
+    y = _shared_response(results)
+    owners = [each for each in results.values() if isinstance(groups, str) and each._has(groups)]
+    dealt = Folds.of([*owners, *results.values()][0], folds, groups, seed)
+    step = max(map(held_out.grid_step, results.values()))
+    rows = {
+        name: cross_validate(each, dealt, level=level, seed=seed, step=step).rows
+        for name, each in results.items()
+    }
+    log_score, crps, coverage = (
+        np.array([each[score] for each in rows.values()])
+        for score in ("log_score", "crps", "coverage")
+    )
+    comparable = _are_comparable(results, y, step)
+    log_score[:, np.isnan(log_score).any(axis=0) | (not comparable)] = np.nan
+
+    def means(scores: np.ndarray) -> np.ndarray:
+        return np.array([dealt.mean_and_error(each) for each in scores]).T
+
+    order = np.lexsort([means(crps)[0], -np.nan_to_num(means(log_score)[0])])
+    table = {}
+    for name, scores in {"log_score": log_score, "crps": crps}.items():
+        table[name] = means(scores)[0]
+        with np.errstate(invalid="ignore"):
+            table[f"{name}_diff"], table[f"{name}_se"] = means(scores - scores[order[0]])
+    return pd.DataFrame(table | {"coverage": means(coverage)[0]}, list(results)).iloc[order]
+
+
+def _are_comparable(results: Mapping[Any, Result], y: np.ndarray, step: float) -> bool:
+    measures = {name: held_out.measure(each, y, step) for name, each in results.items()}
+    if len(set(measures.values())) == 1:
+        return True
+    listed = "; ".join(f"{name!r} gives {measure}" for name, measure in measures.items())
+    checks.warn(f"The log scores cannot be compared, so the rank is by CRPS: {listed}.")
+    return False
+
+
+def _shared_response(results: Any) -> np.ndarray:
+    if not isinstance(results, Mapping) or len(results) < 2:
+        raise ValueError("Pass two or more results by name, as in compare({'a': a, 'b': b}).")
+    for name, each in results.items():
+        if not isinstance(each, Result):
+            raise ValueError(f"{name!r} is a {type(each).__name__}, not a Result of sebr_jax.fit.")
+        require_options(each)
+    (first_name, first), *others = results.items()
+    for name, each in others:
+        if difference := _difference(first, each):
+            raise ValueError(
+                f"{first_name!r} and {name!r} cannot be compared: they differ in {difference}. Fit "
+                "both to one response in one frame, without the rows that either would drop."
+            )
+    return _response(first)
+
+
+def _response(result: Result) -> np.ndarray:
+    return result._encoding.y(result._data, result._data.index)
+
+
+def _difference(a: Result, b: Result) -> str | None:
+    if a.num_rows != b.num_rows:
+        return f"their rows ({a.num_rows:,} and {b.num_rows:,})"
+    if a._levels != b._levels or not np.array_equal(_response(a), _response(b)):
+        return f"the values of their responses ({a._response_name} and {b._response_name})"
+    kinds = {each._weights.argument for each in (a, b) if each._weights}
+    if len(kinds) > 1 or not np.array_equal(a._row_weights, b._row_weights):
+        return "their weights"
+    return None
