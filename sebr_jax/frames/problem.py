@@ -37,6 +37,13 @@ class Problem(NamedTuple):
     def own_options(self) -> dict[str, Any]:
         """The options that follow from these rows."""
         has_bounds = self.encoding.response_levels and registry.lookup(self.model).takes("support")
+        if has_bounds and self.options.get("method") != "paper":
+            if self.options.get("y_type", "auto") not in ("auto", "levels"):
+                raise ValueError(
+                    f"y_type is {self.options['y_type']!r}, but the response has levels. Leave "
+                    "y_type out, or make the response a number."
+                )
+            return {"y_type": "levels"}
         if has_bounds and "support" not in self.options:
             return {"support": (float(self.y.min()), float(self.y.max()))}
         return {}
