@@ -9,9 +9,13 @@ import sebr_jax as sj
 frame = fair.load_pandas().data.sample(1000, random_state=0)
 result = sj.fit("affairs ~ rate_marriage + yrs_married + age + C(religious)", frame)
 print(result.summary())
+print(result.effects())
 
 figure, axes = plt.subplots(2, 3, figsize=(13, 7), layout="constrained")
-for ax, kind in zip(axes.flat, sj.plots.__all__, strict=True):
+first, *others = axes.flat
+result.plot("curve", column="yrs_married", credible="mean", ax=first)
+kinds = ["effects", "transformation", "predictions", "ecdf", "pit"]
+for ax, kind in zip(others, kinds, strict=True):
     result.plot(kind, ax=ax)
 figure.savefig("affairs.png", dpi=80)
 

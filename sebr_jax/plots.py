@@ -1,5 +1,16 @@
-"""Plots on Matplotlib. Each takes `ax=` and returns the axes."""
+"""Plots on Matplotlib. Each takes `ax=` and returns the axes, but `check`, which makes a figure."""
 
+from sebr_jax.interop.check_page import check
+from sebr_jax.interop.effect_plot import effects
 from sebr_jax.interop.plots import coefficients, curve, ecdf, pit, predictions, transformation
 
-__all__ = ["coefficients", "curve", "ecdf", "pit", "predictions", "transformation"]
+__all__ = [
+    "check",
+    "coefficients",
+    "curve",
+    "ecdf",
+    "effects",
+    "pit",
+    "predictions",
+    "transformation",
+]

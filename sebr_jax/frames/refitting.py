@@ -24,7 +24,8 @@ def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, 
     assert result._options is not None
     assert result._seed is not None
     parts, options = result._encoding.covariates, dict(result._options)
-    if (y_type := result.posterior._y_type) is not None:
+    y_type = result.posterior._y_type
+    if y_type is not None and not result._levels:
         options["y_type"] = y_type
     # A sampler takes a column of ones for the intercept that it already has, and ignores it.
     undetermined = _undetermined(result, rows.X, weights > 0)

@@ -13,8 +13,9 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.levels import Levels, quantiles_of
-from sebr_jax.interop import arviz, plots, storage
+from sebr_jax.interop import arviz, storage
 from sebr_jax.interop.extras import require
+from sebr_jax.interop.plot_kinds import KINDS
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -206,8 +207,8 @@ class Result(FrameFit):
         return self._decoded(in_float64(self._law().g_inv, z))
 
     def plot(self, kind: str = "transformation", **options: Any) -> Any:
-        """Call the function of that name in `sebr_jax.plots`, and return its axes."""
-        return plots.KINDS[checks.as_choice(kind, "kind", list(plots.KINDS))](self, **options)
+        """Call the function of that name in `sebr_jax.plots`, and return its axes or figure."""
+        return KINDS[checks.as_choice(kind, "kind", list(KINDS))](self, **options)
 
     def to_arviz(self, seed: Seed = 0) -> Any:
         """The draws, predictive draws at the training rows, and the observed response."""

@@ -1,5 +1,6 @@
 """Plots of a fit. Each takes a `Result` with an optional frame, or a `Posterior` with X and y."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.fitted import FrameFit, Rows
 from sebr_jax.frames.levels import Levels
+from sebr_jax.interop.axis_scales import suit
 from sebr_jax.interop.extras import require
 from sebr_jax.posterior import scores
 from sebr_jax.posterior.fit import Posterior
@@ -30,6 +32,13 @@ class _View(NamedTuple):
     rows: Rows | None = None
     weights: np.ndarray | None = None
     """Of the training rows of a weighted fit; other rows count once each."""
+
+    def suit_axes(self, ax: Any, axes: str) -> None:
+        """Make the "x", "y" or "xy" axes suit the response."""
+        if self.levels:
+            self.name_levels(*(getattr(ax, f"{name}axis") for name in axes))
+        else:
+            suit(ax, axes, self.y)
 
     def name_levels(self, *axes: Any) -> None:
         """Put the labels in place of their codes on each of these x or y axes."""
@@ -96,6 +105,7 @@ def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = N
         lw=0,
         label=f"{level:.0%} band",
     )
+    view.suit_axes(ax, "x")
     ax.legend(frameon=False)
     return ax
 
@@ -199,9 +209,25 @@ def curve(
     *,
     column: str | int | None = None,
     levels: tuple[float, ...] = (0.5, 0.9),
+    credible: str | None = None,
+    level: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """The data, with the predictive median and bands along one column; the others stay typical."""
+    """The data, with the predictive median and bands along one column; the others stay typical.
+
+    Args:
+        fit: A `Result` or a `Posterior`.
+        X: For a `Result`, a frame in place of the training rows; else the covariates.
+        y: For a `Posterior`, the response.
+        column: The name or position of a numeric covariate; by default the first.
+        levels: Of the predictive bands, which are for a new y.
+        credible: "mean" or "median", to add that curve with its credible band.
+        level: Of the credible band.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+    """
     view = _view(fit, X, y)
     name, x, grid, rows = (
         _along_column(fit, view.rows, column)
@@ -211,27 +237,48 @@ def curve(
     median, *ends = view.call(
         view.posterior.quantile,
         rows,
-        [0.5, *(end for level in levels for end in checks.interval_ends(level))],
+        [0.5, *(end for each in levels for end in checks.interval_ends(each))],
     )
+    draws = None if credible is None else _centre_draws(view, rows, credible)
     ax = _axes(ax, xlabel=name, ylabel=view.response)
     ax.plot(x, view.y, ".", color="0.35", ms=4)
     (line,) = ax.plot(grid, median, label="median")
-    for level, lower, upper in zip(levels, ends[::2], ends[1::2], strict=True):
+    for share, lower, upper in zip(levels, ends[::2], ends[1::2], strict=True):
         ax.fill_between(
             grid,
             lower,
             upper,
             color=line.get_color(),
-            alpha=0.55 - 0.4 * level,
+            alpha=0.55 - 0.4 * share,
             lw=0,
-            label=f"{level:.0%} interval",
+            label=f"{share:.0%} interval",
         )
-    view.name_levels(ax.yaxis)
+    if draws is not None:
+        (line,) = ax.plot(grid, draws.mean(axis=0), label=f"{credible}, with {level:.0%} band")
+        band = np.quantile(draws, checks.interval_ends(level), axis=0)
+        ax.fill_between(grid, *band, color=line.get_color(), alpha=0.4, lw=0)
+    view.suit_axes(ax, "y")
     if grid.dtype.kind == "M":
-        dates = require("matplotlib.dates", "plot")
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.legend(frameon=False)
+        _name_dates(ax)
+    ax.legend(framealpha=0.8, edgecolor="none")
     return ax
+
+
+def _name_dates(ax: Any) -> None:
+    dates = require("matplotlib.dates", "plot")
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
+def _centre_draws(view: _View, X: Any, name: str) -> np.ndarray:
+    """Draws of the mean or median of y at each row."""
+    law = view.posterior
+    if checks.as_choice(name, "credible", ("mean", "median")) == "median":
+        return view.call(functools.partial(law.quantile, per_draw=True), X, 0.5)[:, 0]
+    if not view.levels:
+        return view.call(functools.partial(law.mean, per_draw=True), X)
+    if len(view.levels.labels) > 2:
+        raise ValueError(f"An axis of the levels of {view.response} has no mean; use 'median'.")
+    return view.call(law.expected, X, np.arange(2.0))
 
 
 def predictions(
@@ -250,7 +297,7 @@ def predictions(
     ax.vlines(view.y, lower, upper, color="0.8", lw=0.8)
     ax.plot(view.y, median, ".")
     ax.plot(*[[view.y.min(), view.y.max()]] * 2, color="0.3", lw=1)
-    view.name_levels(ax.xaxis, ax.yaxis)
+    view.suit_axes(ax, "xy")
     return ax
 
 
@@ -283,7 +330,7 @@ def ecdf(
         frameon=False,
         loc="lower right",
     )
-    view.name_levels(ax.xaxis)
+    view.suit_axes(ax, "x")
     return ax
 
 

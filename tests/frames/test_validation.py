@@ -112,8 +112,9 @@ def test_compare_ranks_by_paired_differences(result):
     for score in ("log_score", "crps"):
         found = table.loc["useless", [f"{score}_diff", f"{score}_se"]]
         np.testing.assert_allclose(found, [gap[score].mean(), gap[score].sem()])
-    # The truth is half the log of the ratio of the two variances of log y.
-    assert abs(gap.log_score.mean() + np.log(5) / 2) < 3.5 * gap.log_score.sem()
+    z = np.log(FRAME.y)
+    miss = gap.log_score - (norm.logpdf(z, 0, np.sqrt(1.25)) - norm.logpdf(z, FRAME.x, 0.5))
+    assert abs(miss.mean()) < 3.5 * miss.sem()
 
 
 def test_a_density_is_scored_on_the_grid_of_a_count():

@@ -1,0 +1,52 @@
+"""An axis for a skewed y: straight near zero and logarithmic beyond, so zeros and signs survive."""
+
+from typing import Any
+
+import numpy as np
+
+_BULK = 0.1, 0.9
+_CROWDED = 1 / 3
+"""A linear axis will do if the bulk of the values takes this share of it."""
+_LEAST_GAIN = 1.5
+"""A bent axis is harder to read, so it must give the bulk this many times as much room."""
+_STRAIGHT = 0.1
+"""The share of the values, other than zeros, that lie on the straight part."""
+_NUM_TICKS = 7
+_ROUND_NUMBERS = np.array([1, 2, 5, 10])
+
+
+def suit(ax: Any, axes: str, y: np.ndarray) -> None:
+    """Bend the "x", "y" or "xy" axes if these values would crowd them. Call it after drawing."""
+    y = y[np.isfinite(y)]
+    if not len(y) or y.min() == y.max():
+        return
+    width = float(np.quantile(np.abs(y[y != 0]), _STRAIGHT))
+    if _room(y) >= _CROWDED or _room(np.arcsinh(y / width)) <= _LEAST_GAIN * _room(y):
+        return
+    for name in axes:
+        getattr(ax, f"set_{name}scale")("asinh", linear_width=width)
+        ax.autoscale_view()
+        axis = getattr(ax, f"{name}axis")
+        ticks = _ticks(*axis.get_data_interval(), width)
+        axis.set_ticks(ticks, [f"{each:,.10g}".replace("-", "−") for each in ticks])
+        axis.set_ticks([], minor=True)
+
+
+def _room(values: np.ndarray) -> float:
+    """The share of their range that their bulk takes. A pile counts as one value."""
+    low, high = np.quantile(values, _BULK)
+    if low == high:
+        low, high = np.quantile(np.unique(values), _BULK)
+    return (high - low) / np.ptp(values)
+
+
+def _ticks(low: float, high: float, width: float) -> np.ndarray:
+    """Round numbers that are about evenly spaced along the axis, counting from zero."""
+    start, stop = np.arcsinh(np.array([low, high]) / width)
+    step = (stop - start) / _NUM_TICKS
+    places = step * np.arange(np.ceil(start / step), np.floor(stop / step) + 1)
+    sizes = width * np.sinh(np.abs(places))
+    powers = 10 ** np.floor(np.log10(np.where(sizes > 0, sizes, 1)))
+    nearest = np.abs(sizes[:, None] / powers[:, None] / _ROUND_NUMBERS - 1).argmin(axis=1)
+    ticks = np.unique(np.sign(places) * powers * _ROUND_NUMBERS[nearest]) + 0.0  # no −0
+    return ticks[(low <= ticks) & (ticks <= high)]

@@ -1,0 +1,59 @@
+"""The plot of `Result.effects`."""
+
+from typing import Any
+
+import numpy as np
+
+from sebr_jax.frames.fitted import FrameFit
+from sebr_jax.frames.quantities import quantity_of
+from sebr_jax.interop.plots import _axes, _literal
+
+_GROUPS_HEIGHT = 0.6
+"""Of the space between two contrasts, the share over which their groups are spread."""
+
+
+def effects(
+    fit: FrameFit,
+    *,
+    of: Any = "mean",
+    ratio: bool = False,
+    by: str | None = None,
+    data: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Each covariate's effect on the scale of y, with its credible interval.
+
+    Args:
+        fit: A `Result`.
+        of: The mean, a quantile or a chance, as for `Result.effect`.
+        ratio: Draw ratios, in place of differences.
+        by: A column, each of whose values gets a colour.
+        data: Rows to average over, in place of the fitted rows.
+        level: Of the intervals.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+    """
+    if not isinstance(fit, FrameFit):
+        raise ValueError("Effects go through a formula, so they need a Result of sebr_jax.fit.")
+    from sebr_jax.frames.effects import covariates, effect_table
+
+    settings = dict.fromkeys(covariates(fit))
+    table = effect_table(fit, settings, of=of, ratio=ratio, by=by, data=data, level=level)
+    groups = [(None, table)] if by is None else list(table.groupby(level=-1, sort=False))
+    change = "ratio of" if ratio else "change in"
+    ax = _axes(ax, xlabel=f"{change} the {quantity_of(fit, of).name}, with {level:.0%} interval")
+    names = [_literal(f"{name}: {contrast}") for name, contrast, *_ in groups[0][1].index]
+    for number, (label, part) in enumerate(groups):
+        shift = _GROUPS_HEIGHT * (number - (len(groups) - 1) / 2) / len(groups)
+        rows = np.arange(len(names)) + shift
+        (points,) = ax.plot(part["estimate"], rows, "o", label=_literal(f"{by} = {label}"))
+        ax.hlines(rows, part["lower"], part["upper"], color=points.get_color())
+    ax.axvline(1 if ratio else 0, color="0.6", lw=1, zorder=0)
+    ax.set_yticks(range(len(names)), names)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    if by is not None:
+        ax.legend(frameon=False)
+    return ax
