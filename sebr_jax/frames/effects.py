@@ -22,6 +22,8 @@ from sebr_jax.frames.quantities import Quantity, quantity_of
 from sebr_jax.models.gp.predictors import PluginPredictor
 
 _QUARTILES = 0.25, 0.75
+_DIGITS = 4
+"""Of a number in the label of a contrast, unless its whole part has more."""
 _BLOCK = 2**24
 """Rows times draws that are held at once, 128 MB. Each block pays for the set-up of a member."""
 _MOST_GROUPS = 100
@@ -180,7 +182,10 @@ def _shown(values: pd.Series, kind: str) -> list[str]:
     if kind == "category":
         return [str(each) for each in values]
     unit = " days" if kind == "duration" else ""
-    short = [f"{each:g}{unit}" for each in values]
+    short = [
+        f"{each:.0f}{unit}" if abs(each) >= 10 ** (_DIGITS - 1) else f"{each:.{_DIGITS}g}{unit}"
+        for each in values
+    ]
     return short if len(set(short)) == len(short) else [f"{each}{unit}" for each in values]
 
 

@@ -63,7 +63,7 @@ class Problem(NamedTuple):
         X, *mean = self.named_matrices()
         own = self.own_options | self.weight_arguments
         return tuple(
-            in_float64(sampler.function, self.seed, X, self.y, *mean, **own, **each)
+            in_float64(sampler.function, self.seed, X, self.y, *mean, **(each | own))
             for each in variants(sampler, self.options)
         )
 

@@ -9,9 +9,9 @@ _CROWDED = 1 / 3
 """A linear axis will do if the bulk of the values takes this share of it."""
 _LEAST_GAIN = 1.5
 """A bent axis is harder to read, so it must give the bulk this many times as much room."""
-_STRAIGHT = 0.1
+_STRAIGHT = 0.03
 """The share of the values, other than zeros, that lie on the straight part."""
-_NUM_TICKS = 7
+_NUM_TICKS = 5
 _ROUND_NUMBERS = np.array([1, 2, 5, 10])
 
 

@@ -147,7 +147,9 @@ def _draw(ax: Any, covariate: _Covariate, residuals: np.ndarray, weights: np.nda
         ax.set_xticks(range(0, len(covariate.labels), every), covariate.labels[::every])
     elif places.dtype.kind == "M":
         plots._name_dates(ax)
-    elif not is_discrete:
+    elif is_discrete:
+        ax.set_xticks(distinct)
+    else:
         plots.suit(ax, "x", x)
 
 

@@ -260,7 +260,7 @@ def curve(
     view.suit_axes(ax, "y")
     if grid.dtype.kind == "M":
         _name_dates(ax)
-    ax.legend(framealpha=0.8, edgecolor="none")
+    ax.legend(frameon=False)
     return ax
 
 
