@@ -2,7 +2,15 @@
 
 from sebr_jax.interop.check_page import check
 from sebr_jax.interop.effect_plot import effects
-from sebr_jax.interop.plots import coefficients, curve, ecdf, pit, predictions, survival, transformation
+from sebr_jax.interop.plots import (
+    coefficients,
+    curve,
+    ecdf,
+    pit,
+    predictions,
+    survival,
+    transformation,
+)
 
 __all__ = [
     "check",

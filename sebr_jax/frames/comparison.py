@@ -100,10 +100,15 @@ def _response(result: Result) -> np.ndarray:
     return result._encoding.y(result._data, result._data.index)
 
 
+def _ends(result: Result) -> np.ndarray:
+    y, upper = _response(result), result._encoding.upper(result._data, result._data.index)
+    return np.stack([y, y if upper is None else upper])
+
+
 def _difference(a: Result, b: Result) -> str | None:
     if a.num_rows != b.num_rows:
         return f"their rows ({a.num_rows:,} and {b.num_rows:,})"
-    if a._levels != b._levels or not np.array_equal(_response(a), _response(b)):
+    if a._levels != b._levels or not np.array_equal(_ends(a), _ends(b)):
         return f"the values of their responses ({a._response_name} and {b._response_name})"
     kinds = {each._weights.argument for each in (a, b) if each._weights}
     if len(kinds) > 1 or not np.array_equal(a._row_weights, b._row_weights):

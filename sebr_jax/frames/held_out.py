@@ -10,6 +10,7 @@ from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.levels import has_atoms
 from sebr_jax.posterior import scores
+from sebr_jax.posterior.censored import share_inside
 
 _BLOCK = 2**23
 """Rows times predictive draws that are held, and sorted, at once."""
@@ -18,14 +19,24 @@ _LEAST_MASS = 1e-10
 
 
 def score_rows(
-    fit: FrameFit, X: np.ndarray, y: np.ndarray, *, level: float, step: float, seed: Seed
+    fit: FrameFit,
+    X: np.ndarray,
+    y: np.ndarray,
+    *,
+    level: float,
+    step: float,
+    seed: Seed,
+    upper: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """Each row's scores. With a `step`, a fit that has only densities is scored on that grid."""
     size = max(_BLOCK // fit.posterior.num_draws, 1)
-    blocks = [
-        in_float64(lambda rows: _scores(fit, X[rows], y[rows], level, step, seed), rows)
-        for rows in (slice(start, start + size) for start in range(0, len(y), size))
-    ]
+
+    def score(rows: slice) -> dict[str, Any]:
+        if upper is None:
+            return _scores(fit, X[rows], y[rows], level, step, seed)
+        return _censored_scores(fit.posterior, X[rows], y[rows], upper[rows], level, seed)
+
+    blocks = [in_float64(score, slice(start, start + size)) for start in range(0, len(y), size)]
     return {name: np.concatenate([each[name] for each in blocks]) for name in blocks[0]}
 
 
@@ -49,6 +60,20 @@ def _scores(
         quantile = np.asarray(each.tau_quantile(X)).mean(axis=0)
         found[f"check_loss_{tau:g}"] = scores.check_loss(quantile, y, tau)
     return found
+
+
+def _censored_scores(
+    law: Any, X: np.ndarray, y: np.ndarray, upper: np.ndarray, level: float, seed: Seed
+) -> dict[str, Any]:
+    """A censored row is covered by the chance, given its interval, that its value was."""
+    low, high = checks.interval_ends(level)
+    below, up_to = map(np.asarray, scores.pit_range(law, X, y, upper))
+    covered = (up_to >= low) & (below < high)
+    return {
+        "log_score": law.log_prob(X, y, upper=upper),
+        "crps": scores.crps(law.predict(seed, X), y, upper=upper),
+        "coverage": np.where(y == upper, covered, share_inside(below, up_to, level)),
+    }
 
 
 def grid_step(fit: FrameFit) -> float:

@@ -50,15 +50,16 @@ def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, 
         seed=result._seed,
     )
     posteriors = problem.solve()
-    if y_type is not None and y_type.name != "levels" and _excludes(posteriors[0], rows.y):
+    if y_type is not None and y_type.name != "levels" and _excludes(posteriors[0], rows):
         # Without the only negative y, say, a fit would take zero for a bound.
         support = tuple(np.asarray(support_of(result.posterior)).tolist())
         posteriors = problem._replace(options=options | {"support": support}).solve()
     return dataclasses.replace(result, posteriors=posteriors), X
 
 
-def _excludes(posterior: object, y: np.ndarray) -> bool:
+def _excludes(posterior: object, rows: Rows) -> bool:
     lower, upper = np.asarray(support_of(posterior))
+    y = rows.y if rows.upper is None else np.concatenate([rows.y, rows.upper])
     return bool((np.isfinite(y) & ((y < lower) | (y > upper))).any())
 
 

@@ -56,8 +56,9 @@ def cross_validate(
                 fit, X = refit(result, rows, left)
             except ValueError as error:
                 raise ValueError(f"Cannot refit without fold {number}: {error}") from error
+            upper = None if rows.upper is None else rows.upper[held]
             found = held_out.score_rows(
-                fit, X[held], rows.y[held], level=level, step=step, seed=seed
+                fit, X[held], rows.y[held], level=level, step=step, seed=seed, upper=upper
             )
             unseen = _unseen_levels(result, rows.y[held], rows.y[left > 0])
         found["log_score"] = np.where(unseen, np.nan, found["log_score"])

@@ -10,7 +10,7 @@ from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.interop import plots
 from sebr_jax.interop.extras import require
-from sebr_jax.posterior import scores
+from sebr_jax.interop.survival import finite_ends
 
 _PANELS_ACROSS = 3
 _PANEL_INCHES = 4.0, 3.0
@@ -39,7 +39,8 @@ def check(
 ) -> Any:
     """The PIT, the ECDF, and normal residuals against the fit and each covariate, on one page.
 
-    A residual is Φ⁻¹ of a row's PIT, which is drawn at random within an atom. Lines join their mean,
+    A residual is Φ⁻¹ of a row's PIT, which is drawn at random within an atom or a censored row's interval.
+    Lines join their mean,
     and one sd either side, over bins of rows. They should follow 0 and ±1: a bend shows a missing
     curve, and a funnel unequal spread.
 
@@ -56,7 +57,7 @@ def check(
     from scipy.special import ndtri
 
     view = plots._view(fit, X, y)
-    chances = view.call(scores.pit, seed, view.posterior, view.X, view.y)
+    chances = view.pit(seed)
     residuals = ndtri(np.clip(chances, _LEAST_TAIL, 1 - _LEAST_TAIL))
     weights = np.ones(len(residuals)) if view.weights is None else view.weights
     panels = [_fitted(view), *_chosen(_covariates(fit, view), columns)]
@@ -81,6 +82,8 @@ def _fitted(view: Any) -> _Covariate:
     """Ranks spread the rows evenly, however skewed y is, and a mean has no ties as a median has."""
     if view.levels:
         mean = np.arange(len(view.levels.labels)) @ view.call(view.posterior.probabilities, view.X)
+    elif view.upper is not None:  # the mean would rest on a tail that the data do not reach
+        mean = -view.call(view.posterior.cdf, view.X, np.median(finite_ends(view.y, view.upper)))
     else:
         mean = view.call(view.posterior.mean, view.X)
     ordered = np.sort(mean)

@@ -54,12 +54,16 @@ class _View(NamedTuple):
         lines = ax.hlines if horizontal else ax.vlines
         lines(at[closed], self.y[closed], self.upper[closed], color="0.5", lw=0.5)
 
+    def pit(self, seed: Seed) -> np.ndarray:
+        member = functools.partial(scores.pit, upper=self.upper)
+        return self.call(member, seed, self.posterior, self.X, self.y)
+
     def suit_axes(self, ax: Any, axes: str) -> None:
         """Make the "x", "y" or "xy" axes suit the response."""
         if self.levels:
             self.name_levels(*(getattr(ax, f"{name}axis") for name in axes))
         else:
-            suit(ax, axes, self.y)
+            suit(ax, axes, curves.finite_ends(self.y, self.upper))
 
     def name_levels(self, *axes: Any) -> None:
         """Put the labels in place of their codes on each of these x or y axes."""
@@ -376,9 +380,7 @@ def pit(
     view = _view(fit, X, y)
     ax = _axes(ax, xlabel="probability integral transform", ylabel="density")
     ax.hist(
-        view.call(
-            functools.partial(scores.pit, upper=view.upper), seed, view.posterior, view.X, view.y
-        ),
+        view.pit(seed),
         bins,
         range=(0, 1),
         density=True,

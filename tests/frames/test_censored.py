@@ -198,3 +198,37 @@ def test_arviz_has_both_ends(frame, result):
     observed = result.to_arviz().observed_data
     np.testing.assert_array_equal(observed["time"], frame.low)
     np.testing.assert_array_equal(observed["time_upper"], frame.high)
+
+
+def test_an_effect_on_the_restricted_mean_has_the_truth_and_no_warning(frame, result):
+    noise = stats.norm.ppf((np.arange(400) + 0.5) / 400)
+    y = censoring.to_y(frame.x.to_numpy()[:, None, None] + noise[:, None] + [-0.25, 0.25])
+    truth = np.diff(np.minimum(y, 1.5).mean(axis=(0, 1)))[0]
+    estimate, lower, upper = result.effect("arm", of=("restricted_mean", 1.5)).iloc[0]
+    assert abs(estimate - truth) < 0.75 * (upper - lower)  # three sd
+    with pytest.warns(sj.FitWarning, match="assumed tail"):
+        result.effect("arm", of="mean")
+
+
+@pytest.mark.parametrize("design", ["50% right-censored", "Six brackets"])
+def test_cross_validation_scores_intervals(design):
+    frame = frame_of(design)
+    full, poor = (
+        sj.fit(f"Between(low, high) ~ {x}", frame, num_draws=50) for x in ("x + arm", "arm")
+    )
+    table = sj.compare({"poor": poor, "full": full}, folds=3)
+    assert table.index[0] == "full"
+    assert table.log_score_diff["poor"] < -3 * table.log_score_se["poor"]
+    # Four parameters and a smooth g cost a held-out row a few hundredths of a nat.
+    assert table.log_score["full"] == pytest.approx(full.log_prob(frame).mean() - 0.04, abs=0.06)
+    assert table.coverage["full"] == pytest.approx(0.9, abs=0.05)
+
+
+def test_a_fit_that_ignores_the_censoring_is_not_compared(frame, result):
+    with pytest.raises(ValueError, match="values of their responses"):
+        sj.compare({"censored": result, "naive": sj.fit("time ~ x", frame, num_draws=20)})
+
+
+def test_the_check_page_has_standard_normal_residuals(result):
+    residuals = result.plot("check").axes[2].lines[0].get_ydata()
+    assert stats.kstest(residuals, "norm").pvalue > 0.01
