@@ -1,5 +1,7 @@
-"""Plots on Matplotlib. Each takes `ax=` and returns the axes."""
+"""Plots on Matplotlib. Each takes `ax=` and returns the axes, but `check`, which makes a figure."""
 
+from sebr_jax.interop.check_page import check
+from sebr_jax.interop.effect_plot import effects
 from sebr_jax.interop.plots import (
     coefficients,
     curve,
@@ -10,4 +12,14 @@ from sebr_jax.interop.plots import (
     transformation,
 )
 
-__all__ = ["coefficients", "curve", "ecdf", "pit", "predictions", "survival", "transformation"]
+__all__ = [
+    "check",
+    "coefficients",
+    "curve",
+    "ecdf",
+    "effects",
+    "pit",
+    "predictions",
+    "survival",
+    "transformation",
+]
