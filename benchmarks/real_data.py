@@ -37,7 +37,9 @@ def load(folder: str, name: str) -> tuple[pd.DataFrame, np.ndarray]:
     return frame.astype(float), y
 
 
-def trial(key: jax.Array, folder: str, data: str, model: str) -> dict[str, float]:
+def trial(
+    key: jax.Array, folder: str, data: str, model: str, methods: list[str]
+) -> dict[str, float]:
     (frame, y), (name, _, tau) = load(folder, data), model.partition(" ")
     train, test = common.holdout(common.generator(key), len(y))
     X = (frame[["day.in.seas"]] if (data, name) == ("ragweed", "sbsm") else frame).to_numpy()
@@ -45,7 +47,7 @@ def trial(key: jax.Array, folder: str, data: str, model: str) -> dict[str, float
     if (data, name) == ("ragweed", "sbgp"):
         options["anisotropic"] = True
     results = {}
-    for method in ("paper", "refined"):
+    for method in methods:
         fit = getattr(sj, name)(key, X[train], y[train], method=method, **options)
         if tau:
             score = sj.scores.check_loss(
@@ -65,6 +67,7 @@ def main() -> None:
     arguments = common.parser(__doc__, data=True)
     arguments.add_argument("--splits", type=int, default=20)
     arguments.add_argument("--only", default="", help="run the models whose name starts with this")
+    arguments.add_argument("--methods", nargs="+", default=["paper", "refined"])
     options = arguments.parse_args()
     warnings.simplefilter("ignore")
     settings = [
@@ -73,15 +76,17 @@ def main() -> None:
         for model in models
         if model.startswith(options.only)
     ]
-    run = functools.partial(trial, folder=str(options.data))
+    run = functools.partial(trial, folder=str(options.data), methods=options.methods)
     rows = pd.DataFrame(sj.run_study(run, settings, 0, options.splits, vectorize=False))
     if not rows.ok.all():
         print(rows[~rows.ok])
     table = []
     for (data, model), group in rows.groupby(["data", "model"], sort=False):
-        change = 100 * (group.refined - group.paper) / group.paper.mean()
-        row = {"Data": data, "Model": model, "Paper": f"{group.paper.mean():.4g}"}
-        row |= {"Refined": f"{group.refined.mean():.4g}", "Change, %": common.with_error(change, 1)}
+        row = {"Data": data, "Model": model}
+        row |= {method.capitalize(): f"{group[method].mean():.4g}" for method in options.methods}
+        if len(options.methods) > 1:
+            change = 100 * (group.refined - group.paper) / group.paper.mean()
+            row["Change, %"] = common.with_error(change, 1)
         table.append(row | ({"Classical": f"{group.classical.mean():.4g}"} if " " in model else {}))
     print("CRPS; for sbqr τ, check loss.\n")
     common.print_table(table)
