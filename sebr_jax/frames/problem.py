@@ -75,7 +75,7 @@ class Problem(NamedTuple):
             _data=self.data,
             num_dropped=self.num_dropped,
             _weights=self.weights,
-            _options=self.own_options | self.options,
+            _options=self.options | self.own_options,
             _seed=self.seed,
         )
 
