@@ -121,7 +121,7 @@ def main() -> None:
     options.add_argument("parts", nargs="*", default=["coverage", "times", "loo"])
     options.add_argument("--trials", type=int, default=400)
     options.add_argument("--rows", type=int, default=200, help="for coverage and loo")
-    options.add_argument("--draws", type=int, default=400, help="for coverage and loo")
+    options.add_argument("--draws", type=int, default=200, help="for coverage and loo")
     args = options.parse_args()
     if "coverage" in args.parts:
         print("Coverage of 95% intervals (and relative bias)\n")

@@ -10,22 +10,21 @@ The rows are held fixed, so its interval is for the average over these rows.
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from sebr_jax.core import checks
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames import reading, times
 from sebr_jax.frames.fitted import FrameFit
-from sebr_jax.frames.quantities import Quantity, quantity_of
+from sebr_jax.frames.quantities import quantity_of
 from sebr_jax.models.gp.predictors import PluginPredictor
+from sebr_jax.posterior.totals import Total
 
 _QUARTILES = 0.25, 0.75
 _DIGITS = 4
 """Of a number in the label of a contrast, unless its whole part has more."""
-_BLOCK = 2**24
-"""Rows times draws that are held at once, 128 MB. Each block pays for the set-up of a member."""
 _MOST_GROUPS = 100
 """A number with more distinct values than this is a measurement, and not a label."""
 
@@ -59,11 +58,13 @@ def effect_table(
     unread = list(aliases.values()) if len(aliases) == 1 else []
     population = _population(result, data, by, unread)
     _warn_if_plugged_in(result)
+    with jax.enable_x64(True):
+        total = quantity.prepare()
     entries = {}
     for name, alias in aliases.items():
         values = _values(result, alias, settings[name])
         base, *others = _shown(values, result._encoding.kind(alias))
-        reference, *averages = _averages(result, quantity, population, alias, values)
+        reference, *averages = _averages(result, total, population, alias, values)
         if ratio and (reference <= 0).any():
             raise ValueError(
                 f"The {quantity.name} at {name} = {base} is not positive in every draw, so it has "
@@ -190,32 +191,24 @@ def _shown(values: pd.Series, kind: str) -> list[str]:
 
 
 def _averages(
-    result: FrameFit, quantity: Quantity, population: _Population, alias: str, values: pd.Series
+    result: FrameFit, total: Total, population: _Population, alias: str, values: pd.Series
 ) -> list[np.ndarray]:
     """A(v) for each value, as (groups, draws). Rows that differ only in that column count as one."""
     others = population.data.drop(columns=alias, errors="ignore")
-    first, pattern = _distinct(others)
-    others, rows = others.iloc[first], population.rows[first]
-    shares = sparse.csc_array((population.shares, (population.group, pattern)))
-    size = max(_BLOCK // result.posterior.num_draws, 1)
-    blocks = [slice(start, start + size) for start in range(0, len(first), size)]
+    first, pattern = _distinct(others.assign(group=population.group))
+    others, rows, group = others.iloc[first], population.rows[first], population.group[first]
+    shares = np.bincount(pattern, population.shares)
+    members = np.split(np.argsort(group), np.bincount(group).cumsum()[:-1])
 
     def at(position: int) -> np.ndarray:
         data = others.assign(**{alias: values.array.take(np.full(len(others), position))})
         X = result._encoding.matrix(result._encoding.covariates, data, rows)
-        return sum(_summed(shares[:, each], in_float64(quantity.draws, X[each])) for each in blocks)
+        return np.array([in_float64(total, X[each], shares[each]) for each in members])
 
     return [at(position) for position in range(len(values))]
 
 
-def _summed(shares: Any, draws: np.ndarray) -> Any:
-    """The sparse product would copy the transposed draws, which one group does not need."""
-    return shares.toarray() @ draws.T if shares.shape[0] == 1 else shares @ draws.T
-
-
 def _distinct(data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct row first occurs, and which of them each row is."""
-    if not data.shape[1]:
-        return np.zeros(1, int), np.zeros(len(data), int)
     pattern = data.groupby(list(data), observed=True, sort=False).ngroup().to_numpy()
     return np.unique(pattern, return_index=True)[1], pattern

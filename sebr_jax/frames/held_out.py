@@ -2,10 +2,10 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from sebr_jax.core import checks
-from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.levels import has_atoms
@@ -22,11 +22,10 @@ def score_rows(
 ) -> dict[str, np.ndarray]:
     """Each row's scores. With a `step`, a fit that has only densities is scored on that grid."""
     size = max(_BLOCK // fit.posterior.num_draws, 1)
-    blocks = [
-        in_float64(lambda rows: _scores(fit, X[rows], y[rows], level, step, seed), rows)
-        for rows in (slice(start, start + size) for start in range(0, len(y), size))
-    ]
-    return {name: np.concatenate([each[name] for each in blocks]) for name in blocks[0]}
+    blocks = [slice(start, start + size) for start in range(0, len(y), size)]
+    with jax.enable_x64(True):
+        parts = [_scores(fit, X[each], y[each], level, step, seed) for each in blocks]
+    return {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
 
 
 def _scores(
@@ -39,7 +38,10 @@ def _scores(
         of_cell = np.log(np.maximum(mass, _LEAST_MASS))
         log_score = np.where(mass > _LEAST_MASS, of_cell, log_score + np.log(step))
     # The same as lying between two quantiles, without the search for them.
-    covered = (np.asarray(law.cdf(X, y)) >= low) & (np.asarray(law.cdf(X, y, strict=True)) < high)
+    up_to = np.asarray(law.cdf(X, y))
+    covered, beyond = up_to >= low, up_to >= high
+    if beyond.any():
+        covered[beyond] = np.asarray(law.cdf(X[beyond], y[beyond], strict=True)) < high
     found = {
         "log_score": log_score,
         "crps": scores.crps(law.predict(seed, X), y),

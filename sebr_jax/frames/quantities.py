@@ -1,6 +1,5 @@
 """What an effect is on: one number that describes the law of y at a row, in each posterior draw."""
 
-import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.levels import Levels
+from sebr_jax.posterior.totals import Total, total_of, total_of_means
 
 _CHOICES = "'mean', 'median', a probability, ('above', c) or ('restricted_mean', t)"
 
@@ -17,24 +17,24 @@ _CHOICES = "'mean', 'median', a probability, ('above', c) or ('restricted_mean',
 class Quantity(NamedTuple):
     name: str
     """Such as "mean of cost"."""
-    draws: Callable[[np.ndarray], Any]
-    """From X to an array (draws, rows). It must run in float64."""
+    prepare: Callable[[], Total]
+    """Gives its weighted sum over rows. Both must run in float64."""
 
 
 def quantity_of(result: FrameFit, of: Any) -> Quantity:
+    y = result._response_name
     match of:
         case str("mean"):
-            return Quantity(f"mean of {result._response_name}", _mean(result, np.inf))
+            return Quantity(f"mean of {y}", lambda: _mean(result, np.inf))
         case str("median"):
-            return Quantity(f"median of {result._response_name}", _quantile(result, 0.5))
+            return Quantity(f"median of {y}", lambda: _quantile(result, 0.5))
         case numbers.Real():
             q = float(checks.as_scalar(of, "of", float, upper=1))
-            return Quantity(f"{q:g} quantile of {result._response_name}", _quantile(result, q))
+            return Quantity(f"{q:g} quantile of {y}", lambda: _quantile(result, q))
         case ("above", limit):
-            return Quantity(f"chance of {result._response_name} > {limit}", _above(result, limit))
+            return Quantity(f"chance of {y} > {limit}", lambda: _above(result, limit))
         case ("restricted_mean", limit):
-            name = f"mean of min({result._response_name}, {limit})"
-            return Quantity(name, _mean(result, _as_limit(limit)))
+            return Quantity(f"mean of min({y}, {limit})", lambda: _mean(result, _as_limit(limit)))
     raise ValueError(f"of must be {_CHOICES}, not {of!r}.")
 
 
@@ -42,31 +42,34 @@ def _as_limit(limit: Any) -> float:
     return float(checks.as_scalar(limit, "The limit in of", float, lower=-np.inf))
 
 
-def _mean(result: FrameFit, limit: float) -> Callable[[np.ndarray], Any]:
-    law = result._law()
+def _mean(result: FrameFit, limit: float) -> Total:
     if result._levels:
-        values = np.minimum(_level_values(result, result._levels), limit)
-        return functools.partial(law.expected, values=values)
-    if limit == np.inf:
-        return functools.partial(law.mean, per_draw=True)
-    return functools.partial(law._restricted_mean, limit=limit, per_draw=True)
+        return _of_levels(result, np.minimum(_level_values(result, result._levels), limit))
+    return total_of_means(result.posterior, limit)
 
 
-def _quantile(result: FrameFit, q: float) -> Callable[[np.ndarray], Any]:
+def _of_levels(result: FrameFit, values: np.ndarray) -> Total:
+    return total_of(lambda X: result._law().expected(X, values), result.posterior.num_draws)
+
+
+def _quantile(result: FrameFit, q: float) -> Total:
     """At a fitted τ it comes from that τ's own fit."""
     fits = zip(result._taus, result.posteriors, strict=False)
     law = result._law(next((fit for tau, fit in fits if np.isclose(tau, q)), None))
-    if not result._levels:
-        return lambda X: np.asarray(law.quantile(X, q, per_draw=True))[:, 0]
-    values = _level_values(result, result._levels)
-    return lambda X: values[law.quantile(X, q, per_draw=True)[:, 0].astype(int)]
+    values = _level_values(result, result._levels) if result._levels else None
+
+    def draws(X: np.ndarray) -> np.ndarray:
+        found = np.asarray(law.quantile(X, q, per_draw=True))[:, 0]
+        return found if values is None else values[found.astype(int)]
+
+    return total_of(draws, result.posterior.num_draws)
 
 
-def _above(result: FrameFit, limit: Any) -> Callable[[np.ndarray], Any]:
+def _above(result: FrameFit, limit: Any) -> Total:
     law, levels = result._law(), result._levels
     if not levels:
         limit = _as_limit(limit)
-        return lambda X: 1 - np.asarray(law.cdf(X, limit, per_draw=True))
+        return total_of(lambda X: 1 - np.asarray(law.cdf(X, limit, per_draw=True)), law.num_draws)
     if limit in levels.labels:
         is_above = np.arange(len(levels.labels)) > levels.labels.index(limit)
     elif levels.are_numbers:
@@ -75,7 +78,7 @@ def _above(result: FrameFit, limit: Any) -> Callable[[np.ndarray], Any]:
         raise ValueError(
             f"{limit!r} is not a level of {result._response_name}, which has {levels.labels[:20]}."
         )
-    return functools.partial(law.expected, values=is_above.astype(float))
+    return _of_levels(result, is_above.astype(float))
 
 
 def _level_values(result: FrameFit, levels: Levels) -> np.ndarray:

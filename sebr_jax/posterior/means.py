@@ -104,7 +104,7 @@ def _each_by_stairs(block: Block, capped: _Capped) -> Float[Array, "draws m"]:
     return stairs.typical + departures
 
 
-class _Table(NamedTuple):
+class Table(NamedTuple):
     start: Float[Array, " draws"]
     step: Float[Array, ""]
     departures: Float[Array, "draws size"]
@@ -114,7 +114,7 @@ class _Table(NamedTuple):
     """The departures again, in float32 and over their largest."""
 
 
-def _tabulate(transformation: WarpedTransformation, limit: Array) -> _Table:
+def tabulate(transformation: WarpedTransformation, limit: Array) -> Table:
     capped = _cap(transformation, limit)
     low, high = _window(transformation, _TABLE_MARGIN)
     step = (high - low) / _TABLE_SIZE
@@ -127,43 +127,43 @@ def _tabulate(transformation: WarpedTransformation, limit: Array) -> _Table:
     kernel = xp.exp(-0.5 * distance**2 / (1 - step**2 / 4)) * (xp.abs(distance) < _REACH)
     departures = product(heights.T, kernel / kernel.sum(axis=0))
     unit = xp.abs(departures).max()
-    return _Table(start, step, departures, capped, (departures / unit).astype(np.float32), unit)
+    return Table(start, step, departures, capped, (departures / unit).astype(np.float32), unit)
 
 
-def _read(block: Block, table: _Table) -> tuple[Float[Array, "draws m"], Array]:
+def read(loc: Float[Array, "draws m"], table: Table) -> tuple[Float[Array, "draws m"], Array]:
     """Each draw's departure from the typical y, and the rows that the table does not serve."""
-    place = (block.loc - table.start) / table.step
+    place = (loc - table.start[:, None]) / table.step
     margin = _REACH / table.step
-    outside = ~(xp.abs(place - _TABLE_SIZE / 2).max(axis=1) < _TABLE_SIZE / 2 - margin)
-    cell = xp.clip(place, 0, _TABLE_SIZE - 2).astype(np.int32).T
+    outside = ~(xp.abs(place - _TABLE_SIZE / 2).max(axis=0) < _TABLE_SIZE / 2 - margin)
+    cell = xp.clip(place, 0, _TABLE_SIZE - 2).astype(np.int32)
     low, high = pick(table.departures, cell, 1), pick(table.departures, cell + 1, 1)
-    return low + (place.T - cell.astype(place.dtype)) * (high - low), outside
+    return low + (place - cell.astype(place.dtype)) * (high - low), outside
 
 
-def _by_table(block: Block, table: _Table) -> Float[Array, " m"]:
+def _by_table(block: Block, table: Table) -> Float[Array, " m"]:
     def directly(loc: Array) -> Array:
         return _by_quadrature(block._replace(loc=loc), table.capped.limit)
 
-    departures, outside = _read(block, table)
+    departures, outside = read(block.loc.T, table)
     mean = table.capped.stairs.typical + departures.mean(axis=0)
     return flow.replace_rows(mean, outside, directly, block.loc)
 
 
-def _each_by_table(block: Block, table: _Table) -> Float[Array, "draws m"]:
+def _each_by_table(block: Block, table: Table) -> Float[Array, "draws m"]:
     def directly(loc: Array) -> Array:
         return _each_by_stairs(block._replace(loc=loc), table.capped).T
 
-    departures, outside = _read(block, table)
+    departures, outside = read(block.loc.T, table)
     means = table.capped.stairs.typical + departures.T
     return flow.replace_rows(means, outside, directly, block.loc).T
 
 
-def _each_quickly(block: Block, table: _Table) -> Float[Array, "draws m"]:
-    departures, outside = _read(block, table)
+def _each_quickly(block: Block, table: Table) -> Float[Array, "draws m"]:
+    departures, outside = read(block.loc.T, table)
     return xp.where(outside, np.nan, table.capped.stairs.typical + departures)
 
 
-def _quickly(block: Block, table: _Table) -> Float[Array, " m"]:
+def _quickly(block: Block, table: Table) -> Float[Array, " m"]:
     """In float32, in which the table stays in the cache."""
     block, small = narrow((block, table._replace(departures=table.compact)), np.float32)
     departures, outside = _read(block, small)
@@ -172,15 +172,19 @@ def _quickly(block: Block, table: _Table) -> Float[Array, " m"]:
     )
 
 
-def _member(law: Law, per_draw: bool) -> Member:
+def has_table(law: Law) -> bool:
     warped = isinstance(law.transformation, WarpedTransformation)
-    if warped and isinstance(law.noise, NormalNoise) and law.predictor.unit_scale:
+    return warped and isinstance(law.noise, NormalNoise) and law.predictor.unit_scale
+
+
+def _member(law: Law, per_draw: bool) -> Member:
+    if has_table(law):
         if per_draw:
-            return Member(_each_by_table, FEW_IMAGES, _tabulate, quick=_each_quickly)
-        return Member(_by_table, FEW_IMAGES, _tabulate, quick=_quickly)
+            return Member(_each_by_table, FEW_IMAGES, tabulate, quick=_each_quickly)
+        return Member(_by_table, FEW_IMAGES, tabulate, quick=_quickly)
     if not per_draw:
         return Member(_by_quadrature, FEW_INVERSES // 2)
-    if warped:
+    if isinstance(law.transformation, WarpedTransformation):
         return Member(_each_by_stairs, _FEW_OWN_MEANS, _cap)
     return Member(_each_by_quadrature, _FEW_OWN_MEANS)
 
