@@ -55,16 +55,19 @@ def simulate(law: str, n: int, seed: int) -> tuple[pd.DataFrame, dict[str, float
     return frame, {name: np.mean(after[name] - before[name]) for name in before}
 
 
-def coverage(law: str, n: int, trials: int, draws: int) -> dict[str, object]:
-    covered, errors, truths = (np.zeros((trials, len(QUANTITIES))) for _ in range(3))
-    for trial in range(trials):
-        frame, truth = simulate(law, n, trial)
-        result = sj.fit(FORMULA, frame, seed=trial, num_draws=draws)
-        for j, (name, of) in enumerate(QUANTITIES.items()):
-            estimate, lower, upper = result.effect("treated", of=of).iloc[0]
-            covered[trial, j] = lower <= truth[name] <= upper
-            errors[trial, j], truths[trial, j] = estimate - truth[name], truth[name]
-    cells = zip(QUANTITIES, covered.mean(axis=0), errors.sum(0) / truths.sum(0), strict=True)
+def trial(law: str, n: int, draws: int, seed: int) -> np.ndarray:
+    """For each quantity: the truth, the estimate, and the two ends of the interval."""
+    frame, truth = simulate(law, n, seed)
+    result = sj.fit(FORMULA, frame, seed=seed, num_draws=draws)
+    return np.array(
+        [[truth[name], *result.effect("treated", of=of).iloc[0]] for name, of in QUANTITIES.items()]
+    )
+
+
+def coverage(law: str, trials: list[np.ndarray]) -> dict[str, object]:
+    truth, estimate, lower, upper = np.transpose(trials)
+    covered = ((lower <= truth) & (truth <= upper)).mean(axis=1)
+    cells = zip(QUANTITIES, covered, estimate.sum(axis=1) / truth.sum(axis=1) - 1, strict=True)
     return {"y": law} | {name: f"{share:.3f} ({bias:+.1%})" for name, share, bias in cells}
 
 
@@ -97,17 +100,17 @@ def times(n: int) -> list[dict[str, object]]:
     ]
 
 
-def loo(law: str, n: int, draws: int) -> dict[str, object]:
-    """Importance sampling from each draw's likelihood, against refitting without each row."""
+def loo(law: str, n: int) -> dict[str, object]:
+    """Importance sampling from each draw's likelihood, against ten-fold refitting."""
     import arviz as az
 
     frame = simulate(law, n, seed=0)[0]
-    result = sj.fit(FORMULA, frame, num_draws=draws)
+    result = sj.fit(FORMULA, frame)
     likelihood = result.log_prob(frame, per_draw=True)
     groups = {"posterior": {"theta": result.theta[None]}, "log_likelihood": {"y": likelihood[None]}}
     exported = az.from_dict(**groups) if az.__version__.startswith("0.") else az.from_dict(groups)
     estimate = az.loo(exported, pointwise=True)
-    refitted = n * result.cross_validate(n).summary().loc["log_score"]
+    refitted = n * result.cross_validate(10).summary().loc["log_score"]
     return {
         "y": law,
         "refitting": f"{refitted['estimate']:.1f} ± {refitted['se']:.1f}",
@@ -121,15 +124,17 @@ def main() -> None:
     options.add_argument("parts", nargs="*", default=["coverage", "times", "loo"])
     options.add_argument("--trials", type=int, default=400)
     options.add_argument("--rows", type=int, default=200, help="for coverage and loo")
-    options.add_argument("--draws", type=int, default=200, help="for coverage and loo")
+    options.add_argument("--draws", type=int, default=200, help="for coverage")
     args = options.parse_args()
     if "coverage" in args.parts:
         print("Coverage of 95% intervals (and relative bias)\n")
-        print_table([coverage(law, args.rows, args.trials, args.draws) for law in LAWS])
+        seeds = range(args.trials)
+        runs = {law: [trial(law, args.rows, args.draws, seed) for seed in seeds] for law in LAWS}
+        print_table([coverage(law, trials) for law, trials in runs.items()])
     if "times" in args.parts:
         print_table(times(10_000))
     if "loo" in args.parts:
-        print_table([loo(law, args.rows, args.draws) for law in LAWS])
+        print_table([loo(law, args.rows) for law in LAWS])
 
 
 if __name__ == "__main__":

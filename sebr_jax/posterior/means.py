@@ -166,7 +166,7 @@ def _each_quickly(block: Block, table: Table) -> Float[Array, "draws m"]:
 def _quickly(block: Block, table: Table) -> Float[Array, " m"]:
     """In float32, in which the table stays in the cache."""
     block, small = narrow((block, table._replace(departures=table.compact)), np.float32)
-    departures, outside = _read(block, small)
+    departures, outside = read(block.loc.T, small)
     return xp.where(
         outside, np.nan, table.capped.stairs.typical + table.unit * departures.mean(axis=0)
     )

@@ -77,6 +77,23 @@ def test_an_effect_is_a_weighted_average_of_predictions():
     np.testing.assert_allclose(unweighted["estimate"], (after - before).mean())
 
 
+def test_rows_far_from_the_data_count_too(result):
+    far = FRAME.head(4).assign(age=[0, 9, -9, 1])
+    before, after = (result.predict(far.assign(treated=each))["mean"].mean() for each in (0, 1))
+    # Far rows have a quadrature in each draw, and the predictive mean another over all draws.
+    np.testing.assert_allclose(
+        result.effect("treated", data=far)["estimate"], after - before, rtol=0.01
+    )
+
+
+@pytest.mark.slow
+def test_many_rows_are_summed_as_few_are(result):
+    many = FRAME.sample(12_000, replace=True, random_state=0)
+    many["age"] = np.linspace(-2, 2, len(many))
+    halves = [result.effect("treated", data=each)["estimate"] for each in (many[::2], many[1::2])]
+    np.testing.assert_allclose(result.effect("treated", data=many)["estimate"], sum(halves) / 2)
+
+
 def test_the_interval_is_that_of_the_draws(result):
     before, after = (
         result.quantile(FRAME.assign(ward=each), 0.5, per_draw=True).mean(axis=(1, 2))
@@ -154,7 +171,7 @@ def test_baselines_and_processes_have_effects():
     frame = FRAME.head(150)
     truth = np.exp(location(frame.assign(treated=1))) - np.exp(location(frame.assign(treated=0)))
     for formula, options in [
-        (FORMULA, {"model": "blm_bc"}),
+        (FORMULA, {"model": "blm_box_cox"}),
         ("cost ~ age | treated + treated:age", {"model": "sbgp", "uncertainty": "function"}),
     ]:
         assert_near(fit(formula, frame, **options).effect("treated", of="median"), truth.mean())
