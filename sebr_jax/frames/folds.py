@@ -17,7 +17,7 @@ from sebr_jax.frames.fitted import FrameFit
 
 
 class Folds(NamedTuple):
-    count: int
+    num_folds: int
     fold: np.ndarray
     """Of each row; for a row that stands for several copies, of its first."""
     weights: np.ndarray
@@ -46,8 +46,8 @@ class Folds(NamedTuple):
     def held_out(self) -> Iterator[np.ndarray]:
         """For each fold, the weight that it takes from each row."""
         rng, left = np.random.default_rng(self.entropy), self.further_copies
-        for number in range(self.count):
-            taken = rng.binomial(left, 1 / (self.count - number))
+        for number in range(self.num_folds):
+            taken = rng.binomial(left, 1 / (self.num_folds - number))
             left = left - taken
             yield taken + (self.weights - self.further_copies) * (self.fold == number)
 

@@ -65,7 +65,7 @@ def cross_validate(
             totals.setdefault(name, np.zeros(len(held)))[held] += taken[held] * values
         messages += [f"Without fold {number}: {text}" for text in said]
     if messages:
-        checks.warn(f"Warnings from {folds.count} refits: {len(messages):,}. {messages[0]}")
+        checks.warn(f"Warnings from {folds.num_folds} refits: {len(messages):,}. {messages[0]}")
     means = {name: total / folds.weights for name, total in totals.items()}
     return CrossValidation(pd.DataFrame({"fold": folds.fold} | means), folds)
 

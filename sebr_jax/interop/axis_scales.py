@@ -27,7 +27,8 @@ def suit(ax: Any, axes: str, y: np.ndarray) -> None:
         getattr(ax, f"set_{name}scale")("asinh", linear_width=width)
         ax.autoscale_view()
         axis = getattr(ax, f"{name}axis")
-        ticks = _ticks(*axis.get_data_interval(), width)
+        low, high = axis.get_data_interval()
+        ticks = _ticks(low, high, width)
         axis.set_ticks(ticks, [f"{each:,.10g}".replace("-", "−") for each in ticks])
         axis.set_ticks([], minor=True)
 

@@ -1,6 +1,7 @@
 """Each draw's weighted sum of a member over many concrete rows."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +27,7 @@ def _blocks(num_rows: int, size: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, num_rows, size)]
 
 
-def total_of(member: Callable[[np.ndarray], Array], num_draws: int) -> Total:
+def total_of(member: Callable[[np.ndarray], Any], num_draws: int) -> Total:
     """For a member that gives (draws, rows)."""
 
     def total(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -45,18 +46,18 @@ def total_of_means(fit: Posterior, limit: float) -> Total:
     table = in_numpy(means.tabulate, law.transformation, np.asarray(limit, fit.theta.dtype))
 
     def total(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        rows = np.asarray(fit._features(X)), weights
+        features = np.asarray(fit._features(X))
         if len(X) * fit.num_draws <= FEW_IMAGES:
-            sums, outside = in_numpy(_from_table, law.predictor, table, *rows)
+            sums, outside = in_numpy(_from_table, law.predictor, table, features, weights)
         else:
-            sums, outside = _block_by_block(*jax.device_put((law.predictor, table)), *rows)
+            sums, outside = _block_by_block(law.predictor, table, features, weights)
         return sums + directly(X[outside], weights[outside])
 
     return total
 
 
 def _from_table(
-    predictor: Predictor, table: means.Table, features: Array, weights: Array
+    predictor: Predictor, table: means.Table, features: Array, weights: Any
 ) -> tuple[Float[Array, " draws"], Bool[Array, " m"]]:
     """The sum over the rows that the table serves, and the rows that it does not."""
     departures, outside = means.read(predictor.locate(features)[0].T, table)
@@ -69,7 +70,8 @@ _compiled = compiled(_from_table)
 
 def _block_by_block(
     predictor: Predictor, table: means.Table, features: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Any, Any]:
+    predictor, table = jax.device_put((predictor, table))
     size = max(_SUMMED // predictor.num_draws, 1)
     parts = [
         _compiled(

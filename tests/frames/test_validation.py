@@ -138,6 +138,15 @@ def test_an_atom_is_not_compared_with_a_density():
     assert table.log_score.isna().all()
 
 
+@pytest.mark.slow
+def test_a_process_is_refitted_with_its_linear_mean():
+    frame = FRAME.head(60)
+    rows = fit("y ~ noise | x", frame, model="sbgp").cross_validate(2).rows
+    gap = rows.log_score - (norm.logpdf(np.log(frame.y), frame.x, 0.5) - np.log(frame.y))
+    # Without x the gap would be 0.8; thirty rows cost about half of that at most.
+    assert -0.4 - 3 * gap.sem() < gap.mean() < 3 * gap.sem()
+
+
 def test_bad_requests_name_their_cause(result):
     old = dataclasses.replace(result, _options=None, _seed=None)
     for call, message in [
