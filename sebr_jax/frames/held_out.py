@@ -2,10 +2,10 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from sebr_jax.core import checks
-from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.levels import has_atoms
@@ -36,8 +36,10 @@ def score_rows(
             return _scores(fit, X[rows], y[rows], level, step, seed)
         return _censored_scores(fit.posterior, X[rows], y[rows], upper[rows], level, seed)
 
-    blocks = [in_float64(score, slice(start, start + size)) for start in range(0, len(y), size)]
-    return {name: np.concatenate([each[name] for each in blocks]) for name in blocks[0]}
+    blocks = [slice(start, start + size) for start in range(0, len(y), size)]
+    with jax.enable_x64(True):
+        parts = [score(each) for each in blocks]
+    return {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
 
 
 def _scores(
@@ -50,7 +52,10 @@ def _scores(
         of_cell = np.log(np.maximum(mass, _LEAST_MASS))
         log_score = np.where(mass > _LEAST_MASS, of_cell, log_score + np.log(step))
     # The same as lying between two quantiles, without the search for them.
-    covered = (np.asarray(law.cdf(X, y)) >= low) & (np.asarray(law.cdf(X, y, strict=True)) < high)
+    up_to = np.asarray(law.cdf(X, y))
+    covered, beyond = up_to >= low, up_to >= high
+    if beyond.any():
+        covered[beyond] = np.asarray(law.cdf(X[beyond], y[beyond], strict=True)) < high
     found = {
         "log_score": log_score,
         "crps": scores.crps(law.predict(seed, X), y),
