@@ -12,6 +12,8 @@ from sebr_jax.core.checks import FitWarning
 from sebr_jax.frames.formula import fit
 from sebr_jax.frames.result import Result, load
 from sebr_jax.interop.storage import save
+from sebr_jax.models.additive.sampler import sbam
+from sebr_jax.models.additive.terms import Group, Smooth
 from sebr_jax.models.bootstrap import bayesian_bootstrap, hierarchical_bootstrap
 from sebr_jax.models.custom import sample_transformation
 from sebr_jax.models.gp.sampler import sbgp
@@ -32,8 +34,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FitWarning",
+    "Group",
     "Posterior",
     "Result",
+    "Smooth",
     "baselines",
     "bayesian_bootstrap",
     "dirichlet_weights",
@@ -49,6 +53,7 @@ __all__ = [
     "sample_ridge",
     "sample_transformation",
     "save",
+    "sbam",
     "sbgp",
     "sblm",
     "sblm_hs",

@@ -13,6 +13,10 @@ from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.levels import Levels
 from sebr_jax.frames.redundancy import Redundancy
 from sebr_jax.interop.extras import require
+from sebr_jax.models.additive.curves import Curves, SmoothBasis
+from sebr_jax.models.additive.grouping import Grouping
+from sebr_jax.models.additive.posterior import AdditivePosterior
+from sebr_jax.models.additive.predictor import AdditivePredictor, GroupDraws
 from sebr_jax.models.design import LinearPredictor
 from sebr_jax.models.gp.dense import DenseSolver
 from sebr_jax.models.gp.kernels import Kernel
@@ -67,6 +71,14 @@ _POSTERIORS: dict[str, Layout] = {
     "subsets_posterior": layout(
         SubsetsPosterior, f"{_FIT} inclusion included subset_probabilities"
     ),
+    "additive_posterior": layout(AdditivePosterior, f"{_FIT} delta group_sd group_correlation edf"),
+    "additive_predictor": layout(
+        AdditivePredictor, "mean spread groups coefficients delta num_inputs"
+    ),
+    "curves": layout(Curves, "columns unit smooths linear"),
+    "smooth_basis": layout(SmoothBasis, "spline column by"),
+    "grouping": layout(Grouping, "codes columns column slopes intercept"),
+    "group_draws": layout(GroupDraws, "grouping key effects root"),
     "knots": layout(KnotTransformation, "y z support tail_slope tail_stretch"),
     "warped": layout(WarpedTransformation, "curve nodes z"),
     "curve": layout(Curve, "y t support tail_slope"),

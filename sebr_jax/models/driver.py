@@ -28,8 +28,6 @@ from sebr_jax.transform.copies import with_ties_split
 from sebr_jax.transform.observations import DataSet, read_data
 from sebr_jax.transform.planning import takes_shortcut
 
-_HOST_ELEMENTS = 2**24
-"""Rows times draws up to which NumPy is done before XLA would have compiled."""
 _OPTIONS = [each.name for each in dataclasses.fields(Options)]
 
 
@@ -112,9 +110,8 @@ def _runs_on_host(
     portable = sampler.link.portable and sampler.traits.portable_step
     concrete = not is_traced(key, data.covariates, data.observations, arguments)
     free_of_n = sampler.traits.summaries and takes_shortcut(data.num_rows, data.weighting, options)
-    return (
-        portable and concrete and (free_of_n or data.num_rows * options.num_steps <= _HOST_ELEMENTS)
-    )
+    small = data.num_rows * options.num_steps <= sampler.traits.host_elements
+    return portable and concrete and (free_of_n or small)
 
 
 def _fit(key: Key, link: Link, model: Model, options: Options, dtype: Any, on_host: bool) -> Any:

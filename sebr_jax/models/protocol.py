@@ -25,6 +25,8 @@ class Traits:
     portable_pilot: bool = True
     portable_step: bool = False
     """Whether that part is written with `xp`, so that concrete input needs no compilation."""
+    host_elements: float = 2**24
+    """Rows times draws up to which a portable step is done before XLA would have compiled it."""
     random_pilot: bool = False
     """Whether the pilot takes a key."""
     summaries: bool = False
@@ -35,6 +37,8 @@ class Traits:
     """Whether columns may be collinear."""
     locations: bool = False
     """Whether the first matrix holds locations, which have no slopes."""
+    terms: bool = False
+    """Whether it takes smooth terms, groups and a spread."""
     quantile: bool = False
     """Whether f is a quantile, at the level `tau`."""
     sums_suffice: bool = True

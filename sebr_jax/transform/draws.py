@@ -15,7 +15,7 @@ from sebr_jax.transform.intervals import Imputed, Intervals
 from sebr_jax.transform.nodes import Places
 from sebr_jax.transform.resampling import Inversion, NewtonStep, Sensitivity, made_increasing
 from sebr_jax.transform.search import lookup
-from sebr_jax.transform.shocks import WeakAxes
+from sebr_jax.transform.shocks import Reshaping
 from sebr_jax.transform.weights import bootstrap_weights
 
 
@@ -30,6 +30,8 @@ class LatentData(NamedTuple):
     resampled: Float[Array, "*draws n"] | None = None
     g: Float[Array, "*draws nodes"] | None = None
     """The draw's bootstrap weights and its g, for a step that uses them too."""
+    shocks: Float[Array, "*draws shocks"] | None = None
+    """The draw's shock to the pilot, for a step that keeps a part of it."""
 
     def misfit(self, residual_squares: Array) -> Array:
         """The sum of squares that tells of σ."""
@@ -61,7 +63,7 @@ class Resampler:
     estimate: Float[Array, " nodes"]
     log_odds: Float[Array, " nodes"]
     sensitivity: Sensitivity | None
-    weak: WeakAxes | None
+    weak: Reshaping | None
     influence: Float[Array, "n shocks"] | None
     options: Options = static()
 
@@ -127,7 +129,8 @@ class Bootstrap:
                 self.intervals.bounds.is_interval, lambda rows: self._impute(ids, drawn, rows), rows
             )
         inflation = xp.broadcast_to(self.inflation, len(ids))
-        return drawn.g.T, LatentData(rows.z.T, rows.hidden, inflation, drawn.weights.T, drawn.g.T)
+        data = LatentData(rows.z.T, rows.hidden, inflation, drawn.weights.T, drawn.g.T)
+        return drawn.g.T, data._replace(shocks=None if drawn.shocks is None else drawn.shocks.T)
 
     def _impute(self, ids: Array, drawn: Resampled, exact: Imputed) -> Imputed:
         assert self.intervals is not None

@@ -26,6 +26,7 @@ from sebr_jax.transform.resampling import (
     covariance_of_g,
 )
 from sebr_jax.transform.response import Response
+from sebr_jax.transform.shocks import Moves, Smoother
 from sebr_jax.transform.shortcut import Shortcut
 from sebr_jax.transform.table import Table
 
@@ -64,6 +65,7 @@ def plan_draws(
     places = Places.of(response.bounds.middle(estimate.g), estimate.nodes)
     if summaries and takes_shortcut(len(response.order), weighting, options):
         assert intervals is not None and pilot.shocks is not None
+        assert not isinstance(pilot.shocks.absorbed, Smoother)
         borders = response.marginal.position[estimate.chosen]
         few = thinning.thin(response, xp.concatenate([borders, borders + 1]))
         law, shocks = few.take((pilot.latent, pilot.shocks.loc))
@@ -94,7 +96,7 @@ class _Rows(NamedTuple):
     position: Array
     weighting: Weighting
     latent: NormalLatent
-    shocks: Array | None
+    shocks: Array | Moves | None
 
 
 def _resampler(
@@ -112,7 +114,7 @@ def _resampler(
     if isinstance(cdf, Shares) and rows.shocks is not None and not options.fixed_g:
         near = Neighborhood.of(rows.latent, weight, nodes, cdf.upper)
         sensitivity, covariance = (
-            Sensitivity.of(near, rows.shocks),
+            Sensitivity.of(near, rows.shocks, nodes),
             covariance_of_g(cdf, near, weight),
         )
         solve = None if options.fixed_x else NewtonStep.of(cdf, near, weight, nodes)
@@ -135,7 +137,11 @@ def _resampler(
 
 
 def _inflation(
-    covariance: Array, rows: Intervals, nodes: Array, absorbed: Array, weighting: Weighting
+    covariance: Array,
+    rows: Intervals,
+    nodes: Array,
+    absorbed: Array | Smoother,
+    weighting: Weighting,
 ) -> Float[Array, ""]:
     """1 + the sum of squares that the noise in g adds to the residuals, over their degrees of freedom.
 
@@ -148,8 +154,11 @@ def _inflation(
     B = group_matrix(
         len(nodes), *rows.lower.entries(root * z.by_a), *rows.upper.entries(root * z.by_b)
     )
-    constant = xp.full_like(root, 1) / xp.sqrt(weighting.total)
-    columns = weighting.scale_rows(xp.column_stack([constant, absorbed]))
-    fitted = product(B, columns)
+    if isinstance(absorbed, Smoother):
+        fitted, num_free = absorbed.fitted(B), absorbed.num_free
+    else:
+        constant = xp.full_like(root, 1) / xp.sqrt(weighting.total)
+        columns = weighting.scale_rows(xp.column_stack([constant, absorbed]))
+        fitted, num_free = product(B, columns), (columns * columns).sum()
     added = ((product(B, B.T) - fitted @ fitted.T) * covariance).sum()
-    return 1 + added / xp.maximum(weighting.total - (columns * columns).sum(), 1)
+    return 1 + added / xp.maximum(weighting.total - num_free, 1)

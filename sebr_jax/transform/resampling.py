@@ -17,6 +17,7 @@ from sebr_jax.transform import normal
 from sebr_jax.transform.latent import NormalLatent
 from sebr_jax.transform.ranks import cumulative_log_odds
 from sebr_jax.transform.response import Response
+from sebr_jax.transform.shocks import Moves, moved_nodes
 from sebr_jax.transform.table import Table, to_log_odds
 
 _OWN_DENSITY = normal.PEAK
@@ -124,8 +125,8 @@ class Sensitivity:
     own_sd: Float[Array, " nodes"]
 
     @classmethod
-    def of(cls, near: Neighborhood, shocks: Float[Array, "n shocks"]) -> "Sensitivity":
-        return cls(product(near.nearness, shocks), _OWN_DENSITY / near.density)
+    def of(cls, near: Neighborhood, shocks: Array | Moves, nodes: Array) -> "Sensitivity":
+        return cls(moved_nodes(shocks, near.nearness, nodes), _OWN_DENSITY / near.density)
 
     def __call__(self, shocks: Array, normals: Float[Array, "nodes draws"]) -> Array:
         return product(self.to_shocks, shocks) + self.own_sd[:, None] * normals

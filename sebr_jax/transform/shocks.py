@@ -1,5 +1,7 @@
 """The pilot's own uncertainty. Each draw moves the pilot by one shock from its posterior."""
 
+from typing import Protocol, runtime_checkable
+
 import numpy as np
 
 from sebr_jax.core import flow
@@ -33,12 +35,50 @@ class WeakAxes:
         return flow.if_any(self.axes != 0, along_axes, normals)
 
 
+class Reshaping(Protocol):
+    def reshape(self, normals: Float[Array, "shocks draws"]) -> Float[Array, "shocks draws"]:
+        """The shocks that these independent normals stand for."""
+
+
+@runtime_checkable
+class Moves(Protocol):
+    """For shocks too many for a matrix, or that move the noise. Every leaf has a row per row."""
+
+    def means(self, shocks: Float[Array, "shocks draws"]) -> Float[Array, "n draws"]: ...
+
+    def stretches(self, shocks: Float[Array, "shocks draws"]) -> Float[Array, "n draws"] | None:
+        """The factor of each row's noise sd."""
+
+    def at_nodes(self, nearness: Array, nodes: Array) -> Float[Array, "nodes shocks"]:
+        """The mean move of a z at each node, given P(the row | Z = the node)."""
+
+
+@runtime_checkable
+class Smoother(Protocol):
+    """A penalized regression on z, whose rows are weighted by the precision of their noise."""
+
+    @property
+    def num_free(self) -> Float[Array, ""]:
+        """Its coefficients that have no penalty."""
+
+    def fitted(self, columns: Float[Array, "m n"]) -> Float[Array, "m size"]:
+        """Its product with its own transpose is what a fit takes from that of weighted columns."""
+
+
+def moved_means(loc: Array | Moves, shocks: Array) -> Float[Array, "n draws"]:
+    return loc.means(shocks) if isinstance(loc, Moves) else product(loc, shocks)
+
+
+def moved_nodes(loc: Array | Moves, nearness: Array, nodes: Array) -> Float[Array, "nodes shocks"]:
+    return loc.at_nodes(nearness, nodes) if isinstance(loc, Moves) else product(nearness, loc)
+
+
 @record
 class Shocks:
-    loc: Float[Array, "n shocks"]
+    loc: Float[Array, "n shocks"] | Moves
     """How each shock moves each row's mean. The shocks are independent and standard normal."""
-    absorbed: Float[Array, "n p"]
+    absorbed: Float[Array, "n p"] | Smoother
     """Centred columns, orthonormal under the weights, that the regression on z is free to fit."""
-    weak: WeakAxes | None = None
+    weak: Reshaping | None = None
     influence: Float[Array, "n shocks"] | None = None
     """For a survey: the shocks are these times the change in each row's weight."""

@@ -1,0 +1,1 @@
+"""The additive model: smooth terms, group effects, and a spread that depends on x."""

@@ -1,0 +1,66 @@
+"""The encoded data of an additive model, and where each term's coefficients lie among them all.
+
+The dense columns are a column of ones, the straight columns and the curved ones.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from sebr_jax.core.records import record, static
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.models.additive.rows import Rows
+from sebr_jax.models.additive.variances import CURVE_PRIOR, GROUP_PRIOR, Block
+
+
+@record
+class Layout:
+    rows: Rows
+    spread: Float[Array, "n spread"]
+    num_straight: int = static()
+    widths: tuple[int, ...] = static()
+    """Of the smooth terms."""
+    spread_widths: tuple[int, ...] = static()
+    """Of the sets of the spread's columns that are shrunk together."""
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The smooth terms that have curved columns, and then the factors."""
+        shapes = [(width, 1, CURVE_PRIOR) for width in self.widths if width]
+        shapes += [(each.num_levels, each.num_effects, GROUP_PRIOR) for each in self.rows.factors]
+        blocks, start, first = [], 1 + self.num_straight, 0
+        for count, q, prior in shapes:
+            blocks.append(Block(start, first, count, q, prior))
+            start, first = blocks[-1].coefficients.stop, blocks[-1].parameters.stop
+        return blocks
+
+    @property
+    def curve_blocks(self) -> list[Block]:
+        return self.blocks[: np.count_nonzero(self.widths)]
+
+    @property
+    def factor_blocks(self) -> list[Block]:
+        return self.blocks[np.count_nonzero(self.widths) :]
+
+    @property
+    def num_parameters(self) -> int:
+        return self.blocks[-1].parameters.stop if self.blocks else 0
+
+    @property
+    def dense_prior(self) -> Float[Array, " p"]:
+        """The precision of the whitened coefficients. The intercept's prior is flat."""
+        return (xp.arange(self.rows.dense.shape[1]) > 0).astype(self.spread.dtype)
+
+    def dense_sds(self, parameters: Array, straight_sd: Array) -> Float[Array, " p"]:
+        ones = xp.ones(1, parameters.dtype)
+        curved = (xp.tile(each.root(parameters)[0], each.count) for each in self.curve_blocks)
+        return xp.concatenate([ones, xp.tile(ones * straight_sd, self.num_straight), *curved])
+
+    def whitened(self, parameters: Array, straight_sd: Array) -> Rows:
+        """The design for coefficients whose prior is standard normal."""
+        factors = tuple(
+            dataclasses.replace(factor, values=factor.values @ block.root(parameters))
+            for factor, block in zip(self.rows.factors, self.factor_blocks, strict=True)
+        )
+        return Rows(self.rows.dense * self.dense_sds(parameters, straight_sd), factors)

@@ -1,0 +1,150 @@
+"""g(y) = xᵀθ + Σ f_j(x_j) + Σ group effects + exp(vᵀδ)·ε."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import devices, randomness
+from sebr_jax.core.options import Options
+from sebr_jax.core.records import record, static
+from sebr_jax.core.tracing import namespace, xp
+from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.models.additive.curves import Curves
+from sebr_jax.models.additive.grouping import Grouping
+from sebr_jax.models.additive.layout import Layout
+from sebr_jax.models.additive.pilot import Estimates, additive_pilot
+from sebr_jax.models.additive.posterior import AdditivePosterior
+from sebr_jax.models.additive.predictor import AdditivePredictor, GroupDraws
+from sebr_jax.models.additive.rows import Factor, Rows
+from sebr_jax.models.additive.step import AdditiveStep
+from sebr_jax.models.additive.terms import read_terms
+from sebr_jax.models.protocol import Draw, Fitted, Traits
+from sebr_jax.transform.observations import DataSet
+from sebr_jax.transform.pilot import Pilot
+from sebr_jax.transform.response import Response
+
+_WORKING_COPIES = 8
+"""Of the covariance between all coefficients and the inner ones, which the pilot holds at once."""
+
+
+class _State(NamedTuple):
+    estimates: Estimates
+    n: Float[Array, ""]
+    key: Key
+
+
+@record
+class AdditiveModel:
+    traits: ClassVar[Traits] = Traits(
+        posterior=AdditivePosterior,
+        portable_step=True,
+        host_elements=math.inf,
+        random_pilot=True,
+        terms=True,
+    )
+
+    mean: Curves
+    spread: Curves
+    groupings: tuple[Grouping, ...]
+    layout: Layout
+    ok: Bool[Array, ""]
+    num_inputs: int = static()
+
+    @classmethod
+    def prepare(cls, data: DataSet, options: Options, **asked: Any) -> "AdditiveModel":
+        X, names = data.covariates["X"], data.names["X"]
+        terms = read_terms(X.shape[1], names, **asked)
+        if not any(terms):
+            raise ValueError("The model has no term; name a column in linear, smooth or groups.")
+        checked = [Grouping.of(data, each) for each in terms.groups]
+        groupings = tuple(grouping for grouping, _ in checked)
+        mean, mean_ok = Curves.of(data, terms.linear, terms.smooth, whitened=True)
+        spread, spread_ok = Curves.of(
+            data, terms.spread_linear, terms.spread_smooth, whitened=False
+        )
+        ok = mean_ok & spread_ok
+        for _, usable in checked:
+            ok = ok & usable
+
+        columns = [np.ones((len(X), 1), data.dtype), mean.encode(X)]
+        factors = tuple(_factor(groupings[number], data) for number in _by_size(groupings))
+        rows = Rows(namespace(columns).concatenate(columns, axis=1), factors)
+        _require_room(rows, options, data.dtype)
+        layout = Layout(
+            rows=rows,
+            spread=spread.encode(X),
+            num_straight=mean.num_straight,
+            widths=mean.widths,
+            spread_widths=tuple(each for each in (spread.num_straight, *spread.widths) if each),
+        )
+        return cls(mean, spread, groupings, layout, ok, num_inputs=X.shape[1])
+
+    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+        pilot = additive_pilot(self.layout, response)
+        return dataclasses.replace(pilot, state=_State(pilot.state, response.weighting.total, key))
+
+    def step(self, state: _State, options: Options) -> AdditiveStep:
+        return AdditiveStep(self.layout, state.estimates, state.n)
+
+    def finish(self, state: _State, step: AdditiveStep, draws: Draw, options: Options) -> Fitted:
+        pilot, whitened = state.estimates, draws.coefficients / draws.sigma[:, None]
+        sds = self.layout.dense_sds(pilot.parameters, pilot.straight_sd)
+        coefficients = whitened[:, 1 : len(sds)] * sds[1:]
+        blocks = dict(zip(_by_size(self.groupings), self.layout.factor_blocks, strict=True))
+        keys, groups = randomness.split(state.key, len(blocks)), []
+        for number, grouping in enumerate(self.groupings):
+            block = blocks[number]
+            own = whitened[:, block.coefficients].reshape(-1, block.q)
+            effects = (own @ block.root(pilot.parameters).T).reshape(-1, block.count, block.q)
+            root = block.root(draws.extra.parameters)
+            groups.append(GroupDraws(grouping, keys[number], effects, root))
+        theta, offset = self.mean.slopes(coefficients)
+        moments = [_sd_and_correlation(each) for each in groups]
+        return Fitted(
+            intercept=draws.intercept,
+            sigma=draws.sigma,
+            predictor=AdditivePredictor(
+                mean=self.mean,
+                spread=self.spread,
+                groups=tuple(groups),
+                coefficients=coefficients,
+                delta=draws.extra.delta,
+                num_inputs=self.num_inputs,
+            ),
+            theta=theta,
+            offset=offset,
+            members={
+                "delta": self.spread.slopes(draws.extra.delta)[0],
+                "group_sd": tuple(sd for sd, _ in moments),
+                "group_correlation": tuple(correlation for _, correlation in moments),
+                "edf": 1 + pilot.curved_freedom,
+            },
+        )
+
+
+def _by_size(groupings: tuple[Grouping, ...]) -> list[int]:
+    sizes = [len(each.codes) * each.num_effects for each in groupings]
+    return sorted(range(len(sizes)), key=sizes.__getitem__)
+
+
+def _factor(grouping: Grouping, data: DataSet) -> Factor:
+    encoded = grouping.encode(data.covariates["X"], data.names["X"], data.dtype)
+    # Under a trace a bad code cannot raise. It has flagged the fit, and must only stay in range.
+    level = encoded[:, 0].astype(np.int32).clip(0, len(grouping.codes) - 1)
+    return Factor(level, encoded[:, 1:], num_levels=len(grouping.codes))
+
+
+def _require_room(rows: Rows, options: Options, dtype: Any) -> None:
+    inner = rows.edges[-2] if rows.factors else rows.size
+    elements = rows.size * (_WORKING_COPIES * inner + 3 * options.num_draws)
+    task = f"{rows.size:,} coefficients, of which {inner:,} lie outside the largest factor,"
+    devices.require_memory(elements, dtype, task, "Lower num_draws, or drop a large factor.")
+
+
+def _sd_and_correlation(group: GroupDraws) -> tuple[Array, Array]:
+    root = group.grouping.in_own_units(group.root.swapaxes(1, 2))
+    covariance = root.swapaxes(1, 2) @ root
+    sd = xp.sqrt(xp.diagonal(covariance, axis1=1, axis2=2))
+    return sd, covariance / (sd[:, :, None] * sd[:, None, :])

@@ -1,0 +1,182 @@
+"""The additive model's pilot: an ordinal probit mixed model, with its posterior as the shocks.
+
+A shock holds the changes of the whitened coefficients, of the cuts and of δ, and last a normal
+score for each variance parameter.
+"""
+
+from typing import NamedTuple
+
+import jax
+
+from sebr_jax.core import linalg
+from sebr_jax.core.records import record, static
+from sebr_jax.core.tracing import on_host, widen, xp
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.core.weighting import gram
+from sebr_jax.core.workarounds import product
+from sebr_jax.models.additive import search
+from sebr_jax.models.additive.layout import Layout
+from sebr_jax.models.additive.precision import Precision
+from sebr_jax.models.additive.rows import Rows
+from sebr_jax.models.additive.search import Expansion
+from sebr_jax.models.additive.sites import Observed, noise_sd
+from sebr_jax.transform.latent import NormalLatent
+from sebr_jax.transform.ordinal import Cells
+from sebr_jax.transform.pilot import Pilot
+from sebr_jax.transform.response import Response
+from sebr_jax.transform.shocks import Shocks
+
+
+@record
+class ShockLaw:
+    """The pilot's posterior, as a map from independent normals."""
+
+    precision: Precision
+    follow: Float[Array, "size shape+parameters"]
+    shape_root: Float[Array, "shape shape"]
+    shape_follow: Float[Array, "shape parameters"]
+    root: Float[Array, "parameters parameters"]
+
+    def reshape(self, normals: Float[Array, "shocks draws"]) -> Float[Array, "shocks draws"]:
+        size, end = len(self.follow), len(self.follow) + len(self.shape_root)
+        parameters = self.root @ normals[end:]
+        shape = product(self.shape_root, normals[size:end]) + self.shape_follow @ parameters
+        followed = product(self.follow, xp.concatenate([shape, parameters]))
+        scores = parameters / xp.sqrt((self.root * self.root).sum(axis=1, keepdims=True))
+        return xp.concatenate(
+            [self.precision.from_normals(normals[:size]) + followed, shape, scores]
+        )
+
+
+@record
+class RowMoves:
+    """What a shock does to each row's mean and noise."""
+
+    rows: Rows
+    spread: Float[Array, "n spread"]
+    mean: Float[Array, " n"]
+    noise_share: Float[Array, " n"]
+    """Of the variance of the row's component of F_Z."""
+    num_cuts: int = static()
+    num_parameters: int = static()
+
+    def means(self, shocks: Array) -> Float[Array, "n draws"]:
+        return self.rows.times(shocks[: self.rows.size])
+
+    def stretches(self, shocks: Array) -> Float[Array, "n draws"] | None:
+        if not self.spread.shape[1]:
+            return None
+        first = self.rows.size + self.num_cuts
+        return noise_sd(product(self.spread, shocks[first : first + self.spread.shape[1]]))
+
+    def at_nodes(self, nearness: Array, nodes: Array) -> Float[Array, "nodes shocks"]:
+        by_scale = nearness * (nodes[:, None] - self.mean) * self.noise_share
+        others = xp.pad(
+            product(by_scale, self.spread), ((0, 0), (self.num_cuts, self.num_parameters))
+        )
+        return xp.concatenate([self.rows.sums(nearness.T).T, others], axis=1)
+
+
+@record
+class Regression:
+    """Of z on the whitened design, at the pilot's variances and spread."""
+
+    rows: Rows
+    precision: Precision
+    root: Float[Array, " n"]
+    """Of each row's weight over its noise variance."""
+    num_free: Float[Array, ""]
+
+    def fitted(self, columns: Float[Array, "m n"]) -> Float[Array, "m size"]:
+        return self.precision.whiten(self.rows.sums(columns.T * self.root[:, None])).T
+
+
+class Estimates(NamedTuple):
+    """What the step starts from."""
+
+    regression: Regression
+    coefficients: Float[Array, " size"]
+    mean: Float[Array, " n"]
+    straight_sd: Float[Array, ""]
+    parameters: Float[Array, " parameters"]
+    quantiles: Float[Array, "parameters scores"]
+    delta: Float[Array, " spread"]
+    curved_freedom: Float[Array, " smooths"]
+
+
+def additive_pilot(layout: Layout, response: Response) -> Pilot:
+    if on_host():
+        layout = jax.tree.map(lambda leaf: widen(leaf) if leaf.dtype.kind == "f" else leaf, layout)
+    weighting = response.weighting
+    cells = Cells.of(response, freedom=_left_for_cuts(layout, weighting.total))
+    cell = cells.of_rows(response.position)
+    observed = Observed(cell, cell + 1, weighting.weight, layout.spread)
+    mode = search.find_mode(layout, cells, observed)
+    near = search.expand(layout, cells, observed, mode)
+
+    mean, delta = near.rows.times(near.coefficients[:, None])[:, 0], mode.shape[len(cells.used) :]
+    noise = noise_sd(layout.spread @ delta)
+    # Shrunken means vary less than the true ones, and F_Z must make up for it.
+    variance = noise**2 + _penalized_variance(layout, near, weighting.weight)
+    root = weighting.root / noise
+    regression = Regression(
+        rows=near.rows,
+        precision=Precision.of(near.rows, root * root, layout.dense_prior),
+        root=root,
+        num_free=xp.asarray(1 + layout.num_straight, root.dtype),
+    )
+    moves = RowMoves(
+        rows=near.rows,
+        spread=layout.spread,
+        mean=mean,
+        noise_share=noise**2 / variance,
+        num_cuts=len(cells.used),
+        num_parameters=layout.num_parameters,
+    )
+    law = ShockLaw(near.precision, near.follow, near.shape_root, near.shape_follow, near.root)
+    estimates = Estimates(
+        regression=regression,
+        coefficients=near.coefficients,
+        mean=mean,
+        straight_sd=mode.straight_sd,
+        parameters=mode.parameters,
+        quantiles=_quantiles(layout, near, mode.parameters),
+        delta=delta,
+        curved_freedom=_curved_freedom(layout, near),
+    )
+    return Pilot(
+        latent=NormalLatent(mean, xp.sqrt(variance)),
+        ties=NormalLatent(mean, noise),
+        shocks=Shocks(loc=moves, absorbed=regression, weak=law),
+        state=estimates,
+        reports={"pilot_passes": mode.passes, "pilot_converged": mode.change < 1},
+    )
+
+
+def _left_for_cuts(layout: Layout, n: Array) -> Array:
+    """The degrees of freedom that the regression leaves, if it used half of the penalized ones."""
+    free = n - 1 - layout.num_straight
+    return xp.maximum(free - (layout.rows.size - 1 - layout.num_straight) / 2, free / 4)
+
+
+def _penalized_variance(layout: Layout, near: Expansion, weight: Array) -> Float[Array, " n"]:
+    """What the smooth terms and the groups add to the posterior variance of each row's mean."""
+    size = 1 + layout.num_straight
+    straight = near.rows.dense[:, :size]
+    alone = gram(straight, weight * near.sites.precision) + xp.diag(layout.dense_prior[:size])
+    whitened = product(straight, linalg.invert_root(linalg.cholesky(alone)).T)
+    return xp.maximum(near.covariance.of_rows(near.rows) - (whitened * whitened).sum(axis=1), 0)
+
+
+def _quantiles(layout: Layout, near: Expansion, parameters: Array) -> Array:
+    if not layout.blocks:
+        return xp.zeros((0, 2), parameters.dtype)
+    variance = (near.root * near.root).sum(axis=1)
+    pairs = zip(layout.blocks, near.slopes, strict=True)
+    return xp.concatenate([block.quantiles(parameters, own, variance) for block, own in pairs])
+
+
+def _curved_freedom(layout: Layout, near: Expansion) -> Float[Array, " smooths"]:
+    slopes, none = iter(near.slopes), xp.zeros(1, near.coefficients.dtype)
+    each = [next(slopes).freedom if width else none for width in layout.widths]
+    return xp.concatenate([none[:0], *each])

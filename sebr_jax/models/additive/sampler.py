@@ -1,0 +1,52 @@
+"""The semiparametric Bayesian additive model."""
+
+from collections.abc import Sequence
+
+from sebr_jax.core.typing import Data, Seed
+from sebr_jax.models import driver
+from sebr_jax.models.additive.model import AdditiveModel
+from sebr_jax.models.additive.posterior import AdditivePosterior
+from sebr_jax.models.additive.terms import Column, Group, Smooth
+from sebr_jax.models.registry import register
+
+
+@register(AdditiveModel)
+def sbam(
+    key: Seed,
+    X: Data,
+    y: Data,
+    *,
+    smooth: Sequence[Column | Smooth] = (),
+    groups: Sequence[Column | Group] = (),
+    spread: Sequence[Column | Smooth] = (),
+    linear: Sequence[Column] | None = None,
+    weights: Data = None,
+    num_draws: int = 1000,
+    support: tuple[float, float] | None = None,
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> AdditivePosterior:
+    """Fit g(y) = xᵀθ + Σ f_j(x_j) + Σ group effects + exp(vᵀδ)·N(0, 1). The draws are independent.
+
+    A column is named by its number, or by its name if X is a data frame.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        X: Every column that a term uses, (n, p). An intercept is always included.
+        y: The response, (n,). Only its ranks affect the terms.
+        smooth: Columns that get a penalized spline each, or `Smooth` terms.
+        groups: Columns of integer codes whose levels get an intercept each, or `Group` terms.
+            In new rows, a code that was not fitted draws a new effect.
+        spread: Columns in which the log of the noise sd is linear, or `Smooth` terms.
+        linear: Columns that get a slope. By default, all but those of `smooth` and `groups`.
+        weights: How many times each row counts, (n,). A row of weight 0 is absent.
+        num_draws: Draws kept.
+        support: (lower, upper) of y, either of which may be infinite.
+        batch_size: Draws computed at once. It changes the result by rounding only.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Posterior` that also has `delta`, `group_sd`, `group_correlation`, `edf`, `curve`,
+        `group_effects` and `group_codes`.
+    """
+    return driver.run(sbam, **locals())

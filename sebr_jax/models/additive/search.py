@@ -1,0 +1,204 @@
+"""The mode of the shape and of the variances, with the coefficients integrated out.
+
+Each pass matches every row's normal factor, solves for the coefficients, and takes one Newton step
+in the cuts, δ and the variances together, which the coefficients follow. Taking them in turn would
+crawl wherever g can absorb a term.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import flow, linalg, special
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.core.workarounds import product
+from sebr_jax.models.additive import sites as matching
+from sebr_jax.models.additive.layout import Layout
+from sebr_jax.models.additive.precision import Covariance, Precision
+from sebr_jax.models.additive.rows import Rows
+from sebr_jax.models.additive.sites import Cavity, Observed, Sites
+from sebr_jax.models.additive.variances import SdPrior, Slopes
+from sebr_jax.transform.ordinal import Cells
+
+_MAX_PASSES = 100
+_GAIN, _GAIN_PER_ROW = 1e-2, 1e-5
+"""A last step with this gain is a tenth of a posterior sd; on large data, it leaves less than that."""
+_MOVE = 1e-2
+"""Nor may it move any row by more than this, relative to 1 + |μ|: far rows can hide a slow drift."""
+_LONGEST_STEP = 1.0
+"""Of a log sd, be it a block's or a row's."""
+_MOST_NARROWING = 0.7
+"""Of a cell in one step, so that cuts never cross."""
+_DAMPING = 1e-3
+"""Keeps a cut that falls in a gap, where the likelihood is flat, from being singular."""
+_FIRST_SHRINKAGE = 0.3
+SPREAD_PRIOR = SdPrior(power=0.5, scale=0.25)
+"""Of the sd of δ for standardized columns. At its scale, the noise doubles over 3 sd of a column."""
+
+
+class Point(NamedTuple):
+    cavity: Cavity
+    mean: Float[Array, " n"]
+    shape: Float[Array, " shape"]
+    """The cuts, and then δ."""
+    parameters: Float[Array, " parameters"]
+    shrinkage: Float[Array, " sets"]
+    """The log prior sd of each set of δ."""
+    straight_sd: Float[Array, ""]
+    """The prior sd of a standardized slope is that of z, as under `sblm`'s g-prior."""
+    passes: Array
+    change: Array
+    """Below 1 once the passes have converged."""
+
+
+class Expansion(NamedTuple):
+    """The posterior near a point. The shape is taken given the parameters, the coefficients given both."""
+
+    rows: Rows
+    sites: Sites
+    precision: Precision
+    covariance: Covariance
+    coefficients: Float[Array, " size"]
+    slopes: list[Slopes]
+    follow: Float[Array, "size shape+parameters"]
+    shape_root: Float[Array, "shape shape"]
+    shape_move: Float[Array, " shape"]
+    shape_follow: Float[Array, "shape parameters"]
+    shape_gain: Array
+    gradient: Float[Array, " parameters"]
+    root: Float[Array, "parameters parameters"]
+
+
+def _joined(parts: list[Array], like: Array) -> Array:
+    """Side by side, even if there are none."""
+    return xp.concatenate([like[..., :0], *parts], axis=-1)
+
+
+def _sets(layout: Layout) -> Float[Array, "sets spread"]:
+    widths = layout.spread_widths
+    return np.repeat(np.eye(len(widths), dtype=layout.spread.dtype), widths, axis=1)  # type: ignore[return-value]
+
+
+def _shape_prior(layout: Layout, cells: Cells, at: Point, n: Array) -> tuple[Array, Array]:
+    """Its gradient and precision. The cuts keep their mean, since the intercept can move them all."""
+    of_spread = xp.exp(-2 * at.shrinkage) @ _sets(layout)
+    used = xp.pad(cells.used, (0, len(of_spread))).astype(at.shape.dtype)
+    of_cuts = xp.where(cells.used, _DAMPING, 1).astype(used.dtype)
+    held = n * xp.outer(used, used) / used.sum() ** 2
+    gradient = -xp.pad(of_spread, (len(of_cuts), 0)) * at.shape
+    return gradient, xp.diag(xp.concatenate([of_cuts, of_spread])) + held
+
+
+def _covariance_root(information: Array, bend: Array) -> Array:
+    """Far from the mode, the information may have lost its sign."""
+    if not len(bend):
+        return information
+    values, axes = linalg.eigh(information)
+    positive = (axes * xp.maximum(values, 0)) @ axes.T
+    return linalg.invert_root(linalg.cholesky(positive + xp.diag(bend))).T
+
+
+def expand(layout: Layout, cells: Cells, observed: Observed, at: Point) -> Expansion:
+    weight, rows = observed.weight, layout.whitened(at.parameters, at.straight_sd)
+    sites, shape_gradient, information = matching.match(cells.used, at.shape, observed, at.cavity)
+    precision = Precision.of(rows, weight * sites.precision, layout.dense_prior)
+    covariance = precision.covariance()
+    force = weight * (sites.precision * sites.mean + sites.score)
+    coefficients = precision.solve(rows.sums(force[:, None]))[:, 0]
+    departure = rows.times(coefficients[:, None])[:, 0] - sites.mean
+    slopes = [each.slopes(at.parameters, coefficients, covariance) for each in layout.blocks]
+
+    cross = rows.sums(sites.cross * weight[:, None])
+    pushes = _joined([each.pushes for each in slopes], cross)
+    follow = precision.solve(xp.concatenate([cross, pushes], axis=1))
+    with_shape, with_parameters = follow[:, : len(at.shape)], follow[:, len(at.shape) :]
+    prior_gradient, prior = _shape_prior(layout, cells, at, weight.sum())
+    shape_gradient = shape_gradient + prior_gradient + (weight * departure) @ sites.cross
+    information = information + prior - product(cross.T, with_shape)
+    shape_root = linalg.invert_root(linalg.cholesky(information)).T
+    own, shared = shape_gradient @ shape_root, shape_root.T @ (with_shape.T @ pushes)
+
+    # Gilmour, Thompson and Cullis's average information, less what the shape takes of it.
+    average = pushes.T @ (pushes - with_parameters) / 2 - shared.T @ shared
+    return Expansion(
+        rows=rows,
+        sites=sites,
+        precision=precision,
+        covariance=covariance,
+        coefficients=coefficients,
+        slopes=slopes,
+        follow=follow,
+        shape_root=shape_root,
+        shape_move=shape_root @ own,
+        shape_follow=shape_root @ shared,
+        shape_gain=own @ own,
+        gradient=_joined([each.gradient for each in slopes], own) + own @ shared,
+        root=_covariance_root(average, _joined([each.bend for each in slopes], own)),
+    )
+
+
+def _step_length(cells: Cells, observed: Observed, shape: Array, move: Array) -> Array:
+    size = len(cells.used)
+    narrowing = special.safe_ratio(-xp.diff(move[:size]), xp.diff(shape[:size]) * cells.used[1:])
+    rescaling = xp.abs(observed.spread @ move[size:]).max()
+    excess = xp.maximum(narrowing.max(initial=0) / _MOST_NARROWING, rescaling / _LONGEST_STEP)
+    return 1 / xp.maximum(excess, 1)
+
+
+def _shrinkage_move(layout: Layout, near: Expansion, at: Point, shape: Array) -> Array:
+    """Toward the sd at which δ's sum of squares balances its effective degrees of freedom."""
+    sets, first = _sets(layout), len(shape) - layout.spread.shape[1]
+    precision = xp.exp(-2 * at.shrinkage)
+    signal = precision * (sets @ shape[first:] ** 2)
+    freedom = sets.sum(axis=1) - precision * (sets @ (near.shape_root[first:] ** 2).sum(axis=1))
+    pull = xp.maximum(freedom, 0) + SPREAD_PRIOR.pull(at.shrinkage)
+    return xp.clip(xp.log((signal + SPREAD_PRIOR.power) / pull) / 2, -_LONGEST_STEP, _LONGEST_STEP)
+
+
+def _advance(layout: Layout, cells: Cells, observed: Observed, at: Point) -> Point:
+    near, weight = expand(layout, cells, observed, at), observed.weight
+    whitened = near.gradient @ near.root
+    move = xp.clip(near.root @ whitened, -_LONGEST_STEP, _LONGEST_STEP)
+    shape_move = near.shape_move + near.shape_follow @ move
+    length = _step_length(cells, observed, at.shape, shape_move)
+    move, shape_move = length * move, length * shape_move
+    coefficients = near.coefficients + near.follow @ xp.concatenate([shape_move, move])
+    mean = near.rows.times(coefficients[:, None])[:, 0]
+    shrinkage_move = _shrinkage_move(layout, near, at, at.shape + shape_move)
+
+    gain = near.shape_gain + whitened @ whitened + shrinkage_move @ shrinkage_move
+    drift = (xp.abs(mean - at.mean) / (1 + xp.abs(mean))).max()
+    variance = near.covariance.of_rows(near.rows)
+    straight = coefficients[1 : 1 + layout.num_straight] * at.straight_sd
+    return Point(
+        cavity=near.sites.cavity(mean, variance, shape_move, weight),
+        mean=mean,
+        shape=at.shape + shape_move,
+        parameters=at.parameters + move,
+        shrinkage=at.shrinkage + shrinkage_move,
+        straight_sd=xp.sqrt(1 + straight @ straight),
+        passes=at.passes + 1,
+        change=xp.maximum(gain / xp.maximum(_GAIN, _GAIN_PER_ROW * weight.sum()), drift / _MOVE),
+    )
+
+
+def find_mode(layout: Layout, cells: Cells, observed: Observed) -> Point:
+    dtype = layout.spread.dtype
+    zeros = xp.zeros(len(observed.weight), dtype)
+    start = Point(
+        cavity=Cavity(zeros, zeros),
+        mean=zeros,
+        shape=xp.pad(cells.score.astype(dtype), (0, layout.spread.shape[1])),
+        parameters=xp.zeros(layout.num_parameters, dtype),
+        shrinkage=xp.full(len(layout.spread_widths), np.log(_FIRST_SHRINKAGE), dtype),
+        straight_sd=xp.ones((), dtype),
+        passes=xp.zeros((), np.int32),
+        change=xp.ones((), dtype),
+    )
+    # A NaN also ends the loop, so a bad data set does not hold up its stack.
+    return flow.while_loop(
+        lambda at: (at.change >= 1) & (at.passes < _MAX_PASSES),
+        lambda at: _advance(layout, cells, observed, at),
+        start,
+    )

@@ -1,0 +1,121 @@
+"""Each row's ordinal likelihood as a normal factor in its mean, by expectation propagation.
+
+Given the other rows, a row's mean is N(m, v), its *cavity*, and so its z is N(m, s² + v). The
+chance of its cells under that law gives its factor, and also the slopes of the marginal likelihood
+in the *shape*: the cuts, and then δ. With narrow cells this is REML; unlike a joint mode, it stays
+nearly unbiased for a binary y in small groups.
+"""
+
+from typing import NamedTuple
+
+from sebr_jax.core.batching import by_rows, reduce_rows
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Bool, Float, Int
+from sebr_jax.core.weighting import gram
+from sebr_jax.transform import normal
+from sebr_jax.transform.ordinal import cell_edges
+
+LOG_SCALE_LIMIT = 10.0
+"""Far outside the data, this keeps the spread and its square within float32."""
+_LEAST_LEFT = 1e-3
+"""Of a row's posterior precision without its own factor, as for a row that has its own column."""
+
+
+def noise_sd(log_scale: Array) -> Array:
+    return xp.exp(xp.clip(log_scale, -LOG_SCALE_LIMIT, LOG_SCALE_LIMIT))
+
+
+class Observed(NamedTuple):
+    """A row's z lies between two of the edges of the cells."""
+
+    lower: Int[Array, " n"]
+    upper: Int[Array, " n"]
+    weight: Float[Array, " n"]
+    spread: Float[Array, "n spread"]
+
+
+class Cavity(NamedTuple):
+    mean: Float[Array, " n"]
+    variance: Float[Array, " n"]
+
+
+class Sites(NamedTuple):
+    """The slope of a row's log factor at μ is score − precision·(μ − mean) + cross·Δshape."""
+
+    mean: Float[Array, " n"]
+    score: Float[Array, " n"]
+    precision: Float[Array, " n"]
+    cross: Float[Array, "n shape"]
+
+    def cavity(self, mean: Array, variance: Array, move: Array, weight: Array) -> Cavity:
+        """From the posterior of each mean after the shape has moved. One copy is taken out."""
+        score = self.score - self.precision * (mean - self.mean) + self.cross @ move
+        variance = variance * xp.minimum(weight, 1)
+        variance = variance / xp.maximum(1 - self.precision * variance, _LEAST_LEFT)
+        return Cavity(mean - variance * score, variance)
+
+
+class _Standardized(NamedTuple):
+    z: normal.Interval
+    sd: Array
+    stiffening: Array
+    """The factor's precision over the curvature of the log chance in m."""
+    a_slopes: Float[Array, "n shape"]
+    b_slopes: Float[Array, "n shape"]
+
+    @classmethod
+    def of(cls, used: Array, shape: Array, rows: Observed, cavity: Cavity) -> "_Standardized":
+        edges = cell_edges(used, shape[: len(used)])
+        noise = noise_sd(rows.spread @ shape[len(used) :]) ** 2
+        total = noise + cavity.variance
+        sd, cuts = xp.sqrt(total), xp.arange(1, len(used) + 1)
+        a, b = ((edges[each] - cavity.mean) / sd for each in (rows.lower, rows.upper))
+
+        def slopes(edge: Array, end: Array) -> Array:
+            by_scale = xp.where(xp.abs(edges[edge]) < normal.FAR, -end * noise / total, 0)
+            by_cut = ((edge[:, None] == cuts) & used) / sd[:, None]
+            return xp.concatenate([by_cut, by_scale[:, None] * rows.spread], axis=1)
+
+        z = normal.Interval.of(a, b)
+        stiffening = total / (noise + cavity.variance * z.variance)
+        return cls(z, sd, stiffening, slopes(rows.lower, a), slopes(rows.upper, b))
+
+    @property
+    def cross(self) -> Float[Array, "n shape"]:
+        by_a, by_b = self.z.by_a / self.sd, self.z.by_b / self.sd
+        return by_a[:, None] * self.a_slopes + by_b[:, None] * self.b_slopes
+
+
+def match(
+    used: Bool[Array, " cuts"], shape: Array, rows: Observed, cavity: Cavity
+) -> tuple[Sites, Float[Array, " shape"], Float[Array, "shape shape"]]:
+    """The factors, and the gradient and Gauss–Newton information of the shape at their means."""
+
+    def standardize(rows: Observed, cavity: Cavity) -> tuple[Sites, _Standardized]:
+        row = _Standardized.of(used, shape, rows, cavity)
+        score = row.z.mean / row.sd
+        sites = Sites(
+            mean=cavity.mean + cavity.variance * score,
+            score=score,
+            precision=row.stiffening * (1 - row.z.variance) / row.sd**2,
+            cross=row.stiffening[:, None] * row.cross,
+        )
+        return sites, row
+
+    def total(
+        sites: Sites, row: _Standardized, weight: Array, variance: Array
+    ) -> tuple[Array, ...]:
+        at_a, at_b = (xp.where(weight > 0, each, 0) for each in (row.z.at_a, row.z.at_b))
+        information = (
+            gram(row.a_slopes, weight * row.z.by_a)
+            + gram(row.b_slopes, weight * row.z.by_b)
+            + gram(row.b_slopes - row.a_slopes, weight * at_a * at_b)
+            + gram(sites.cross, weight * variance / row.stiffening)
+        )
+        return (weight * at_b) @ row.b_slopes - (weight * at_a) @ row.a_slopes, information
+
+    sites, row = by_rows(standardize, (rows, cavity), len(shape))
+    gradient, information = reduce_rows(
+        total, (sites, row, rows.weight, cavity.variance), len(shape)
+    )
+    return sites, gradient, information

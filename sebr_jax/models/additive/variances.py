@@ -1,0 +1,166 @@
+"""The priors of the penalized coefficients, and the posterior of their variances.
+
+A smooth term and a factor are both a *block* of levels, each with q coefficients L·N(0, I). A
+block's parameters φ are the logs of its q sds, and then those of its correlations: row i of L is
+sdᵢ times the unit vector along (sinh φᵢ₁, …, sinh φᵢ,ᵢ₋₁, 1). All sds are in units of the noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import special
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.models.additive.precision import Covariance, mix, small_inverse_root
+from sebr_jax.transform.shocks import SCORES
+
+_CORRELATION_POWER = 4.0
+"""The density of a correlation's φ is cosh(φ) to minus this power, which for q = 2 is LKJ(2)."""
+_CHANGES = np.linspace(-14, 6, 401)
+"""Of a log sd from its mode, at which its posterior is tabulated."""
+_LEAST_CHANGE = -3.5
+"""An sd of 3% of the mode's acts as zero, and a smaller one would only slow the solver."""
+_LEAST_SHRINKAGE = 0.01
+_LEVEL_LIMITS = 1e-6, 1 - 1e-6
+
+
+class SdPrior(NamedTuple):
+    """The density of log τ is τ^power / (1 + τ²/scale²)^((power + 1)/2), with a Cauchy's tail."""
+
+    power: float
+    scale: float
+
+    def _share(self, log_sd: Array) -> Array:
+        return special.expit(2 * (log_sd - float(np.log(self.scale))))
+
+    def log_density(self, log_sd: Array) -> Array:
+        beyond = xp.logaddexp(0, 2 * (log_sd - float(np.log(self.scale))))
+        return self.power * log_sd - (self.power + 1) / 2 * beyond
+
+    def pull(self, log_sd: Array) -> Array:
+        """The slope of the log density is `power` less this."""
+        return (self.power + 1) * self._share(log_sd)
+
+    def bend(self, log_sd: Array) -> Array:
+        """What the average information lacks of the log posterior's curvature at its mode."""
+        return xp.maximum(2 * self.power - 2 * self.pull(log_sd) * self._share(log_sd), self.power)
+
+
+GROUP_PRIOR = SdPrior(power=1.0, scale=1.0)
+"""A half-Cauchy whose median is the noise sd."""
+CURVE_PRIOR = SdPrior(power=0.5, scale=0.5)
+"""More mass near zero, so that a smooth term costs little where the truth is straight."""
+
+
+class Slopes(NamedTuple):
+    """How the log posterior of a block's parameters changes with each."""
+
+    gradient: Float[Array, " parameters"]
+    bend: Float[Array, " parameters"]
+    pushes: Float[Array, "size parameters"]
+    """The change of the prior's force on the whitened coefficients."""
+    signal: Float[Array, " parameters"]
+    freedom: Float[Array, " parameters"]
+    """For a log sd, the coefficients' sum of squares and their effective degrees of freedom."""
+
+
+class Block(NamedTuple):
+    start: int
+    """Of its coefficients."""
+    first: int
+    """Of its parameters."""
+    count: int
+    q: int
+    prior: SdPrior
+
+    @property
+    def coefficients(self) -> slice:
+        return slice(self.start, self.start + self.count * self.q)
+
+    @property
+    def parameters(self) -> slice:
+        return slice(self.first, self.first + self.q * (self.q + 1) // 2)
+
+    def _pairs(self) -> np.ndarray:
+        """For each correlation, a matrix with a 1 in its place."""
+        places = np.ravel_multi_index(np.tril_indices(self.q, -1), (self.q, self.q))
+        return np.eye(self.q * self.q, dtype=np.float32)[places].reshape(-1, self.q, self.q)
+
+    def _directions(self, own: Array) -> Float[Array, "... q q"]:
+        below = (xp.sinh(own[..., self.q :, None, None]) * self._pairs()).sum(axis=-3)
+        rows = below + xp.eye(self.q, dtype=own.dtype)
+        return rows / xp.sqrt((rows * rows).sum(axis=-1, keepdims=True))
+
+    def root(self, parameters: Float[Array, "... all"]) -> Float[Array, "... q q"]:
+        """L."""
+        own = parameters[..., self.parameters]
+        return xp.exp(own[..., : self.q, None]) * self._directions(own)
+
+    def inverse_root(self, parameters: Float[Array, "... all"]) -> Float[Array, "... q q"]:
+        own = parameters[..., self.parameters]
+        directions = self._directions(own)
+        correlation = (directions[..., :, None, :] * directions[..., None, :, :]).sum(axis=-1)
+        return small_inverse_root(correlation) * xp.exp(-own[..., None, : self.q])
+
+    def _changes(self, parameters: Array) -> Float[Array, "parameters q q"]:
+        """L⁻¹·(∂Σ/∂φ)·L⁻ᵀ for each parameter."""
+        own, root = parameters[self.parameters], self.root(parameters)
+        directions, pairs = self._directions(own), self._pairs()
+        of_sds = xp.eye(self.q, dtype=own.dtype)[:, :, None] * root
+        turned = pairs - (pairs * directions).sum(axis=2, keepdims=True) * directions
+        of_pairs = xp.cosh(own[self.q :, None, None]) * xp.diagonal(root)[:, None] * turned
+        half = self.inverse_root(parameters) @ xp.concatenate([of_sds, of_pairs])
+        return half + half.swapaxes(1, 2)
+
+    def slopes(self, parameters: Array, whitened: Array, covariance: Covariance) -> Slopes:
+        """From the posterior mean and covariance of all whitened coefficients."""
+        own, changes = parameters[self.parameters], self._changes(parameters)
+        mean = whitened[self.coefficients]
+        pushes = mix(changes.transpose(1, 2, 0)[None], xp.repeat(mean[:, None], len(own), axis=1))
+        prior = self.count * xp.eye(self.q, dtype=own.dtype)
+        learned = prior - covariance.of_levels(self.start, self.count, self.q)
+        signal, freedom = mean @ pushes / 2, (changes * learned).sum(axis=(1, 2)) / 2
+        log_sd, angle = own[: self.q], own[self.q :]
+        of_prior = self.prior.power - self.prior.pull(log_sd), -_CORRELATION_POWER * xp.tanh(angle)
+        bends = self.prior.bend(log_sd), xp.full_like(angle, _CORRELATION_POWER)
+        return Slopes(
+            gradient=signal - freedom + xp.concatenate(of_prior),
+            bend=xp.concatenate(bends),
+            pushes=xp.pad(pushes, ((self.start, len(whitened) - self.coefficients.stop), (0, 0))),
+            signal=signal,
+            freedom=freedom,
+        )
+
+    def quantiles(
+        self, parameters: Array, slopes: Slopes, variance: Array
+    ) -> Float[Array, "parameters scores"]:
+        """Each parameter's posterior at the normal scores, given all the variances at the mode."""
+        own, variance = parameters[self.parameters], variance[self.parameters]
+        scores = SCORES.astype(own.dtype)
+        information = 1 / variance - slopes.bend
+        sds = [
+            _log_sd_quantiles(own[j], slopes.freedom[j], information[j], self.prior)
+            for j in range(self.q)
+        ]
+        normal = own[:, None] + xp.sqrt(variance)[:, None] * scores
+        return xp.concatenate([xp.stack(sds), normal[self.q :]])
+
+
+def _log_sd_quantiles(mode: Array, freedom: Array, information: Array, prior: SdPrior) -> Array:
+    """By the balanced one-way layout with the same mode, degrees of freedom and information.
+
+    There each of m coefficients is shrunk by one factor λ, so that freedom = m·λ and
+    information = 2·λ·signal. Unlike a log-normal law, this is right for few levels and near τ = 0.
+    """
+    change = _CHANGES.astype(mode.dtype)
+    signal = xp.maximum(freedom - prior.power + prior.pull(mode), 0)
+    shrinkage = xp.clip(special.safe_ratio(information, 2 * signal), _LEAST_SHRINKAGE, 1)
+    # Where the mode is sharp, the table closes in on it.
+    change = change / xp.sqrt(xp.maximum(information / len(SCORES), 1))
+    grown = 1 - shrinkage + shrinkage * xp.exp(2 * change)
+    misfit = xp.maximum(freedom, 0) * xp.log(grown) + signal / grown
+    density = special.softmax(prior.log_density(mode + change) - misfit / (2 * shrinkage))
+    level = xp.clip(xp.cumsum(density) - density / 2, *_LEVEL_LIMITS)
+    found = xp.interp(SCORES.astype(mode.dtype), special.ndtri(level), change)
+    return mode + xp.maximum(found, _LEAST_CHANGE)
