@@ -67,7 +67,8 @@ def _evenly(candidate: Bool[Array, " size"], most: Array) -> tuple[Array, Array]
     """The places of at most so many candidates, evenly among them, and which of those are real."""
     count = candidate.sum()
     number = xp.arange(int(min(count, most)) if on_host() else len(candidate))
-    wanted = xp.where(count > most, xp.round((number + 1) * (count - 1) / (most + 1)), number)
+    # With one candidate to spare, even steps would be shorter than 1 and pick a cut twice.
+    wanted = xp.where(count > most + 1, xp.round((number + 1) * (count - 1) / (most + 1)), number)
     places = xp.searchsorted(xp.cumsum(candidate), wanted.astype(np.int32) + 1)
     return xp.minimum(places, len(candidate) - 1), number < xp.minimum(count, most)
 

@@ -112,7 +112,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     cell = cells.of_rows(response.position)
     observed = Observed(cell, cell + 1, weighting.weight, layout.spread)
     mode = search.find_mode(layout, cells, observed)
-    near = search.expand(layout, cells, observed, mode)
+    near = search.expand(layout, cells, observed, mode, at_mode=True)
 
     mean, delta = near.rows.times(near.coefficients[:, None])[:, 0], mode.shape[len(cells.used) :]
     noise = noise_sd(layout.spread @ delta)

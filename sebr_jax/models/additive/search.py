@@ -33,8 +33,8 @@ _MOST_NARROWING = 0.7
 _DAMPING = 1e-3
 """Keeps a cut that falls in a gap, where the likelihood is flat, from being singular."""
 _FIRST_SHRINKAGE = 0.3
-SPREAD_PRIOR = SdPrior(power=0.5, scale=0.25)
-"""Of the sd of δ for standardized columns. At its scale, the noise doubles over 3 sd of a column."""
+SPREAD_PRIOR = SdPrior(power=0.5, scale=0.5)
+"""Of the sd of δ for standardized columns. At its scale, the noise grows by two thirds with each sd."""
 
 
 class Point(NamedTuple):
@@ -90,6 +90,14 @@ def _shape_prior(layout: Layout, cells: Cells, at: Point, n: Array) -> tuple[Arr
     return gradient, xp.diag(xp.concatenate([of_cuts, of_spread])) + held
 
 
+def _give_of_prior(layout: Layout, at: Point) -> Float[Array, "shape shape"]:
+    """Its sd follows δ, so the prior holds δ's length less firmly than a fixed one would."""
+    sets = xp.pad(_sets(layout), ((0, 0), (len(at.shape) - layout.spread.shape[1], 0)))
+    force = sets * xp.exp(-2 * at.shrinkage)[:, None] * at.shape
+    signal = force @ at.shape
+    return force.T @ (force / xp.maximum(signal, (signal + SPREAD_PRIOR.power) / 2)[:, None])
+
+
 def _covariance_root(information: Array, bend: Array) -> Array:
     """Far from the mode, the information may have lost its sign."""
     if not len(bend):
@@ -99,7 +107,7 @@ def _covariance_root(information: Array, bend: Array) -> Array:
     return linalg.invert_root(linalg.cholesky(positive + xp.diag(bend))).T
 
 
-def expand(layout: Layout, cells: Cells, observed: Observed, at: Point) -> Expansion:
+def expand(layout: Layout, cells: Cells, observed: Observed, at: Point, at_mode: bool = False) -> Expansion:
     weight, rows = observed.weight, layout.whitened(at.parameters, at.straight_sd)
     sites, shape_gradient, information = matching.match(cells.used, at.shape, observed, at.cavity)
     precision = Precision.of(rows, weight * sites.precision, layout.dense_prior)
@@ -116,6 +124,8 @@ def expand(layout: Layout, cells: Cells, observed: Observed, at: Point) -> Expan
     prior_gradient, prior = _shape_prior(layout, cells, at, weight.sum())
     shape_gradient = shape_gradient + prior_gradient + (weight * departure) @ sites.cross
     information = information + prior - product(cross.T, with_shape)
+    if at_mode:
+        information = information - _give_of_prior(layout, at)
     shape_root = linalg.invert_root(linalg.cholesky(information)).T
     own, shared = shape_gradient @ shape_root, shape_root.T @ (with_shape.T @ pushes)
 

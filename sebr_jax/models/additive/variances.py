@@ -5,6 +5,7 @@ block's parameters φ are the logs of its q sds, and then those of its correlati
 sdᵢ times the unit vector along (sinh φᵢ₁, …, sinh φᵢ,ᵢ₋₁, 1). All sds are in units of the noise.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +66,13 @@ class Slopes(NamedTuple):
     """For a log sd, the coefficients' sum of squares and their effective degrees of freedom."""
 
 
+@functools.cache
+def _pairs(q: int) -> np.ndarray:
+    """For each correlation, a matrix with a 1 in its place."""
+    places = np.ravel_multi_index(np.tril_indices(q, -1), (q, q))
+    return np.eye(q * q, dtype=np.float32)[places].reshape(-1, q, q)
+
+
 class Block(NamedTuple):
     start: int
     """Of its coefficients."""
@@ -82,20 +90,16 @@ class Block(NamedTuple):
     def parameters(self) -> slice:
         return slice(self.first, self.first + self.q * (self.q + 1) // 2)
 
-    def _pairs(self) -> np.ndarray:
-        """For each correlation, a matrix with a 1 in its place."""
-        places = np.ravel_multi_index(np.tril_indices(self.q, -1), (self.q, self.q))
-        return np.eye(self.q * self.q, dtype=np.float32)[places].reshape(-1, self.q, self.q)
-
     def _directions(self, own: Array) -> Float[Array, "... q q"]:
-        below = (xp.sinh(own[..., self.q :, None, None]) * self._pairs()).sum(axis=-3)
+        below = (xp.sinh(own[..., self.q :, None, None]) * _pairs(self.q)).sum(axis=-3)
         rows = below + xp.eye(self.q, dtype=own.dtype)
         return rows / xp.sqrt((rows * rows).sum(axis=-1, keepdims=True))
 
     def root(self, parameters: Float[Array, "... all"]) -> Float[Array, "... q q"]:
         """L."""
         own = parameters[..., self.parameters]
-        return xp.exp(own[..., : self.q, None]) * self._directions(own)
+        sd = xp.exp(own[..., : self.q, None])
+        return sd if self.q == 1 else sd * self._directions(own)
 
     def inverse_root(self, parameters: Float[Array, "... all"]) -> Float[Array, "... q q"]:
         own = parameters[..., self.parameters]
@@ -105,8 +109,10 @@ class Block(NamedTuple):
 
     def _changes(self, parameters: Array) -> Float[Array, "parameters q q"]:
         """L⁻¹·(∂Σ/∂φ)·L⁻ᵀ for each parameter."""
+        if self.q == 1:
+            return xp.full((1, 1, 1), 2, parameters.dtype)
         own, root = parameters[self.parameters], self.root(parameters)
-        directions, pairs = self._directions(own), self._pairs()
+        directions, pairs = self._directions(own), _pairs(self.q)
         of_sds = xp.eye(self.q, dtype=own.dtype)[:, :, None] * root
         turned = pairs - (pairs * directions).sum(axis=2, keepdims=True) * directions
         of_pairs = xp.cosh(own[self.q :, None, None]) * xp.diagonal(root)[:, None] * turned
