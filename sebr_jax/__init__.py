@@ -9,8 +9,11 @@ import importlib
 # NumPyro, Optax and the extras are imported where they are used, to keep start-up short.
 from sebr_jax import baselines, plots, scores
 from sebr_jax.core.checks import FitWarning
+from sebr_jax.core.stacking import stack
 from sebr_jax.frames.formula import fit
-from sebr_jax.frames.result import Result, load
+from sebr_jax.frames.grouped import GroupedResult
+from sebr_jax.frames.loading import load
+from sebr_jax.frames.result import Result
 from sebr_jax.interop.storage import save
 from sebr_jax.models.additive.sampler import sbam
 from sebr_jax.models.additive.terms import Group, Smooth
@@ -35,6 +38,7 @@ __version__ = "0.1.0"
 __all__ = [
     "FitWarning",
     "Group",
+    "GroupedResult",
     "Posterior",
     "Result",
     "Smooth",
@@ -64,6 +68,7 @@ __all__ = [
     "scores",
     "simulate",
     "sir_adjust",
+    "stack",
 ]
 
 
