@@ -117,7 +117,10 @@ def trial(design: Design, rng: np.random.Generator, num_draws: int) -> dict[str,
         "Curve": covers(fit.curve(0, GRID), true_curve / unit),
         "Known": inside[:TEST_ROWS].mean(),
         "New": inside[TEST_ROWS:].mean(),
-        **{name: inside[rows].mean() for name, rows in zip(("Low", "Mid", "High"), thirds, strict=True)},
+        **{
+            name: inside[rows].mean()
+            for name, rows in zip(("Low", "Mid", "High"), thirds, strict=True)
+        },
         "Mean slope": theta[:, 0].mean() * unit / SLOPE,
         "Mean sd": np.median(sds[:, 0]) * unit / design.sd,
         "Mean δ": np.asarray(fit.delta).mean() / DELTA,
@@ -133,8 +136,15 @@ def study(name: str, replicates: int, num_draws: int) -> pd.DataFrame:
 def timed(n: int, groups: int, repeats: int) -> dict[str, object]:
     """Two slopes, three smooth terms, one factor and a spread, with 1,000 draws."""
     rng = np.random.default_rng(0)
-    X = np.column_stack([rng.normal(size=(n, 2)), rng.uniform(-2, 2, (n, 3)), np.arange(n) % groups])
-    z = X[:, 0] + curve(X[:, 2]) + 0.3 * X[:, 3] ** 2 + rng.normal(size=groups)[np.arange(n) % groups]
+    X = np.column_stack(
+        [rng.normal(size=(n, 2)), rng.uniform(-2, 2, (n, 3)), np.arange(n) % groups]
+    )
+    z = (
+        X[:, 0]
+        + curve(X[:, 2])
+        + 0.3 * X[:, 3] ** 2
+        + rng.normal(size=groups)[np.arange(n) % groups]
+    )
     y = log_normal(z + np.exp(DELTA * X[:, 0]) * rng.normal(size=n))
     times = []
     for seed in range(repeats):
@@ -166,7 +176,10 @@ def main() -> None:
         arguments.error(f"No design matches. They are: {'; '.join(DESIGNS)}")
     means = {name: study(name, options.replicates, options.draws).mean() for name in names}
     common.print_table(
-        [{"Design": name} | dict(each.dropna().map("{:.3f}".format)) for name, each in means.items()]
+        [
+            {"Design": name} | dict(each.dropna().map("{:.3f}".format))
+            for name, each in means.items()
+        ]
     )
 
 

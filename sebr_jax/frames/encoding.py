@@ -13,10 +13,11 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 
 from sebr_jax.core.checks import warn
-from sebr_jax.frames import expressions, reading
+from sebr_jax.frames import cells, expressions, reading
 from sebr_jax.frames.factors import Category, Evaluator
 from sebr_jax.frames.levels import Levels
 from sebr_jax.frames.redundancy import Redundancy
+from sebr_jax.frames.roles import Role
 
 _BLOCK_ROWS = 2**16
 """Formulaic makes several copies of a block, and spends a fixed time on each of its columns."""
@@ -33,6 +34,8 @@ class Part:
     names: list[str] = dataclasses.field(default_factory=list)
     """Of the columns that the model gets."""
     redundancy: Redundancy | None = None
+    role: Role | None = None
+    """In an additive formula, of every part but the first."""
 
     def __post_init__(self) -> None:
         # A part may come from a file, so it is checked here and not only when it is parsed.
@@ -137,6 +140,11 @@ class Encoding:
     def _block(self, part: Part, data: pd.DataFrame, rows: pd.Index, doubts: _Doubts) -> np.ndarray:
         evaluator = self.evaluator(part, data, rows)
         values = {factor: evaluator.factor(factor) for factor in part.factors}
+        if not part.terms:
+            return np.empty((len(data), 0))
+        if part.role and part.role.kind in cells.KINDS:
+            name = self.label(":".join(part.factors))
+            return cells.encode(part.role.kind, part.role.cells, values, name)
         matrix, names, _ = self.expand(part, values, rows)
         for spline, beyond in evaluator.extended.items():
             if np.any(beyond):

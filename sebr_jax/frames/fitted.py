@@ -73,7 +73,7 @@ class FrameFit:
         parts = self._encoding.covariates
         if self._traits.locations:
             parts = parts[1:]
-        return [name for part in parts for name in part.names]
+        return [name for part in parts if not part.role for name in part.names]
 
     @property
     def theta(self) -> np.ndarray:

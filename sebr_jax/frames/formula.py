@@ -4,12 +4,21 @@ from collections.abc import Sequence
 from typing import Any, overload
 
 from sebr_jax.core.typing import Seed
+from sebr_jax.frames import additive_syntax
 from sebr_jax.frames.grouped import GroupedResult
 from sebr_jax.frames.problem import Problem, check_parts, plain_options, plain_seed
 from sebr_jax.frames.result import Result
 from sebr_jax.frames.weighting import present_rows
 from sebr_jax.interop.extras import require
 from sebr_jax.models import registry
+
+
+class _Unchosen(str):
+    """The default model, which gives way if the formula's terms need another."""
+
+
+_DEFAULT_MODEL = _Unchosen("sblm")
+_TERM_ARGUMENTS = ("linear", "smooth", "groups")
 
 
 @overload
@@ -39,9 +48,10 @@ def fit(
 def fit(
     formula: str,
     frame: Any,
-    model: str = "sblm",
+    model: str = _DEFAULT_MODEL,
     seed: Seed = 0,
     *,
+    spread: str | None = None,
     weights: Any = None,
     sampling_weights: Any = None,
     by: str | Sequence[str] | None = None,
@@ -55,9 +65,12 @@ def fit(
         formula: Such as "wage ~ age + C(sector)" or "y ~ .". For `sbgp` the right side gives the
             locations, and after a bar a linear mean: "y ~ east + north | depth". The response
             may be a number, an ordered category, two labels, or a comparison such as I(y > 0).
+            Smooth terms are written s(x), and group effects (1 | g) or (1 + x | g).
         frame: A data frame, or a dict of columns.
-        model: The name of a sampler, or of a baseline.
+        model: The name of a sampler, or of a baseline. By default `sblm`, or `sbam` where there
+            are smooth terms, group effects or a spread.
         seed: A JAX key of either kind, or an int.
+        spread: The terms of the log of the noise sd, such as "treated + s(age)".
         weights: How many times each row counts, as a column's name or an array. A row of weight
             0 is absent, whatever it holds.
         sampling_weights: A survey's weights, whose scale does not matter, given in the same way.
@@ -74,7 +87,8 @@ def fit(
     from sebr_jax.frames import learning, reading
     from sebr_jax.frames.grouping import fit_groups
 
-    sampler = registry.lookup(model)
+    formula = additive_syntax.with_spread(formula, spread)
+    sampler = _chosen(model, formula, options)
     options, seed = plain_options(sampler, options), plain_seed(seed)
     frame, row_weights = present_rows(reading.as_frame(frame), sampler, weights, sampling_weights)
     reserved = (row_weights.column,) if row_weights and row_weights.column else ()
@@ -102,9 +116,28 @@ def fit(
         matrices=[encoding.matrix([part], data, rows) for part in encoding.covariates],
         weights=row_weights.of(complete) if row_weights else None,
         num_dropped=len(frame) - len(data),
-        model=model,
+        model=sampler.name,
         options=options,
         seed=seed,
     )
     shown = options if progress is None else options | {"progress": progress}
     return problem.result(problem._replace(options=shown).solve())
+
+
+def _chosen(model: str, formula: str, options: dict[str, Any]) -> registry.Sampler:
+    sampler = registry.lookup(model)
+    if additive_syntax.is_additive(formula) and not sampler.traits.terms:
+        able = registry.names_of(lambda each: each.traits.terms)[0]
+        if not isinstance(model, _Unchosen):
+            raise ValueError(
+                f"{model} cannot take smooth terms, group effects or a spread, as {formula!r} has. "
+                f"Use model={able!r}, or leave model out."
+            )
+        sampler = registry.lookup(able)
+        if foreign := [name for name in options if not sampler.takes(name)]:
+            raise ValueError(
+                f"The terms of {formula!r} need {able}, which has no option {foreign[0]!r}."
+            )
+    if sampler.traits.terms and (given := [name for name in _TERM_ARGUMENTS if name in options]):
+        raise ValueError(f"{given[0]}= is for arrays. In a formula, write s(x) or (1 | g).")
+    return sampler

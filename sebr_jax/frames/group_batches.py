@@ -116,7 +116,8 @@ def _tasks(problems: dict[Label, Problem], room: Room | None) -> Iterator[_Task]
         alike[_splits_ties(problem), _padded_rows(problem), *widths].append((label, problem))
     for (splits_ties, num_rows, *_), members in alike.items():
         size = None
-        if room and not splits_ties:
+        # The sizes of an additive model's terms depend on each group's own rows.
+        if room and not splits_ties and not _sampler(first).traits.terms:
             size = evened(room.batch_size(num_rows * num_draws * first.y.itemsize), len(members))
         step = size or _GROUPS_IN_TURN
         for start in range(0, len(members), step):

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sebr_jax.core.checks import warn
 from sebr_jax.core.devices import require_memory
-from sebr_jax.frames import factors, parsing, reading, redundancy, response, size
+from sebr_jax.frames import cells, factors, parsing, reading, redundancy, response, size
 from sebr_jax.frames.encoding import Encoding, Part
 from sebr_jax.frames.expressions import LARGEST_EXACT_INTEGER
 from sebr_jax.frames.factors import Category
@@ -33,7 +33,10 @@ class Learned(NamedTuple):
 
 def learn(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> Learned:
     parsed = parsing.parse(formula, frame, reserved)
-    left, covariates = Part([[parsed.response]]), [Part(terms) for terms in parsed.covariates]
+    left, roles = Part([[parsed.response]]), parsed.roles or [None] * len(parsed.covariates)
+    covariates = [
+        Part(terms, role=role) for terms, role in zip(parsed.covariates, roles, strict=True)
+    ]
     if set(left.aliases) & {alias for part in covariates for alias in part.aliases}:
         warn(f"The formula {formula!r} uses a column on both sides.")
     if not left.aliases:
@@ -79,7 +82,9 @@ def relearn(encoding: Encoding, data: pd.DataFrame, rows: pd.Index) -> Encoding:
         encoding = _learn_response(blank, data, rows, is_categorical=False)
     limit = size.column_limit(data.shape[1])
     covariates = [
-        _learn_part(encoding, Part(part.terms), data, rows, limit) if part.transform_state else part
+        _learn_part(encoding, Part(part.terms, role=part.role), data, rows, limit)
+        if part.transform_state
+        else part
         for part in encoding.covariates
     ]
     return dataclasses.replace(encoding, covariates=covariates)
@@ -146,6 +151,14 @@ def _learn_part(
     encoding: Encoding, part: Part, data: pd.DataFrame, rows: pd.Index, limit: int
 ) -> Part:
     values = _evaluate(encoding, part, data, rows)
+    if not part.terms:
+        return part
+    if part.role and part.role.kind in cells.KINDS:
+        known_cells, names = cells.learn(part.role.kind, values, encoding.label(":".join(values)))
+        return dataclasses.replace(
+            part, names=names, role=dataclasses.replace(part.role, cells=known_cells)
+        )
+    _check_role(encoding, part, values)
     levels = {factor: each.levels for factor, each in values.items() if isinstance(each, Category)}
     for factor, known in levels.items():
         _check_levels(encoding.label(factor), known)
@@ -162,6 +175,20 @@ def _learn_part(
         if not names:
             raise ValueError(f"No covariate of {encoding.formula!r} varies; add one that does.")
     return dataclasses.replace(part, names=names, redundancy=found)
+
+
+def _check_role(encoding: Encoding, part: Part, values: dict[str, Any]) -> None:
+    if part.role is None:
+        return
+    for factor, value in values.items():
+        name = encoding.label(factor)
+        if part.role.kind == "smooth" and factors.width(value) != (1, False):
+            raise ValueError(f"s({name}) needs one column of numbers, and {name} is not one.")
+        if isinstance(value, Category) and not part.role.intercept:
+            raise ValueError(
+                f"The category {name} can vary by group only with the intercept, as in "
+                f"(1 + {name} | g); or give each cell its own effect, as in (1 | g:{name})."
+            )
 
 
 def _check_levels(name: str, levels: list[Any]) -> None:
@@ -210,10 +237,10 @@ def _generates_columns(term: list[str], values: dict[str, Any]) -> bool:
 def _warn_of_left_out(
     encoding: Encoding, term: list[str], values: dict[str, Any], count: int, total: int
 ) -> None:
-    cells = list(itertools.islice(_empty_cells(encoding, term, values), _CELLS_SHOWN + 1))
-    if cells:
-        more = " and others" if len(cells) > _CELLS_SHOWN else ""
-        cause = f"no row has {' or '.join(cells[:_CELLS_SHOWN])}{more}"
+    empty = list(itertools.islice(_empty_cells(encoding, term, values), _CELLS_SHOWN + 1))
+    if empty:
+        more = " and others" if len(empty) > _CELLS_SHOWN else ""
+        cause = f"no row has {' or '.join(empty[:_CELLS_SHOWN])}{more}"
     else:
         cause = "its values are too few or too tied, or other terms already cover it"
     warn(

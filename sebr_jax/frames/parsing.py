@@ -11,10 +11,11 @@ from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
 from formulaic.parser.algos.tokenize import tokenize
 
 from sebr_jax.core.checks import warn
-from sebr_jax.frames import expressions, reading, rowwise, size
+from sebr_jax.frames import additive_parts, additive_syntax, expressions, reading, rowwise, size
 from sebr_jax.frames.operators import CheckedOperators
+from sebr_jax.frames.roles import Role
 
-_QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
+_QUOTED = additive_syntax.QUOTED
 _PLACEHOLDER = "_response_"
 
 
@@ -24,6 +25,8 @@ class Parsed(NamedTuple):
     """For each side of a bar, its terms; each is a product of expressions."""
     uses: dict[str, set[str | None]]
     """What the expressions demand of each column, in the order of the aliases."""
+    roles: list[Role | None] | None = None
+    """Of the parts of an additive formula, which then take the place of a bar's sides."""
 
 
 def parse(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> Parsed:
@@ -33,6 +36,8 @@ def parse(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> 
     try:
         # The response is read first, so that "." leaves out its column even inside a function.
         response = aliases.rewrite(_only_factor(left))
+        if additive_syntax.is_additive(formula):
+            return _parse_additive(response, right, aliases, reserved)
         parts = _right_side(right, frame, tuple(aliases.uses), reserved)
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
@@ -48,6 +53,20 @@ def parse(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> 
     if not all(covariates):
         raise ValueError(f"The formula {formula!r} has no covariate; add at least one.")
     return Parsed(response, covariates, aliases.uses)
+
+
+def _parse_additive(
+    response: str, right: str, aliases: "_Aliases", reserved: tuple[str, ...]
+) -> Parsed:
+    left = tuple(aliases.uses)
+
+    def parse_side(text: str, without: tuple[str, ...]) -> Any:
+        return _right_side(text, aliases.frame, left, (*reserved, *without))
+
+    parts = additive_parts.read_parts(right, additive_parts.Reader(parse_side, aliases))
+    return Parsed(
+        response, [terms for terms, _ in parts], aliases.uses, [role for _, role in parts]
+    )
 
 
 def _sides(formula: str, frame: pd.DataFrame) -> tuple[str, str]:

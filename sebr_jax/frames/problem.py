@@ -11,6 +11,7 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitted import RowWeights
 from sebr_jax.frames.result import Result
+from sebr_jax.frames.roles import Structure, has_roles
 from sebr_jax.interop.extras import require
 from sebr_jax.models import registry
 
@@ -35,10 +36,13 @@ class Problem(NamedTuple):
     @property
     def own_options(self) -> dict[str, Any]:
         """The options that follow from these rows."""
+        parts = self.encoding.covariates
+        terms = Structure.of(parts).arguments if has_roles(parts) else {}
+        terms = {name: each for name, each in terms.items() if name not in self.options}
         has_bounds = self.encoding.response_levels and registry.lookup(self.model).takes("support")
         if has_bounds and "support" not in self.options:
-            return {"support": (float(self.y.min()), float(self.y.max()))}
-        return {}
+            return terms | {"support": (float(self.y.min()), float(self.y.max()))}
+        return terms
 
     @property
     def weight_arguments(self) -> dict[str, np.ndarray]:
@@ -47,7 +51,8 @@ class Problem(NamedTuple):
     def named_matrices(self) -> list["DataFrame"]:
         pd = require("pandas", "formula")
         pairs = zip(self.matrices, self.encoding.covariates, strict=True)
-        return [pd.DataFrame(matrix, columns=part.names) for matrix, part in pairs]
+        frames = [pd.DataFrame(matrix, columns=part.names) for matrix, part in pairs]
+        return [pd.concat(frames, axis=1)] if has_roles(self.encoding.covariates) else frames
 
     def solve(self) -> tuple[Any, ...]:
         """A posterior for each τ, or just one."""
@@ -105,7 +110,9 @@ def plain_seed(seed: Seed) -> int:
 
 
 def check_parts(encoding: "Encoding", sampler: registry.Sampler) -> None:
-    if len(encoding.covariates) > len(sampler.traits.covariates):
+    if not has_roles(encoding.covariates) and len(encoding.covariates) > len(
+        sampler.traits.covariates
+    ):
         raise ValueError(
             f"The formula {encoding.formula!r} has too many parts. Only a Gaussian process takes "
             "a bar, as in 'y ~ locations | linear mean'."

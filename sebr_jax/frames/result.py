@@ -89,6 +89,21 @@ class Result(FrameFit):
         """The response at the latent values z, (draws, len)."""
         return self._decoded(in_float64(self._law().g_inv, z))
 
+    def group_effects(self, factor: str | None = None, level: float = 0.95) -> "DataFrame":
+        """The effect of each level of a grouping factor, on the latent scale.
+
+        Args:
+            factor: Its name in the formula, such as "clinic" or "school:class". It may be left out
+                if there is only one.
+            level: Of the highest posterior density intervals.
+
+        Returns:
+            `mean`, `sd`, `hpd_lower` and `hpd_upper` by level, and by effect if a level has several.
+        """
+        from sebr_jax.frames.additive_tables import group_effects
+
+        return group_effects(self, factor, level)
+
     def plot(self, kind: str = "transformation", **options: Any) -> Any:
         """Call the function of that name in `sebr_jax.plots`, and return its axes."""
         return plots.KINDS[checks.as_choice(kind, "kind", list(plots.KINDS))](self, **options)

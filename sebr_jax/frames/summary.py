@@ -2,13 +2,15 @@
 
 import html
 import textwrap
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from sebr_jax.core.tracing import in_float64
-from sebr_jax.frames import times
+from sebr_jax.frames import additive_tables, times
 from sebr_jax.frames.fitted import FrameFit, GroupFits, RowWeights
 from sebr_jax.frames.levels import has_atoms, support_of
 from sebr_jax.posterior.scores import hpd_interval
@@ -17,7 +19,9 @@ from sebr_jax.posterior.scores import hpd_interval
 class Summary(pd.DataFrame):
     """A data frame that prints with lines above and below. Operations on it give plain frames."""
 
-    _metadata: ClassVar[list[str]] = ["_above", "_below", "_most_rows"]
+    _metadata: ClassVar[list[str]] = ["_above", "_below", "_most_rows", "blocks"]
+    blocks: Mapping[str, pd.DataFrame] = MappingProxyType({})
+    """An additive fit's other tables, by their titles."""
     _most_rows: int | None = None
 
     def __repr__(self) -> str:
@@ -27,6 +31,8 @@ class Summary(pd.DataFrame):
             else "(no linear coefficients)"
         )
         notes = [textwrap.fill(line, 100) for line in self._below]
+        for title, block in self.blocks.items():
+            table += f"\n\n{title}\n{block.to_string(float_format='{:.4g}'.format)}"
         return "\n".join([*self._above, "", table, "", *notes])
 
     def _repr_html_(self) -> str:
@@ -34,6 +40,8 @@ class Summary(pd.DataFrame):
             "<br>".join(map(html.escape, lines)) for lines in (self._above, self._below)
         )
         table = self.to_html(float_format="{:.4g}".format, max_rows=self._most_rows)
+        for title, block in self.blocks.items():
+            table += f"<p><b>{title}</b></p>{block.to_html(float_format='{:.4g}'.format)}"
         return f"<div><p>{above}</p>{table}<p>{below}</p></div>"
 
 
@@ -151,6 +159,7 @@ def _notes(result: FrameFit, level: float) -> list[str]:
     return [
         f"Latent scale: a coefficient is the change per unit in "
         f"{unit.format(result._response_name)}; g is increasing. {result._traits.slope_note}".strip(),
+        *additive_tables.notes(result),
         *_units(result),
         *_caveats(result),
         f"Intervals: {100 * level:g}% highest posterior density.",
@@ -166,6 +175,7 @@ def summarize(result: FrameFit, level: float) -> Summary:
         *_diagnostics(result.posterior),
     ]
     summary._below = _notes(result, level)
+    summary.blocks = additive_tables.blocks(result, level)
     return summary
 
 
@@ -184,5 +194,12 @@ def summarize_groups(groups: GroupFits, level: float) -> Summary:
         *_rows(results),
     ]
     summary._below = [*_notes(results[0], level), "Each group has its own g and noise scale."]
+    blocks = [additive_tables.blocks(each, level) for each in results]
+    summary.blocks = {
+        title: pd.concat(
+            [each[title] for each in blocks], keys=list(groups._fits), names=list(groups._by)
+        )
+        for title in blocks[0]
+    }
     summary._most_rows = pd.get_option("display.max_rows")
     return summary

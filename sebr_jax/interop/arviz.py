@@ -8,6 +8,7 @@ import numpy as np
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitted import FrameFit
+from sebr_jax.interop import additive_arviz
 from sebr_jax.interop.extras import require
 
 _G_LEVELS = np.linspace(0.1, 0.9, 9)
@@ -33,6 +34,10 @@ def to_arviz(result: FrameFit, seed: Seed) -> Any:
     posterior = {"g": by_chain([in_float64(result._law(each).g, at) for each in fits])}
     if result.coefficient_names:
         posterior["theta"] = by_chain([each.theta for each in fits])
+    added = additive_arviz.variables(result)
+    for name, variable in added.items():
+        posterior[name] = by_chain([variable.draws])
+        coords |= variable.coords
     response = result._response_name
     if is_tree:  # there, a slash separates groups
         response = re.sub(r"\s*/+\s*", " per ", response).strip()
@@ -48,6 +53,7 @@ def to_arviz(result: FrameFit, seed: Seed) -> Any:
         "observed_data": {response: rows.y.astype(dtype)},
     }
     dims = {"theta": [*by_tau, "coefficient"], "g": [*by_tau, "g_at"], response: ["row"]}
+    dims |= {name: list(variable.coords) for name, variable in added.items()}
     if result._weights:
         groups["constant_data"] = {result._weights.argument: result._weights.values}
         dims[result._weights.argument] = ["row"]

@@ -10,6 +10,7 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.fitted import FrameFit, Rows
 from sebr_jax.frames.levels import Levels
+from sebr_jax.interop.additive_plots import groups, terms
 from sebr_jax.interop.extras import require
 from sebr_jax.posterior import scores
 from sebr_jax.posterior.fit import Posterior
@@ -130,6 +131,8 @@ def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     if not count:
         raise ValueError("This model has no linear coefficients to plot.")
     given = fit.coefficient_names if isinstance(fit, FrameFit) else fit._names or [None] * count
+    if hasattr(fits[0], "edf") and not isinstance(fit, FrameFit):
+        given = [fit._names[j] if fit._names else None for j in fits[0]._predictor.mean.linear]
     names = [name or f"θ[{j}]" for j, name in enumerate(given[-count:])]
     ax = _axes(ax, xlabel=f"coefficient on the latent scale, with {level:.0%} HPD interval")
     for number, each in enumerate(fits):
@@ -306,5 +309,6 @@ def pit(
 
 
 KINDS: dict[str, Callable[..., Any]] = {
-    each.__name__: each for each in (coefficients, curve, ecdf, pit, predictions, transformation)
+    each.__name__: each
+    for each in (coefficients, curve, ecdf, groups, pit, predictions, terms, transformation)
 }

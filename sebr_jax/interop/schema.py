@@ -12,11 +12,13 @@ from sebr_jax.core.columns import Columns
 from sebr_jax.frames.fitted import FrameFit, GroupFits, RowWeights
 from sebr_jax.frames.levels import Levels
 from sebr_jax.frames.redundancy import Redundancy
+from sebr_jax.frames.roles import Role
 from sebr_jax.interop.extras import require
 from sebr_jax.models.additive.curves import Curves, SmoothBasis
 from sebr_jax.models.additive.grouping import Grouping
 from sebr_jax.models.additive.posterior import AdditivePosterior
 from sebr_jax.models.additive.predictor import AdditivePredictor, GroupDraws
+from sebr_jax.models.additive.terms import Group, Smooth
 from sebr_jax.models.design import LinearPredictor
 from sebr_jax.models.gp.dense import DenseSolver
 from sebr_jax.models.gp.kernels import Kernel
@@ -71,7 +73,9 @@ _POSTERIORS: dict[str, Layout] = {
     "subsets_posterior": layout(
         SubsetsPosterior, f"{_FIT} inclusion included subset_probabilities"
     ),
-    "additive_posterior": layout(AdditivePosterior, f"{_FIT} delta group_sd group_correlation edf"),
+    "additive_posterior": layout(
+        AdditivePosterior, f"{_FIT} delta group_sd group_correlation edf spread_edf"
+    ),
     "additive_predictor": layout(
         AdditivePredictor, "mean spread groups coefficients delta num_inputs"
     ),
@@ -119,7 +123,10 @@ def layouts(with_formula: bool) -> dict[str, Layout]:
         "encoding": layout(
             Encoding, "formula columns kinds response covariates orders response_levels"
         ),
-        "part": layout(Part, "terms transform_state levels names redundancy"),
+        "part": layout(Part, "terms transform_state levels names redundancy role"),
+        "role": layout(Role, "kind in_spread k intercept cells"),
+        "smooth": layout(Smooth, "column k by"),
+        "group": layout(Group, "column slopes intercept num_levels"),
         "levels": layout(Levels, "labels counts declared"),
         "redundancy": layout(Redundancy, "columns terms intercepts weights tolerances"),
     }

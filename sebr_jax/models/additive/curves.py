@@ -149,6 +149,12 @@ class Curves:
             return theta, theta.sum(axis=1)
         return theta, theta @ self.columns.center[0, : len(self.linear)]
 
+    def freedom_of_smooths(self, by_column: Float[Array, " width"]) -> Float[Array, " smooths"]:
+        """Each smooth term's sum, over its trend and its curved columns."""
+        own = np.eye(len(self.smooths), dtype=by_column.dtype)
+        members = np.concatenate([own, np.repeat(own, np.array(self.widths, int), axis=0)])
+        return by_column[len(self.linear) :] @ members
+
     def curve(self, coefficients: Array, number: int, x: Any) -> Float[Array, "draws len"]:
         """One smooth term at the values x. Its mean over the rows that were fitted is zero."""
         smooth = self.smooths[number]

@@ -102,6 +102,7 @@ class Estimates(NamedTuple):
     quantiles: Float[Array, "parameters scores"]
     delta: Float[Array, " spread"]
     curved_freedom: Float[Array, " smooths"]
+    spread_freedom: Float[Array, " spread"]
 
 
 def additive_pilot(layout: Layout, response: Response) -> Pilot:
@@ -143,6 +144,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         quantiles=_quantiles(layout, near, mode.parameters),
         delta=delta,
         curved_freedom=_curved_freedom(layout, near),
+        spread_freedom=search.spread_freedom(layout, near, mode),
     )
     return Pilot(
         latent=NormalLatent(mean, xp.sqrt(variance)),

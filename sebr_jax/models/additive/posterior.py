@@ -22,7 +22,8 @@ class AdditivePosterior(Posterior):
     group_sd: tuple[Float[Array, "draws effects"], ...] = per_draw()
     group_correlation: tuple[Float[Array, "draws effects effects"], ...] = per_draw()
     edf: Float[Array, " smooths"]
-    """The effective degrees of freedom of each smooth term of the mean; a straight line has 1."""
+    spread_edf: Float[Array, " spread_smooths"]
+    """The effective degrees of freedom of each smooth term; a straight line has 1."""
 
     def curve(self, number: int, x: Data, *, spread: bool = False) -> Float[Array, "draws len"]:
         """Draws of one smooth term, whose mean over the rows that were fitted is zero.

@@ -107,7 +107,9 @@ def _covariance_root(information: Array, bend: Array) -> Array:
     return linalg.invert_root(linalg.cholesky(positive + xp.diag(bend))).T
 
 
-def expand(layout: Layout, cells: Cells, observed: Observed, at: Point, at_mode: bool = False) -> Expansion:
+def expand(
+    layout: Layout, cells: Cells, observed: Observed, at: Point, at_mode: bool = False
+) -> Expansion:
     weight, rows = observed.weight, layout.whitened(at.parameters, at.straight_sd)
     sites, shape_gradient, information = matching.match(cells.used, at.shape, observed, at.cavity)
     precision = Precision.of(rows, weight * sites.precision, layout.dense_prior)
@@ -156,13 +158,18 @@ def _step_length(cells: Cells, observed: Observed, shape: Array, move: Array) ->
     return 1 / xp.maximum(excess, 1)
 
 
+def spread_freedom(layout: Layout, near: Expansion, at: Point) -> Float[Array, " spread"]:
+    """The share of each δ that the data, and not the prior, determine."""
+    root = near.shape_root[len(at.shape) - layout.spread.shape[1] :]
+    return xp.maximum(1 - xp.exp(-2 * at.shrinkage) @ _sets(layout) * (root * root).sum(axis=1), 0)
+
+
 def _shrinkage_move(layout: Layout, near: Expansion, at: Point, shape: Array) -> Array:
     """Toward the sd at which δ's sum of squares balances its effective degrees of freedom."""
     sets, first = _sets(layout), len(shape) - layout.spread.shape[1]
     precision = xp.exp(-2 * at.shrinkage)
     signal = precision * (sets @ shape[first:] ** 2)
-    freedom = sets.sum(axis=1) - precision * (sets @ (near.shape_root[first:] ** 2).sum(axis=1))
-    pull = xp.maximum(freedom, 0) + SPREAD_PRIOR.pull(at.shrinkage)
+    pull = sets @ spread_freedom(layout, near, at) + SPREAD_PRIOR.pull(at.shrinkage)
     return xp.clip(xp.log((signal + SPREAD_PRIOR.power) / pull) / 2, -_LONGEST_STEP, _LONGEST_STEP)
 
 

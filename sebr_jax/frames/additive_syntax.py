@@ -1,0 +1,126 @@
+"""Take s(x), (1 + x | g) and the spread out of a formula's text, which Formulaic cannot read."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
+_SPREAD = re.compile(r"\s*spread\s*~")
+_SMOOTH = re.compile(r"(?<![\w.])s\s*\(")
+_KEYWORD = re.compile(r"\s*(\w+)\s*=(?!=)(.*)", re.DOTALL)
+
+
+class SmoothText(NamedTuple):
+    of: str
+    k: int | None
+    by: str | None
+
+
+class GroupText(NamedTuple):
+    effects: str
+    factors: str
+    correlated: bool
+
+
+class Side(NamedTuple):
+    plain: str
+    """What is left for Formulaic."""
+    smooths: list[SmoothText]
+    groups: list[GroupText]
+
+
+def _masked(text: str) -> str:
+    """Of the same length, with nothing to be matched inside quotes."""
+    return re.sub(QUOTED, lambda match: "_" * len(match[0]), text)
+
+
+def _depths(text: str) -> Iterator[tuple[int, str, int]]:
+    """Each character with its place, and the number of brackets around it."""
+    depth = 0
+    for place, character in enumerate(_masked(text)):
+        depth -= character in ")]}"
+        yield place, character, depth
+        depth += character in "([{"
+
+
+def _cut(text: str, marks: str) -> list[str]:
+    """The pieces between marks outside brackets. Each but the first begins with its mark."""
+    places = [place for place, each, depth in _depths(text) if not depth and each in marks]
+    return [text[start:end] for start, end in zip([0, *places], [*places, None], strict=True)]
+
+
+def _inside(text: str) -> str | None:
+    """What one pair of brackets around the whole text holds."""
+    outermost = [each for _, each, depth in _depths(text.strip()) if not depth]
+    return text.strip()[1:-1] if outermost == ["(", ")"] else None
+
+
+def _smooth(piece: str) -> SmoothText | None:
+    inside = _inside(piece[1:]) if piece.startswith("s") else None
+    if inside is None:
+        return None
+    first, *others = _cut(inside, ",")
+    keywords = [_KEYWORD.fullmatch(each[1:]) for each in others]
+    given = {each[1]: each[2].strip() for each in keywords if each}
+    known = len(given) == len(others) and set(given) <= {"k", "by"}
+    if not first.strip() or not known or not given.get("k", "0").isdecimal():
+        raise ValueError(
+            f"Cannot read {piece}. A smooth term has one variable, and may have a whole number k "
+            "and a factor, as in s(age, k=10, by=sex). For a surface, use model='sbgp'."
+        )
+    return SmoothText(first.strip(), int(given["k"]) if "k" in given else None, given.get("by"))
+
+
+def _group(piece: str) -> GroupText | None:
+    effects, *bars = _cut(_inside(piece) or "", "|")
+    if not bars:
+        return None
+    if bars[:-1] not in ([], ["|"]) or not effects.strip() or not bars[-1][1:].strip():
+        raise ValueError(f"Cannot read {piece}. Write group effects as (1 | g) or (1 + x | g).")
+    return GroupText(effects.strip(), bars[-1][1:].strip(), correlated=len(bars) == 1)
+
+
+def read_side(text: str) -> Side:
+    plain, smooths, groups = "", [], []
+    for piece in _cut(text, "+-"):
+        term = piece.removeprefix("+").strip()
+        if smooth := _smooth(term):
+            smooths.append(smooth)
+        elif group := _group(term):
+            groups.append(group)
+        elif _SMOOTH.search(_masked(term)):
+            raise ValueError(
+                f"Cannot use s() inside {term}. A smooth term is added on its own; for a curve in "
+                "each level of a factor, write s(x, by=factor)."
+            )
+        else:
+            plain += piece
+    return Side(f"1 {plain}" if not plain.strip() or plain[0] in "+-" else plain, smooths, groups)
+
+
+def with_spread(formula: Any, spread: Any) -> Any:
+    """One text that says it all, so that it can be shown, stored and fitted again."""
+    if spread is None or not isinstance(formula, str):
+        return formula
+    if not isinstance(spread, str) or not spread.strip(" ~"):
+        raise ValueError(f"spread must be terms as text, such as 'x + s(age)', not {spread!r}.")
+    return f"{formula}, spread ~ {spread.strip().removeprefix('~').strip()}"
+
+
+def without_spread(right: str) -> tuple[str, str | None]:
+    """The right side of the mean, and that of the spread."""
+    mean, *others = _cut(right, ",")
+    marks = [_SPREAD.match(each[1:]) for each in others]
+    if not others or not all(marks):
+        return right, None
+    if len(others) > 1:
+        raise ValueError("The formula has a spread already; give it once.")
+    return mean, others[0].partition("~")[2]
+
+
+def is_additive(formula: Any) -> bool:
+    if not isinstance(formula, str):
+        return False
+    mean, spread = without_spread("".join(_cut(formula, "~")[1:])[1:])
+    side = read_side(mean)
+    return spread is not None or bool(side.smooths or side.groups)
