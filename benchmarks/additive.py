@@ -8,6 +8,7 @@ from zlib import crc32
 
 import numpy as np
 import pandas as pd
+from statsmodels.regression.mixed_linear_model import MixedLM
 
 import sebr_jax as sj
 from benchmarks import common
@@ -133,6 +134,35 @@ def study(name: str, replicates: int, num_draws: int) -> pd.DataFrame:
     return pd.DataFrame([trial(DESIGNS[name], rng, num_draws) for rng in generators])
 
 
+def against_mixedlm(
+    X: np.ndarray, rng: np.random.Generator, slopes: bool, num_draws: int
+) -> dict[str, float]:
+    """With g the identity, the gaps of our medians from REML's over its σ, in posterior sd."""
+    x, code = X[:, X_COLUMN], X[:, CODE].astype(int)
+    first, second = rng.normal(size=(2, code.max() + 1))[:, code]
+    y = SLOPE * x + GROUP_SLOPE * X[:, GROUP_COLUMN] + first + slopes * SECOND_SD * second * x
+    y += rng.normal(size=len(y))
+    fixed = np.column_stack([np.ones(len(y)), x, X[:, GROUP_COLUMN]])
+    reml = MixedLM(y, fixed, code, exog_re=fixed[:, : 1 + slopes]).fit()
+    expected = np.r_[reml.fe_params[1:], np.sqrt(np.diag(reml.cov_re))] / np.sqrt(reml.scale)
+    groups = [sj.Group(CODE, slopes=[X_COLUMN] * slopes)]
+    fit = sj.sbam(0, X, y, linear=[X_COLUMN, GROUP_COLUMN], groups=groups, num_draws=num_draws)
+    draws = np.column_stack([fit.theta, *fit.group_sd])
+    gaps = np.abs(np.median(draws, axis=0) - expected) / draws.std(axis=0)
+    return dict(zip(("Slope", "Group slope", "Group sd", "Slopes' sd"), gaps, strict=False))
+
+
+def agreement(name: str, replicates: int) -> dict[str, object]:
+    design, trials = DESIGNS[name], []
+    for rng in np.random.default_rng(crc32(name.encode())).spawn(replicates):
+        X = design.sample(rng, design.codes(rng))[0]
+        trials.append(against_mixedlm(X, rng, design.second == "slopes", num_draws=1000))
+    gaps = pd.DataFrame(trials)
+    return {"Design": name} | {
+        each: f"{gaps[each].mean():.2f} ({gaps[each].max():.2f})" for each in gaps
+    }
+
+
 def timed(n: int, groups: int, repeats: int) -> dict[str, object]:
     """Two slopes, three smooth terms, one factor and a spread, with 1,000 draws."""
     rng = np.random.default_rng(0)
@@ -164,6 +194,7 @@ def timed(n: int, groups: int, repeats: int) -> dict[str, object]:
 def main() -> None:
     arguments = common.parser(__doc__)
     arguments.add_argument("--time", action="store_true", help="measure time and memory instead")
+    arguments.add_argument("--mixedlm", action="store_true", help="compare with REML instead")
     arguments.add_argument("--replicates", type=int, default=400)
     arguments.add_argument("--draws", type=int, default=200)
     arguments.add_argument("--only", nargs="+", default=[""], help="parts of the designs' names")
@@ -174,6 +205,9 @@ def main() -> None:
     names = [name for name in DESIGNS if any(part in name for part in options.only)]
     if not names:
         arguments.error(f"No design matches. They are: {'; '.join(DESIGNS)}")
+    if options.mixedlm:
+        common.print_table([agreement(name, options.replicates) for name in names])
+        return
     means = {name: study(name, options.replicates, options.draws).mean() for name in names}
     common.print_table(
         [

@@ -114,6 +114,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     observed = Observed(cell, cell + 1, weighting.weight, layout.spread)
     mode = search.find_mode(layout, cells, observed)
     near = search.expand(layout, cells, observed, mode, at_mode=True)
+    near = near._replace(root=search.widened_root(layout, cells, observed, mode, near))
 
     mean, delta = near.rows.times(near.coefficients[:, None])[:, 0], mode.shape[len(cells.used) :]
     noise = noise_sd(layout.spread @ delta)

@@ -32,6 +32,11 @@ _MOST_NARROWING = 0.7
 """Of a cell in one step, so that cuts never cross."""
 _DAMPING = 1e-3
 """Keeps a cut that falls in a gap, where the likelihood is flat, from being singular."""
+_COARSE = 0.1
+"""If the cells hide less than this share of the noise's variance, the factors barely move."""
+_PROBE, _PROBE_PASSES = 0.2, 4
+_MOST_LOST = 0.7
+"""Of a log sd's information."""
 _FIRST_SHRINKAGE = 0.3
 SPREAD_PRIOR = SdPrior(power=0.5, scale=0.5)
 """Of the sd of δ for standardized columns. At its scale, the noise grows by two thirds with each sd."""
@@ -173,9 +178,11 @@ def _shrinkage_move(layout: Layout, near: Expansion, at: Point, shape: Array) ->
     return xp.clip(xp.log((signal + SPREAD_PRIOR.power) / pull) / 2, -_LONGEST_STEP, _LONGEST_STEP)
 
 
-def _advance(layout: Layout, cells: Cells, observed: Observed, at: Point) -> Point:
-    near, weight = expand(layout, cells, observed, at), observed.weight
-    whitened = near.gradient @ near.root
+def _advance(
+    layout: Layout, cells: Cells, observed: Observed, at: Point, near: Expansion, held: bool = False
+) -> Point:
+    """`held` keeps the variances where they are."""
+    weight, whitened = observed.weight, near.gradient @ near.root * (not held)
     move = xp.clip(near.root @ whitened, -_LONGEST_STEP, _LONGEST_STEP)
     shape_move = near.shape_move + near.shape_follow @ move
     length = _step_length(cells, observed, at.shape, shape_move)
@@ -216,6 +223,37 @@ def find_mode(layout: Layout, cells: Cells, observed: Observed) -> Point:
     # A NaN also ends the loop, so a bad data set does not hold up its stack.
     return flow.while_loop(
         lambda at: (at.change >= 1) & (at.passes < _MAX_PASSES),
-        lambda at: _advance(layout, cells, observed, at),
+        lambda at: _advance(layout, cells, observed, at, expand(layout, cells, observed, at)),
         start,
     )
+
+
+def widened_root(
+    layout: Layout, cells: Cells, observed: Observed, mode: Point, near: Expansion
+) -> Float[Array, "parameters parameters"]:
+    """The root of the parameters' covariance, allowing for factors that move with them.
+
+    With coarse cells, as for a binary y, a larger group sd weakens the rows' factors, and so the
+    average information is too large. Raising the sds a little shows how much of the gradient's
+    fall comes back once the factors have been matched again.
+    """
+    raised = np.zeros(layout.num_parameters, near.root.dtype)
+    for block in layout.factor_blocks:
+        raised[block.first : block.first + block.q] = 1
+    if not raised.any():
+        return near.root
+    noise = matching.noise_sd(layout.spread @ mode.shape[len(cells.used) :])
+    hidden = observed.weight @ (1 - near.sites.precision * noise**2) / observed.weight.sum()
+
+    def match_again(at: Point, _: Array) -> tuple[Point, Array]:
+        there = expand(layout, cells, observed, at)
+        return _advance(layout, cells, observed, at, there, held=True), there.gradient
+
+    def widen(root: Array) -> Array:
+        start = mode._replace(parameters=mode.parameters + _PROBE * raised)
+        gradients = flow.scan(match_again, start, xp.arange(_PROBE_PASSES))[1]
+        lost = (gradients[-1] - gradients[0]) / _PROBE * (root * root).sum(axis=1)
+        return root / xp.sqrt(1 - xp.clip(lost, 0, _MOST_LOST) * raised * coarse)[:, None]
+
+    coarse = hidden > _COARSE
+    return flow.if_any(coarse, widen, near.root)
