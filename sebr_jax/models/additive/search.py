@@ -28,6 +28,8 @@ _MOVE = 1e-2
 """Nor may it move any row by more than this, relative to 1 + |μ|: far rows can hide a slow drift."""
 _LONGEST_STEP = 1.0
 """Of a log sd, be it a block's or a row's."""
+_SHORTEST_STEP = 0.2
+"""As a share of Newton's, below which damping would only slow the passes."""
 _MOST_NARROWING = 0.7
 """Of a cell in one step, so that cuts never cross."""
 _DAMPING = 1e-3
@@ -52,6 +54,10 @@ class Point(NamedTuple):
     """The log prior sd of each set of δ."""
     straight_sd: Float[Array, ""]
     """The prior sd of a standardized slope is that of z, as under `sblm`'s g-prior."""
+    last_move: Float[Array, " shape+parameters"]
+    """As Newton's method proposed it."""
+    length: Array
+    """The share of it that was taken."""
     passes: Array
     change: Array
     """Below 1 once the passes have converged."""
@@ -163,6 +169,12 @@ def _step_length(cells: Cells, observed: Observed, shape: Array, move: Array) ->
     return 1 / xp.maximum(excess, 1)
 
 
+def _damped(at: Point, proposed: Array) -> Array:
+    """Aitken's length, which ends the swings that come of too small an information for δ."""
+    repeated = special.safe_ratio(proposed @ at.last_move, at.last_move @ at.last_move)
+    return xp.clip(special.safe_ratio(at.length, 1 - repeated, 1), _SHORTEST_STEP, 1)
+
+
 def spread_freedom(layout: Layout, near: Expansion, at: Point) -> Float[Array, " spread"]:
     """The share of each δ that the data, and not the prior, determine."""
     root = near.shape_root[len(at.shape) - layout.spread.shape[1] :]
@@ -185,7 +197,8 @@ def _advance(
     weight, whitened = observed.weight, near.gradient @ near.root * (not held)
     move = xp.clip(near.root @ whitened, -_LONGEST_STEP, _LONGEST_STEP)
     shape_move = near.shape_move + near.shape_follow @ move
-    length = _step_length(cells, observed, at.shape, shape_move)
+    proposed = xp.concatenate([shape_move, move])
+    length = xp.minimum(_step_length(cells, observed, at.shape, shape_move), _damped(at, proposed))
     move, shape_move = length * move, length * shape_move
     coefficients = near.coefficients + near.follow @ xp.concatenate([shape_move, move])
     mean = near.rows.times(coefficients[:, None])[:, 0]
@@ -202,6 +215,8 @@ def _advance(
         parameters=at.parameters + move,
         shrinkage=at.shrinkage + shrinkage_move,
         straight_sd=xp.sqrt(1 + straight @ straight),
+        last_move=proposed,
+        length=length,
         passes=at.passes + 1,
         change=xp.maximum(gain / xp.maximum(_GAIN, _GAIN_PER_ROW * weight.sum()), drift / _MOVE),
     )
@@ -217,6 +232,8 @@ def find_mode(layout: Layout, cells: Cells, observed: Observed) -> Point:
         parameters=xp.zeros(layout.num_parameters, dtype),
         shrinkage=xp.full(len(layout.spread_widths), np.log(_FIRST_SHRINKAGE), dtype),
         straight_sd=xp.ones((), dtype),
+        last_move=xp.zeros(len(cells.used) + layout.spread.shape[1] + layout.num_parameters, dtype),
+        length=xp.ones((), dtype),
         passes=xp.zeros((), np.int32),
         change=xp.ones((), dtype),
     )
@@ -250,7 +267,7 @@ def widened_root(
         return _advance(layout, cells, observed, at, there, held=True), there.gradient
 
     def widen(root: Array) -> Array:
-        start = mode._replace(parameters=mode.parameters + _PROBE * raised)
+        start = mode._replace(parameters=mode.parameters + _PROBE * raised, last_move=0 * mode.last_move, length=xp.ones_like(mode.length))
         gradients = flow.scan(match_again, start, xp.arange(_PROBE_PASSES))[1]
         lost = (gradients[-1] - gradients[0]) / _PROBE * (root * root).sum(axis=1)
         return root / xp.sqrt(1 - xp.clip(lost, 0, _MOST_LOST) * raised * coarse)[:, None]
