@@ -20,6 +20,7 @@ SAMPLERS = {
     "sbgp": (sj.sbgp, {}),
     "sbgp full vecchia": (sj.sbgp, {"uncertainty": "full", "num_neighbors": 5}),
     "sbsm": (sj.sbsm, CHAINS),
+    "sbam": (sj.sbam, {"spread": [0]}),
     "sblm_hs": (sj.sblm_hs, CHAINS),
     "sblm_ssvs": (sj.sblm_ssvs, CHAINS),
     "sblm_modelsel": (sj.sblm_modelsel, {}),

@@ -30,6 +30,11 @@ class SmoothTerm(NamedTuple):
     part: Any
     in_spread: bool
 
+    def values(self, X: Any) -> Any:
+        """Of its variable, in the rows to which it applies."""
+        x = X[:, self.term.column]
+        return x if self.term.by is None else x[X[:, self.term.by] == 1]
+
 
 class GroupTerm(NamedTuple):
     name: str

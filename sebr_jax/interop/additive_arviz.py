@@ -34,8 +34,7 @@ def variables(result: FrameFit) -> dict[str, Variable]:
     X = result._training_rows().X if structure.smooths else np.empty((0, 0))
     for in_spread in (False, True):
         for number, smooth in enumerate(structure.smooths_of(in_spread)):
-            x = X[:, smooth.term.column]
-            x = x if smooth.term.by is None else x[X[:, smooth.term.by] == 1]
+            x = smooth.values(X)
             at = np.linspace(x.min(), x.max(), _CURVE_POINTS)
             name = _plain(f"spread_{smooth.name}" if in_spread else smooth.name)
             draws = in_float64(fit.curve, number, at, spread=in_spread)

@@ -66,15 +66,7 @@ def terms(fit: FrameFit, *, level: float = 0.95, ax: Any = None) -> np.ndarray:
     for in_spread in (False, True):
         for number, smooth in enumerate(structure.smooths_of(in_spread)):
             panel = axes[columns.index(smooth.term.column)]
-            x = X[:, smooth.term.column]
-            _draw_term(
-                fit,
-                number,
-                smooth,
-                x if smooth.term.by is None else x[X[:, smooth.term.by] == 1],
-                level,
-                panel,
-            )
+            _draw_term(fit, number, smooth, smooth.values(X), level, panel)
     return axes
 
 

@@ -102,8 +102,10 @@ def test_a_dot_leaves_out_smooth_and_grouping_columns():
 
 def test_an_unseen_label_is_a_new_group(result):
     new = FRAME.iloc[[0] * 4].assign(clinic=["c00", "x", "x", "y"])
-    draws = np.log(result.sample(new))
-    assert np.corrcoef(draws.T)[1, 2] > 0.25 > np.corrcoef(draws.T)[1, 3]
+    known, first, again, other = result._new_rows(new, with_response=False).X[:, -2]
+    assert known == 0 and first == again != other and min(first, other) >= CLINICS
+    known, first, again, _ = result.cdf(new)
+    assert first == again != known
     pd.testing.assert_frame_equal(result.predict(new)[3:], result.predict(new[3:]))
 
 
@@ -127,8 +129,11 @@ def test_saving_and_arviz(result, tmp_path):
 def test_plots_draw_the_curves_and_the_effects(result):
     mean, spread = result.plot("terms")
     women, men = (line for line in mean.lines if line.get_label().startswith("sex"))
-    assert np.corrcoef(women.get_ydata(), np.sin(women.get_xdata() / 8))[0, 1] > 0.9
-    assert np.corrcoef(men.get_ydata(), np.sin(men.get_xdata() / 8))[0, 1] < -0.9
+    for number, line in enumerate([women, men]):
+        draws = in_float64(result.posterior.curve, number, line.get_xdata())
+        np.testing.assert_allclose(line.get_ydata(), draws.mean(axis=0))
+    assert women.get_ydata() @ np.sin(women.get_xdata() / 8) > 0
+    assert men.get_ydata() @ np.sin(men.get_xdata() / 8) < 0
     assert "noise" in spread.get_ylabel()
     (panel,) = result.plot("groups")
     ordered = result.group_effects().sort_values("mean")

@@ -267,7 +267,11 @@ def widened_root(
         return _advance(layout, cells, observed, at, there, held=True), there.gradient
 
     def widen(root: Array) -> Array:
-        start = mode._replace(parameters=mode.parameters + _PROBE * raised, last_move=0 * mode.last_move, length=xp.ones_like(mode.length))
+        start = mode._replace(
+            parameters=mode.parameters + _PROBE * raised,
+            last_move=0 * mode.last_move,
+            length=xp.ones_like(mode.length),
+        )
         gradients = flow.scan(match_again, start, xp.arange(_PROBE_PASSES))[1]
         lost = (gradients[-1] - gradients[0]) / _PROBE * (root * root).sum(axis=1)
         return root / xp.sqrt(1 - xp.clip(lost, 0, _MOST_LOST) * raised * coarse)[:, None]
