@@ -38,11 +38,22 @@ class Problem(NamedTuple):
         """The options that follow from these rows."""
         parts = self.encoding.covariates
         terms = Structure.of(parts).arguments if has_roles(parts) else {}
-        terms = {name: each for name, each in terms.items() if name not in self.options}
+        new = {name: each for name, each in terms.items() if name not in self.options}
+        return new | self._response_options
+
+    @property
+    def _response_options(self) -> dict[str, Any]:
         has_bounds = self.encoding.response_levels and registry.lookup(self.model).takes("support")
+        if has_bounds and self.options.get("method") != "paper":
+            if self.options.get("y_type", "auto") not in ("auto", "levels"):
+                raise ValueError(
+                    f"y_type is {self.options['y_type']!r}, but the response has levels. Leave "
+                    "y_type out, or make the response a number."
+                )
+            return {"y_type": "levels"}
         if has_bounds and "support" not in self.options:
-            return terms | {"support": (float(self.y.min()), float(self.y.max()))}
-        return terms
+            return {"support": (float(self.y.min()), float(self.y.max()))}
+        return {}
 
     @property
     def weight_arguments(self) -> dict[str, np.ndarray]:

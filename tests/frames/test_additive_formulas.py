@@ -95,6 +95,13 @@ def test_group_terms_read_as_in_lme4(right, parameters):
     assert [" ".join(each) for each in table.index] == parameters
 
 
+def test_a_response_with_levels_keeps_its_terms():
+    found = fit("I(cost > 1) ~ treated + s(age) + (1 | clinic)")
+    assert found.theta.shape == (DRAWS, 1)
+    chances = found.probabilities(FRAME).iloc[:, 1].groupby(FRAME.clinic).mean()
+    assert np.corrcoef(chances, EFFECTS)[0, 1] > 0.7
+
+
 def test_a_dot_leaves_out_smooth_and_grouping_columns():
     found = fit("cost ~ . - ward + s(np.log(age)) + (1 | clinic)")
     assert found.coefficient_names == ["treated", "days", "sex[T.m]"]

@@ -44,8 +44,9 @@ class SmoothBasis:
             raise ValueError(f"Column {label} has one value, so it cannot have a smooth term.")
         if distinct == 2:
             columns, usable = standardize(x, weighting, data.dtype, None)
-            knots = np.arange(2 * _LEAST_SPLINES, dtype=data.dtype)
-            spline = SplineBasis(columns, knots, np.zeros((_LEAST_SPLINES, 0), data.dtype))
+            knots: Any = np.arange(2 * _LEAST_SPLINES, dtype=data.dtype)
+            no_curves: Any = np.zeros((_LEAST_SPLINES, 0), data.dtype)
+            spline = SplineBasis(columns, knots, no_curves)
         else:
             count = max(min(term.k, distinct), _LEAST_SPLINES)
             try:
@@ -96,7 +97,7 @@ class Curves:
             smooth, usable = SmoothBasis.of(data, term)
             smooths.append(smooth)
             ok = ok & usable
-        unit = data.weighting.total**0.5 if whitened else np.ones(())
+        unit: Any = data.weighting.total**0.5 if whitened else np.ones(())
         curves = cls(None, unit.astype(data.dtype), tuple(smooths), linear)
         if not curves.num_straight:
             return curves, ok

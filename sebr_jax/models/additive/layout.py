@@ -54,7 +54,7 @@ class Layout:
 
     def dense_sds(self, parameters: Array, straight_sd: Array) -> Float[Array, " p"]:
         ones = xp.ones(1, parameters.dtype)
-        curved = (xp.tile(each.root(parameters)[0], each.count) for each in self.curve_blocks)
+        curved = (xp.tile(each.root(parameters)[0], each.num_levels) for each in self.curve_blocks)
         return xp.concatenate([ones, xp.tile(ones * straight_sd, self.num_straight), *curved])
 
     def whitened(self, parameters: Array, straight_sd: Array) -> Rows:

@@ -97,7 +97,7 @@ class AdditiveModel:
         for number, grouping in enumerate(self.groupings):
             block = blocks[number]
             own = whitened[:, block.coefficients].reshape(-1, block.q)
-            effects = (own @ block.root(pilot.parameters).T).reshape(-1, block.count, block.q)
+            effects = (own @ block.root(pilot.parameters).T).reshape(-1, block.num_levels, block.q)
             root = block.root(draws.extra.parameters)
             groups.append(GroupDraws(grouping, keys[number], effects, root))
         theta, offset = self.mean.slopes(coefficients)

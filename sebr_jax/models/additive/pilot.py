@@ -20,7 +20,7 @@ from sebr_jax.models.additive.precision import Precision
 from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.search import Expansion
 from sebr_jax.models.additive.sites import Observed, noise_sd
-from sebr_jax.transform.latent import NormalLatent
+from sebr_jax.transform.latent import NormalLatent, UnitNormalLatent
 from sebr_jax.transform.ordinal import Cells
 from sebr_jax.transform.pilot import Pilot
 from sebr_jax.transform.response import Response
@@ -147,8 +147,9 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         curved_freedom=_curved_freedom(layout, near),
         spread_freedom=search.spread_freedom(layout, near, mode),
     )
+    is_linear = not layout.blocks and not layout.spread_widths
     return Pilot(
-        latent=NormalLatent(mean, xp.sqrt(variance)),
+        latent=(UnitNormalLatent if is_linear else NormalLatent)(mean, xp.sqrt(variance)),
         ties=NormalLatent(mean, noise),
         shocks=Shocks(loc=moves, absorbed=regression, weak=law),
         state=estimates,

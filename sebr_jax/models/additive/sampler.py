@@ -23,6 +23,7 @@ def sbam(
     weights: Data = None,
     num_draws: int = 1000,
     support: tuple[float, float] | None = None,
+    y_type: str = "auto",
     batch_size: int | None = None,
     progress: bool = False,
 ) -> AdditivePosterior:
@@ -42,6 +43,7 @@ def sbam(
         weights: How many times each row counts, (n,). A row of weight 0 is absent.
         num_draws: Draws kept.
         support: (lower, upper) of y, either of which may be infinite.
+        y_type: The values that y can take: "continuous", "count", "levels", or "auto" to choose.
         batch_size: Draws computed at once. It changes the result by rounding only.
         progress: Show a progress bar.
 

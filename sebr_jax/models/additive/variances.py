@@ -78,13 +78,13 @@ class Block(NamedTuple):
     """Of its coefficients."""
     first: int
     """Of its parameters."""
-    count: int
+    num_levels: int
     q: int
     prior: SdPrior
 
     @property
     def coefficients(self) -> slice:
-        return slice(self.start, self.start + self.count * self.q)
+        return slice(self.start, self.start + self.num_levels * self.q)
 
     @property
     def parameters(self) -> slice:
@@ -124,8 +124,8 @@ class Block(NamedTuple):
         own, changes = parameters[self.parameters], self._changes(parameters)
         mean = whitened[self.coefficients]
         pushes = mix(changes.transpose(1, 2, 0)[None], xp.repeat(mean[:, None], len(own), axis=1))
-        prior = self.count * xp.eye(self.q, dtype=own.dtype)
-        learned = prior - covariance.of_levels(self.start, self.count, self.q)
+        prior = self.num_levels * xp.eye(self.q, dtype=own.dtype)
+        learned = prior - covariance.of_levels(self.start, self.num_levels, self.q)
         signal, freedom = mean @ pushes / 2, (changes * learned).sum(axis=(1, 2)) / 2
         log_sd, angle = own[: self.q], own[self.q :]
         of_prior = self.prior.power - self.prior.pull(log_sd), -_CORRELATION_POWER * xp.tanh(angle)
