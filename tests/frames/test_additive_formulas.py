@@ -109,7 +109,7 @@ def test_a_dot_leaves_out_smooth_and_grouping_columns():
 
 def test_an_unseen_label_is_a_new_group(result):
     new = FRAME.iloc[[0] * 4].assign(clinic=["c00", "x", "x", "y"])
-    known, first, again, other = result._new_rows(new, with_response=False).X[:, -2]
+    known, first, again, other = result._new_rows(new, with_response=False).X[:, result._options["groups"][0].column]
     assert known == 0 and first == again != other and min(first, other) >= CLINICS
     known, first, again, _ = result.cdf(new)
     assert first == again != known

@@ -50,7 +50,7 @@ class Grouping:
         valid = _require_codes(given, checks.column_label(self.column, names))
         code = given.astype(np.int32)
         place = arrays.minimum(arrays.searchsorted(self.codes, code), len(self.codes) - 1)
-        level = arrays.where(self.codes[place] == code, place, -1 - code % _UNSEEN_CODES)
+        level = arrays.where(arrays.take(self.codes, place) == code, place, -1 - code % _UNSEEN_CODES)
         parts = [arrays.where(valid, level.astype(dtype), np.nan)[:, None]]
         if self.intercept:
             parts.append(np.ones((len(X), 1), dtype))
