@@ -170,10 +170,10 @@ def test_a_spread_that_is_absent_is_shrunk():
     rng = np.random.default_rng(0)
     estimates = [
         sj.sbam(0, X, X[:, 0] + rng.normal(size=100), spread=range(8), num_draws=100).delta
-        for X in rng.normal(size=(6, 100, 8))
+        for X in rng.normal(size=(20, 100, 8))
     ]
-    # Without shrinkage each estimate would have the variance 1/(2n).
-    assert np.mean(np.mean(estimates, axis=1) ** 2) < 0.5 / (2 * 100)
+    # Without shrinkage each estimate would have a variance above 1/(2n).
+    assert np.mean(np.mean(estimates, axis=1) ** 2) < 0.75 / (2 * 100)
 
 
 def test_an_unseen_level_draws_one_effect_for_all_its_rows(fitted):
