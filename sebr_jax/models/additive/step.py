@@ -88,17 +88,15 @@ class AdditiveStep:
     def start(self) -> None:
         return None
 
-    def variates(self, key: Key) -> tuple[Variates, Float[Array, "n+size draws"]]:
-        for_sigma, for_noise = randomness.split(key)
-        dtype, count = self.pilot.mean.dtype, len(self.pilot.mean) + self.layout.rows.size
-        normals = randomness.to_normal(randomness.uniform_columns(for_noise, count, dtype))
-        return Variates.of(for_sigma, 0, dtype), normals
+    def variates(self, key: Key) -> Variates:
+        """For σ."""
+        return Variates.of(key, 0, self.pilot.mean.dtype)
 
     def bulk_variates(self, key: Key, ids: Array) -> tuple[Variates, Float[Array, "n+size draws"]]:
         for_sigma, for_noise = randomness.split(key)
         dtype, count = self.pilot.mean.dtype, len(self.pilot.mean) + self.layout.rows.size
         normals = randomness.bulk_normal(for_noise, ids, count, dtype)
-        return Variates.of(randomness.keys_for(for_sigma, ids), 0, dtype), normals
+        return self.variates(randomness.keys_for(for_sigma, ids)), normals
 
     def _from_shocks(self, shocks: Float[Array, "draws shocks"]) -> Extra:
         end = shocks.shape[1] - len(self.pilot.parameters)
