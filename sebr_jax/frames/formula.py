@@ -121,7 +121,7 @@ def fit(
         seed=seed,
     )
     shown = options if progress is None else options | {"progress": progress}
-    return problem.result(problem._replace(options=shown).solve())
+    return problem.result(problem._replace(options=shown).solve(), Result)
 
 
 def _chosen(model: str, formula: str, options: dict[str, Any]) -> registry.Sampler:

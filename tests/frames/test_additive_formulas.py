@@ -109,7 +109,9 @@ def test_a_dot_leaves_out_smooth_and_grouping_columns():
 
 def test_an_unseen_label_is_a_new_group(result):
     new = FRAME.iloc[[0] * 4].assign(clinic=["c00", "x", "x", "y"])
-    known, first, again, other = result._new_rows(new, with_response=False).X[:, result._options["groups"][0].column]
+    known, first, again, other = result._new_rows(new, with_response=False).X[
+        :, result._options["groups"][0].column
+    ]
     assert known == 0 and first == again != other and min(first, other) >= CLINICS
     known, first, again, _ = result.cdf(new)
     assert first == again != known
@@ -120,6 +122,17 @@ def test_a_level_of_zero_weight_is_unseen():
     found = fit("cost ~ treated + (1 | clinic)", weights=(FRAME.clinic != "c03") * 1)
     assert "c03" not in found.group_effects().index
     assert found.predict(FRAME[3:4]).notna().all(axis=None)
+
+
+def test_effects_and_cross_validation_go_through_the_terms(result):
+    effect = result.effect("treated", values=(0, 1), of="median").iloc[0]
+    medians = [result.quantile(FRAME.assign(treated=each), 0.5).mean().iloc[0] for each in (0, 1)]
+    assert effect.lower < medians[1] - medians[0] < effect.upper
+    mean = result.effect("treated", values=(0, 1)).iloc[0]
+    means = [result.predict(FRAME.assign(treated=each))["mean"].mean() for each in (0, 1)]
+    assert mean.estimate == pytest.approx(means[1] - means[0], rel=0.05)
+    ranking = sj.compare({"linear": fit("cost ~ treated + age"), "additive": result}, folds=3)
+    assert ranking.index[0] == "additive"
 
 
 def test_saving_and_arviz(result, tmp_path):
