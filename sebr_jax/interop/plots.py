@@ -12,6 +12,7 @@ from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.fitted import FrameFit, Rows
 from sebr_jax.frames.levels import Levels
 from sebr_jax.interop import survival as curves
+from sebr_jax.interop.additive_plots import groups, terms
 from sebr_jax.interop.axis_scales import suit
 from sebr_jax.interop.extras import require
 from sebr_jax.posterior import scores
@@ -167,6 +168,8 @@ def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     if not count:
         raise ValueError("This model has no linear coefficients to plot.")
     given = fit.coefficient_names if isinstance(fit, FrameFit) else fit._names or [None] * count
+    if hasattr(fits[0], "edf") and not isinstance(fit, FrameFit):
+        given = [fit._names[j] if fit._names else None for j in fits[0]._predictor.mean.linear]
     names = [name or f"θ[{j}]" for j, name in enumerate(given[-count:])]
     ax = _axes(ax, xlabel=f"coefficient on the latent scale, with {level:.0%} HPD interval")
     for number, each in enumerate(fits):
@@ -469,5 +472,5 @@ def _groups(fit: Fit, view: _View, frame: Any, by: Any) -> dict[str, np.ndarray]
 
 KINDS: dict[str, Callable[..., Any]] = {
     each.__name__: each
-    for each in (coefficients, curve, ecdf, pit, predictions, survival, transformation)
+    for each in (coefficients, curve, ecdf, groups, pit, predictions, survival, terms, transformation)
 }
