@@ -149,6 +149,23 @@ def test_equal_sampling_weights_change_little():
     assert_alike(survey, sj.sblm(1, X, y, upper=upper, num_draws=400))
 
 
+@pytest.mark.parametrize("design", ["50% right-censored", "Four visits at random times"])
+def test_the_additive_model_without_its_terms_is_the_linear_one(design):
+    X, y, upper = data(design)
+    assert_alike(*(fit(0, X, y, upper=upper, num_draws=400) for fit in (sj.sblm, sj.sbam)))
+
+
+def test_the_additive_model_finds_groups_and_a_spread():
+    rng = np.random.default_rng(7)
+    x, group = rng.normal(size=900), np.arange(900) % 60
+    z = x + rng.normal(size=60)[group] + np.exp(0.4 * x) * rng.normal(size=900)
+    limit = rng.normal(size=900) - 0.3 * x
+    y, upper = np.exp(np.minimum(z, limit)), np.where(z <= limit, np.exp(z), INF)
+    fit = sj.sbam(0, np.c_[x, group], y, upper=upper, groups=[1], spread=[0], num_draws=200)
+    draws = np.c_[fit.theta, fit.delta, fit.group_sd[0]]
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - [1, 0.4, 1]), 3 * draws.std(axis=0))
+
+
 def test_a_group_with_no_events_is_named():
     X, y, upper = data()
     with pytest.warns(sj.FitWarning, match="Column 1 separates"):

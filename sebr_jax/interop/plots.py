@@ -429,7 +429,7 @@ def survival(
     ends = view.y, view.y if view.upper is None else view.upper
     weights = np.ones(len(view.y)) if view.weights is None else view.weights
     matrix = view.X if view.rows else np.asarray(view.posterior._new_rows(view.X))
-    groups = {"fit": np.arange(len(view.y))} if by is None else _groups(fit, view, X, by)
+    members = {"fit": np.arange(len(view.y))} if by is None else _groups(fit, view, X, by)
     ax = _axes(ax, xlabel=view.response, ylabel=f"survival, with {level:.0%} band")
     finite = curves.finite_ends(*ends)
     from_zero = 0 <= finite.min() < finite.max() / 2
@@ -442,7 +442,7 @@ def survival(
         curves.draw_group(
             ax, cdf, (rows, *(each[rows] for each in (*ends, weights))), _literal(label), level
         )
-        for label, rows in groups.items()
+        for label, rows in members.items()
     ]
     ax.legend(handles=[*(line for line, _ in drawn), drawn[0][1]], frameon=False)
     return ax
@@ -472,5 +472,15 @@ def _groups(fit: Fit, view: _View, frame: Any, by: Any) -> dict[str, np.ndarray]
 
 KINDS: dict[str, Callable[..., Any]] = {
     each.__name__: each
-    for each in (coefficients, curve, ecdf, groups, pit, predictions, survival, terms, transformation)
+    for each in (
+        coefficients,
+        curve,
+        ecdf,
+        groups,
+        pit,
+        predictions,
+        survival,
+        terms,
+        transformation,
+    )
 }

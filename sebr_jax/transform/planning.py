@@ -28,7 +28,7 @@ from sebr_jax.transform.resampling import (
     covariance_of_g,
 )
 from sebr_jax.transform.response import Response
-from sebr_jax.transform.shocks import Moves, Smoother
+from sebr_jax.transform.shocks import Moves, Smoother, moved_sums
 from sebr_jax.transform.shortcut import Shortcut
 from sebr_jax.transform.stiffness import stiffened
 from sebr_jax.transform.table import Table
@@ -137,7 +137,7 @@ def _resampler(
         sensitivity = Sensitivity.of(near, rows.shocks, nodes)
         if censored is not None:
             by_shares = censored.by_weights / near.density[:, None]
-            by_shocks = product(censored.by_means, rows.shocks)
+            by_shocks = moved_sums(rows.shocks, censored.by_means, censored.by_log_scales)
             to_shocks = sensitivity.to_shocks + by_shocks / near.density[:, None]
             sensitivity = Sensitivity(to_shocks, sensitivity.own_sd)
         covariance = covariance_of_g(cdf, near, weight, by_shares)

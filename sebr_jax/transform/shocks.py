@@ -1,6 +1,7 @@
 """The pilot's own uncertainty. Each draw moves the pilot by one shock from its posterior."""
 
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -52,6 +53,9 @@ class Moves(Protocol):
     def at_nodes(self, nearness: Array, nodes: Array) -> Float[Array, "nodes shocks"]:
         """The mean move of a z at each node, given P(the row | Z = the node)."""
 
+    def of_sums(self, by_means: Array, by_log_scales: Array) -> Float[Array, "m shocks"]:
+        """The slopes in the shocks of m sums, from those in each row's mean and log noise sd."""
+
 
 @runtime_checkable
 class Smoother(Protocol):
@@ -67,6 +71,12 @@ class Smoother(Protocol):
 
 def moved_means(loc: Array | Moves, shocks: Array) -> Float[Array, "n draws"]:
     return loc.means(shocks) if isinstance(loc, Moves) else product(loc, shocks)
+
+
+def moved_sums(loc: Any, by_means: Array, by_log_scales: Callable[[], Array]) -> Array:
+    return (
+        loc.of_sums(by_means, by_log_scales()) if isinstance(loc, Moves) else product(by_means, loc)
+    )
 
 
 def moved_nodes(loc: Array | Moves, nearness: Array, nodes: Array) -> Float[Array, "nodes shocks"]:

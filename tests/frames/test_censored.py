@@ -232,3 +232,9 @@ def test_a_fit_that_ignores_the_censoring_is_not_compared(frame, result):
 def test_the_check_page_has_standard_normal_residuals(result):
     residuals = result.plot("check").axes[2].lines[0].get_ydata()
     assert stats.kstest(residuals, "norm").pvalue > 0.01
+
+
+def test_a_smooth_term_chooses_the_additive_model_for_censored_rows(frame):
+    result = sj.fit("Surv(time, dead) ~ s(x) + arm", frame, num_draws=100)
+    assert result.model == "sbam"
+    assert abs(result.theta.mean() - 0.5) < 3 * result.theta.std()

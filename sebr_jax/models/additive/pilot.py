@@ -21,7 +21,7 @@ from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.search import Expansion
 from sebr_jax.models.additive.sites import Observed, noise_sd
 from sebr_jax.transform.latent import NormalLatent, UnitNormalLatent
-from sebr_jax.transform.ordinal import Cells
+from sebr_jax.transform.ordinal import cells_and_rows
 from sebr_jax.transform.pilot import Pilot
 from sebr_jax.transform.response import Response
 from sebr_jax.transform.shocks import Shocks
@@ -70,11 +70,13 @@ class RowMoves:
         return noise_sd(product(self.spread, shocks[first : first + self.spread.shape[1]]))
 
     def at_nodes(self, nearness: Array, nodes: Array) -> Float[Array, "nodes shocks"]:
-        by_scale = nearness * (nodes[:, None] - self.mean) * self.noise_share
+        return self.of_sums(nearness, nearness * (nodes[:, None] - self.mean) * self.noise_share)
+
+    def of_sums(self, by_means: Array, by_log_scales: Array) -> Float[Array, "m shocks"]:
         others = xp.pad(
-            product(by_scale, self.spread), ((0, 0), (self.num_cuts, self.num_parameters))
+            product(by_log_scales, self.spread), ((0, 0), (self.num_cuts, self.num_parameters))
         )
-        return xp.concatenate([self.rows.sums(nearness.T).T, others], axis=1)
+        return xp.concatenate([self.rows.sums(by_means.T).T, others], axis=1)
 
 
 @record
@@ -109,9 +111,8 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     if on_host():
         layout = jax.tree.map(lambda leaf: widen(leaf) if leaf.dtype.kind == "f" else leaf, layout)
     weighting = response.weighting
-    cells = Cells.of(response, freedom=_left_for_cuts(layout, weighting.total))
-    cell = cells.of_rows(response.position)
-    observed = Observed(cell, cell + 1, weighting.weight, layout.spread)
+    cells, cell = cells_and_rows(response, freedom=_left_for_cuts(layout, weighting.total))
+    observed = Observed(cell, weighting.weight, layout.spread)
     mode = search.find_mode(layout, cells, observed)
     near = search.expand(layout, cells, observed, mode, at_mode=True)
     near = near._replace(root=search.widened_root(layout, cells, observed, mode, near))

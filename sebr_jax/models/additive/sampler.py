@@ -20,6 +20,7 @@ def sbam(
     groups: Sequence[Column | Group] = (),
     spread: Sequence[Column | Smooth] = (),
     linear: Sequence[Column] | None = None,
+    upper: Data = None,
     weights: Data = None,
     num_draws: int = 1000,
     support: tuple[float, float] | None = None,
@@ -40,6 +41,7 @@ def sbam(
             In new rows, a code that was not fitted draws a new effect.
         spread: Columns in which the log of the noise sd is linear, or `Smooth` terms.
         linear: Columns that get a slope. By default, all but those of `smooth` and `groups`.
+        upper: For censored rows, (n,): row i lies above y[i] and at or below upper[i].
         weights: How many times each row counts, (n,). A row of weight 0 is absent.
         num_draws: Draws kept.
         support: (lower, upper) of y, either of which may be infinite.

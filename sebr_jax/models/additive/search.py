@@ -20,6 +20,7 @@ from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.sites import Cavity, Observed, Sites
 from sebr_jax.models.additive.variances import SdPrior, Slopes
 from sebr_jax.transform.ordinal import Cells
+from sebr_jax.transform.spans import barrier
 
 _MAX_PASSES = 100
 _GAIN, _GAIN_PER_ROW = 1e-2, 1e-5
@@ -98,6 +99,10 @@ def _shape_prior(layout: Layout, cells: Cells, at: Point, n: Array) -> tuple[Arr
     of_cuts = xp.where(cells.used, _DAMPING, 1).astype(used.dtype)
     held = n * xp.outer(used, used) / used.sum() ** 2
     gradient = -xp.pad(of_spread, (len(of_cuts), 0)) * at.shape
+    if cells.pseudo_rows is not None:
+        _, pull, stiffness = barrier(at.shape[: len(of_cuts)], cells.used, cells.pseudo_rows)
+        gradient = gradient + xp.pad(pull, (0, len(of_spread)))
+        held = held + xp.pad(stiffness, (0, len(of_spread)))
     return gradient, xp.diag(xp.concatenate([of_cuts, of_spread])) + held
 
 

@@ -13,7 +13,8 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.core.weighting import gram
 from sebr_jax.transform import normal
-from sebr_jax.transform.ordinal import cell_edges
+from sebr_jax.transform.ordinal import cell_edges, row_limits
+from sebr_jax.transform.spans import Spans
 
 LOG_SCALE_LIMIT = 10.0
 """Far outside the data, this keeps the spread and its square within float32."""
@@ -26,10 +27,9 @@ def noise_sd(log_scale: Array) -> Array:
 
 
 class Observed(NamedTuple):
-    """A row's z lies between two of the edges of the cells."""
+    """A row's z lies in one cell, or if it is censored between two limits among the cuts."""
 
-    lower: Int[Array, " n"]
-    upper: Int[Array, " n"]
+    cell: Int[Array, " n"] | Spans
     weight: Float[Array, " n"]
     spread: Float[Array, "n spread"]
 
@@ -68,17 +68,19 @@ class _Standardized(NamedTuple):
         edges = cell_edges(used, shape[: len(used)])
         noise = noise_sd(rows.spread @ shape[len(used) :]) ** 2
         total = noise + cavity.variance
-        sd, cuts = xp.sqrt(total), xp.arange(1, len(used) + 1)
-        a, b = ((edges[each] - cavity.mean) / sd for each in (rows.lower, rows.upper))
+        sd, (lower, upper) = xp.sqrt(total), row_limits(edges, rows.cell)
+        a, b = (lower - cavity.mean) / sd, (upper - cavity.mean) / sd
+        by_lower, by_upper = row_limits(
+            xp.eye(len(edges), dtype=sd.dtype)[:, 1:-1] * used, rows.cell
+        )
 
-        def slopes(edge: Array, end: Array) -> Array:
-            by_scale = xp.where(xp.abs(edges[edge]) < normal.FAR, -end * noise / total, 0)
-            by_cut = ((edge[:, None] == cuts) & used) / sd[:, None]
-            return xp.concatenate([by_cut, by_scale[:, None] * rows.spread], axis=1)
+        def slopes(limit: Array, by_cuts: Array, end: Array) -> Array:
+            by_scale = xp.where(xp.abs(limit) < normal.FAR, -end * noise / total, 0)
+            return xp.concatenate([by_cuts / sd[:, None], by_scale[:, None] * rows.spread], axis=1)
 
         z = normal.Interval.of(a, b)
         stiffening = total / (noise + cavity.variance * z.variance)
-        return cls(z, sd, stiffening, slopes(rows.lower, a), slopes(rows.upper, b))
+        return cls(z, sd, stiffening, slopes(lower, by_lower, a), slopes(upper, by_upper, b))
 
     @property
     def cross(self) -> Float[Array, "n shape"]:
