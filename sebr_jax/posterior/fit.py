@@ -150,12 +150,16 @@ class Posterior(TransformationDraws):
         if limit.ndim:
             raise ValueError(f"limit must be one number, but has shape {limit.shape}.")
         limit = self._cast(limit.reshape(1), "limit")[0]
+        self._warn_of_tail(X_new, limit)
+        return means.mean(self._law, features, limit, per_draw=self._each(per_draw, len(features)))
+
+    def _warn_of_tail(self, X_new: Data, limit: Any) -> None:
+        """If a mean up to this limit rests on a tail that censored rows did not reach."""
         if "seen_range" in self._reports:
             support = self._transformation.support  # type: ignore[attr-defined]
             censored.warn_of_mean(
                 self._reports["seen_range"], support, limit, lambda y: self.cdf(X_new, y)
             )
-        return means.mean(self._law, features, limit, per_draw=self._each(per_draw, len(features)))
 
     def cdf(
         self, X_new: Data, y: Data, *, strict: bool = False, per_draw: bool = False

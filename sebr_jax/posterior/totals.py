@@ -46,6 +46,7 @@ def total_of_means(fit: Posterior, limit: float) -> Total:
     table = in_numpy(means.tabulate, law.transformation, np.asarray(limit, fit.theta.dtype))
 
     def total(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        fit._warn_of_tail(X, limit)
         features = np.asarray(fit._features(X))
         if len(X) * fit.num_draws <= FEW_IMAGES:
             sums, outside = in_numpy(_from_table, law.predictor, table, features, weights)
