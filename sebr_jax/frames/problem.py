@@ -10,6 +10,7 @@ from sebr_jax.core.randomness import as_key
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitted import FrameFit, RowWeights
+from sebr_jax.frames.roles import Structure, has_roles
 from sebr_jax.interop.extras import require
 from sebr_jax.models import registry
 
@@ -36,6 +37,13 @@ class Problem(NamedTuple):
     @property
     def own_options(self) -> dict[str, Any]:
         """The options that follow from these rows."""
+        parts = self.encoding.covariates
+        terms = Structure.of(parts).arguments if has_roles(parts) else {}
+        new = {name: each for name, each in terms.items() if name not in self.options}
+        return new | self._response_options
+
+    @property
+    def _response_options(self) -> dict[str, Any]:
         has_bounds = self.encoding.response_levels and registry.lookup(self.model).takes("support")
         if has_bounds and self.options.get("method") != "paper":
             if self.options.get("y_type", "auto") not in ("auto", "levels"):
@@ -55,7 +63,8 @@ class Problem(NamedTuple):
     def named_matrices(self) -> list["DataFrame"]:
         pd = require("pandas", "formula")
         pairs = zip(self.matrices, self.encoding.covariates, strict=True)
-        return [pd.DataFrame(matrix, columns=part.names) for matrix, part in pairs]
+        frames = [pd.DataFrame(matrix, columns=part.names) for matrix, part in pairs]
+        return [pd.concat(frames, axis=1)] if has_roles(self.encoding.covariates) else frames
 
     def solve(self) -> tuple[Any, ...]:
         """A posterior for each τ, or just one."""
@@ -114,7 +123,9 @@ def plain_seed(seed: Seed) -> int:
 
 
 def check_parts(encoding: "Encoding", sampler: registry.Sampler) -> None:
-    if len(encoding.covariates) > len(sampler.traits.covariates):
+    if not has_roles(encoding.covariates) and len(encoding.covariates) > len(
+        sampler.traits.covariates
+    ):
         raise ValueError(
             f"The formula {encoding.formula!r} has too many parts. Only a Gaussian process takes "
             "a bar, as in 'y ~ locations | linear mean'."
