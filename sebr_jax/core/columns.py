@@ -14,7 +14,6 @@ from sebr_jax.core.special import sign_of
 from sebr_jax.core.tracing import is_traced, namespace, on_host, on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.core.weighting import Weighting, gram
-from sebr_jax.core.workarounds import product
 
 _WELL_CONDITIONED = 100
 """While R⁻¹ stays below this, a float64 Gram matrix still gives R twelve digits."""
@@ -57,7 +56,7 @@ class Columns:
     def slopes(self, coefficients: Float[Array, "draws p"]) -> tuple[Array, Array]:
         """θ in the units of X, and xᵀθ at the centre of X."""
         if self.whitening is not None:
-            coefficients = product(coefficients, self.whitening[0].T)
+            coefficients = coefficients @ self.whitening[0].T
         theta = coefficients * self.active / self.scale
         return theta, theta @ self.center[0]
 
@@ -74,7 +73,7 @@ def _encode(columns: Columns, X: Any, error: Any = None, *, dtype: Any) -> Any:
     def block(X: Any, error: Any) -> Any:
         encoded = _standardized(columns, X, error)
         if columns.whitening is not None:
-            encoded = product(encoded, widen(columns.whitening).sum(axis=0))
+            encoded = encoded @ widen(columns.whitening).sum(axis=0)
         return encoded.astype(dtype)
 
     return by_rows(block, (X, error), X.shape[1])

@@ -6,7 +6,7 @@ import numpy as np
 
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
-from sebr_jax.core.workarounds import product, running_sum
+from sebr_jax.core.workarounds import running_sum
 
 _FEW_ROWS = 1024
 """Up to here a dense product is quicker than setting up a sparse one."""
@@ -27,7 +27,7 @@ def sum_by_group(
     """group_matrix(size, *entries) @ values."""
     n = len(values)
     if not on_host() or n <= _FEW_ROWS:
-        return product(group_matrix(size, *entries), values)
+        return group_matrix(size, *entries) @ values
     if values.shape[1] == 1:
         sums: Any = (np.bincount(group, amount * values[:, 0], size) for group, amount in entries)
         return sum(sums)[:, None]
@@ -43,7 +43,7 @@ def gram_by_group(
     """B·diag(weight)·Bᵀ, for B = group_matrix(size, *entries)."""
     if not on_host():
         matrix = group_matrix(size, *entries)
-        return product(matrix * weight, matrix.T)
+        return (matrix * weight) @ matrix.T
     half: Any = 0
     for number, (group, amount) in enumerate(entries):
         row, scaled = group * size, amount * weight

@@ -101,10 +101,6 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def product(left: Any, right: Any) -> Any:
-    return left @ right
-
-
 def row_means(values: Array) -> Array:
     """The mean along the last axis. XLA's CPU reductions are not vectorized, and its products are."""
     return values @ jnp.full(values.shape[-1], 1 / values.shape[-1], values.dtype)

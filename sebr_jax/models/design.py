@@ -9,7 +9,6 @@ from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.core.workarounds import product
 from sebr_jax.models.protocol import Draw, Fitted
 from sebr_jax.transform.observations import DataSet
 
@@ -46,7 +45,7 @@ class LinearPredictor:
         return self.columns.encode(X)
 
     def locate(self, features: Array) -> tuple[Array, Array]:
-        return product(features, self.coefficients.T), xp.ones((), features.dtype)
+        return features @ self.coefficients.T, xp.ones((), features.dtype)
 
 
 @record

@@ -12,7 +12,6 @@ import numpy as np
 from sebr_jax.core import flow
 from sebr_jax.core.tracing import narrow, xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.core.workarounds import product
 from sebr_jax.posterior.law import Block, Law
 from sebr_jax.posterior.noise import NormalNoise
 from sebr_jax.posterior.predictive import FEW_IMAGES, FEW_INVERSES
@@ -125,7 +124,7 @@ def tabulate(transformation: WarpedTransformation, limit: Array) -> Table:
     # step²/6. The kernel leaves both out.
     distance = offsets[:-1, None] - offsets[:-1]
     kernel = xp.exp(-0.5 * distance**2 / (1 - step**2 / 4)) * (xp.abs(distance) < _REACH)
-    departures = product(heights.T, kernel / kernel.sum(axis=0))
+    departures = heights.T @ (kernel / kernel.sum(axis=0))
     unit = xp.abs(departures).max()
     return Table(start, step, departures, capped, (departures / unit).astype(np.float32), unit)
 

@@ -10,7 +10,7 @@ from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int, Key
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.core.workarounds import materialize, product
+from sebr_jax.core.workarounds import materialize
 from sebr_jax.transform.intervals import Imputed, Intervals
 from sebr_jax.transform.nodes import Places
 from sebr_jax.transform.resampling import Inversion, NewtonStep, Sensitivity, made_increasing
@@ -95,7 +95,7 @@ class Resampler:
             shocks = self._shocks(normals[:count], weights)
             g = g + self.sensitivity(shocks, normals[count:])
         if self.by_shares is not None:
-            g = g + product(self.by_shares, weights - self.weighting.weight[:, None])
+            g = g + self.by_shares @ (weights - self.weighting.weight[:, None])
         least = _LEAST_SLOPE * self.estimate[:, None] if shocks is not None else 0
         g = lookup(g, _first_at_level(self.log_odds))
         g = made_increasing(g - least, self.log_odds > 0) + least
@@ -109,7 +109,7 @@ class Resampler:
 
     def _shocks(self, normals: Array, weights: Array) -> Array:
         if self.influence is not None:
-            return product(self.influence.T, weights - self.weighting.weight[:, None])
+            return self.influence.T @ (weights - self.weighting.weight[:, None])
         return normals if self.weak is None else self.weak.reshape(normals)
 
 

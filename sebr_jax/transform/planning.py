@@ -9,7 +9,6 @@ from sebr_jax.core.sums import group_matrix
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.core.workarounds import product
 from sebr_jax.transform import normal, thinning
 from sebr_jax.transform.draws import Bootstrap, Keys, Resampler
 from sebr_jax.transform.estimate import Estimate
@@ -189,6 +188,6 @@ def _inflation(
     else:
         constant = xp.full_like(root, 1) / xp.sqrt(weighting.total)
         columns = weighting.scale_rows(xp.column_stack([constant, absorbed]))
-        fitted, num_free = product(B, columns), (columns * columns).sum()
-    added = ((product(B, B.T) - fitted @ fitted.T) * covariance).sum()
+        fitted, num_free = B @ columns, (columns * columns).sum()
+    added = ((B @ B.T - fitted @ fitted.T) * covariance).sum()
     return 1 + added / xp.maximum(weighting.total - num_free, 1)

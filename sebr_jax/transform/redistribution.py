@@ -18,7 +18,6 @@ from sebr_jax.core.batching import reduce_rows
 from sebr_jax.core.sums import group_matrix, sum_by_group
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.core.workarounds import product
 from sebr_jax.transform import normal
 from sebr_jax.transform.censoring import cumulative, log_odds_at
 from sebr_jax.transform.latent import NormalLatent
@@ -109,7 +108,7 @@ class Redistribution(NamedTuple):
         below = _shares_below(edges, spans, law)
         ahead = (sets.first[rows] - nodes.cell[:, None]).astype(edges.dtype)
         in_one_set = xp.clip(ahead + (1 - nodes.fraction[:, None]), 0, 1)
-        above = xp.where(sets.spread[rows], 1 - product(to_nodes, below), in_one_set)
+        above = xp.where(sets.spread[rows], 1 - to_nodes @ below, in_one_set)
 
         row = _Slopes.of(edges, spans, law, below, weight)
         information = damped(self.sums.among_cuts, self.cells.used)
@@ -118,7 +117,7 @@ class Redistribution(NamedTuple):
         def through_cuts(at_lower: Array, at_upper: Array) -> Array:
             """From a change in the slopes of each row's log chance in its two limits."""
             entries = spans.entries(at_lower / law.scale, at_upper / law.scale)
-            return product(per_score, group_matrix(len(edges), *entries)[1:-1])
+            return per_score @ group_matrix(len(edges), *entries)[1:-1]
 
         z, t = row.z, (edges[:, None] - law.loc) / law.scale
         link = z.at_a * z.at_b * (z.b - z.a)
@@ -127,11 +126,10 @@ class Redistribution(NamedTuple):
         return NodeShares(
             above=xp.clip(above, 0, 1),
             by_weights=through_cuts(-z.at_a, z.at_b),
-            by_means=through_cuts(z.by_a, z.by_b) * (weight / law.scale)
-            - product(to_nodes, shifted),
+            by_means=through_cuts(z.by_a, z.by_b) * (weight / law.scale) - to_nodes @ shifted,
             by_log_scales=lambda: (
                 through_cuts(z.by_a * z.a - link, z.by_b * z.b + link) * weight
-                - product(to_nodes, stretched)
+                - to_nodes @ stretched
             ),
         )
 

@@ -12,7 +12,6 @@ from sebr_jax.core import special
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
-from sebr_jax.core.workarounds import product
 from sebr_jax.transform import normal
 from sebr_jax.transform.latent import NormalLatent
 from sebr_jax.transform.ranks import cumulative_log_odds
@@ -45,7 +44,7 @@ class Shares:
         return cls(xp.where(upper[:, None], above, 1 - above), upper)
 
     def log_odds(self, weights: Float[Array, "n draws"]) -> Float[Array, "nodes draws"]:
-        return to_log_odds(product(self.shares, weights) / weights.sum(axis=0), self.upper)
+        return to_log_odds(self.shares @ weights / weights.sum(axis=0), self.upper)
 
 
 @record
@@ -132,7 +131,7 @@ class Sensitivity:
         return cls(moved_nodes(shocks, near.nearness, nodes), _OWN_DENSITY / near.density)
 
     def __call__(self, shocks: Array, normals: Float[Array, "nodes draws"]) -> Array:
-        return product(self.to_shocks, shocks) + self.own_sd[:, None] * normals
+        return self.to_shocks @ shocks + self.own_sd[:, None] * normals
 
 
 def covariance_of_g(
@@ -143,7 +142,7 @@ def covariance_of_g(
     influence = (cdf.shares - near.tails) * (sign / near.density)[:, None]
     if by_shares is not None:
         influence = influence + by_shares
-    return product(influence * weight, influence.T)
+    return (influence * weight) @ influence.T
 
 
 def made_increasing(g: Float[Array, "nodes draws"], upper: Bool[Array, " nodes"]) -> Array:

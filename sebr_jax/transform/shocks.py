@@ -9,7 +9,6 @@ from sebr_jax.core import flow
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.core.workarounds import product
 from sebr_jax.transform.search import pick
 
 SCORES = np.linspace(-4, 4, 33)
@@ -26,12 +25,12 @@ class WeakAxes:
 
     def reshape(self, normals: Float[Array, "shocks draws"]) -> Float[Array, "shocks draws"]:
         def along_axes(normals: Array) -> Array:
-            scores = product(self.axes.T, normals)
+            scores = self.axes.T @ normals
             place = (scores - float(SCORES[0])) / float(SCORES[1] - SCORES[0])
             cell = xp.clip(place, 0, len(SCORES) - 2).astype(np.int32)
             low, high = pick(self.quantiles.T, cell.T, 0).T, pick(self.quantiles.T, cell.T + 1, 0).T
             moved = low + (place - cell.astype(place.dtype)) * (high - low)
-            return normals + product(self.axes, moved - scores)
+            return normals + self.axes @ (moved - scores)
 
         return flow.if_any(self.axes != 0, along_axes, normals)
 
@@ -70,17 +69,15 @@ class Smoother(Protocol):
 
 
 def moved_means(loc: Array | Moves, shocks: Array) -> Float[Array, "n draws"]:
-    return loc.means(shocks) if isinstance(loc, Moves) else product(loc, shocks)
+    return loc.means(shocks) if isinstance(loc, Moves) else loc @ shocks
 
 
 def moved_sums(loc: Any, by_means: Array, by_log_scales: Callable[[], Array]) -> Array:
-    return (
-        loc.of_sums(by_means, by_log_scales()) if isinstance(loc, Moves) else product(by_means, loc)
-    )
+    return loc.of_sums(by_means, by_log_scales()) if isinstance(loc, Moves) else by_means @ loc
 
 
 def moved_nodes(loc: Array | Moves, nearness: Array, nodes: Array) -> Float[Array, "nodes shocks"]:
-    return loc.at_nodes(nearness, nodes) if isinstance(loc, Moves) else product(nearness, loc)
+    return loc.at_nodes(nearness, nodes) if isinstance(loc, Moves) else nearness @ loc
 
 
 @record

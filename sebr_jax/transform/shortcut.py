@@ -15,7 +15,6 @@ from sebr_jax.core.sums import sum_by_group
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.core.workarounds import product
 from sebr_jax.transform import normal
 from sebr_jax.transform.draws import Resampler
 from sebr_jax.transform.intervals import Intervals
@@ -94,13 +93,13 @@ def _block_sums(rows: Intervals, basis: Array, weight: Array, nodes: Array, unit
         return sum_by_group(values, len(nodes), *entries)
 
     with_r = xp.column_stack([columns * (weight * r.variance)[:, None], weight * r.covariance])
-    top = product(columns.T, with_r)
+    top = columns.T @ with_r
     return _Sums(
         value=xp.append((weight * r.mean) @ columns, weight @ r.square),
         by_g=xp.column_stack(
             [by_nodes(r.mean_by, columns), by_nodes(r.square_by, xp.ones_like(columns[:, :1]))]
         ),
-        by_shocks=product(rows.loc_shocks.T, with_r),  # type: ignore[union-attr]
+        by_shocks=rows.loc_shocks.T @ with_r,  # type: ignore[union-attr]
         covariance=xp.vstack([top, xp.append(top[:, -1], weight @ r.square_variance)]),
         fitted=(weight * loc) @ columns,
     )
@@ -143,5 +142,5 @@ class Shortcut:
         g, _, shocks = self.resampler(ids)
         normals = randomness.bulk_normal(self.resampler.keys.tie, ids, len(self.center), g.dtype)
         moves = xp.concatenate([g - self.resampler.estimate[:, None], shocks, normals])
-        sums = self.center + product(moves.T, self.slopes)
+        sums = self.center + moves.T @ self.slopes
         return g.T, Summaries(sums[:, 0] * self.unit, sums[:, 1:-1], sums[:, -1])

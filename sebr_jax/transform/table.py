@@ -11,7 +11,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.special import running_max, safe_ratio, sign_of
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
-from sebr_jax.core.workarounds import product, running_sum
+from sebr_jax.core.workarounds import running_sum
 from sebr_jax.transform import cubic
 from sebr_jax.transform.latent import Latent
 from sebr_jax.transform.search import find_cell, lookup, pick
@@ -88,5 +88,5 @@ class Table:
         return cls(grid, upper, latent.tail(grid[:, None], upper[:, None]))
 
     def mix(self, weights: Float[Array, "n draws"]) -> Mixture:
-        mass = product(self.tails, weights) / weights.sum(axis=0)
+        mass = self.tails @ weights / weights.sum(axis=0)
         return Mixture(self.grid, to_log_odds(mass, self.upper))

@@ -13,7 +13,6 @@ from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import on_host, widen, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import gram
-from sebr_jax.core.workarounds import product
 from sebr_jax.models.additive import search
 from sebr_jax.models.additive.layout import Layout
 from sebr_jax.models.additive.precision import Precision
@@ -40,8 +39,8 @@ class ShockLaw:
     def reshape(self, normals: Float[Array, "shocks draws"]) -> Float[Array, "shocks draws"]:
         size, end = len(self.follow), len(self.follow) + len(self.shape_root)
         parameters = self.root @ normals[end:]
-        shape = product(self.shape_root, normals[size:end]) + self.shape_follow @ parameters
-        followed = product(self.follow, xp.concatenate([shape, parameters]))
+        shape = self.shape_root @ normals[size:end] + self.shape_follow @ parameters
+        followed = self.follow @ xp.concatenate([shape, parameters])
         scores = parameters / xp.sqrt((self.root * self.root).sum(axis=1, keepdims=True))
         return xp.concatenate(
             [self.precision.from_normals(normals[:size]) + followed, shape, scores]
@@ -67,15 +66,13 @@ class RowMoves:
         if not self.spread.shape[1]:
             return None
         first = self.rows.size + self.num_cuts
-        return noise_sd(product(self.spread, shocks[first : first + self.spread.shape[1]]))
+        return noise_sd(self.spread @ shocks[first : first + self.spread.shape[1]])
 
     def at_nodes(self, nearness: Array, nodes: Array) -> Float[Array, "nodes shocks"]:
         return self.of_sums(nearness, nearness * (nodes[:, None] - self.mean) * self.noise_share)
 
     def of_sums(self, by_means: Array, by_log_scales: Array) -> Float[Array, "m shocks"]:
-        others = xp.pad(
-            product(by_log_scales, self.spread), ((0, 0), (self.num_cuts, self.num_parameters))
-        )
+        others = xp.pad(by_log_scales @ self.spread, ((0, 0), (self.num_cuts, self.num_parameters)))
         return xp.concatenate([self.rows.sums(by_means.T).T, others], axis=1)
 
 
@@ -169,7 +166,7 @@ def _penalized_variance(layout: Layout, near: Expansion, weight: Array) -> Float
     size = 1 + layout.num_straight
     straight = near.rows.dense[:, :size]
     alone = gram(straight, weight * near.sites.precision) + xp.diag(layout.dense_prior[:size])
-    whitened = product(straight, linalg.invert_root(linalg.cholesky(alone)).T)
+    whitened = straight @ linalg.invert_root(linalg.cholesky(alone)).T
     return xp.maximum(near.covariance.of_rows(near.rows) - (whitened * whitened).sum(axis=1), 0)
 
 

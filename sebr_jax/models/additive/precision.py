@@ -11,7 +11,6 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import gram
-from sebr_jax.core.workarounds import product
 from sebr_jax.models.additive.rows import Rows
 from sebr_jax.transform.search import lookup
 
@@ -98,21 +97,21 @@ class Precision:
         cross = [last.sums(rows.dense * weight[:, None])]
         cross += [last.gram_with(each, weight) for each in others]
         whitened = mix(whitening[..., None], xp.concatenate(cross, axis=1))
-        root = linalg.invert_root(linalg.cholesky(inner - product(whitened.T, whitened))).T
+        root = linalg.invert_root(linalg.cholesky(inner - whitened.T @ whitened)).T
         level_roots = whitening.swapaxes(1, 2)
         return cls(root, mix(level_roots[..., None], whitened), level_roots)
 
     def from_normals(self, normals: Float[Array, "size m"]) -> Float[Array, "size m"]:
         """R·normals."""
         size = len(self.inner_root)
-        inner = product(self.inner_root, normals[:size])
-        outer = mix(self.level_roots[..., None], normals[size:]) - product(self.follow, inner)
+        inner = self.inner_root @ normals[:size]
+        outer = mix(self.level_roots[..., None], normals[size:]) - self.follow @ inner
         return xp.concatenate([inner, outer])
 
     def whiten(self, right: Float[Array, "size m"]) -> Float[Array, "size m"]:
         """Rᵀ·right."""
         size = len(self.inner_root)
-        inner = product(self.inner_root.T, right[:size] - product(self.follow.T, right[size:]))
+        inner = self.inner_root.T @ (right[:size] - self.follow.T @ right[size:])
         outer = mix(self.level_roots.swapaxes(1, 2)[..., None], right[size:])
         return xp.concatenate([inner, outer])
 
@@ -120,8 +119,8 @@ class Precision:
         return self.from_normals(self.whiten(right))
 
     def covariance(self) -> Covariance:
-        inner = product(self.inner_root, self.inner_root.T)
-        cross = -product(self.follow, inner)
+        inner = self.inner_root @ self.inner_root.T
+        cross = -(self.follow @ inner)
         shape = *self.level_roots.shape[:2], len(inner)
         through_inner = -cross.reshape(shape) @ self.follow.reshape(shape).swapaxes(1, 2)
         own = self.level_roots @ self.level_roots.swapaxes(1, 2)

@@ -8,7 +8,6 @@ from sebr_jax.core import flow, randomness, special
 from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.tracing import namespace, xp
 from sebr_jax.core.typing import Array, Float, Key
-from sebr_jax.core.workarounds import product
 from sebr_jax.models.additive.curves import Curves
 from sebr_jax.models.additive.grouping import Grouping
 from sebr_jax.models.additive.sites import noise_sd
@@ -36,7 +35,7 @@ class GroupDraws:
         u = randomness.uniform(randomness.keys_for(self.key, -level), (q, count), values.dtype)
         scores = special.ndtri((xp.arange(count, dtype=values.dtype) + 0.5) / count)
         normals = lookup(scores, xp.argsort(u, axis=-1, stable=True))
-        loadings = product(values, self.root.transpose(1, 2, 0).reshape(q, q * count))
+        loadings = values @ self.root.transpose(1, 2, 0).reshape(q, q * count)
         return (loadings.reshape(normals.shape) * normals).sum(axis=1)
 
 
@@ -68,9 +67,9 @@ class AdditivePredictor:
 
     def locate(self, features: Array) -> tuple[Array, Array]:
         first, start = self.mean.width, self.mean.width + self.spread.width
-        loc, scale = product(features[:, :first], self.coefficients.T), xp.ones((), features.dtype)
+        loc, scale = features[:, :first] @ self.coefficients.T, xp.ones((), features.dtype)
         if not self.unit_scale:
-            scale = noise_sd(product(features[:, first:start], self.delta.T))
+            scale = noise_sd(features[:, first:start] @ self.delta.T)
         for group in self.groups:
             end = start + 1 + group.grouping.num_effects
             loc, start = loc + group.locate(features[:, start:end]), end

@@ -12,7 +12,6 @@ from sebr_jax.core import flow
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
-from sebr_jax.core.workarounds import product
 from sebr_jax.transform.search import lookup
 
 
@@ -97,7 +96,7 @@ class Rows:
 
     def times(self, coefficients: Float[Array, "size m"]) -> Float[Array, "n m"]:
         """C·coefficients."""
-        total: Any = product(self.dense, coefficients[: self.edges[0]])
+        total: Any = self.dense @ coefficients[: self.edges[0]]
         for factor, start in zip(self.factors, self.edges, strict=False):
             total = total + factor.times(coefficients[start : start + factor.size])
         return total
@@ -105,4 +104,4 @@ class Rows:
     def sums(self, by_row: Float[Array, "n m"]) -> Float[Array, "size m"]:
         """Cᵀ·by_row."""
         by_level = (each.sums(by_row) for each in self.factors)
-        return xp.concatenate([product(self.dense.T, by_row), *by_level])
+        return xp.concatenate([self.dense.T @ by_row, *by_level])

@@ -12,7 +12,6 @@ import numpy as np
 from sebr_jax.core import flow, linalg, special
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.core.workarounds import product
 from sebr_jax.models.additive import sites as matching
 from sebr_jax.models.additive.layout import Layout
 from sebr_jax.models.additive.precision import Covariance, Precision
@@ -141,7 +140,7 @@ def expand(
     with_shape, with_parameters = follow[:, : len(at.shape)], follow[:, len(at.shape) :]
     prior_gradient, prior = _shape_prior(layout, cells, at, weight.sum())
     shape_gradient = shape_gradient + prior_gradient + (weight * departure) @ sites.cross
-    information = information + prior - product(cross.T, with_shape)
+    information = information + prior - cross.T @ with_shape
     if at_mode:
         information = information - _give_of_prior(layout, at)
     shape_root = linalg.invert_root(linalg.cholesky(information)).T

@@ -5,7 +5,7 @@ from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.core.workarounds import materialize, product
+from sebr_jax.core.workarounds import materialize
 from sebr_jax.models.design import Psi
 from sebr_jax.models.gaussian import PRECISION_PRIOR, Misfit, Variates
 from sebr_jax.models.protocol import Draw
@@ -85,9 +85,9 @@ class LinearStep:
 
     def _least_squares(self, z: Float[Array, "... n"]) -> Summaries:
         mean, centered = self.weighting.center(z)
-        estimate = product(centered, self.basis)
+        estimate = centered @ self.basis
         # Fused with the sum, the product would go to scratch memory that is allocated at each call.
-        residuals = centered - materialize(product(estimate, self.basis.T))
+        residuals = centered - materialize(estimate @ self.basis.T)
         return Summaries(mean, estimate, materialize(residuals * residuals).sum(axis=-1))
 
     def misfit(self, state: None) -> Misfit:

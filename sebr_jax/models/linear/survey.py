@@ -8,7 +8,6 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.core.workarounds import product
 from sebr_jax.models.protocol import Draw
 from sebr_jax.transform.draws import LatentData
 
@@ -34,16 +33,16 @@ class SurveyStep:
         weight, n = self.weighting.weight, self.weighting.total
         mean = self.weighting.mean(data.z)
         centered = data.z - mean[..., None]
-        estimate = product(centered * weight, self.basis)
+        estimate = (centered * weight) @ self.basis
         # A fit follows each row by its leverage, which leaves the residual too small.
         leverage = weight * (1 / n + (self.basis * self.basis).sum(axis=1))
         room = 1 - xp.minimum(leverage, _MOST_LEVERAGE)
-        residuals = (centered - product(estimate, self.basis.T)) / xp.sqrt(room)
+        residuals = (centered - estimate @ self.basis.T) / xp.sqrt(room)
         # One Newton step from the fit under the sampling weights.
         pull = (data.resampled - weight) * residuals
         squares = (data.resampled * residuals * residuals).sum(axis=-1) + data.hidden
         return None, Draw(
             intercept=mean + pull.sum(axis=-1) / n,
             sigma=xp.sqrt(squares / data.resampled.sum(axis=-1)),
-            coefficients=self.shrink * (estimate + product(pull, self.basis)),
+            coefficients=self.shrink * (estimate + pull @ self.basis),
         )

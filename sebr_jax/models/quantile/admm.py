@@ -9,7 +9,6 @@ from typing import NamedTuple
 from sebr_jax.core import flow, linalg
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.core.workarounds import product
 
 RELAXATION = 1.7
 """Over-relaxation between 1.5 and 1.8 about halves the steps that ADMM needs."""
@@ -29,11 +28,11 @@ class Ridge(NamedTuple):
     def of(cls, columns: Array, metric: Float[Array, " n"], penalty: Array) -> "Ridge":
         stacked = xp.concatenate([xp.sqrt(metric)[:, None] * columns, penalty])
         inverse = linalg.inverse(linalg.triangle(stacked))
-        basis = product(columns, inverse)
+        basis = columns @ inverse
         return cls(basis, basis.T * metric, (penalty @ inverse).T, inverse)
 
     def residuals(self, v: Float[Array, "n fits"]) -> Float[Array, "n fits"]:
-        return v - product(self.basis, product(self.project, v))
+        return v - self.basis @ (self.project @ v)
 
 
 class Loss(NamedTuple):
@@ -55,7 +54,7 @@ def minimize(
 
     `force` is each row's weight in units of its metric, and `pull` is from_target @ target.
     """
-    start = product(system.project, z) + pull
+    start = system.project @ z + pull
     lower, upper = (loss.tau - 1) * force, loss.tau * force
     gain = force / (force + 2 * loss.ramp)
 
@@ -63,7 +62,7 @@ def minimize(
         state = now[1]
         dual = xp.minimum(xp.maximum(gain * state, lower), upper)
         residual = state - dual
-        b = start - product(system.project, residual - dual)
-        return b, state + RELAXATION * (z - residual - product(system.basis, b))
+        b = start - system.project @ (residual - dual)
+        return b, state + RELAXATION * (z - residual - system.basis @ b)
 
     return flow.repeat(steps, step, (start, state))

@@ -12,7 +12,6 @@ from sebr_jax.core.records import record
 from sebr_jax.core.sums import weighted_quantiles
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
-from sebr_jax.core.workarounds import product
 from sebr_jax.models.protocol import Draw
 from sebr_jax.models.quantile.admm import Loss, Ridge, minimize
 from sebr_jax.models.quantile.bends import NUM_BENDS, Bends
@@ -142,10 +141,10 @@ class ResampledQuantileStep:
             self.plain.residuals(z) + self.warm_start[:, None],
             _DRAW_STEPS,
         )
-        coefficients = product(self.bent.to_coefficients, b)
+        coefficients = self.bent.to_coefficients @ b
         intercept, slopes = coefficients[0] + self.loss.offset, coefficients[1:-NUM_BENDS]
         images = self.bends.images(coefficients[-NUM_BENDS:])
-        residual = self.bends.undo(z, images) - intercept - product(self.basis, slopes)
+        residual = self.bends.undo(z, images) - intercept - self.basis @ slopes
         # Asymmetric Laplace noise of unit scale has a mean check loss of 1.
         scale = self.share @ xp.maximum(tau * residual, (tau - 1) * residual)
         return None, Draw(intercept, scale, slopes.T, g=self.bends.undo(g.T, images).T)
