@@ -29,8 +29,8 @@ def sum_by_group(
     if not on_host() or n <= _FEW_ROWS:
         return group_matrix(size, *entries) @ values
     if values.shape[1] == 1:
-        sums: Any = (np.bincount(group, amount * values[:, 0], size) for group, amount in entries)
-        return sum(sums)[:, None]
+        sums: Any = sum(np.bincount(at, amount * values[:, 0], size) for at, amount in entries)
+        return sums[:, None]
     from scipy.sparse import csc_array
 
     dense, starts = np.ascontiguousarray(values, np.float64), np.arange(n + 1, dtype=np.int32)

@@ -9,7 +9,7 @@ import numpy as np
 from sebr_jax.core import devices, flow, randomness
 from sebr_jax.core.batching import default_batch, map_batches, scan_batches
 from sebr_jax.core.options import Options
-from sebr_jax.core.tracing import xp
+from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Key
 from sebr_jax.models.protocol import Draw, Step
 from sebr_jax.transform.nodes import num_nodes
@@ -30,6 +30,9 @@ def draws_per_batch(width: int, options: Options) -> int:
     if options.batch_size:
         return options.batch_size
     size = default_batch(max(width, grid_size(width)), at_least=_LEAST_BATCH)
+    if on_host() and options.num_steps <= 2 * size:
+        # Two short batches lose more to each other's threads than they gain.
+        size *= 2
     if options.stacked and devices.is_cpu():
         size = min(size, _DRAWS_IN_A_STACK)
     if options.progress:

@@ -37,14 +37,16 @@ class TransformationDraws:
     def g(self, t: Data) -> Float[Array, "draws len"]:
         """The transformation at the values t of y. At an atom, the top of its jump."""
         t = self._cast(checks.as_vector(t, "t"), "t")
-        return predictive.g(*self._in_use(self._transformation, self._offset, self.ok), t)
+        transformation, offset, ok = self._in_use(self._transformation, self._offset, self.ok)
+        return predictive.g(transformation, offset, ok, t)
 
     def g_inv(self, z: Data) -> Float[Array, "draws len"]:
         """The inverse of g, at z of shape (len,), or (draws, len) for each draw's own values."""
         z = self._cast(checks.as_numbers(z, "z"), "z")
         if z.ndim > 2 or (z.ndim == 2 and len(z) not in (1, self.num_draws)):
             raise ValueError(f"z must have shape (len,) or ({self.num_draws}, len), not {z.shape}.")
-        return predictive.g_inv(*self._in_use(self._transformation, self._offset, self.ok), z)
+        transformation, offset, ok = self._in_use(self._transformation, self._offset, self.ok)
+        return predictive.g_inv(transformation, offset, ok, z)
 
     @property
     def _y_type(self) -> YType | None:

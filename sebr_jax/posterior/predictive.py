@@ -119,7 +119,8 @@ def _at_origin(
     member: Member, transformation: Transformation, offset: Array, ok: Array, values: Array
 ) -> Array:
     law = Law(transformation, _Origin(offset), NormalNoise(), ok)  # type: ignore[arg-type]
-    return run(member, law, np.zeros((len(values), 1), values.dtype), values)
+    origins: Any = np.zeros((len(values), 1), values.dtype)
+    return run(member, law, origins, values)
 
 
 def _g(block: Block, _: None, t: Array) -> Float[Array, "draws m"]:

@@ -52,7 +52,7 @@ def total_of_means(fit: Posterior, limit: float) -> Total:
             sums, outside = in_numpy(_from_table, law.predictor, table, features, weights)
         else:
             sums, outside = _block_by_block(law.predictor, table, features, weights)
-        return sums + directly(X[outside], weights[outside])
+        return np.asarray(sums) + directly(X[outside], weights[outside])
 
     return total
 
