@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Modules are byte-compiled on first import, which is much quicker than pip compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint
+.PHONY: demo test test-slow test-all lint docs tutorials
 
 demo: .venv/demo
 	$(BIN)/python examples/demo.py
 
 test: .venv/dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 test-all: .venv/dev
 	$(BIN)/pytest -n 2 --dist loadfile
@@ -19,8 +22,14 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/docs
+	$(BIN)/mkdocs build --strict
+
+tutorials: .venv/demo
+	$(BIN)/python tools/run_pages.py README.md docs/tutorials/*.md
+
 # Each stamp stands for the extra of the same name.
-.venv/demo .venv/dev: .venv/%: pyproject.toml
+.venv/demo .venv/dev .venv/docs: .venv/%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

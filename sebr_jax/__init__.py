@@ -31,7 +31,7 @@ from sebr_jax.study.runner import run_study
 from sebr_jax.transform.mixture import mixture_cdf, mixture_quantile
 from sebr_jax.transform.weights import dirichlet_weights
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "FitWarning",
