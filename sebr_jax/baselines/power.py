@@ -14,7 +14,15 @@ _LEAST_POWER = 1e-20
 
 
 def box_cox(y: Data, power: Data) -> Array:
-    """(sign(y)·|y|^λ − 1) / λ, which is log y at λ = 0."""
+    """(sign(y)·|y|^λ − 1) / λ, which is log y at λ = 0.
+
+    Args:
+        y: Values, of any shape. At λ = 0 they must be positive.
+        power: λ.
+
+    Returns:
+        An array of y's shape.
+    """
     y, power = checks.as_numbers(y, "y"), _checked_power(power)
     defined = (power > 0) | ~(y <= 0)
     checks.require(defined, y, "y", "With power=0, the logarithm, y must be positive.")
@@ -29,7 +37,15 @@ def signed_power(y: Array, power: Array) -> Array:
 
 
 def box_cox_inverse(z: Data, power: Data) -> Array:
-    """sign(λz + 1)·|λz + 1|^(1/λ), which is exp z at λ = 0."""
+    """sign(λz + 1)·|λz + 1|^(1/λ), which is exp z at λ = 0.
+
+    Args:
+        z: Transformed values, of any shape.
+        power: λ.
+
+    Returns:
+        An array of z's shape.
+    """
     return signed_root(jnp.asarray(checks.as_numbers(z, "z")), _checked_power(power))
 
 

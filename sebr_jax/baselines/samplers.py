@@ -24,7 +24,21 @@ def blm(
     batch_size: int | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """The linear model under the g-prior, without a transformation. Arguments as in `sblm`."""
+    """The linear model under the g-prior, without a transformation.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        X: Covariates, (n, p). An intercept is always included.
+        y: The response, (n,).
+        weights: How many times each row counts, (n,). A row of weight 0 is absent.
+        num_draws: Draws kept.
+        psi: The g-prior's scale, θ ~ N(0, ψσ²(XᵀX)⁻¹); n by default.
+        batch_size: Draws computed at once. It changes the result by rounding only.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Posterior`, whose `theta` is (draws, p).
+    """
     return driver.run(blm, **locals())
 
 
@@ -43,7 +57,26 @@ def blm_box_cox(
     batch_size: int | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """`blm` on a signed Box-Cox transformation of y, whose power is sampled unless it is given."""
+    """`blm` on a signed Box-Cox transformation of y, whose power is sampled unless it is given.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        X: Covariates, (n, p). An intercept is always included.
+        y: The response, (n,).
+        power: Fix the Box-Cox power. By default it is sampled.
+        weights: How many times each row counts, (n,). A row of weight 0 is absent.
+        num_draws: Draws kept, over all chains.
+        num_warmup: Steps dropped from the start of each chain.
+        num_chains: Gibbs chains, run side by side.
+        psi: The g-prior's scale, θ ~ N(0, ψσ²(XᵀX)⁻¹); n by default.
+        batch_size: Draws computed at once. It changes rounding, which a chain can magnify into
+            other draws of the same posterior.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Posterior`, whose `theta` is (draws, p). Its `diagnostics` have `power_mean` and
+        `power_sd`.
+    """
     return driver.run(blm_box_cox, **locals())
 
 
@@ -61,7 +94,25 @@ def blm_hs_box_cox(
     batch_size: int | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """The horseshoe of `sblm_hs` on a Box-Cox transformation of y; `power=1` leaves y as it is."""
+    """The horseshoe of `sblm_hs` on a Box-Cox transformation of y; `power=1` leaves y as it is.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        X: Covariates, (n, p). An intercept is always included.
+        y: The response, (n,).
+        power: Fix the Box-Cox power. By default it is sampled.
+        weights: How many times each row counts, (n,). A row of weight 0 is absent.
+        num_draws: Draws kept, over all chains.
+        num_warmup: Steps dropped from the start of each chain.
+        num_chains: Gibbs chains, run side by side.
+        batch_size: Draws computed at once. It changes rounding, which a chain can magnify into
+            other draws of the same posterior.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Posterior`, whose `theta` is (draws, p). Its `diagnostics` have `power_mean` and
+        `power_sd`.
+    """
     return driver.run(blm_hs_box_cox, **locals())
 
 
@@ -81,7 +132,26 @@ def bsm_box_cox(
     batch_size: int | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """The spline of `sbsm` on a Box-Cox transformation of y; `power=1` leaves y as it is."""
+    """The spline of `sbsm` on a Box-Cox transformation of y; `power=1` leaves y as it is.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        x: One covariate, (n,).
+        y: The response, (n,).
+        power: Fix the Box-Cox power. By default it is sampled.
+        num_basis: B-splines, on knots at quantiles of x.
+        weights: How many times each row counts, (n,). A row of weight 0 is absent.
+        num_draws: Draws kept, over all chains.
+        num_warmup: Steps dropped from the start of each chain.
+        num_chains: Gibbs chains, run side by side.
+        psi: Fix the prior variance of the curved coefficients. By default it is sampled.
+        batch_size: Draws computed at once. It changes rounding, which a chain can magnify into
+            other draws of the same posterior.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Posterior`, as from `sbsm`. Its `diagnostics` have `power_mean` and `power_sd`.
+    """
     return driver.run(bsm_box_cox, **locals())
 
 
@@ -100,9 +170,26 @@ def bqr(
     batch_size: int | None = None,
     progress: bool = False,
 ) -> QuantilePosterior:
-    """Quantile regression without a transformation. Arguments as in `sbqr`.
+    """Quantile regression under asymmetric Laplace noise, without a transformation.
 
     As in the paper, the errors have scale 1 in the units of y, so the fit depends on those units.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        X: Covariates, (n, p). An intercept is always included.
+        y: The response, (n,).
+        tau: The quantile, strictly between 0 and 1.
+        weights: How many times each row counts, (n,). A row of weight 0 is absent.
+        num_draws: Draws kept, over all chains.
+        num_warmup: Steps dropped from the start of each chain.
+        num_chains: Gibbs chains, run side by side.
+        psi: The g-prior's scale, θ ~ N(0, ψ(XᵀX)⁻¹); n by default.
+        batch_size: Draws computed at once. It changes rounding, which a chain can magnify into
+            other draws of the same posterior.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Posterior` that also has `tau` and `tau_quantile`.
     """
     return driver.run(bqr, **locals())
 
@@ -122,7 +209,26 @@ def bgp(
     batch_size: int | None = None,
     progress: bool = False,
 ) -> ProcessPosterior:
-    """The Gaussian process without a transformation: the kernel is estimated and f is drawn."""
+    """The Gaussian process without a transformation: the kernel is estimated and f is drawn.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        locs: Locations, (n,) or (n, d), in any units. They may repeat.
+        y: The response, (n,).
+        X: Columns of a linear mean, (n, p); without them the mean is constant.
+        kernel: "matern" (smoothness estimated), "matern12", "matern32", "matern52" or
+            "squared_exponential".
+        anisotropic: Estimate one range per dimension.
+        num_neighbors: Use the Vecchia approximation with this many neighbours. By default it is
+            used, with 30, above 1,000 rows.
+        weights: 1 for each row to use and 0 for each to leave out, (n,).
+        num_draws: Draws kept.
+        batch_size: Draws computed at once. It changes the result by rounding only.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Posterior`, as from `sbgp`.
+    """
     return driver.run(bgp, **locals())
 
 
@@ -144,5 +250,28 @@ def bgp_box_cox(
     batch_size: int | None = None,
     progress: bool = False,
 ) -> ProcessPosterior:
-    """`bgp` on a Box-Cox transformation of y. The kernel is estimated once, at the first power."""
+    """`bgp` on a Box-Cox transformation of y. The kernel is estimated once, at the first power.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        locs: Locations, (n,) or (n, d), in any units. They may repeat.
+        y: The response, (n,).
+        X: Columns of a linear mean, (n, p); without them the mean is constant.
+        power: Fix the Box-Cox power. By default it is sampled.
+        kernel: "matern" (smoothness estimated), "matern12", "matern32", "matern52" or
+            "squared_exponential".
+        anisotropic: Estimate one range per dimension.
+        num_neighbors: Use the Vecchia approximation with this many neighbours. By default it is
+            used, with 30, above 1,000 rows.
+        weights: 1 for each row to use and 0 for each to leave out, (n,).
+        num_draws: Draws kept, over all chains.
+        num_warmup: Steps dropped from the start of each chain.
+        num_chains: Gibbs chains, run side by side.
+        batch_size: Draws computed at once. It changes rounding, which a chain can magnify into
+            other draws of the same posterior.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Posterior`, as from `sbgp`. Its `diagnostics` have `power_mean` and `power_sd`.
+    """
     return driver.run(bgp_box_cox, **locals())

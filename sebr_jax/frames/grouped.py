@@ -45,33 +45,85 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         return labels.series(entries, self._by, "warning")
 
     def summary(self, level: float = 0.95) -> "DataFrame":
-        """As `Result.summary`, indexed by group and coefficient."""
+        """Summarize every group's coefficients.
+
+        Args:
+            level: Of the highest posterior density intervals.
+
+        Returns:
+            The columns of `Result.summary`, indexed by group and coefficient.
+        """
         from sebr_jax.frames.summary import summarize_groups
 
         return summarize_groups(self, level)
 
     def predict(self, frame: Any, level: float = 0.9) -> "DataFrame":
-        """As `Result.predict`, with each row's own group."""
+        """Predict each row from its own group's fit.
+
+        Args:
+            frame: The rows, as a pandas or Polars frame with the formula's columns.
+            level: The chance that the interval holds y.
+
+        Returns:
+            The columns of `Result.predict`, on the frame's index.
+        """
         return self._table(frame, lambda label, rows: self._fits[label].predict(rows, level))
 
     def probabilities(self, frame: Any) -> "DataFrame":
-        """The predictive chance of each level of an ordered or yes/no response, one column each."""
+        """The predictive chance of each level of an ordered or yes/no response.
+
+        Args:
+            frame: The rows, as a pandas or Polars frame with the formula's columns.
+
+        Returns:
+            A frame with a column for each level.
+        """
         return self._table(frame, lambda label, rows: self._fits[label].probabilities(rows))
 
     def quantile(self, frame: Any, q: Data) -> "DataFrame":
-        """Predictive quantiles, one column for each probability."""
+        """Predictive quantiles.
+
+        Args:
+            frame: The rows, as a pandas or Polars frame with the formula's columns.
+            q: Probabilities, strictly between 0 and 1.
+
+        Returns:
+            A frame with a column for each probability.
+        """
         return self._table(frame, lambda label, rows: self._fits[label].quantile(rows, q))
 
     def cdf(self, frame: Any) -> "Series":
-        """The predictive CDF at each row's own response."""
+        """The predictive CDF at each row's own response.
+
+        Args:
+            frame: The rows, with their response.
+
+        Returns:
+            A series on the frame's index.
+        """
         return self._table(frame, lambda label, rows: self._fits[label].cdf(rows))
 
     def log_prob(self, frame: Any) -> "Series":
-        """The log predictive density, or mass at an atom or level, of each row's own response."""
+        """The log predictive density, or mass at an atom or level, of each row's own response.
+
+        Args:
+            frame: The rows, with their response.
+
+        Returns:
+            A series on the frame's index.
+        """
         return self._table(frame, lambda label, rows: self._fits[label].log_prob(rows))
 
     def sample(self, frame: Any, seed: Seed = 0) -> np.ndarray:
-        """Posterior predictive draws, (draws, rows), independent between groups."""
+        """Posterior predictive draws, independent between groups.
+
+        Args:
+            frame: The rows, as a pandas or Polars frame with the formula's columns.
+            seed: A JAX key of either kind, or an int.
+
+        Returns:
+            An array (draws, rows).
+        """
         from sebr_jax.frames.labels import seed_of
 
         pd, number = require("pandas", "formula"), plain_seed(seed)
@@ -83,7 +135,11 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         return self._table(frame, draws).to_numpy().T
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all groups, with their failures and warnings, to one file for `sebr_jax.load`."""
+        """Write all groups, with their failures and warnings, to one file for `sebr_jax.load`.
+
+        Args:
+            path: The file to write.
+        """
         storage.save(self, path)
 
     def __getitem__(self, label: Any) -> Result:

@@ -11,7 +11,14 @@ from sebr_jax.interop import storage
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` or `Result.save` wrote. No code from the file is run."""
+    """Read what `save` or `Result.save` wrote. No code from the file is run.
+
+    Args:
+        path: The file to read.
+
+    Returns:
+        The `Posterior`, `Result` or `GroupedResult` that was saved.
+    """
     fit = storage.read(path)
     if isinstance(fit, GroupFits):
         results = {label: Result(**_fields(each)) for label, each in fit._fits.items()}

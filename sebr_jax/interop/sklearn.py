@@ -117,24 +117,56 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         return validate_data(self, X, dtype=np.float64, reset=False)[:, self.columns_]
 
     def predict(self, X: Data) -> np.ndarray:
-        """The predictive mean; for quantile regression, the posterior mean of the τ-th quantile."""
+        """The predictive mean; for quantile regression, the posterior mean of the τ-th quantile.
+
+        Args:
+            X: Covariates, (m, p).
+
+        Returns:
+            An array (m,).
+        """
         rows = self._rows(X)
         if hasattr(self.posterior_, "tau"):
             return in_float64(self.posterior_.tau_quantile, rows).mean(axis=0)
         return in_float64(self.posterior_.mean, rows).copy()
 
     def predict_interval(self, X: Data, level: float = 0.9) -> np.ndarray:
-        """The central predictive interval, (rows, 2)."""
+        """The central predictive interval.
+
+        Args:
+            X: Covariates, (m, p).
+            level: The chance that the interval holds y.
+
+        Returns:
+            Lower and upper ends, (m, 2).
+        """
         rows = self._rows(X)
         return in_float64(self.posterior_.interval, rows, level).T.copy()
 
     def predict_quantiles(self, X: Data, quantiles: Data = (0.05, 0.5, 0.95)) -> np.ndarray:
-        """Predictive quantiles, (rows, len(quantiles))."""
+        """Predictive quantiles.
+
+        Args:
+            X: Covariates, (m, p).
+            quantiles: Probabilities, strictly between 0 and 1.
+
+        Returns:
+            An array (m, len(quantiles)).
+        """
         rows = self._rows(X)
         return in_float64(self.posterior_.quantile, rows, quantiles).T.copy()
 
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
-        """Posterior predictive draws, (rows, n_samples)."""
+        """Posterior predictive draws.
+
+        Args:
+            X: Covariates, (m, p).
+            n_samples: Draws for each row.
+            random_state: An int, a `RandomState`, or None for fresh randomness.
+
+        Returns:
+            An array (m, n_samples).
+        """
         rows, rng = self._rows(X), np.random.default_rng(_seed(random_state))
         seeds = rng.integers(
             2**31, size=-(-as_count(n_samples, "n_samples") // self.posterior_.num_draws)

@@ -89,7 +89,12 @@ def _build(node: Any, records: dict[str, Layout], version: int, archive: zipfile
 
 
 def save(fit: Saved, path: str | os.PathLike[str]) -> None:
-    """Write a fit to one file. An existing file is replaced only once the new one is complete."""
+    """Write a fit to one file. An existing file is replaced only once the new one is complete.
+
+    Args:
+        fit: A `Posterior`, a `Result` or a `GroupedResult`.
+        path: The file to write. It will hold training data.
+    """
     if not isinstance(fit, Saved):
         raise ValueError(
             f"save takes a fit and then a path, but its first argument is a {type(fit).__name__}."

@@ -29,6 +29,14 @@ class BootstrapDraws:
     ok: Bool[Array, ""]
 
     def cdf(self, t: Data) -> Float[Array, "draws ... len"]:
+        """Each draw's P(Y ≤ t).
+
+        Args:
+            t: Values of y, (len,).
+
+        Returns:
+            An array (draws, len); with groups, (draws, groups, len).
+        """
         t = checks.as_vector(t, "t")
         checks.require(t == t, t, "t", "It must be a number.")
         return _cdf(self.y, self.weights, t.astype(self.y.dtype))
@@ -68,7 +76,22 @@ def _checked_sample(y: Data, num_draws: int, num_groups: int) -> Any:
 
 
 def bayesian_bootstrap(key: Seed, y: Data, *, num_draws: int = 1000) -> BootstrapDraws:
-    """Draws of the distribution of y under Rubin's (1981) Bayesian bootstrap."""
+    """Draws of the distribution of y under Rubin's (1981) Bayesian bootstrap.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        y: The observations, (n,).
+        num_draws: Draws kept.
+
+    Returns:
+        Draws with the members `y`, `weights`, (draws, n), `cdf` and `ok`.
+
+    Examples:
+        >>> import sebr_jax as sj
+        >>> draws = sj.bayesian_bootstrap(0, [3.0, 1.0, 4.0, 1.5])
+        >>> round(float(draws.cdf([2.0]).mean()), 1)
+        0.5
+    """
     return _pooled(randomness.as_key(key), _checked_sample(y, num_draws, 1), num_draws=num_draws)
 
 
@@ -95,10 +118,17 @@ def hierarchical_bootstrap(
     as α grows they all follow F.
 
     Args:
+        key: A JAX key of either kind, or an int.
+        y: The observations, (n,).
         groups: A label for each y.
         concentration: α, one number or one per sorted label. By default 30·n / n_c.
         concentration_prior: (shape, rate) of a Gamma prior under which α is sampled instead.
         num_groups: Says that the labels are 0 … num_groups − 1. Needed if they are traced.
+        num_draws: Draws kept.
+
+    Returns:
+        Draws with `y`, `weights`, (draws, groups, n), `cdf`, `ok`, `groups`, `concentration` and
+        `pooled`.
     """
     key, (labels, codes) = randomness.as_key(key), _group_codes(groups, num_groups)
     y = _checked_sample(y, num_draws, len(labels))

@@ -49,10 +49,21 @@ def sample_transformation(
     predictions back with its `g_inv`.
 
     Args:
+        key: A JAX key of either kind, or an int.
+        y: The response, (n,).
         latent: A continuous NumPyro distribution with batch shape (n,) and a `cdf`: the law of Z
             given x_i under your pilot posterior.
+        num_draws: Draws kept.
+        method: "refined", or "paper" for the published algorithm.
+        fixed_x: Give each x the weight 1/n in place of a bootstrap weight.
+        fixed_g: Hold g at its point estimate.
+        support: (lower, upper) of y, either of which may be infinite.
+        y_type: The values that y can take: "continuous", "count", "levels", or "auto" to choose.
+        batch_size: Draws computed at once. It changes the result by rounding only.
+        progress: Show a progress bar.
 
-    The other arguments are those of `sblm`.
+    Returns:
+        Draws with the members `z`, (draws, n), `g`, `g_inv` and `ok`.
     """
     key, y = randomness.as_key(key), checks.as_vector(y, "y")
     options = Options(

@@ -62,6 +62,8 @@ class _Link:
 
 @record
 class SimulatedData:
+    """Training and test rows, with the true slopes and transformation."""
+
     X: Float[Array, "n p"]
     y: Float[Array, " n"]
     X_test: Float[Array, "n_test p"]
@@ -70,10 +72,25 @@ class SimulatedData:
     _link: _Link
 
     def g(self, t: Data) -> Array:
-        """The true transformation, on the scale of `theta`."""
+        """The true transformation, on the scale of `theta`.
+
+        Args:
+            t: Values of y.
+
+        Returns:
+            An array of t's shape.
+        """
         return self._link.to_z(jnp.asarray(checks.as_numbers(t, "t"), self.y.dtype))
 
     def g_inv(self, z: Data) -> Array:
+        """The inverse of the true transformation.
+
+        Args:
+            z: Latent values.
+
+        Returns:
+            An array of z's shape.
+        """
         return self._link.to_y(jnp.asarray(checks.as_numbers(z, "z"), self.y.dtype))
 
 
@@ -94,11 +111,18 @@ def simulate(
     z = xᵀθ + N(0, 1) is centred and scaled by the training rows, and mapped to y.
 
     Args:
+        key: A JAX key of either kind, or an int.
+        n: Training rows.
+        p: Columns.
         design: "beta" (a Beta(0.1, 0.5) margin), "step" (a random increasing broken line, level
             beyond ±3), "box-cox", or "heteroskedastic" (z = xᵀθ·(1 + N(0, 1)), and no map).
+        n_test: Test rows.
         signal_fraction: The leading ⌈fraction · p⌉ entries of θ are 1, and the others 0.
         power: The λ of the "box-cox" design.
         heteroskedastic: Use that design's errors with any map.
+
+    Returns:
+        `X`, (n, p), `y`, `X_test` and `y_test`, with the true `theta`, `g` and `g_inv`.
     """
     key, dtype = randomness.as_key(key), checks.working_dtype()
     n, p, n_test = (

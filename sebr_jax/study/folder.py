@@ -123,7 +123,14 @@ class Folder:
 
 
 def load_study(path: str | os.PathLike[str]) -> Rows:
-    """The rows that `run_study` has written to a folder so far."""
+    """The rows that `run_study` has written to a folder so far.
+
+    Args:
+        path: The folder that was given as `out`.
+
+    Returns:
+        Columns as NumPy arrays, as from `run_study`.
+    """
     settings = checked_settings(_read_manifest(Path(path))["settings"])
     batches, _ = _read_batches(Path(path), settings)
     return tabulate(settings, batches)

@@ -46,16 +46,28 @@ def run_study(
     Args:
         trial: A JAX function that returns a dict of scalars.
         settings: Dicts of numbers, text, booleans, None or tuples. They are static in the trial.
+        seed: A JAX key of either kind, or an int, from which all replicates' keys come.
+        num_replicates: Of each setting.
         batch_size: Replicates computed at once, over all local devices; the default suits their
             memory. A batch that fails is halved until it runs.
         out: A folder that receives each finished batch. A rerun computes only what it lacks.
         executor: A Dask `distributed.Client`, whose workers then run the batches.
         vectorize: With False, the trial is called on one concrete key at a time, and may use
             any library.
+        progress: Show a progress bar.
 
     Returns:
         Columns as NumPy arrays: the settings, `replicate`, the results, `ok` and `failure`.
         A replicate fails if it raises, returns a NaN, or returns `ok=False`.
+
+    Examples:
+        >>> import jax
+        >>> import sebr_jax as sj
+        >>> def trial(key, n):
+        ...     return {"mean": jax.random.normal(key, (n,)).mean()}
+        >>> rows = sj.run_study(trial, [{"n": 5}, {"n": 50}], num_replicates=3, progress=False)
+        >>> rows["n"].tolist()
+        [5, 5, 5, 50, 50, 50]
     """
     from tqdm.auto import tqdm
 

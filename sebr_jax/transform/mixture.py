@@ -15,16 +15,32 @@ from sebr_jax.transform.search import bisect
 
 
 def mixture_cdf(t: Data, weights: Data, loc: Data, scale: Data) -> Float[Array, "draws m"]:
-    """F(t) = Σᵢ weights[s, i] · Φ((t − loc[i]) / scale[i]), for each draw s.
+    """`F(t) = Σᵢ weights[s, i] · Φ((t − loc[i]) / scale[i])`, for each draw s.
 
-    `t` has shape (m,) or (draws, m), `weights` (draws, n) with rows that sum to one,
-    and `loc` and `scale` (n,).
+    Args:
+        t: Points, (m,) or (draws, m).
+        weights: Of the components, (draws, n), with rows that sum to one.
+        loc: Their means, (n,).
+        scale: Their sds, (n,).
+
+    Returns:
+        An array (draws, m).
     """
     return _cdf(*_checked(t, "t", weights, loc, scale))
 
 
 def mixture_quantile(u: Data, weights: Data, loc: Data, scale: Data) -> Float[Array, "draws m"]:
-    """The inverse of `mixture_cdf` at probabilities `u`, by bisection on the exact mixture."""
+    """The inverse of `mixture_cdf` at probabilities `u`, by bisection on the exact mixture.
+
+    Args:
+        u: Probabilities, (m,) or (draws, m).
+        weights: Of the components, (draws, n), with rows that sum to one.
+        loc: Their means, (n,).
+        scale: Their sds, (n,).
+
+    Returns:
+        An array (draws, m).
+    """
     u, *mixture = _checked(u, "u", weights, loc, scale)
     checks.require((u >= 0) & (u <= 1), u, "u", "Probabilities must lie in [0, 1].")
     return _quantile(u, *mixture)

@@ -71,7 +71,16 @@ def _dirichlet(key: Key, *, num_draws: int, n: int, dtype: np.dtype) -> Float[Ar
 
 
 def dirichlet_weights(key: Seed, num_draws: int, n: int) -> Float[Array, "draws n"]:
-    """Draws from Dirichlet(1, …, 1) on n points, one per row."""
+    """Draws from Dirichlet(1, …, 1) on n points, one per row.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        num_draws: How many draws.
+        n: How many points.
+
+    Returns:
+        An array (draws, n), whose rows sum to one.
+    """
     num_draws, n = as_count(num_draws, "num_draws"), as_count(n, "n")
     dtype = working_dtype()
     require_memory(2 * num_draws * n, dtype, f"{num_draws:,} × {n:,} weights", "Lower num_draws.")

@@ -45,7 +45,8 @@ def test_large_n_allocates_nothing_of_size_n_squared():
 def test_a_linear_mean_ranges_by_dimension_and_repeated_locations(uncertainty):
     rng = np.random.default_rng(0)
     locs, X = np.repeat(rng.random((60, 2)), 2, axis=0), rng.normal(size=(120, 1))
-    y = np.exp(2 * np.sin(6 * locs[:, 0]) + X[:, 0] + rng.normal(size=120))
+    truth = 2 * np.sin(6 * locs[:, 0]) + X[:, 0]
+    y = np.exp(truth + rng.normal(size=120))
     fit = sj.sbgp(
         0, locs, y, X, anisotropic=True, uncertainty=uncertainty, kernel="matern32", num_draws=200
     )
@@ -55,7 +56,11 @@ def test_a_linear_mean_ranges_by_dimension_and_repeated_locations(uncertainty):
     assert (len(np.unique(ranges[:, 0])) > 5) == (uncertainty == "full")
     draws = np.asarray(fit.predict(0, (locs, X)))
     np.testing.assert_array_equal(draws, fit.predict(0, np.c_[locs, X]))
-    assert np.mean((draws < y).mean(axis=0) < 0.95) > 0.9
+    lower, upper = np.log(np.quantile(draws, [0.05, 0.95], axis=0)) - truth
+    # The noise sd is known to 1/√(2n), and coverage to a third of that. Both get three errors.
+    error = (2 * 120) ** -0.5
+    assert np.mean(norm.cdf(upper) - norm.cdf(lower)) == pytest.approx(0.9, abs=error)
+    assert np.median(upper - lower) == pytest.approx(2 * norm.ppf(0.95), rel=3 * error)
     with pytest.raises(ValueError, match="2 columns, but the model was fitted to 3"):
         fit.predict(0, locs)
 

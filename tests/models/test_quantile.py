@@ -74,6 +74,7 @@ def test_the_band_covers_the_true_quantile(design, tau):
         for seed in range(50)
     ]
     assert np.mean(covered) > 0.95 - 4 * stats.sem(covered)
+    assert np.mean(covered) < 0.995  # which a band twice as wide as it should be would exceed
     assert stats.sem(covered) < 0.025
 
 

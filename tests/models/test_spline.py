@@ -46,6 +46,9 @@ def test_the_basis_goes_on_straight_and_without_a_kink():
 def test_the_curve_is_recovered_at_any_rows(options):
     fit, new = sj.sbsm(0, x, y, num_draws=200, **options), np.linspace(0.3, 0.6, 7)
     np.testing.assert_allclose(np.log(fit.quantile(new, 0.5)[0]), np.sin(8 * new), atol=0.25)
+    # The noise sd is known to 1/√(2n), or 4%, and the curve's own doubt widens intervals by 3%.
+    lower, upper = np.log(fit.interval(x))
+    assert np.median(upper - lower) == pytest.approx(2 * 1.645 * 0.3, rel=0.15)
     assert (len(np.unique(fit.psi)) == 1) == ("psi" in options)
 
 

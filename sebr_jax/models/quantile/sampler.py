@@ -27,15 +27,39 @@ def sbqr(
     batch_size: int | None = None,
     progress: bool = False,
 ) -> QuantilePosterior:
-    """Fit g(y) = xᵀθ + ALD(τ), so that g⁻¹(xᵀθ) is the τ-th quantile of y.
+    """Fit g⁻¹(xᵀθ), the τ-th quantile of y, with g unknown and increasing.
+
+    The refined method bootstraps the check loss, and its draws are independent. The paper's is a
+    Gibbs sampler under asymmetric Laplace noise.
 
     Args:
+        key: A JAX key of either kind, or an int.
+        X: Covariates, (n, p). An intercept is always included.
+        y: The response, (n,).
         tau: The quantile, strictly between 0 and 1.
+        weights: How many times each row counts, (n,). A row of weight 0 is absent.
         num_draws: Draws kept, over all chains.
-        num_warmup: Steps dropped from the start of each chain.
-        num_chains: Gibbs chains, run side by side.
-        approx: The pilot: "laplace" (classical quantile regression) or "prior".
+        num_warmup: Steps dropped from the start of each of the paper's chains.
+        num_chains: The paper's Gibbs chains, run side by side.
+        method: "refined", or "paper" for the published algorithm.
+        approx: The pilot: "laplace" or "prior".
+        fixed_x: Give each x the weight 1/n in place of a bootstrap weight.
+        fixed_g: Hold g at its point estimate.
+        psi: The g-prior's scale. By default the refined prior is flat, and the paper's ψ is n.
+        support: (lower, upper) of y, either of which may be infinite.
+        y_type: The values that y can take: "continuous", "count", "levels", or "auto" to choose.
+        batch_size: Draws computed at once. It changes rounding, which a chain can magnify into
+            other draws of the same posterior.
+        progress: Show a progress bar.
 
-    The other arguments are those of `sblm`.
+    Returns:
+        A `Posterior` that also has `tau` and `tau_quantile`.
+
+    Examples:
+        >>> import sebr_jax as sj
+        >>> data = sj.simulate(0, n=60, p=3, design="box-cox", n_test=5)
+        >>> fit = sj.sbqr(0, data.X, data.y, tau=0.75)
+        >>> fit.tau_quantile(data.X_test).shape
+        (1000, 5)
     """
     return driver.run(sbqr, **locals())

@@ -33,6 +33,8 @@ MOST_ENUMERATED_COLUMNS = 16
 
 @record
 class SubsetsPosterior(SelectionPosterior):
+    """A fit that has weighed every subset of the columns."""
+
     subset_probabilities: Float[Array, " subsets"]
     """The posterior probability of each row of `subsets`, averaged over g."""
 

@@ -55,7 +55,18 @@ def ridge_noise(
 def sample_ridge(
     key: Seed, X: Data, z: Data, prior_variance: Data, *, num_draws: int = 1000
 ) -> Float[Array, "draws p"]:
-    """Draws of θ given z ~ N(Xθ, I) and θ ~ N(0, diag(prior_variance)), in O(n²p) when p > n."""
+    """Draws of θ given z ~ N(Xθ, I) and θ ~ N(0, diag(prior_variance)), in O(n²p) when p > n.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        X: The design, (n, p). No intercept is added.
+        z: The response, (n,), whose noise has variance 1.
+        prior_variance: Of each coefficient, (p,).
+        num_draws: Draws kept.
+
+    Returns:
+        An array (draws, p).
+    """
     names = checks.column_names(X)
     X, z = checks.as_regression_data(X, z)
     variance = checks.as_vector(prior_variance, "prior_variance")
