@@ -57,7 +57,8 @@ def test_links_resolve(page):
 @pytest.mark.parametrize(
     ("name", "pattern", "low", "high"),
     [
-        ("demo", r"cover ([\d.]+)%", 88, 98),
+        # The raw medians differ by 34 dollars.
+        ("demo", r"median changes by (-\d+)", -50, -25),
         pytest.param(
             "data_frame", r"rate_marriage +(-[\d.]+)", -0.6, -0.25, marks=pytest.mark.slow
         ),
