@@ -9,6 +9,7 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.sections]
   palette:
     primary: blue grey
+extra_css: [site.css]
 
 hooks: [tools/site_pages.py]
 watch: [README.md, CONTRIBUTING.md, examples, sebr_jax]
@@ -40,6 +41,7 @@ plugins:
             separate_signature: true
             line_length: 88
             show_bases: false
+            show_overloads: false
             show_root_heading: true
             show_root_full_path: false
             show_source: false

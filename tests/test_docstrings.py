@@ -1,13 +1,15 @@
 """Every public function and member says what it takes and returns, and its examples run."""
 
+import ast
 import doctest
 import inspect
+import itertools
 import re
 
 import pytest
 
 import sebr_jax as sj
-from tools.public_api import exported, members, top_level
+from tools.public_api import exported, is_ours, members, top_level
 
 MODULES = (sj.baselines, sj.plots, sj.scores, sj.sklearn)
 NAMED = [*top_level(), *(each for module in MODULES for each in exported(module))]
@@ -37,6 +39,21 @@ def test_every_argument_and_result_is_described(thing):
     assert re.findall(r"^    \**(\w+): \S", section(thing, "Args"), re.MULTILINE) == arguments
     if arguments and not inspect.isclass(thing):
         assert bool(section(thing, "Returns")) == (signature.return_annotation is not None)
+        # The site would take the words before a colon for a type.
+        assert ":" not in section(thing, "Returns").partition("\n")[0]
+
+
+@pytest.mark.parametrize(
+    "cls",
+    [each for each in NAMED if inspect.isclass(each) and each not in WITH_PUBLIC_CONSTRUCTOR],
+    ids=name_of,
+)
+def test_every_field_is_described(cls):
+    for owner in filter(is_ours, cls.__mro__):
+        body = ast.parse(inspect.getsource(owner)).body[0].body
+        for line, following in itertools.pairwise([*body, None]):
+            if isinstance(line, ast.AnnAssign) and not line.target.id.startswith("_"):
+                assert isinstance(following, ast.Expr), line.target.id
 
 
 def test_members_and_returned_classes_are_found():

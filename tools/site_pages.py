@@ -29,6 +29,7 @@ SECTIONS = {
     "fits": "Fits",
     "other": "Studies and building blocks",
 }
+FIRST = (sj.fit, sj.Result, sj.sblm, sj.Posterior)
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -44,7 +45,8 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     )
     for name, page in (ROOT_PAGES | {"examples": "examples.md"}).items():
         markdown = re.sub(rf"\]\(((?:\.\./)*)\.\./{name}(?=[)#])", rf"](\1{page}", markdown)
-    return markdown
+    # In a table GitHub needs a bar escaped even in code, where MkDocs would show the backslash.
+    return re.sub(r"`[^`\n]+`", lambda code: code[0].replace(r"\|", "|"), markdown)
 
 
 def _root_page(name: str) -> str:
@@ -82,7 +84,7 @@ def _entry(thing: Any) -> str:
 
 def _reference() -> dict[str, str]:
     pages = {name: [f"# {title}"] for name, title in (SECTIONS | MODULES).items()}
-    for thing in sorted(top_level(), key=inspect.isclass):
+    for thing in sorted(top_level(), key=lambda each: (each not in FIRST, inspect.isclass(each))):
         pages[_section(thing)].append(_entry(thing))
     for name in MODULES:
         pages[name].append(f"::: sebr_jax.{name}")
