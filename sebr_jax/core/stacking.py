@@ -15,7 +15,9 @@ class Stack(NamedTuple):
     """Data sets on the first axis, and their rows on the second."""
 
     X: np.ndarray
+    """Covariates, (sets, n, p)."""
     y: np.ndarray
+    """Responses, (sets, n)."""
     weights: np.ndarray
     """Zero for the rows that were added."""
 
@@ -29,7 +31,7 @@ def stack(data_sets: Iterable[Sequence[Data]]) -> Stack:
         data_sets: Each (X, y) or (X, y, weights), with the same columns in X.
 
     Returns:
-        A named tuple of NumPy arrays: `X`, (sets, n, p), and `y` and `weights`, (sets, n).
+        A named tuple of the NumPy arrays `X`, (sets, n, p), and `y` and `weights`, (sets, n).
     """
     sets: list[Stack] = []
     first_names = None

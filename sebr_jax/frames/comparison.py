@@ -34,10 +34,18 @@ def compare(
         seed: For the folds, and for the draws behind the CRPS.
 
     Returns:
-        A frame with a row for each result, the best first: `log_score` (higher is better) and
-        `crps` (lower is better), each with its `_diff` from the first row and the `_se` of that
-        paired difference, and `coverage`. The rank is by log score; where those cannot be
-        compared they are NaN, and the rank is by CRPS.
+        A frame with a row for each result, the best first. It has `log_score` (higher is better)
+        and `crps` (lower is better), each with its `_diff` from the first row and the `_se` of that
+        paired difference, and `coverage`. The rank is by log score; where those cannot be compared
+        they are NaN, and the rank is by CRPS.
+
+    Examples:
+        >>> import sebr_jax as sj
+        >>> data = sj.simulate(0, n=60, p=3, design="box-cox", n_test=5)
+        >>> frame = {"cost": data.y, "age": data.X[:, 0], "dose": data.X[:, 1]}
+        >>> results = {name: sj.fit(f"cost ~ {name}", frame) for name in ("age", "age + dose")}
+        >>> sj.compare(results, folds=3).index.tolist()
+        ['age + dose', 'age']
     """
     pd = require("pandas", "formula")
     from sebr_jax.frames.folds import Folds

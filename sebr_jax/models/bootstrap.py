@@ -24,9 +24,11 @@ class BootstrapDraws:
     """Draws of a distribution on the observed values."""
 
     y: Float[Array, " n"]
+    """The observations."""
     weights: Float[Array, "draws ... n"]
     """The mass on each row of y."""
     ok: Bool[Array, ""]
+    """False when traced input was invalid."""
 
     def cdf(self, t: Data) -> Float[Array, "draws ... len"]:
         """Each draw's P(Y ≤ t).
@@ -49,6 +51,7 @@ class GroupedBootstrapDraws(BootstrapDraws):
     pooled: BootstrapDraws
     """The distribution toward which every group is drawn."""
     concentration: Float[Array, "draws groups"]
+    """Each group's α."""
     groups: tuple[Any, ...] = static()
     """The labels along that axis, sorted."""
 

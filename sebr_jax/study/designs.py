@@ -65,10 +65,15 @@ class SimulatedData:
     """Training and test rows, with the true slopes and transformation."""
 
     X: Float[Array, "n p"]
+    """The training covariates."""
     y: Float[Array, " n"]
+    """The training response."""
     X_test: Float[Array, "n_test p"]
+    """The test covariates."""
     y_test: Float[Array, " n_test"]
+    """The test response."""
     theta: Float[Array, " p"]
+    """The true slopes, on the latent scale."""
     _link: _Link
 
     def g(self, t: Data) -> Array:

@@ -57,8 +57,8 @@ def run_study(
         progress: Show a progress bar.
 
     Returns:
-        Columns as NumPy arrays: the settings, `replicate`, the results, `ok` and `failure`.
-        A replicate fails if it raises, returns a NaN, or returns `ok=False`.
+        NumPy columns of the settings, `replicate`, the results, `ok` and `failure`. A replicate
+        fails if it raises, returns a NaN, or returns `ok=False`.
 
     Examples:
         >>> import jax

@@ -17,6 +17,7 @@ class SelectionPosterior(Posterior):
     inclusion: Float[Array, " p"]
     """The posterior probability that each column is in the model."""
     included: Bool[Array, "draws p"] = per_draw()
+    """Whether each column is in each draw's model."""
 
 
 def checked_inclusion_prior(prior: Any, dtype: Any) -> Any:
