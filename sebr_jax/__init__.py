@@ -16,6 +16,8 @@ from sebr_jax.frames.grouped import GroupedResult
 from sebr_jax.frames.loading import load
 from sebr_jax.frames.result import Result
 from sebr_jax.interop.storage import save
+from sebr_jax.models.additive.sampler import sbam
+from sebr_jax.models.additive.terms import Group, Smooth
 from sebr_jax.models.bootstrap import bayesian_bootstrap, hierarchical_bootstrap
 from sebr_jax.models.custom import sample_transformation
 from sebr_jax.models.gp.sampler import sbgp
@@ -36,9 +38,11 @@ __version__ = "0.2.0"
 
 __all__ = [
     "FitWarning",
+    "Group",
     "GroupedResult",
     "Posterior",
     "Result",
+    "Smooth",
     "baselines",
     "bayesian_bootstrap",
     "compare",
@@ -55,6 +59,7 @@ __all__ = [
     "sample_ridge",
     "sample_transformation",
     "save",
+    "sbam",
     "sbgp",
     "sblm",
     "sblm_hs",

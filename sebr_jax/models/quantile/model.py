@@ -107,7 +107,7 @@ class ResampledQuantileModel:
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
         pilot = self.linear.pilot(key, response, options)
         basis, psi = widen(self.linear.design.basis), self.linear.psi
-        spread = basis if pilot.shocks is None else pilot.shocks.loc
+        spread: Any = basis if pilot.shocks is None else pilot.shocks.loc
         step = ResampledQuantileStep.of(
             basis=basis,
             z=_one_draw(key, response, pilot),
