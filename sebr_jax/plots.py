@@ -3,7 +3,15 @@
 from sebr_jax.interop.additive_plots import groups, terms
 from sebr_jax.interop.check_page import check
 from sebr_jax.interop.effect_plot import effects
-from sebr_jax.interop.plots import coefficients, curve, ecdf, pit, predictions, transformation
+from sebr_jax.interop.plots import (
+    coefficients,
+    curve,
+    ecdf,
+    pit,
+    predictions,
+    survival,
+    transformation,
+)
 
 __all__ = [
     "check",
@@ -14,6 +22,7 @@ __all__ = [
     "groups",
     "pit",
     "predictions",
+    "survival",
     "terms",
     "transformation",
 ]

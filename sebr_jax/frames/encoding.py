@@ -14,6 +14,7 @@ from formulaic.transforms import C
 
 from sebr_jax.core.checks import warn
 from sebr_jax.frames import cells, expressions, reading
+from sebr_jax.frames.censored import Censored
 from sebr_jax.frames.factors import Category, Evaluator
 from sebr_jax.frames.levels import Levels
 from sebr_jax.frames.redundancy import Redundancy
@@ -52,6 +53,14 @@ class Part:
         return sorted(
             {match[0] for each in self.factors for match in expressions.ALIAS.finditer(each)}
         )
+
+
+def end_aliases(response: Part, covariates: list[Part]) -> set[str]:
+    """The columns that only a `Between` uses, and that may thus be missing or infinite."""
+    censored = Censored.of(response.factors[0])
+    if not censored or censored.function != "Between":
+        return set()
+    return set(response.aliases).difference(*(part.aliases for part in covariates))
 
 
 def _existing_alias(name: str, _: str | None) -> str:
@@ -93,9 +102,12 @@ class Encoding:
         """The columns that the parts use, under their aliases, and the labels of the rows."""
         names = {alias: self.label(alias) for part in parts for alias in part.aliases}
         frame = reading.as_frame(frame, names.values())
+        ends = end_aliases(self.response, self.covariates)
         read = {
             alias: reading.read_as_fitted(
-                reading.find_column(frame, reading.spelled(name, frame)), self.kind(alias)
+                reading.find_column(frame, reading.spelled(name, frame)),
+                self.kind(alias),
+                alias in ends,
             )
             for alias, name in names.items()
         }
@@ -112,8 +124,29 @@ class Encoding:
             data.reset_index(drop=True), rows, part.transform_state, self.orders, self.label
         )
 
+    @property
+    def censored(self) -> Censored | None:
+        return Censored.of(self.response.factors[0])
+
+    def missing(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The values for lack of which a row is incomplete."""
+        ends = end_aliases(self.response, self.covariates)
+        if self.censored and ends and ends <= set(data):
+            return self.censored.excused(data.isna(), ends)
+        return data.isna()
+
+    def upper(self, data: pd.DataFrame, rows: pd.Index) -> np.ndarray | None:
+        """The upper ends of complete rows, if the response is censored."""
+        return (
+            self.censored.ends(self.evaluator(self.response, data, rows))[1]
+            if self.censored
+            else None
+        )
+
     def y(self, data: pd.DataFrame, rows: pd.Index) -> np.ndarray:
-        """The response of complete rows; for levels, their codes."""
+        """The response of complete rows; for levels, their codes; if censored, their lower ends."""
+        if self.censored:
+            return self.censored.ends(self.evaluator(self.response, data, rows))[0]
         if self.response_levels is None:
             return self.matrix([self.response], data, rows)[:, 0]
         value = self.evaluator(self.response, data, rows).factor(self.response.factors[0])

@@ -12,7 +12,7 @@ import pandas as pd
 from sebr_jax.core.checks import warn
 from sebr_jax.core.devices import require_memory
 from sebr_jax.frames import cells, factors, parsing, reading, redundancy, response, size
-from sebr_jax.frames.encoding import Encoding, Part
+from sebr_jax.frames.encoding import Encoding, Part, end_aliases
 from sebr_jax.frames.expressions import LARGEST_EXACT_INTEGER
 from sebr_jax.frames.factors import Category
 
@@ -45,7 +45,9 @@ def learn(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> 
     sources = {f"_{i}_": reading.find_column(frame, name) for i, name in enumerate(parsed.uses)}
     read = {
         alias: reading.read_column(
-            column, _wanted(column, uses, is_response=parsed.response == alias)
+            column,
+            _wanted(column, uses, is_response=parsed.response == alias),
+            alias in end_aliases(left, covariates),
         )
         for (alias, column), uses in zip(sources.items(), parsed.uses.values(), strict=True)
     }
@@ -110,7 +112,7 @@ def _has_long_integers(column: pd.Series) -> bool:
 
 
 def _complete_rows(encoding: Encoding, data: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-    missing = data.isna()
+    missing = encoding.missing(data)
     keep = ~missing.any(axis=1).to_numpy()
     counts = ", ".join(f"{encoding.label(alias)}: {n}" for alias, n in missing.sum().items() if n)
     if not keep.any():
@@ -135,6 +137,10 @@ def _learn_response(
     encoding: Encoding, data: pd.DataFrame, rows: pd.Index, is_categorical: bool
 ) -> Encoding:
     part = encoding.response
+    if encoding.censored:
+        encoding.y(data, rows)  # checks the ends
+        names = [encoding.label(encoding.censored.quantity)]
+        return dataclasses.replace(encoding, response=dataclasses.replace(part, names=names))
     values = _evaluate(encoding, part, data, rows)
     ((factor, value),) = values.items()
     name = encoding.label(factor)

@@ -84,7 +84,7 @@ class Result(FrameFit):
         return self._decoded(table.to_numpy().T)
 
     def cdf(self, frame: Any, *, per_draw: bool = False) -> Any:
-        """The predictive CDF at each row's own response.
+        """The predictive CDF at each row's own response; if censored, at its time or finite top.
 
         Args:
             frame: The rows, with their response.
@@ -93,12 +93,17 @@ class Result(FrameFit):
         Returns:
             A series, or an array (draws, rows).
         """
+
+        def at_response(X: np.ndarray, y: np.ndarray, upper: Any = None, **options: Any) -> Any:
+            at = y if upper is None else np.where(upper < np.inf, upper, y)
+            return self._law().cdf(X, at, **options)
+
         if checks.as_flag(per_draw, "per_draw"):
-            return self._draws(frame, self._law().cdf, with_response=True)
-        return self._table(frame, self._law().cdf, ["cdf"], with_response=True)["cdf"]
+            return self._draws(frame, at_response, with_response=True)
+        return self._table(frame, at_response, ["cdf"], with_response=True)["cdf"]
 
     def log_prob(self, frame: Any, *, per_draw: bool = False) -> Any:
-        """The log predictive density, or mass at an atom or level, of each row's own response.
+        """The log predictive density of each row's response; for an atom, level or interval, its mass.
 
         Args:
             frame: The rows, with their response.
@@ -298,5 +303,6 @@ class Result(FrameFit):
         values = np.full((len(rows.index), len(names)), np.nan)
         if rows.complete.any():
             arguments = (rows.X, rows.y) if with_response else (rows.X,)
-            values[rows.complete] = np.atleast_2d(in_float64(member, *arguments)).T
+            ends = {} if rows.upper is None else {"upper": rows.upper}
+            values[rows.complete] = np.atleast_2d(in_float64(member, *arguments, **ends)).T
         return require("pandas", "formula").DataFrame(values, rows.index, names, copy=False)

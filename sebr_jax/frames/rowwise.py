@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sebr_jax.frames.expressions import ALIAS, dotted_name
+from sebr_jax.frames.expressions import ALIAS, CENSORED, dotted_name
 
 _ARGUMENTS = {"I": (1, 1), "clip": (1, 3), "round": (1, 2), "where": (3, 3)}
 """The least and most, for elementwise functions that are not ufuncs. One more would be `out`."""
@@ -24,6 +24,8 @@ def checked(expression: str) -> str:
 
 def _check_call(node: ast.Call) -> None:
     name = str(dotted_name(node.func)).removeprefix("np.")
+    if name in CENSORED:
+        return _refuse_lists([*node.args, *(each.value for each in node.keywords)])
     keywords = [each.value for each in node.keywords]
     function = getattr(np, name, None)
     if not isinstance(function, np.ufunc) and name not in _ARGUMENTS:

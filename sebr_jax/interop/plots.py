@@ -11,10 +11,12 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.fitted import FrameFit, Rows
 from sebr_jax.frames.levels import Levels
+from sebr_jax.interop import survival as curves
 from sebr_jax.interop.additive_plots import groups, terms
 from sebr_jax.interop.axis_scales import suit
 from sebr_jax.interop.extras import require
 from sebr_jax.posterior import scores
+from sebr_jax.posterior.censored import share_inside
 from sebr_jax.posterior.fit import Posterior
 
 Fit = FrameFit | Posterior
@@ -33,13 +35,36 @@ class _View(NamedTuple):
     rows: Rows | None = None
     weights: np.ndarray | None = None
     """Of the training rows of a weighted fit; other rows count once each."""
+    upper: np.ndarray | None = None
+    """For a censored response, of which y holds the lower ends."""
+
+    @property
+    def exact(self) -> np.ndarray:
+        return np.full(len(self.y), True) if self.upper is None else self.y == self.upper
+
+    def mark_censored(self, ax: Any, at: np.ndarray, horizontal: bool = False) -> None:
+        """An open row is an arrowhead at its limit, and a closed one a line from end to end."""
+        if self.upper is None:
+            return
+        above, below = self.upper == np.inf, self.y == -np.inf
+        markers = "><" if horizontal else "^v"
+        for rows, end, marker in zip((above, below), (self.y, self.upper), markers, strict=True):
+            points = (end[rows], at[rows]) if horizontal else (at[rows], end[rows])
+            ax.plot(*points, marker, color="0.5", ms=4, mfc="none", mew=0.6)
+        closed = ~(above | below | self.exact)
+        lines = ax.hlines if horizontal else ax.vlines
+        lines(at[closed], self.y[closed], self.upper[closed], color="0.5", lw=0.5)
+
+    def pit(self, seed: Seed) -> np.ndarray:
+        member = functools.partial(scores.pit, upper=self.upper)
+        return self.call(member, seed, self.posterior, self.X, self.y)
 
     def suit_axes(self, ax: Any, axes: str) -> None:
         """Make the "x", "y" or "xy" axes suit the response."""
         if self.levels:
             self.name_levels(*(getattr(ax, f"{name}axis") for name in axes))
         else:
-            suit(ax, axes, self.y)
+            suit(ax, axes, curves.finite_ends(self.y, self.upper))
 
     def name_levels(self, *axes: Any) -> None:
         """Put the labels in place of their codes on each of these x or y axes."""
@@ -57,6 +82,7 @@ def _view(fit: Fit, X: Data, y: Data) -> _View:
         if not rows.complete.any():
             raise ValueError("The frame has no complete row to plot.")
         view = _View(fit._law(), rows.X, rows.y, fit._response_name, in_float64, fit._levels, rows)
+        view = view._replace(upper=rows.upper)
         return view._replace(weights=fit._weights.values) if fit._weights and X is None else view
     if y is None:
         raise ValueError("A fit to arrays does not keep its data; pass them to the plot.")
@@ -88,7 +114,8 @@ def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = N
             raise ValueError("A response with levels has thresholds, not a range; leave out y.")
         return _thresholds(view, view.levels, _origin(fit), level, ax)
     if y is not None:
-        view = view._replace(y=checks.as_vector(y, "y"))
+        view = view._replace(y=checks.as_vector(y, "y"), upper=None)
+    view = view._replace(y=curves.finite_ends(view.y, view.upper))
     t = np.unique(
         np.r_[
             np.linspace(view.y.min(), view.y.max(), _GRID),
@@ -244,7 +271,8 @@ def curve(
     )
     draws = None if credible is None else _centre_draws(view, rows, credible)
     ax = _axes(ax, xlabel=name, ylabel=view.response)
-    ax.plot(x, view.y, ".", color="0.35", ms=4)
+    ax.plot(x[view.exact], view.y[view.exact], ".", color="0.35", ms=4)
+    view.mark_censored(ax, x)
     (line,) = ax.plot(grid, median, label="median")
     for share, lower, upper in zip(levels, ends[::2], ends[1::2], strict=True):
         ax.fill_between(
@@ -292,14 +320,20 @@ def predictions(
     median, lower, upper = view.call(
         view.posterior.quantile, view.X, [0.5, *checks.interval_ends(level)]
     )
-    covered = np.average((lower <= view.y) & (view.y <= upper), weights=view.weights)
+    inside = (lower <= view.y) & (view.y <= upper)
+    if view.upper is not None:
+        below, up_to = view.call(scores.pit_range, view.posterior, view.X, view.y, view.upper)
+        inside = np.where(view.exact, inside, share_inside(below, up_to, level))
+    covered = np.average(inside, weights=view.weights)
     title = f"{level:.0%} intervals cover {covered:.0%}"
     ax = _axes(
         ax, xlabel=f"observed {view.response}", ylabel=f"predicted {view.response}", title=title
     )
-    ax.vlines(view.y, lower, upper, color="0.8", lw=0.8)
-    ax.plot(view.y, median, ".")
-    ax.plot(*[[view.y.min(), view.y.max()]] * 2, color="0.3", lw=1)
+    exact, ends = view.exact, curves.finite_ends(view.y, view.upper)
+    ax.vlines(view.y[exact], lower[exact], upper[exact], color="0.8", lw=0.8)
+    ax.plot(view.y[exact], median[exact], ".")
+    view.mark_censored(ax, median, horizontal=True)
+    ax.plot(*[[ends.min(), ends.max()]] * 2, color="0.3", lw=1)
     view.suit_axes(ax, "xy")
     return ax
 
@@ -313,8 +347,13 @@ def ecdf(
     seed: Seed = 0,
     ax: Any = None,
 ) -> Any:
-    """The empirical CDF of y, over those of data sets drawn from the fit at the same rows."""
+    """The empirical CDF of y, over those of data sets drawn from the fit at the same rows.
+
+    Censored rows have no empirical CDF, and get the plot of `survival`.
+    """
     view = _view(fit, X, y)
+    if view.upper is not None:
+        return survival(fit, X, ax=ax)
     draws = view.call(view.posterior.predict, seed, view.X)
     chosen = np.unique(
         np.linspace(0, len(draws) - 1, checks.as_count(num_curves, "num_curves")).astype(int)
@@ -344,7 +383,7 @@ def pit(
     view = _view(fit, X, y)
     ax = _axes(ax, xlabel="probability integral transform", ylabel="density")
     ax.hist(
-        view.call(scores.pit, seed, view.posterior, view.X, view.y),
+        view.pit(seed),
         bins,
         range=(0, 1),
         density=True,
@@ -355,7 +394,93 @@ def pit(
     return ax
 
 
+def survival(
+    fit: Fit,
+    X: Data = None,
+    y: Data = None,
+    *,
+    upper: Data = None,
+    by: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """P(Y > y), averaged over the rows of each group, with a band, over Kaplan–Meier's estimate.
+
+    With left or interval censoring that estimate is Turnbull's. Either assumes that, within a
+    group, censoring does not depend on x; the fit does not.
+
+    Args:
+        fit: A `Result` or a `Posterior`.
+        X: For a `Result`, a frame in place of the training rows; else the covariates.
+        y: For a `Posterior`, the response or its lower ends.
+        upper: For a `Posterior`, the upper ends.
+        by: A column's name, or a label for each row. A number with many values is cut in thirds.
+        level: Of the pointwise credible band.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+    """
+    view = _view(fit, X, y)
+    if view.levels:
+        raise ValueError("A response with levels has no survival curve; use plot('ecdf').")
+    if upper is not None:
+        view = view._replace(upper=checks.as_vector(upper, "upper"))
+    ends = view.y, view.y if view.upper is None else view.upper
+    weights = np.ones(len(view.y)) if view.weights is None else view.weights
+    matrix = view.X if view.rows else np.asarray(view.posterior._new_rows(view.X))
+    members = {"fit": np.arange(len(view.y))} if by is None else _groups(fit, view, X, by)
+    ax = _axes(ax, xlabel=view.response, ylabel=f"survival, with {level:.0%} band")
+    finite = curves.finite_ends(*ends)
+    from_zero = 0 <= finite.min() < finite.max() / 2
+    ax.set(xlim=(0 if from_zero else finite.min(), finite.max()), ylim=(0, 1.02))
+
+    def cdf(rows: np.ndarray, t: float, per_draw: bool) -> np.ndarray:
+        return view.call(functools.partial(view.posterior.cdf, per_draw=per_draw), matrix[rows], t)
+
+    drawn = [
+        curves.draw_group(
+            ax, cdf, (rows, *(each[rows] for each in (*ends, weights))), _literal(label), level
+        )
+        for label, rows in members.items()
+    ]
+    ax.legend(handles=[*(line for line, _ in drawn), drawn[0][1]], frameon=False)
+    return ax
+
+
+def _groups(fit: Fit, view: _View, frame: Any, by: Any) -> dict[str, np.ndarray]:
+    if not isinstance(by, str):
+        labels = np.asarray(by).ravel()
+        if view.rows and len(labels) == len(view.rows.complete):
+            labels = labels[view.rows.complete]
+        checks.require_same_rows(labels, "by", view.y, "y")
+        return curves.groups_of(labels, str(getattr(by, "name", None) or "group"))
+    if not isinstance(fit, FrameFit) or view.rows is None:
+        raise ValueError("For a fit to arrays, pass by= a label for each row.")
+    from sebr_jax.frames import reading
+
+    if frame is not None:
+        column = reading.find_column(reading.as_frame(frame), by)
+        return curves.groups_of(column[view.rows.complete], by)
+    if by not in fit._encoding.columns:
+        raise ValueError(
+            f"The fit keeps only the columns of its formula, {fit._encoding.columns}. To draw "
+            f"curves by {by!r}, pass the frame too, as in plot('survival', X=frame, by={by!r})."
+        )
+    return curves.groups_of(view.rows.data[f"_{fit._encoding.columns.index(by)}_"], by)
+
+
 KINDS: dict[str, Callable[..., Any]] = {
     each.__name__: each
-    for each in (coefficients, curve, ecdf, groups, pit, predictions, terms, transformation)
+    for each in (
+        coefficients,
+        curve,
+        ecdf,
+        groups,
+        pit,
+        predictions,
+        survival,
+        terms,
+        transformation,
+    )
 }

@@ -11,7 +11,7 @@ from sebr_jax.core.randomness import as_key
 from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.tracing import is_traced, namespace, narrow
 from sebr_jax.core.typing import Array, Bool, Data, Float, Seed
-from sebr_jax.posterior import means, predictive, quantiles
+from sebr_jax.posterior import censored, means, predictive, quantiles
 from sebr_jax.posterior.chains import chain_diagnostics
 from sebr_jax.posterior.law import Law, Predictor
 from sebr_jax.posterior.noise import Noise
@@ -124,7 +124,9 @@ class Posterior(TransformationDraws):
         checks.require(levels < 1, q, "q", f"That is too close to 1 for {levels.dtype}.")
         features = self._features(X_new)
         each = self._each(per_draw, len(levels) * len(features))
-        return quantiles.quantile(self._law, features, levels, per_draw=each)
+        values = quantiles.quantile(self._law, features, levels, per_draw=each)
+        censored.warn_of_quantiles(self._reports.get("seen_range"), values, each)
+        return values
 
     def interval(self, X_new: Data, level: float = 0.9) -> Float[Array, "2 m"]:
         """The central predictive interval."""
@@ -148,7 +150,16 @@ class Posterior(TransformationDraws):
         if limit.ndim:
             raise ValueError(f"limit must be one number, but has shape {limit.shape}.")
         limit = self._cast(limit.reshape(1), "limit")[0]
+        self._warn_of_tail(X_new, limit)
         return means.mean(self._law, features, limit, per_draw=self._each(per_draw, len(features)))
+
+    def _warn_of_tail(self, X_new: Data, limit: Any) -> None:
+        """If a mean up to this limit rests on a tail that censored rows did not reach."""
+        if "seen_range" in self._reports:
+            support = self._transformation.support  # type: ignore[attr-defined]
+            censored.warn_of_mean(
+                self._reports["seen_range"], support, limit, lambda y: self.cdf(X_new, y)
+            )
 
     def cdf(
         self, X_new: Data, y: Data, *, strict: bool = False, per_draw: bool = False
@@ -168,19 +179,27 @@ class Posterior(TransformationDraws):
         each = self._each(per_draw, len(features))
         return predictive.cdf(self._law, features, y, strict=strict, per_draw=each)
 
-    def log_prob(self, X_new: Data, y: Data, *, per_draw: bool = False) -> Float[Array, "*draws m"]:
+    def log_prob(
+        self, X_new: Data, y: Data, *, upper: Data = None, per_draw: bool = False
+    ) -> Float[Array, "*draws m"]:
         """The log predictive density of y; for an atom, a count or a rounded y, its log mass.
 
         Args:
             X_new: Covariates, (m, p).
             y: One value for each row, or one for all.
+            upper: For censored rows, which get log P(y < Y ≤ upper | x) unless their ends are equal.
             per_draw: Give each draw's log likelihood, in place of the log of their mean likelihood.
 
         Returns:
             An array (m,), or (draws, m).
         """
         features, y = self._paired(X_new, y)
-        return predictive.log_prob(self._law, features, y, per_draw=self._each(per_draw, len(y)))
+        each = self._each(per_draw, len(y))
+        if upper is None:
+            return predictive.log_prob(self._law, features, y, per_draw=each)
+        upper = self._by_row(features, upper, "upper")
+        censored.require_ordered(y, upper)
+        return censored.log_prob(self._law, features, y, upper, per_draw=each)
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -230,11 +249,15 @@ class Posterior(TransformationDraws):
         return X
 
     def _paired(self, X_new: Data, y: Data) -> tuple[Array, Array]:
-        features, y = self._features(X_new), self._cast(checks.as_vector(y, "y"), "y")
-        if len(y) == 1:
-            y = namespace(y).broadcast_to(y, len(features))
-        checks.require_same_rows(features, "X_new", y, "y")
-        return features, y
+        features = self._features(X_new)
+        return features, self._by_row(features, y, "y")
+
+    def _by_row(self, features: Array, values: Data, name: str) -> Array:
+        values = self._cast(checks.as_vector(values, name), name)
+        if len(values) == 1:
+            values = namespace(values).broadcast_to(values, len(features))
+        checks.require_same_rows(features, "X_new", values, name)
+        return values
 
     def _each(self, per_draw: bool, num_values: int) -> bool:
         """Whether to keep so many values of every draw, for which there must be room."""

@@ -5,7 +5,7 @@ keeps the rest as an atom. On a grid, rounding makes ties by itself, so a tie ke
 exceeds the rows that its neighbours lead one to expect, and only if chance would not explain it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class Knots(NamedTuple):
     """How many separate observations lie at or below each."""
     opens: Bool[Array, " knots"]
     """Whether it is the lower edge of a tie."""
+    is_limit: Any = False
+    """Whether it is a limit of censored rows, and not a value."""
 
     @classmethod
     def of(cls, response: Response, g: Array, y_type: YType) -> "Knots":
@@ -43,7 +45,10 @@ class Knots(NamedTuple):
             # Only on a grid can the copies of a row be observations that came out equal.
             rows_to = xp.where(y_type.has_grid, response.weight_to, rows_to)
         opens = (y == xp.roll(y, -1)) & (number < marginal.count - 1)
-        return cls(y_type.nearest(y), marginal.log_odds, g, rows_to, opens)
+        # On a grid, a limit stands at the top of the cell of the last value that it holds.
+        is_limit = False if response.censored is None else response.censored.is_limit
+        y = xp.where(is_limit & y_type.has_grid, y_type.value(xp.floor(y_type.index(y))), y)
+        return cls(y_type.nearest(y), marginal.log_odds, g, rows_to, opens, is_limit)
 
 
 class Split(NamedTuple):
@@ -71,7 +76,7 @@ def split(knots: Knots, mixture: Mixture, y_type: YType, bounds: Bool[Array, " 2
     untied = xp.stack([knots.t, knots.t, none, none], axis=1)
     lower, upper, atom, atom_rows = flow.replace_rows(untied, knots.opens, of_ties, number).T
     t = xp.where(closes, xp.roll(upper, 1), lower)
-    side = (closes.astype(t.dtype) - knots.opens) / 2
+    side = (closes.astype(t.dtype) - knots.opens + knots.is_limit) / 2
     atoms_below = _before(running_sum(atom), 0)
     rows_to = xp.where(knots.opens, rows_below, knots.rows_to) - _before(running_sum(atom_rows), 0)
     return Split(

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from sebr_jax.core import checks
+from sebr_jax.core import checks, flow
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import is_traced, narrow, on_host, on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Bool, Data, Float, Int
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.core.workarounds import running_sum
+from sebr_jax.transform.censored_knots import Censored, rank_censored
+from sebr_jax.transform.censoring import Censoring, Ends
 from sebr_jax.transform.observations import Observations
 from sebr_jax.transform.ranks import Marginal, RowBounds, Sorted, rank
 from sebr_jax.transform.rounding import rejoin_ties
@@ -35,11 +37,12 @@ class Response:
     refined: bool = static()
     any_levels: bool = static()
     """Whether y may be levels however many its values are."""
+    censored: Censored | None = None
 
     @property
     def weight_to(self) -> Float[Array, " knots"]:
         """Of the sorted rows, up to and including that of each knot."""
-        if self.weighting.binary:
+        if self.weighting.binary or self.censored is not None:
             return (self.marginal.position + 1).astype(self.knots.dtype)
         return running_sum(self.weighting.weight[self.order])[self.marginal.position]
 
@@ -51,6 +54,8 @@ def prepare_response(
     bounds = _checked_support(support, observations.y)
     known = y_type if isinstance(y_type, YType) else None
     choice = _checked_choice(y_type, refined)
+    if observations.upper is not None:
+        return _censored_response(observations, bounds, known, dtype, choice)
     response = _prepare(observations, bounds, known, dtype=dtype, refined=refined, choice=choice)
     if choice == "count" and not is_traced(response):
         y = response.knots[response.bounds.lower]
@@ -122,6 +127,76 @@ def _prepare(
         precision = np.float32 if np.float32 in (y.dtype, dtype) else np.float64
         y_type = known or resolve(choice, Seen(knots, response.weight_to, precision))
         response = dataclasses.replace(response, y_type=y_type)
+    return response if on_host() else narrow(response, dtype)
+
+
+def _censored_response(
+    observations: Observations, support: Any, known: YType | None, dtype: Any, choice: str
+) -> Response:
+    if choice == "levels" and known is None:
+        raise ValueError(
+            "y_type='levels' takes no censored rows (upper=), which may hold values that were never "
+            "seen. Leave y_type out, or number the levels and use y_type='count'."
+        )
+    response = _prepare_censored(observations, support, known, dtype=dtype, choice=choice)
+    if is_traced(response):
+        return response
+    assert response.censored is not None and observations.upper is not None
+    if response.knots[0] == response.knots[-1] or response.censored.sets.count < 2:
+        raise ValueError(
+            "The rows overlap so much that they place y on either side of at most one value, so "
+            "its distribution cannot be fitted. If some lie below that value and some above, pass "
+            "that as a response of 0 and 1, without `upper`."
+        )
+    if choice == "count":
+        fix = "With y_type='count' it must be a whole number, 0 or more; or use y_type='auto'."
+        y, upper = observations.y, observations.upper
+        exact_values: Any = np.where(y < upper, 0, y)
+        checks.require(is_count(exact_values), y, "y", fix)
+    if support is not None:
+        fix = f"That is outside support ({support[0]:g}, {support[1]:g}); widen it or fix the row."
+        y, upper, exact = observations.y, observations.upper, observations.y == observations.upper
+        checks.require(np.where(exact, y <= support[1], y < support[1]), y, "y", fix)
+        checks.require(upper >= support[0], upper, "upper", fix)
+    return response
+
+
+@on_host_if_concrete
+def _prepare_censored(
+    observations: Observations, support: Any, known: YType | None, *, dtype: Any, choice: str
+) -> Response:
+    weighting, y, upper = observations.weighting, observations.y, observations.upper
+    ends = Ends.of(widen(y), widen(upper), weighting.present)
+    sets = Censoring.of(ends, _inverse_permutation(ends.order), weighting.weight)
+    knots, marginal, bounds, censored = rank_censored(ends, sets, y, upper, weighting.weight)
+    # By the end that says more, so that the few rows which reach far into a tail are at its end.
+    place = xp.where(sets.first == 0, sets.past - 1, sets.first)
+    order = xp.argsort(xp.where(weighting.present, place, sets.count), stable=True).astype(np.int32)
+    inside = True if support is None else (support[0] <= knots[0]) & (knots[-1] <= support[1])
+    if choice == "count":
+        inside = inside & (is_count(knots) | censored.is_limit).all()
+    response = Response(
+        marginal=marginal,
+        bounds=bounds,
+        weighting=weighting,
+        order=order,
+        position=_inverse_permutation(order),
+        knots=knots,
+        support=support,
+        ok=observations.ok & inside & (knots[0] < knots[-1]) & (sets.count > 1),
+        y_type=None,
+        refined=True,
+        any_levels=False,
+        censored=censored,
+    )
+    precision = np.float32 if np.float32 in (y.dtype, dtype) else np.float64
+    seen = Seen(knots, response.weight_to, precision, complete=False)
+    y_type = known or resolve(choice, seen)
+    if known is None and choice == "auto":
+        # Round limits, such as the edges of brackets, do not make y itself round.
+        y_type = flow.choose(censored.is_limit.all(), resolve("continuous", seen), y_type)
+        y_type = dataclasses.replace(y_type, declared=xp.asarray(False))
+    response = dataclasses.replace(response, y_type=y_type)
     return response if on_host() else narrow(response, dtype)
 
 

@@ -75,7 +75,12 @@ def _smooth(
     # By the rows that are present, so that padding changes nothing.
     most = _most_anchors(response.marginal.position[-1] + 1)
     room = min(max(n // _ROWS_PER_ANCHOR, _LEAST_ANCHORS), len(tried))
-    chosen = tried[_where(anchors.choose(points, most), room)]
+    if response.censored is None:
+        is_anchor = anchors.choose(points, most)
+    else:
+        firm = response.censored.is_firm[tried] & (xp.diff(tried, prepend=-1) > 0)
+        is_anchor = anchors.choose(points, most - firm.sum()) | firm
+    chosen = tried[_where(is_anchor, room)]
     smooth = xp.stack([parts.y[chosen], (parts.t + parts.atoms_below)[chosen]], axis=1)
 
     is_atom = parts.atom > 0

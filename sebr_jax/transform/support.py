@@ -45,6 +45,8 @@ def secants(response: Response, g: Float[Array, " knots"], mixture: Mixture) -> 
         support = ends
         if response.refined:
             support = xp.where(_piled_ends(response, g, mixture, inner), ends, _natural(ends))
+        if response.censored is not None:
+            support = xp.where(response.censored.beyond, response.censored.support, support)
     if response.y_type is not None:
         support = _for_type(response.y_type, support, ends, given=response.support is not None)
     length = _straightened(y[inner], ends, support) * _unrounding(response, g, inner)

@@ -98,6 +98,8 @@ class Seen(NamedTuple):
     """Of the rows up to and including each."""
     precision: Any
     """The coarser of the dtype in which y came and that of the fit."""
+    complete: bool = True
+    """Whether no row is censored, and so might hold a value that was not seen."""
 
 
 def resolve(choice: str, seen: Seen) -> YType:
@@ -118,7 +120,7 @@ def _detect(seen: Seen) -> YType:
     whole = (y == xp.rint(y)).all() & (least_gap < _WIDEST_WHOLE_GAP)
     units, per = _coarsest_grid(seen, least_gap, distinct)
     ones = whole & (units <= per)
-    levels = _are_levels(seen, distinct, whole)
+    levels = _are_levels(seen, distinct, whole) & seen.complete
     on_grid = xp.where(ones & (y[0] >= 0), COUNT, ROUNDED)
     kind = xp.where(levels, LEVELS, xp.where(ones | (units > 0), on_grid, CONTINUOUS))
     return YType(
