@@ -47,6 +47,7 @@ class FrameFit:
     _encoding: "Encoding"
     _data: "DataFrame"
     num_dropped: int
+    """How many rows were left out for a missing value."""
     _weights: RowWeights | None = None
     """Of the rows of `_data`, so all positive."""
     _options: dict[str, Any] | None = None
@@ -60,18 +61,22 @@ class FrameFit:
 
     @property
     def formula(self) -> str:
+        """The formula that was fitted."""
         return self._encoding.formula
 
     @property
     def model(self) -> str:
+        """The name of the sampler."""
         return self.posterior.model
 
     @property
     def num_rows(self) -> int:
+        """How many rows were fitted."""
         return len(self._data)
 
     @property
     def coefficient_names(self) -> list[str]:
+        """The name of each column of `theta`."""
         parts = self._encoding.covariates
         if self._traits.locations:
             parts = parts[1:]

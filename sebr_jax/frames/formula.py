@@ -81,6 +81,16 @@ def fit(
 
     Returns:
         A `Result`, or with `by` a `GroupedResult`.
+
+    Examples:
+        >>> import sebr_jax as sj
+        >>> data = sj.simulate(0, n=60, p=3, design="box-cox", n_test=5)
+        >>> frame = {"cost": data.y, "age": data.X[:, 0], "dose": data.X[:, 1]}
+        >>> result = sj.fit("cost ~ age + dose", frame)
+        >>> result.summary().index.tolist()
+        ['age', 'dose']
+        >>> result.predict({"age": [0.0], "dose": [1.0]}).columns.tolist()
+        ['mean', 'median', 'lower', 'upper']
     """
     require("pandas", "formula")
     require("formulaic", "formula")

@@ -28,7 +28,16 @@ class Result(FrameFit):
     """What `sebr_jax.fit` returns."""
 
     def summary(self, level: float = 0.95) -> "DataFrame":
-        """One row per coefficient: mean, sd, HPD interval, and the probability of being positive."""
+        """Summarize the coefficients, on the latent scale.
+
+        Args:
+            level: Of the highest posterior density intervals.
+
+        Returns:
+            A frame of each coefficient's `mean`, `sd`, `hpd_lower`, `hpd_upper`, `prob_positive`
+            and, where they apply, `inclusion`, `ess` and `r_hat`. Printed, it also describes the
+            fit.
+        """
         from sebr_jax.frames.summary import summarize
 
         return summarize(self, level)
@@ -38,7 +47,14 @@ class Result(FrameFit):
 
         Quantile regression adds a column such as `quantile_0.9` for each τ; these never cross.
         A response with levels gives labels, adds the likeliest as `mode`, and has a `mean` only if
-        they are numbers or truth values. A row with a missing value gives NaN.
+        they are numbers or truth values.
+
+        Args:
+            frame: The rows, as a pandas or Polars frame with the formula's columns.
+            level: The chance that the interval holds y.
+
+        Returns:
+            A frame on the rows' index. A row with a missing value gives NaN.
         """
         q = [0.5, *checks.interval_ends(level)]
         names = ["median", "lower", "upper", *(f"quantile_{tau:g}" for tau in self._taus)]
@@ -52,7 +68,14 @@ class Result(FrameFit):
         return self._table(frame, columns, ["mean", *names])
 
     def probabilities(self, frame: Any) -> "DataFrame":
-        """The predictive chance of each level of an ordered or yes/no response, one column each."""
+        """The predictive chance of each level of an ordered or yes/no response.
+
+        Args:
+            frame: The rows, as a pandas or Polars frame with the formula's columns.
+
+        Returns:
+            A frame with a column for each level.
+        """
         if not self._levels:
             raise ValueError(
                 f"The response {self._response_name} is a number, so it has no levels; use cdf or "
@@ -78,7 +101,15 @@ class Result(FrameFit):
         return self._labelled(self._table(frame, lambda X: self._law().quantile(X, q), q))
 
     def sample(self, frame: Any, seed: Seed = 0) -> np.ndarray:
-        """Posterior predictive draws, (draws, rows)."""
+        """Posterior predictive draws.
+
+        Args:
+            frame: The rows, as a pandas or Polars frame with the formula's columns.
+            seed: A JAX key of either kind, or an int.
+
+        Returns:
+            An array (draws, rows).
+        """
         draws = range(self.posterior.num_draws)
         table = self._table(frame, lambda X: self._law().predict(seed, X), draws)
         return self._decoded(table.to_numpy().T)
@@ -144,6 +175,14 @@ class Result(FrameFit):
 
         Returns:
             A frame with `estimate`, `lower` and `upper`, indexed by contrast, and then by `by`.
+
+        Examples:
+            >>> import sebr_jax as sj
+            >>> data = sj.simulate(0, n=60, p=3, design="box-cox", n_test=5)
+            >>> frame = {"cost": data.y, "age": data.X[:, 0], "dose": data.X[:, 1]}
+            >>> effect = sj.fit("cost ~ age + dose", frame).effect("dose", (0, 1), of="median")
+            >>> effect.columns.tolist()
+            ['estimate', 'lower', 'upper']
         """
         from sebr_jax.frames.effects import effect_table
 
@@ -199,7 +238,14 @@ class Result(FrameFit):
         return cross_validate(self, Folds.of(self, folds, groups, seed), level=level, seed=seed)
 
     def g(self, t: Data) -> np.ndarray:
-        """Draws of g at the values t, (draws, len). At a label, the threshold above its level."""
+        """Draws of the transformation. At a label, the threshold above its level.
+
+        Args:
+            t: Values or labels of the response, (len,).
+
+        Returns:
+            An array (draws, len).
+        """
         if self._levels:
             from sebr_jax.frames.reading import as_category, as_frame
 
@@ -208,7 +254,14 @@ class Result(FrameFit):
         return in_float64(self._law().g, t)
 
     def g_inv(self, z: Data) -> np.ndarray:
-        """The response at the latent values z, (draws, len)."""
+        """Draws of the inverse of g.
+
+        Args:
+            z: Latent values, (len,), or (draws, len) for each draw's own.
+
+        Returns:
+            Values or labels of the response, (draws, len).
+        """
         return self._decoded(in_float64(self._law().g_inv, z))
 
     def group_effects(self, factor: str | None = None, level: float = 0.95) -> "DataFrame":
@@ -227,15 +280,34 @@ class Result(FrameFit):
         return group_effects(self, factor, level)
 
     def plot(self, kind: str = "transformation", **options: Any) -> Any:
-        """Call the function of that name in `sebr_jax.plots`, and return its axes or figure."""
+        """Draw one of the plots of `sebr_jax.plots`.
+
+        Args:
+            kind: The name of its function, such as "check", "effects" or "curve".
+            **options: That function's own.
+
+        Returns:
+            The Matplotlib axes, or the figure of a plot with several panels.
+        """
         return KINDS[checks.as_choice(kind, "kind", list(KINDS))](self, **options)
 
     def to_arviz(self, seed: Seed = 0) -> Any:
-        """The draws, predictive draws at the training rows, and the observed response."""
+        """The draws, predictive draws at the training rows, and the observed response.
+
+        Args:
+            seed: For the predictive draws.
+
+        Returns:
+            An `InferenceData`, or with ArviZ 1 a `DataTree`.
+        """
         return arviz.to_arviz(self, seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, its encoding and its training rows to one file; `sebr_jax.load` reads it."""
+        """Write the fit, its encoding and its training rows to one file; `sebr_jax.load` reads it.
+
+        Args:
+            path: The file to write.
+        """
         storage.save(self, path)
 
     def __repr__(self) -> str:

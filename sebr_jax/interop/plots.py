@@ -107,6 +107,15 @@ def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = N
 
     For a response with levels, the latent threshold between each and the next. With a date among
     the covariates, g is drawn for centred covariates.
+
+    Args:
+        fit: A `Result` or a `Posterior`.
+        y: Values of the response. A `Result` knows its own.
+        level: Of the band.
+        ax: The Matplotlib axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     view = _view(fit, None, None if isinstance(fit, FrameFit) else y)
     if view.levels:
@@ -162,7 +171,16 @@ def _thresholds(view: _View, levels: Levels, origin: Any, level: float, ax: Any)
 
 
 def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
-    """Each coefficient's posterior mean and HPD interval; one colour for each τ."""
+    """Each coefficient's posterior mean and HPD interval; one colour for each τ.
+
+    Args:
+        fit: A `Result` or a `Posterior`.
+        level: Of the intervals.
+        ax: The Matplotlib axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     fits = fit.posteriors if isinstance(fit, FrameFit) else (fit,)
     count = fits[0].theta.shape[1]
     if not count:
@@ -315,7 +333,18 @@ def _centre_draws(view: _View, X: Any, name: str) -> np.ndarray:
 def predictions(
     fit: Fit, X: Data = None, y: Data = None, *, level: float = 0.9, ax: Any = None
 ) -> Any:
-    """Predictive medians and intervals against the observed values."""
+    """Predictive medians and intervals against the observed values.
+
+    Args:
+        fit: A `Result` or a `Posterior`.
+        X: For a `Result`, a frame in place of the training rows; else the covariates.
+        y: For a `Posterior`, the response.
+        level: Of the intervals.
+        ax: The Matplotlib axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     view = _view(fit, X, y)
     median, lower, upper = view.call(
         view.posterior.quantile, view.X, [0.5, *checks.interval_ends(level)]
@@ -350,6 +379,17 @@ def ecdf(
     """The empirical CDF of y, over those of data sets drawn from the fit at the same rows.
 
     Censored rows have no empirical CDF, and get the plot of `survival`.
+
+    Args:
+        fit: A `Result` or a `Posterior`.
+        X: For a `Result`, a frame in place of the training rows; else the covariates.
+        y: For a `Posterior`, the response.
+        num_curves: How many data sets to draw.
+        seed: For those draws.
+        ax: The Matplotlib axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     view = _view(fit, X, y)
     if view.upper is not None:
@@ -379,7 +419,19 @@ def ecdf(
 def pit(
     fit: Fit, X: Data = None, y: Data = None, *, bins: int = 10, seed: Seed = 0, ax: Any = None
 ) -> Any:
-    """A histogram of the probability integral transform; flat when predictions are calibrated."""
+    """A histogram of the probability integral transform; flat when predictions are calibrated.
+
+    Args:
+        fit: A `Result` or a `Posterior`.
+        X: For a `Result`, a frame in place of the training rows; else the covariates.
+        y: For a `Posterior`, the response.
+        bins: How many bars.
+        seed: For the draws within atoms.
+        ax: The Matplotlib axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     view = _view(fit, X, y)
     ax = _axes(ax, xlabel="probability integral transform", ylabel="density")
     ax.hist(

@@ -48,8 +48,17 @@ def log_importance_weights(
 def sir_adjust(key: Seed, fit: Fit, fraction: float = 0.3, *, num_prior_draws: int = 100) -> Fit:
     """Resample a fit of `sblm` or `sbsm`, with replacement, by the paper's correction factor ω.
 
-    The result has ⌈fraction · draws⌉ draws, and `diagnostics["importance_ess"]` is the effective
-    sample size of the weights. The time grows as draws · num_prior_draws · n².
+    The time grows as draws · num_prior_draws · n².
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        fit: A fit to rows that have no weights and are not censored.
+        fraction: The share of the number of draws to keep, strictly between 0 and 1.
+        num_prior_draws: Draws of θ from its prior, over which ω is averaged.
+
+    Returns:
+        A fit of the same kind with ⌈fraction · draws⌉ draws, whose `diagnostics["importance_ess"]`
+        is the effective sample size of the weights.
     """
     if not isinstance(fit, Posterior):
         raise ValueError(

@@ -32,15 +32,30 @@ class TransformationDraws:
 
     @property
     def num_draws(self) -> int:
+        """How many draws the fit holds."""
         return self._offset.shape[-1]
 
     def g(self, t: Data) -> Float[Array, "draws len"]:
-        """The transformation at the values t of y. At an atom, the top of its jump."""
+        """Draws of the transformation. At an atom, the top of its jump.
+
+        Args:
+            t: Values of y, (len,).
+
+        Returns:
+            An array (draws, len).
+        """
         t = self._cast(checks.as_vector(t, "t"), "t")
         return predictive.g(*self._in_use(self._transformation, self._offset, self.ok), t)
 
     def g_inv(self, z: Data) -> Float[Array, "draws len"]:
-        """The inverse of g, at z of shape (len,), or (draws, len) for each draw's own values."""
+        """Draws of the inverse of g.
+
+        Args:
+            z: Latent values, (len,), or (draws, len) for each draw's own.
+
+        Returns:
+            Values of y, (draws, len).
+        """
         z = self._cast(checks.as_numbers(z, "z"), "z")
         if z.ndim > 2 or (z.ndim == 2 and len(z) not in (1, self.num_draws)):
             raise ValueError(f"z must have shape (len,) or ({self.num_draws}, len), not {z.shape}.")
@@ -92,13 +107,23 @@ class Posterior(TransformationDraws):
     _proposal: Any
     """What importance resampling needs, in the models that allow it."""
     model: str = static()
+    """The name of the sampler."""
     method: str = static()
+    """"refined" or "paper"; for a baseline, "identity" or "box-cox"."""
     num_chains: int | None = static()
     """None where the draws are independent."""
     _names: Names = static()
 
     def predict(self, key: Seed, X_new: Data) -> Float[Array, "draws m"]:
-        """Posterior predictive draws of y."""
+        """Posterior predictive draws of y.
+
+        Args:
+            key: A JAX key of either kind, or an int.
+            X_new: Covariates, (m, p).
+
+        Returns:
+            An array (draws, m).
+        """
         features = self._features(X_new)
         self._require_room(len(features))
         return predictive.sample(self._law, as_key(key), features)
@@ -129,7 +154,15 @@ class Posterior(TransformationDraws):
         return values
 
     def interval(self, X_new: Data, level: float = 0.9) -> Float[Array, "2 m"]:
-        """The central predictive interval."""
+        """The central predictive interval.
+
+        Args:
+            X_new: Covariates, (m, p).
+            level: The chance that the interval holds y.
+
+        Returns:
+            Lower and upper ends, (2, m).
+        """
         return self.quantile(X_new, checks.interval_ends(level))
 
     def mean(self, X_new: Data, *, per_draw: bool = False) -> Float[Array, "*draws m"]:

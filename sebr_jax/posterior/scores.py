@@ -53,12 +53,10 @@ def crps(draws: Data, y: Data, *, upper: Data = None) -> Float[Array, " m"]:
     Args:
         draws: Predictive draws, (draws, m).
         y: The observed values, (m,).
-        upper: For censored rows, which lie between y and this. Only the predicted chance outside
-            that interval counts, so the score favours a fit that puts too much inside it; to
-            compare fits, use `log_prob`.
+        upper: Upper ends of censored rows, (m,). Only the chance outside a row's interval counts.
 
     Returns:
-        An array (m,).
+        The score of each row, (m,), in the units of y. Lower is better.
     """
     draws, y = _aligned(draws, "draws", y, 1)
     if upper is None:
@@ -87,7 +85,14 @@ def _crps(draws: Array, y: Array) -> Array:
 
 
 def interval_width(interval: Data) -> Float[Array, ""]:
-    """The mean width of intervals of shape (2, m)."""
+    """The mean width of intervals.
+
+    Args:
+        interval: Lower and upper ends, (2, m).
+
+    Returns:
+        One number.
+    """
     return _width(_bounds(interval))
 
 
@@ -97,7 +102,15 @@ def _width(interval: Array) -> Array:
 
 
 def coverage(interval: Data, y: Data) -> Float[Array, ""]:
-    """The share of y inside closed intervals of shape (2, m)."""
+    """The share of y inside closed intervals.
+
+    Args:
+        interval: Lower and upper ends, (2, m).
+        y: The observed values, (m,).
+
+    Returns:
+        One number.
+    """
     return _coverage(*_aligned(_bounds(interval), "interval", y, 1))
 
 
@@ -109,7 +122,16 @@ def _coverage(interval: Array, y: Array) -> Array:
 
 
 def check_loss(quantile: Data, y: Data, tau: float) -> Float[Array, " m"]:
-    """ρ_τ(y − quantile) for each row."""
+    """ρ_τ(y − quantile) for each row.
+
+    Args:
+        quantile: The predicted τ-th quantiles, (m,).
+        y: The observed values, (m,).
+        tau: The quantile, strictly between 0 and 1.
+
+    Returns:
+        The loss of each row, (m,). Lower is better.
+    """
     quantile, y = _aligned(quantile, "quantile", y, 0)
     return _check_loss(quantile, y, checks.as_scalar(tau, "tau", y.dtype, upper=1))
 
@@ -126,10 +148,10 @@ def pit(key: Seed, fit: Posterior, X: Data, y: Data, *, upper: Data = None) -> F
 
     Args:
         key: A JAX key of either kind, or an int.
-        fit: The fit that predicts.
+        fit: A `Posterior`.
         X: Covariates, (m, p).
         y: The observed values, (m,).
-        upper: For censored rows, which lie between y and this, and are drawn within that interval.
+        upper: Upper ends of censored rows, (m,), which are drawn within their intervals.
 
     Returns:
         An array (m,).
@@ -155,7 +177,15 @@ def _between(key: Key, below: Array, up_to: Array) -> Array:
 
 
 def hpd_interval(draws: Data, level: float = 0.95) -> Float[Array, "2 ..."]:
-    """The shortest interval that holds `level` of the draws, for each column."""
+    """The shortest interval that holds `level` of the draws, for each column.
+
+    Args:
+        draws: An array (draws, …).
+        level: Strictly between 0 and 1.
+
+    Returns:
+        Lower and upper ends, (2, …).
+    """
     draws = _numbers(draws, "draws")
     return _hpd_interval(draws, span=_span(len(draws), level))
 
@@ -175,7 +205,16 @@ _hpd_interval = _score(_shortest)
 
 
 def selection_rates(draws: Data, truth: Data, level: float = 0.95) -> tuple[Array, Array]:
-    """The true positive and true negative rates of selecting slopes whose HPD interval excludes 0."""
+    """The true positive and true negative rates of selecting slopes whose HPD interval excludes 0.
+
+    Args:
+        draws: Of the slopes, (draws, p).
+        truth: The true slopes, (p,).
+        level: Of the intervals.
+
+    Returns:
+        The two rates.
+    """
     draws, truth = _aligned(draws, "draws", truth, 1)
     return _selection_rates(draws, truth, span=_span(len(draws), level))
 

@@ -20,10 +20,13 @@ class AdditivePosterior(Posterior):
     delta: Float[Array, "draws spread"] = per_draw()
     """The change in the log of the noise sd per unit of each linear column of the spread."""
     group_sd: tuple[Float[Array, "draws effects"], ...] = per_draw()
+    """For each factor, the sd of each of its effects."""
     group_correlation: tuple[Float[Array, "draws effects effects"], ...] = per_draw()
+    """For each factor, the correlations between a level's effects."""
     edf: Float[Array, " smooths"]
-    spread_edf: Float[Array, " spread_smooths"]
     """The effective degrees of freedom of each smooth term; a straight line has 1."""
+    spread_edf: Float[Array, " spread_smooths"]
+    """The same, for the smooth terms of the spread."""
 
     def curve(self, number: int, x: Data, *, spread: bool = False) -> Float[Array, "draws len"]:
         """Draws of one smooth term, whose mean over the rows that were fitted is zero.

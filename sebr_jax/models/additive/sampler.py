@@ -52,5 +52,15 @@ def sbam(
     Returns:
         A `Posterior` that also has `delta`, `group_sd`, `group_correlation`, `edf`, `curve`,
         `group_effects` and `group_codes`.
+
+    Examples:
+        >>> import sebr_jax as sj
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> X = np.column_stack([rng.normal(size=(200, 2)), rng.integers(10, size=200)])
+        >>> y = np.exp(X[:, 0] + np.sin(2 * X[:, 1]) + X[:, 2] / 5 + rng.normal(size=200))
+        >>> fit = sj.sbam(0, X, y, smooth=[1], groups=[2], num_draws=100)
+        >>> fit.theta.shape, fit.group_effects().shape
+        ((100, 1), (100, 10, 1))
     """
     return driver.run(sbam, **locals())

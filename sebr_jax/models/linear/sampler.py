@@ -49,18 +49,39 @@ def sblm(
         approx: The pilot posterior: "laplace", "prior" or "rank".
         fixed_x: Give each x the weight 1/n in place of a bootstrap weight.
         fixed_g: Hold g at its point estimate.
-        psi: The g-prior's scale, θ ~ N(0, ψ(XᵀX)⁻¹); n by default.
+        psi: The g-prior's scale, θ ~ N(0, ψ(XᵀX)⁻¹). By default n, which the refined method widens
+            by the variance of the latent z.
         support: (lower, upper) of y, either of which may be infinite.
         y_type: The values that y can take: "continuous"; "count", for 0, 1, 2, …; "levels", for
             only those seen; or "auto", which chooses, and also notices a rounded y.
         batch_size: Draws computed at once. It changes the result by rounding only.
         progress: Show a progress bar.
+
+    Returns:
+        A `Posterior`, whose `theta` is (draws, p).
+
+    Examples:
+        >>> import sebr_jax as sj
+        >>> data = sj.simulate(0, n=60, p=3, design="box-cox", n_test=5)
+        >>> fit = sj.sblm(0, data.X, data.y)
+        >>> fit.theta.shape
+        (1000, 3)
+        >>> fit.interval(data.X_test, level=0.9).shape
+        (2, 5)
     """
     return driver.run(sblm, **locals())
 
 
 def rank_slopes(X: Data, y: Data) -> Float[Array, " p"]:
-    """The estimate of θ behind `approx="rank"`: a probit fit to the orderings of pairs of rows."""
+    """Estimate θ by a probit fit to the orderings of pairs of rows, as the paper's rank pilot does.
+
+    Args:
+        X: Covariates, (n, p).
+        y: The response, (n,).
+
+    Returns:
+        Slopes on the latent scale, (p,).
+    """
     data = read_data({"X": X}, y)
     design = Design.of(data)
     response = prepare_response(data.observations, None, data.dtype, refined=False)

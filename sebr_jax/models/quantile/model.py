@@ -26,10 +26,20 @@ from sebr_jax.transform.response import Response
 
 @record
 class QuantilePosterior(Posterior):
+    """A fit of one quantile, `tau`. Its other predictions assume asymmetric Laplace noise."""
+
     tau: Float[Array, ""]
+    """The level of the quantile."""
 
     def tau_quantile(self, X_new: Data) -> Float[Array, "draws m"]:
-        """Draws of the τ-th quantile of y, g⁻¹(xᵀθ)."""
+        """Draws of the τ-th quantile of y, g⁻¹(xᵀθ).
+
+        Args:
+            X_new: Covariates, (m, p).
+
+        Returns:
+            An array (draws, m).
+        """
         features = self._features(X_new)
         self._require_room(len(features))
         return predictive.at_location(self._law, features)
