@@ -53,7 +53,9 @@ def crps(draws: Data, y: Data, *, upper: Data = None) -> Float[Array, " m"]:
     Args:
         draws: Predictive draws, (draws, m).
         y: The observed values, (m,).
-        upper: Upper ends of censored rows, (m,). Only the chance outside a row's interval counts.
+        upper: For censored rows, which lie between y and this. Only the predicted chance outside
+            that interval counts, so the score favours a fit that puts too much inside it; to
+            compare fits, use `log_prob`.
 
     Returns:
         The score of each row, (m,), in the units of y. Lower is better.
