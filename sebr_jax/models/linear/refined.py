@@ -56,7 +56,8 @@ def refined_pilot(response: Response, covariates: Covariates, psi: Array) -> Pil
     precision = prior.local_precision(mode.theta)
     information = mode.curvature.information + weighting.total * tamed.empty
     root = linalg.invert_root(linalg.cholesky(information + precision)).T
-    weak, flat = weak_axes(cells, rows, mode, precision, root)
+    occupied = xp.eye(len(root), dtype=root.dtype) - tamed.empty
+    weak, flat = weak_axes(cells, rows, mode, occupied @ precision @ occupied, root)
     loc = by_rows(lambda X: X @ mode.theta, (tamed.X,), len(root))
     shocks = Shocks(
         loc=by_rows(lambda X: (X @ root).astype(X.dtype), (tamed.X,), len(root)),
