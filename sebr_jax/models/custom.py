@@ -26,7 +26,10 @@ class SampledTransformation(TransformationDraws):
     """Draws of g on the scale of `latent`."""
 
     z: Float[Array, "draws n"] = per_draw()
-    """The data to regress on in each draw: g(y), with tied rows drawn within their interval."""
+    """The data to regress on in each draw, with tied rows drawn within their interval.
+
+    They follow the ranks. The refined `g` is a smooth curve, which passes near them.
+    """
 
 
 def sample_transformation(

@@ -102,7 +102,8 @@ def test_tied_rows_are_truncated_draws():
     draws = jax.jit(
         lambda y, loc: sj.sample_transformation(0, y, dist.Normal(loc, 1.0), 2000, fixed_g=True)
     )(tied, LOC)
-    rows, edge = tied == tied.min(), float(draws.g(tied.min())[0, 0])
+    rows = tied == tied.min()
+    edge = optimize.brentq(lambda t: stats.norm.cdf(t - LOC).mean() - rows.mean(), -5, 5)
     assert_mean(draws.z[:, rows], stats.truncnorm(-np.inf, edge - LOC[rows], LOC[rows]).mean())
 
 
