@@ -40,7 +40,8 @@ def test_small_fits_and_few_rows_compile_nothing(sampler, compilations):
 
 def test_members_are_compiled_once_for_fits_and_rows_of_all_sizes(compilations):
     X, y = regression(n=1500)
-    use_members(sj.sblm(0, X[:100], y[:100]), X[:1100], y[:1100])
+    # Rows far out are hard for the quick quantile solver, so the full one is compiled too.
+    use_members(sj.sblm(0, X[:100], y[:100]), 5 * X[:1100], y[:1100])
     assert compilations
     compilations.clear()
     for n, m in [(101, 1111), (40, 1500), (250, 1234)]:

@@ -19,6 +19,8 @@ FEW_INVERSES = 2**17
 """Values of g⁻¹ that NumPy finds in about 30 ms."""
 FEW_IMAGES = 2**20
 """The same for values of g, which need no search in each draw."""
+_ROUNDINGS, _LEAST_EDGE = 4, 0.25
+"""A value of g takes a few roundings, and one near zero has those of the larger terms that made it."""
 
 
 def _sample(block: Block, _: None, keys: Key) -> Float[Array, "draws m"]:
@@ -80,12 +82,18 @@ def _as_recorded(transformation: Transformation, y: Array) -> Array:
     return y if y_type is None else xp.where(y_type.kind == ROUNDED, y_type.nearest(y), y)
 
 
+def _jumps(lower: Float[Array, "draws m"], upper: Float[Array, "draws m"]) -> Array:
+    """Where g jumps. A compiler may round two equal edges differently, and that is no jump."""
+    size = xp.maximum(xp.minimum(xp.abs(lower), xp.abs(upper)).mean(axis=0), _LEAST_EDGE)
+    return (upper - lower).mean(axis=0) > _ROUNDINGS * np.finfo(upper.dtype).eps * size
+
+
 def _each_log_prob(block: Block, _: None, y: Array) -> Float[Array, "draws m"]:
     image = block.transformation.forward(_as_recorded(block.transformation, y))
     a, b = _standardized(block, image.lower), _standardized(block, image.upper)
     log_density = block.noise.log_pdf(b) + image.log_slope.T - xp.log(block.scale)
     log_density = xp.where(xp.isfinite(b), log_density, -np.inf)
-    at_atom = (image.lower < image.upper).any(axis=0)
+    at_atom = _jumps(image.lower, image.upper)
     if image.narrow is not None:
         at_atom = at_atom & ~image.narrow
     each = flow.replace_rows(log_density, at_atom, lambda a, b: log_mass(block.noise, a, b), a, b)

@@ -17,7 +17,8 @@ def test_a_stack_gives_the_draws_of_single_fits(x64):
 
     stacked = jax.vmap(theta)(np.arange(3), *sj.stack(sets))
     for number, each in enumerate(sets):
-        np.testing.assert_allclose(stacked[number], theta(number, *each), atol=1e-6)
+        # The pilot's search stops within this of its mode, a ten-thousandth of a posterior sd.
+        np.testing.assert_allclose(stacked[number], theta(number, *each), atol=1e-5)
 
 
 def test_rows_are_added_with_weight_zero():

@@ -27,14 +27,16 @@ def enumerate_subsets(z, log_prior, psi=60):
     ids=["beta", "fixed"],
 )
 def test_with_g_fixed_both_selectors_equal_an_enumeration(prior, log_prior):
-    listed = sj.sblm_modelsel(0, X, y, fixed_g=True, inclusion_prior=prior, num_draws=4000)
+    # The paper's g passes through the very z that is regressed on; the refined one is smoothed.
+    options = {"method": "paper", "fixed_g": True, "inclusion_prior": prior, "num_draws": 4000}
+    listed = sj.sblm_modelsel(0, X, y, **options)
     expected = enumerate_subsets(np.asarray(listed.g(y)[0], float), log_prior)
     probabilities = np.array([expected[tuple(subset)] for subset in listed.subsets])
     np.testing.assert_allclose(listed.subset_probabilities, probabilities, atol=2e-4)
     inclusion = probabilities @ listed.subsets
     assert_mean(listed.included, inclusion, slack=1e-3)
 
-    searched = sj.sblm_ssvs(0, X, y, fixed_g=True, inclusion_prior=prior, num_draws=4000)
+    searched = sj.sblm_ssvs(0, X, y, **options)
     # Four standard errors, at an effective sample size of at least a quarter of the draws.
     np.testing.assert_allclose(searched.inclusion, inclusion, atol=4 * 0.5 / 1000**0.5)
     np.testing.assert_allclose(

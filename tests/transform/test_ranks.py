@@ -82,7 +82,9 @@ def test_ties_split_by_rounding_are_ties(damage, digits, x64):
     clean, found = (sj.sblm(0, X, each, num_draws=50) for each in (y, damaged))
     np.testing.assert_allclose(found.theta, clean.theta, atol=1e-9)
     zeros = y == 0
-    np.testing.assert_allclose(found.log_prob(X, damaged)[zeros], clean.log_prob(X, y)[zeros], 1e-6)
+    # The damage may move an anchor of the curve; a split atom would cost whole nats.
+    scores = found.log_prob(X, damaged)[zeros], clean.log_prob(X, y)[zeros]
+    np.testing.assert_allclose(*scores, atol=0.01)
 
 
 def test_ties_split_in_float32_are_joined_under_a_trace():
@@ -140,4 +142,5 @@ def test_a_tie_keeps_its_atom_however_small_its_share():
     fit = sj.sblm(0, X, y, num_draws=32)
     rows = X[:3000]
     mass = np.asarray(fit.cdf(rows, y[0])) - np.asarray(fit.cdf(rows, y[0], strict=True))
-    assert_mean(mass, 4 / len(y), slack=0.1 * 4 / len(y))
+    # Every distinct value gives one of its rows to the continuous part.
+    assert_mean(mass, 3 / len(y), slack=0.1 * 3 / len(y))
