@@ -11,6 +11,10 @@ from tests.support import ROOT, real_data_path
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
+def is_costly(page):
+    return page.parent.name == "tutorials" or page.name == "batches.md"
+
+
 def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
@@ -25,7 +29,7 @@ def _scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=pytest.mark.slow if page.parent.name == "tutorials" else ())
+        pytest.param(page, marks=pytest.mark.slow if is_costly(page) else ())
         for page in PAGES
         if blocks(page)
     ],

@@ -54,6 +54,7 @@ def test_a_stack_matches_single_fits_and_bad_data_sets_harm_no_other():
             np.testing.assert_allclose(stacked[index], alone, atol=2e-3, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_traced_options_are_flagged():
     run = jax.vmap(lambda psi, lower: fit(0, X, y, psi=psi, support=(lower, np.inf)))
     fits = run(jnp.array([60.0, -1.0, 60.0]), jnp.array([0.0, 0.0, 1.0]))
@@ -170,6 +171,7 @@ X, y = map(np.stack, zip(*map(regression, range(4))))
 
 
 @pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+@pytest.mark.slow
 def test_a_stack_is_sharded_over_either_kind_of_mesh(axes):
     script = f"""
 mesh = jax.make_mesh((4,), ("sets",), axis_types=(AxisType.{axes},))
@@ -207,6 +209,7 @@ with jax.default_device(third):
     assert printed.split() == ["{1}", "{1}", "{2}", "refused"]
 
 
+@pytest.mark.slow
 def test_a_stack_has_one_progress_bar(capfd):
     stacked = jax.vmap(lambda y: fit(0, X, y, progress=True, batch_size=50).ok)
     assert stacked(np.stack([y, y + 1, y + 2])).all()

@@ -23,7 +23,7 @@ SEARCH = 1e-4
 QUADRATURE = 1e-3
 """For a predictive mean, which another grid of nodes would give as well."""
 
-QUICK_SAMPLERS = ("sblm", "sbqr", "sbgp", "baselines.blm")
+QUICK_SAMPLERS = ("sblm", "sbqr", "baselines.blm")
 QUICK_FILES = ("sblm", "sbqr", "blm_box_cox")
 
 

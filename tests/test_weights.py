@@ -117,6 +117,7 @@ def test_a_weight_is_not_a_tie():
     np.testing.assert_array_equal(fit.cdf(X, y), fit.cdf(X, y, strict=True))
 
 
+@pytest.mark.slow
 def test_traced_fractional_weights_give_the_concrete_fit():
     X, y = regression()
     y, weights = np.round(y, 1), np.random.default_rng(0).uniform(0.2, 3, (3, 60))
@@ -140,6 +141,7 @@ def informative_sample(rng):
 @pytest.mark.parametrize(
     "response", [lambda y: y, lambda y: np.maximum(y, 1)], ids=["smooth", "tied"]
 )
+@pytest.mark.slow
 def test_sampling_weights_cover_the_slope_of_the_population(response):
     rng, covered, plain = np.random.default_rng(0), [], []
     for seed in range(400):

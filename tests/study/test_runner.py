@@ -64,6 +64,7 @@ def test_a_key_depends_on_seed_setting_and_number_alone(undisturbed):
     assert not np.isin(run(seed=4)["mean"], undisturbed["mean"]).any()
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_fits():
     script = """
 import jax, sebr_jax as sj
