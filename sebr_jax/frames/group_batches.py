@@ -106,9 +106,16 @@ def _splits_ties(problem: Problem) -> bool:
     return problem.weights.values.max() > 1 and len(np.unique(problem.y)) < len(problem.y)
 
 
+def _own(problem: Problem, static: bool) -> dict[str, Any]:
+    """Words, as the type of y, are alike in all groups and cannot be traced; numbers are."""
+    options = problem.own_options.items()
+    return {name: each for name, each in options if isinstance(each, str) == static}
+
+
 def _tasks(problems: dict[Label, Problem], room: Room | None) -> Iterator[_Task]:
     first = next(iter(problems.values()))
-    job = _Job(first.model, first.options, fingerprint=pickle.dumps(first.options))
+    options = first.options | _own(first, static=True)
+    job = _Job(first.model, options, fingerprint=pickle.dumps(options))
     num_draws = checks.as_count(first.options.get("num_draws", Options.num_draws), "num_draws")
     alike = defaultdict(list)
     for label, problem in problems.items():
@@ -199,7 +206,7 @@ def _padded(problem: Problem) -> tuple[Any, ...]:
         as_key(problem.seed),
         matrices,
         pad_rows(problem.y, size),
-        weights | upper | problem.own_options,
+        weights | upper | _own(problem, static=False),
     )
 
 
