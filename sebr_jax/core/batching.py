@@ -23,12 +23,19 @@ _HOST_ELEMENTS = 2**17
 _CPU_ELEMENTS = 2**22
 """XLA fuses operations, and its batches need only be large enough to share among threads."""
 _LEAST_SIZE_STEP = 8
+_LONGER_BLOCKS = 4
+"""Threads that make many short operations mostly wait for the interpreter's lock."""
 
 
 def default_batch(elements_each: int, at_least: int = 1, on_cpu: int = _CPU_ELEMENTS) -> int:
     """How many items go in a batch, if each has so many elements in the largest array."""
     elements = _HOST_ELEMENTS if on_host() else devices.batch_elements(on_cpu)
     return max(elements // max(elements_each, 1), at_least)
+
+
+def mostly_vectors(width: int) -> int:
+    """The width to declare for work that is many operations on vectors and a few on a matrix."""
+    return max(width // _LONGER_BLOCKS, _LONGER_BLOCKS)
 
 
 def size_class(size: int) -> int:

@@ -35,11 +35,19 @@ class Variates(NamedTuple):
         u = randomness.bulk_uniform(for_sigma, ids, randomness.GAMMA_UNIFORMS, dtype)
         return cls(normals[0], u.T, normals[1:].T)
 
+    def gamma(self, freedom: Array) -> Array:
+        """The Gamma(a + freedom/2, 1) behind σ. A chain can make it ahead of its steps."""
+        shape = PRECISION_PRIOR + freedom / 2
+        return randomness.to_gamma(xp.moveaxis(self.for_sigma, -1, 0), shape)
+
     def location_scale(
         self, mean: Array, misfit: Array, freedom: Array, n: Array
     ) -> tuple[Array, Array]:
         """1/σ² ~ Gamma(a + freedom/2, b + misfit/2), and under a flat prior, N(mean, σ²/n)."""
-        shape = PRECISION_PRIOR + freedom / 2
-        gamma = randomness.to_gamma(xp.moveaxis(self.for_sigma, -1, 0), shape)
+        return self.given_gamma(mean, misfit, self.gamma(freedom), n)
+
+    def given_gamma(
+        self, mean: Array, misfit: Array, gamma: Array, n: Array
+    ) -> tuple[Array, Array]:
         sigma = xp.sqrt((PRECISION_PRIOR + misfit / 2) / gamma)
         return mean + sigma * self.for_intercept / xp.sqrt(n), sigma

@@ -12,6 +12,7 @@ import numpy as np
 from sebr_jax.core import flow
 from sebr_jax.core.tracing import narrow, xp
 from sebr_jax.core.typing import Array, Float
+from sebr_jax.core.workarounds import row_means
 from sebr_jax.posterior.law import Block, Law
 from sebr_jax.posterior.noise import NormalNoise
 from sebr_jax.posterior.predictive import FEW_IMAGES, FEW_INVERSES
@@ -106,9 +107,9 @@ def _each_by_stairs(block: Block, capped: _Capped) -> Float[Array, "draws m"]:
 class Table(NamedTuple):
     start: Float[Array, " draws"]
     step: Float[Array, ""]
-    departures: Float[Array, "draws size"]
+    departures: Float[Array, "size draws"]
     capped: _Capped
-    compact: Float[Array, "draws size"]
+    compact: Float[Array, "size draws"]
     unit: Float[Array, ""]
     """The departures again, in float32 and over their largest."""
 
@@ -124,27 +125,32 @@ def tabulate(transformation: WarpedTransformation, limit: Array) -> Table:
     # step²/6. The kernel leaves both out.
     distance = offsets[:-1, None] - offsets[:-1]
     kernel = xp.exp(-0.5 * distance**2 / (1 - step**2 / 4)) * (xp.abs(distance) < _REACH)
-    departures = heights.T @ (kernel / kernel.sum(axis=0))
+    departures = (kernel / kernel.sum(axis=0)).T @ heights
     unit = xp.abs(departures).max()
     return Table(start, step, departures, capped, (departures / unit).astype(np.float32), unit)
 
 
-def read(loc: Float[Array, "draws m"], table: Table) -> tuple[Float[Array, "draws m"], Array]:
-    """Each draw's departure from the typical y, and the rows that the table does not serve."""
-    place = (loc - table.start[:, None]) / table.step
-    margin = _REACH / table.step
-    outside = ~(xp.abs(place - _TABLE_SIZE / 2).max(axis=0) < _TABLE_SIZE / 2 - margin)
+def _read(loc: Float[Array, "m draws"], table: Table) -> Float[Array, "m draws"]:
+    """Each draw's departure from the typical y; NaN where the table does not serve."""
+    place = (loc - table.start) / table.step
+    served = xp.abs(place - _TABLE_SIZE / 2) < _TABLE_SIZE / 2 - _REACH / table.step
     cell = xp.clip(place, 0, _TABLE_SIZE - 2).astype(np.int32)
-    low, high = pick(table.departures, cell, 1), pick(table.departures, cell + 1, 1)
-    return low + (place - cell.astype(place.dtype)) * (high - low), outside
+    low, high = pick(table.departures, cell, 0), pick(table.departures, cell + 1, 0)
+    return xp.where(served, low + (place - cell.astype(place.dtype)) * (high - low), np.nan)
+
+
+def read(loc: Float[Array, "m draws"], table: Table) -> tuple[Float[Array, "m draws"], Array]:
+    """The departures, and the rows that the table does not serve in every draw."""
+    departures = _read(loc, table)
+    return departures, xp.isnan(departures).any(axis=1)
 
 
 def _by_table(block: Block, table: Table) -> Float[Array, " m"]:
     def directly(loc: Array) -> Array:
         return _by_quadrature(block._replace(loc=loc), table.capped.limit)
 
-    departures, outside = read(block.loc.T, table)
-    mean = table.capped.stairs.typical + departures.mean(axis=0)
+    departures, outside = read(block.loc, table)
+    mean = table.capped.stairs.typical + departures.mean(axis=1)
     return flow.replace_rows(mean, outside, directly, block.loc)
 
 
@@ -152,23 +158,19 @@ def _each_by_table(block: Block, table: Table) -> Float[Array, "draws m"]:
     def directly(loc: Array) -> Array:
         return _each_by_stairs(block._replace(loc=loc), table.capped).T
 
-    departures, outside = read(block.loc.T, table)
-    means = table.capped.stairs.typical + departures.T
+    departures, outside = read(block.loc, table)
+    means = table.capped.stairs.typical + departures
     return flow.replace_rows(means, outside, directly, block.loc).T
 
 
 def _each_quickly(block: Block, table: Table) -> Float[Array, "draws m"]:
-    departures, outside = read(block.loc.T, table)
-    return xp.where(outside, np.nan, table.capped.stairs.typical + departures)
+    return table.capped.stairs.typical + _read(block.loc, table).T
 
 
 def _quickly(block: Block, table: Table) -> Float[Array, " m"]:
     """In float32, in which the table stays in the cache."""
-    block, small = narrow((block, table._replace(departures=table.compact)), np.float32)
-    departures, outside = read(block.loc.T, small)
-    return xp.where(
-        outside, np.nan, table.capped.stairs.typical + table.unit * departures.mean(axis=0)
-    )
+    loc, small = narrow((block.loc, table._replace(departures=table.compact)), np.float32)
+    return table.capped.stairs.typical + table.unit * row_means(_read(loc, small))
 
 
 def has_table(law: Law) -> bool:

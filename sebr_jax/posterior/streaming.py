@@ -19,6 +19,8 @@ from sebr_jax.posterior.law import Block, Law, Predictor
 
 _CPU_BLOCK = 2**18
 """Rows times draws. Such a block stays in the cache, and searches only until its slowest row is done."""
+_LONG_RUN, _LONG_RUN_BLOCK = 2**26, 2**20
+"""Beyond that many in all, larger blocks save more in calls than their own compilation costs."""
 
 
 class Member(NamedTuple):
@@ -76,7 +78,8 @@ _traced, _compiled_locate, _compiled_apply = compiled(_whole), compiled(_locate)
 
 def _block_size(num_rows: int, num_draws: int) -> int:
     """A power of two. An accelerator's blocks are so large that few rows get a smaller one."""
-    most = 2 ** (default_batch(num_draws, at_least=1, on_cpu=_CPU_BLOCK).bit_length() - 1)
+    on_cpu = _LONG_RUN_BLOCK if num_rows * num_draws > _LONG_RUN else _CPU_BLOCK
+    most = 2 ** (default_batch(num_draws, at_least=1, on_cpu=on_cpu).bit_length() - 1)
     least = 2 ** (max(_CPU_BLOCK // num_draws, 1).bit_length() - 1)
     return min(most, max(least, 2 ** (num_rows - 1).bit_length()))
 

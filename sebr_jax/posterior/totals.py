@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from sebr_jax.core.batching import pad_rows
-from sebr_jax.core.tracing import compiled, in_numpy
+from sebr_jax.core.tracing import compiled, in_numpy, xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.posterior import means
 from sebr_jax.posterior.fit import Posterior
@@ -61,9 +61,10 @@ def _from_table(
     predictor: Predictor, table: means.Table, features: Array, weights: Any
 ) -> tuple[Float[Array, " draws"], Bool[Array, " m"]]:
     """The sum over the rows that the table serves, and the rows that it does not."""
-    departures, outside = means.read(predictor.locate(features)[0].T, table)
+    departures, outside = means.read(predictor.locate(features)[0], table)
     weights = weights * ~outside
-    return departures @ weights + table.capped.stairs.typical * weights.sum(), outside
+    sums = weights @ xp.where(xp.isnan(departures), 0, departures)
+    return sums + table.capped.stairs.typical * weights.sum(), outside
 
 
 _compiled = compiled(_from_table)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sebr_jax.core import linalg, special
-from sebr_jax.core.batching import reduce_rows
+from sebr_jax.core.batching import mostly_vectors, reduce_rows
 from sebr_jax.core.sums import sum_by_group
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
@@ -158,7 +158,8 @@ def curvature(
             sum_by_group(by_cell, size - 1, (cell, weight)),
         )
 
-    value, gradient, information, cross, by_cell = reduce_rows(block, (X, cell, weight), X.shape[1])
+    width = mostly_vectors(X.shape[1])
+    value, gradient, information, cross, by_cell = reduce_rows(block, (X, cell, weight), width)
     at_a, at_b, by_a, by_b, link = by_cell.T
     cut_gradient = (at_b[:-1] - at_a[1:]) * cells.used
     diagonal = by_b[:-1] + by_a[1:] + link[:-1] + link[1:] + xp.where(cells.used, _DAMPING, 1)

@@ -17,7 +17,7 @@ from sebr_jax.transform.latent import NormalLatent
 from sebr_jax.transform.ranks import cumulative_log_odds
 from sebr_jax.transform.response import Response
 from sebr_jax.transform.shocks import Moves, moved_nodes
-from sebr_jax.transform.table import Table, to_log_odds
+from sebr_jax.transform.table import Table, to_log_odds, without_dust
 
 _OWN_DENSITY = normal.PEAK
 """What one row adds to the density of z at its own mean, and so the least that a node can have."""
@@ -88,7 +88,7 @@ class Neighborhood(NamedTuple):
         total = terms.sum(axis=1, keepdims=True)
         nearness = terms / total
         density = xp.maximum((total * xp.exp(largest))[:, 0], _OWN_DENSITY / (nearness @ law.scale))
-        return cls(normal.tail(distance, upper[:, None]), nearness, density)
+        return cls(without_dust(normal.tail(distance, upper[:, None])), nearness, density)
 
 
 @record

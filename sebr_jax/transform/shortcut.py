@@ -9,7 +9,7 @@ import functools
 from typing import NamedTuple
 
 from sebr_jax.core import linalg, randomness
-from sebr_jax.core.batching import reduce_rows
+from sebr_jax.core.batching import mostly_vectors, reduce_rows
 from sebr_jax.core.records import record
 from sebr_jax.core.sums import sum_by_group
 from sebr_jax.core.tracing import on_host, xp
@@ -123,7 +123,7 @@ class Shortcut:
         sums = reduce_rows(
             functools.partial(_block_sums, nodes=nodes, unit=unit),
             (rows, basis, weighting.weight),
-            basis.shape[1],
+            mostly_vectors(basis.shape[1]),
         )
         variances, axes = linalg.eigh(sums.covariance)
         root = (axes * xp.sqrt(xp.maximum(variances, 0))) @ axes.T

@@ -20,6 +20,8 @@ _EVEN_WITHIN = 3
 """The grid is even within this many of the components' resolutions from any of them."""
 _LEAST_MASS = 1e-35
 """Its log is finite in float32."""
+_NEGLIGIBLE = 1e-30
+"""Of one component's tail. Times a weight it could be subnormal, which slows BLAS tenfold."""
 
 
 def grid_size(n: int) -> int:
@@ -39,6 +41,10 @@ def place_grid(latent: Latent) -> Float[Array, " grid"]:
     even = start + (stop - start) * np.linspace(0, 1, grid_size(len(anchors)), dtype=anchors.dtype)
     nearest = find_cell(xp.append(marks - gaps / 2, marks[-1:]), even, axis=0)
     return lookup(anchors, nearest) + unit * xp.sinh(even - lookup(marks, nearest))
+
+
+def without_dust(tails: Array) -> Array:
+    return xp.where(tails < _NEGLIGIBLE, 0, tails)
 
 
 def to_log_odds(smaller_tail: Float[Array, "points draws"], upper: Bool[Array, " points"]) -> Array:
@@ -85,7 +91,7 @@ class Table:
     def of(cls, latent: Latent, weight: Float[Array, " n"]) -> "Table":
         grid = latent.grid() if hasattr(latent, "grid") else place_grid(latent)
         upper = grid > latent.loc @ weight / weight.sum()
-        return cls(grid, upper, latent.tail(grid[:, None], upper[:, None]))
+        return cls(grid, upper, without_dust(latent.tail(grid[:, None], upper[:, None])))
 
     def mix(self, weights: Float[Array, "n draws"]) -> Mixture:
         mass = self.tails @ weights / weights.sum(axis=0)

@@ -48,7 +48,7 @@ def refined_pilot(response: Response, covariates: Covariates, psi: Array) -> Pil
         start = newton.first_guess(cells, rows, tamed.pull, log_odds, prior)
     else:
         sample = few.take(rows)._replace(weight=few.weighting.weight)
-        guess = newton.first_guess(cells, sample, few.take(tamed.pull), few.take(log_odds), prior)
+        guess = newton.first_guess(cells, sample, tamed.pull, few.take(log_odds), prior)
         start = newton.find_mode(cells, sample, prior, *guess)[:2]
     mode, prior = _mode(cells, rows, start, prior_with, separating, weighting.total / psi)
 

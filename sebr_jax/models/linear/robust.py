@@ -21,8 +21,8 @@ _CAP = 5.0
 class Tamed(NamedTuple):
     X: Float[Array, "n p"]
     """In coordinates in which the rows, once the far ones are pulled in, have unit covariance."""
-    pull: Float[Array, " n"]
-    """The factor that pulls each row in."""
+    pull: Float[Array, " m"]
+    """The factor that pulls each row in; on large data, each of the thinned rows."""
     root: Float[Array, "p p"]
     """X @ root gives the columns themselves, over their median absolute deviations."""
     inverse_root: Float[Array, "p p"]
@@ -47,17 +47,18 @@ def tame(
     def scaled(X: Array) -> Array:
         return (by_column(X) - median) / scale
 
-    def pull_of(X: Array) -> Array:
-        return _CAP / xp.maximum(xp.abs(scaled(X)).max(axis=1), _CAP)
+    def pull_of(distances: Array) -> Array:
+        return _CAP / xp.maximum(xp.abs(distances).max(axis=1), _CAP)
 
-    def with_constant(X: Array, pull: Array) -> Array:
-        return xp.vstack([xp.ones_like(pull), scaled(X).T * pull]).T
+    def with_constant(X: Array) -> Array:
+        distances = scaled(X)
+        return xp.vstack([xp.ones_like(distances[:, 0]), distances.T * pull_of(distances)]).T
 
-    pull = by_rows(pull_of, (columns,), p)
+    pull = pull_of(scaled(sample))
     floor = xp.where(varies, slack, 1).astype(pull.dtype)
     share = weighting.weight / weighting.total
     # What the constant leaves of the triangle is that of the centred columns.
-    root = gram_root(with_constant, (columns, pull), share, xp.pad(floor, (1, 0)))[1:, 1:]
+    root = gram_root(with_constant, (columns,), share, xp.pad(floor, (1, 0)))[1:, 1:]
     inverse_root = linalg.inverse(root)
     stored = pull.dtype if few is None else columns.dtype  # large data keep the fit's precision
     X = by_rows(lambda X: (scaled(X) @ inverse_root).astype(stored), (columns,), p)

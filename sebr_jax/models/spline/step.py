@@ -43,11 +43,12 @@ class SplineStep:
     def start(self) -> Array:
         return self.psi
 
-    def variates(self, key: Key) -> tuple[Variates, Array]:
+    def variates(self, key: Key) -> tuple[Variates, Array, Array]:
         scale_key, psi_key = randomness.split(key)
         p, dtype = len(self.sizes), self.basis.dtype
-        gamma = randomness.gamma(psi_key, PENALTY_PRIOR + (p - 1) / 2, dtype)
-        return Variates.of(scale_key, p, dtype), gamma
+        numbers = Variates.of(scale_key, p, dtype)
+        for_psi = randomness.gamma(psi_key, PENALTY_PRIOR + (p - 1) / 2, dtype)
+        return numbers, numbers.gamma(self.freedom), for_psi
 
     def solve(self, psi: Array, z: Array) -> Solution:
         penalty = (xp.arange(len(self.sizes)) > 0) / psi[..., None]
@@ -62,15 +63,15 @@ class SplineStep:
         return lambda z: (self.solve(psi, z).misfit, self.freedom)
 
     def __call__(
-        self, variates: tuple[Variates, Array], psi: Array, data: LatentData
+        self, variates: tuple[Variates, Array, Array], psi: Array, data: LatentData
     ) -> tuple[Array, Draw]:
-        numbers, gamma = variates
+        numbers, for_sigma, for_psi = variates
         level, mean, variance, misfit = self.solve(psi, data.z)
-        intercept, sigma = numbers.location_scale(
-            level, data.misfit(misfit), self.freedom, self.weighting.total
+        intercept, sigma = numbers.given_gamma(
+            level, data.misfit(misfit), for_sigma, self.weighting.total
         )
         coefficients = mean + sigma[..., None] * xp.sqrt(variance) * numbers.normals
         if self.sample_psi:
             curved = coefficients[..., 1:] / sigma[..., None]
-            psi = (PENALTY_PRIOR + (curved * curved).sum(axis=-1) / 2) / gamma
+            psi = (PENALTY_PRIOR + (curved * curved).sum(axis=-1) / 2) / for_psi
         return psi, Draw(intercept, sigma, coefficients, psi)
