@@ -29,6 +29,8 @@ from sebr_jax.transform.observations import DataSet, read_data
 from sebr_jax.transform.planning import takes_shortcut
 
 _OPTIONS = [each.name for each in dataclasses.fields(Options)]
+_FEW_ROWS = 1024
+"""So many absent rows cost less than another compilation, even in a dense Gaussian process."""
 
 
 def run(
@@ -61,8 +63,7 @@ def run(
         on_host = _runs_on_host(sampler, key, data, arguments, options)
         padded = data
         if not on_host and not options.stacked:
-            # The rows as given, so that folds which drop different rows share a size.
-            padded = data.padded(size_class(max(len(checks.as_vector(y, "y")), data.num_rows)))
+            padded = data.padded(_padded_size(len(checks.as_vector(y, "y")), data.num_rows))
         link = sampler.link.prepare(padded, options, **_take(arguments, sampler.link.arguments))
         model = sampler.model.prepare(padded, options, **arguments)
         fit = _fit(key, link, model, options, data.dtype, on_host)
@@ -78,6 +79,15 @@ def run(
     )
     warn_about(fit, chains=not sampler.traits.independent)
     return _placed(fit, device)
+
+
+def _padded_size(given: int, kept: int) -> int:
+    """For the rows as given, so that folds which drop different rows share a size.
+
+    But a small part of large data is not padded back to all of it, which may not fit in memory.
+    """
+    small_part = given - kept > max(kept, _FEW_ROWS)
+    return size_class(kept if small_part else max(given, kept))
 
 
 def _placed(fit: Any, device: Any) -> Any:
