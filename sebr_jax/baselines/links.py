@@ -5,9 +5,13 @@ A model that serves one also has `state_given(z)`, which stands in for its pilot
 
 from typing import Any, ClassVar
 
-import numpy as np
-
-from sebr_jax.baselines.power import PowerTransformation, signed_power
+from sebr_jax.baselines.power import (
+    JUST_BELOW_ZERO,
+    LOG_NEEDS_POSITIVE,
+    PowerTransformation,
+    log_size,
+    signed_power,
+)
 from sebr_jax.baselines.steps import BoxCoxStep, standardized, starting_power
 from sebr_jax.core import checks
 from sebr_jax.core.options import Options
@@ -102,7 +106,7 @@ class BoxCoxLink(_KnownLink):
 def _typical_size(y: Array, weighting: Weighting) -> Array:
     """The geometric mean of |y|. Far below 1, y^λ − 1 would lose its digits."""
     weight = weighting.weight * (y != 0)
-    return xp.exp(weight @ xp.log(xp.where(y == 0, 1, xp.abs(y))) / weight.sum())
+    return xp.exp(weight @ log_size(y) / weight.sum())
 
 
 def _checked_power(power: Any, y: Any) -> Any:
@@ -113,8 +117,6 @@ def _checked_power(power: Any, y: Any) -> Any:
                 "the Jacobian. Shift y, or use the semiparametric model, which gives them an atom."
             )
         return None
-    power = checks.as_scalar(power, "power", y.dtype, lower=-float(np.finfo(np.float32).tiny))
-    checks.require(
-        (power > 0) | (y > 0), y, "y", "With power=0, the logarithm, y must be positive."
-    )
+    power = checks.as_scalar(power, "power", y.dtype, lower=JUST_BELOW_ZERO)
+    checks.require((power > 0) | (y > 0), y, "y", LOG_NEEDS_POSITIVE)
     return power

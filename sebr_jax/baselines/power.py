@@ -9,6 +9,9 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Data, Float
 from sebr_jax.transform.transformation import Image, Path
 
+JUST_BELOW_ZERO = -float(np.finfo(np.float32).tiny)
+"""As a strict lower limit, it lets a power be 0."""
+LOG_NEEDS_POSITIVE = "With power=0, the logarithm, y must be positive."
 _LEAST_POWER = 1e-20
 """Stands for zero; the formulas below are then the logarithm and its inverse, to rounding."""
 
@@ -25,7 +28,7 @@ def box_cox(y: Data, power: Data) -> Array:
     """
     y, power = checks.as_numbers(y, "y"), _checked_power(power)
     defined = (power > 0) | ~(y <= 0)
-    checks.require(defined, y, "y", "With power=0, the logarithm, y must be positive.")
+    checks.require(defined, y, "y", LOG_NEEDS_POSITIVE)
     return jnp.where(defined, signed_power(jnp.asarray(y), power), jnp.nan)
 
 
@@ -34,6 +37,11 @@ def signed_power(y: Array, power: Array) -> Array:
     power = xp.maximum(power, _LEAST_POWER)
     exponent = power * xp.log(xp.abs(y))
     return xp.where(y > 0, xp.expm1(exponent), -xp.exp(exponent) - 1) / power
+
+
+def log_size(y: Array) -> Array:
+    """log |y|, with zero where y is, so that those rows drop out of a sum."""
+    return xp.log(xp.where(y == 0, 1, xp.abs(y)))
 
 
 def box_cox_inverse(z: Data, power: Data) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import lax
 
-from sebr_jax.baselines.power import signed_power
+from sebr_jax.baselines.power import log_size, signed_power
 from sebr_jax.core import randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
@@ -77,12 +77,12 @@ class BoxCoxStep:
         return (power, inner), draw._replace(extra=((power, loc, scale), draw.extra))
 
     def _slice(self, u: Array, power: Array, misfit: Misfit) -> Array:
-        log_size = self.weighting.weight @ jnp.log(jnp.where(self.y == 0, 1, jnp.abs(self.y)))
+        log_sum = self.weighting.weight @ log_size(self.y)
 
         def log_density(power: Array) -> Array:
             z, _, scale = standardized(signed_power(self.y, power), self.weighting)
             squares, freedom = misfit(z)
-            likelihood = (power - 1) * log_size - freedom * (jnp.log(squares) / 2 + jnp.log(scale))
+            likelihood = (power - 1) * log_sum - freedom * (jnp.log(squares) / 2 + jnp.log(scale))
             return likelihood - 0.5 * ((power - _PRIOR_MEAN) / _PRIOR_SD) ** 2
 
         level = log_density(power) + jnp.log(u[-1])

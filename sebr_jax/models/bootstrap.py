@@ -16,7 +16,17 @@ from sebr_jax.core.typing import Array, Bool, Data, Float, Key, Seed
 from sebr_jax.transform.weights import exponential_weights
 
 _BORROWED_ROWS = 30
+"""By default α = 30·n / n_c, so that a smaller group borrows more."""
 _GRID = 2048
+"""Points of log α, at which its posterior is tabulated."""
+_PRIOR_REACH = 8
+"""In prior sd of log α, the unit in which that grid's ends are set."""
+_LEAST_LOG_ALPHA = -60
+"""Keeps α and 1/α within float32."""
+_STIRLING_FROM = 10
+"""Above this α the log gammas cancel, and Stirling's series takes over."""
+_GAMMA_ARRAYS = 16
+"""A batch leaves room for so many working arrays of the gamma sampler."""
 
 
 @record
@@ -181,26 +191,25 @@ def _sample_concentration(
     """From p(α | n_c) ∝ prior(α) · α^n_c · Γ(α) / Γ(α + n_c), by its CDF on a grid of log α."""
     shape, rate = prior
     centre = jnp.log(shape / rate)
-    spread = 8 / jnp.sqrt(shape)
+    spread = _PRIOR_REACH / jnp.sqrt(shape)
     log_alpha = jnp.linspace(
         centre - 2 * spread,
         jnp.log((shape + sizes.max()) / rate) + jnp.log1p(spread**2 + spread),
         _GRID,
     )
-    alpha, size = jnp.exp(jnp.maximum(log_alpha, -60)), sizes[:, None]
-    # For a large α the log gammas cancel, and Stirling's series takes over.
+    alpha, size = jnp.exp(jnp.maximum(log_alpha, _LEAST_LOG_ALPHA)), sizes[:, None]
     stirling = (
         size
         - (alpha + size - 0.5) * jnp.log1p(size / alpha)
         + (1 / alpha - 1 / (alpha + size)) / 12
     )
     direct = size * jnp.log(alpha) + gammaln(alpha) - gammaln(alpha + size)
-    log_density = shape * log_alpha - rate * alpha + jnp.where(alpha > 10, stirling, direct)
+    log_prior = shape * log_alpha - rate * alpha
+    log_density = log_prior + jnp.where(alpha > _STIRLING_FROM, stirling, direct)
     mass = jax.nn.softmax(log_density, axis=1)
     u = randomness.uniform(key, (len(sizes), num_draws), sizes.dtype)
-    return jnp.exp(
-        jax.vmap(jnp.interp, (0, 0, None))(u, jnp.cumsum(mass, axis=1) - mass / 2, log_alpha)
-    ).T
+    levels = jnp.cumsum(mass, axis=1) - mass / 2
+    return jnp.exp(jax.vmap(jnp.interp, (0, 0, None))(u, levels, log_alpha)).T
 
 
 @compiled
@@ -229,6 +238,6 @@ def _grouped(
             ids, randomness.keys_for(gamma_key, ids), randomness.keys_for(boost_key, ids)
         )
 
-    weights = map_batches(batch, num_draws, default_batch(16 * member.size))
+    weights = map_batches(batch, num_draws, default_batch(_GAMMA_ARRAYS * member.size))
     ok = pooled.ok & member.any(axis=0).all() & (alpha > 0).all() & jnp.isfinite(weights).all()
     return pooled, *blank_unless(ok, (weights, alpha)), ok

@@ -12,6 +12,8 @@ Misfit = Callable[[Array], tuple[Array, Array]]
 
 PRECISION_PRIOR = 0.001
 """The shape and rate of the Gamma prior on 1/σ²."""
+LEAST_FREEDOM = 2
+"""The gamma sampler needs a shape of at least 1."""
 
 
 class Variates(NamedTuple):

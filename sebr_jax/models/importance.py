@@ -21,6 +21,9 @@ from sebr_jax.transform.weights import exponential_weights
 Fit = TypeVar("Fit", bound=Posterior)
 
 _LEAST_ESS = 10
+"""Below this, the result repeats a few draws."""
+_BATCH_MARGIN = 16
+"""A batch leaves room for so many arrays of n × n for each of its draws."""
 
 
 def log_importance_weights(
@@ -78,6 +81,7 @@ def sir_adjust(key: Seed, fit: Fit, fraction: float = 0.3, *, num_prior_draws: i
             "fraction sets a shape, so it cannot be traced; make it a static argument."
         )
     share = float(checks.as_scalar(fraction, "fraction", float, upper=1))
+    # Rounded first, or a product just above a whole number would keep one draw more.
     kept = max(math.ceil(round(share * fit.num_draws, 6)), 1)
     count = checks.as_count(num_prior_draws, "num_prior_draws")
     if fit.theta.dtype == np.float64 and checks.working_dtype() != np.float64:
@@ -110,7 +114,7 @@ def _resample(key: Key, fit: Any, *, kept: int, count: int) -> Any:
             weights = exponential_weights(proposal.x_key, ids, n, dtype, proposal.packed)
         return log_importance_weights(z, weights, proposal.prior_basis, prior_draws)
 
-    log_weights = map_batches(batch, len(knots), default_batch(16 * n * n))
+    log_weights = map_batches(batch, len(knots), default_batch(_BATCH_MARGIN * n * n))
     weights = jnp.exp(log_weights - logsumexp(log_weights))
     total = jnp.cumsum(weights)
     chosen = jnp.searchsorted(total, total[-1] * randomness.uniform(choice_key, (kept,), dtype))

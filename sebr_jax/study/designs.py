@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sebr_jax.baselines.power import box_cox, box_cox_inverse
+from sebr_jax.baselines.power import JUST_BELOW_ZERO, box_cox, box_cox_inverse
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.devices import require_memory
 from sebr_jax.core.records import record, static
@@ -130,21 +130,19 @@ def simulate(
         `X`, (n, p), `y`, `X_test` and `y_test`, with the true `theta`, `g` and `g_inv`.
     """
     key, dtype = randomness.as_key(key), checks.working_dtype()
-    n, p, n_test = (
-        checks.as_count(n, "n", 2),
-        checks.as_count(p, "p"),
-        checks.as_count(n_test, "n_test", 0),
-    )
+    n, p = checks.as_count(n, "n", 2), checks.as_count(p, "p")
+    n_test = checks.as_count(n_test, "n_test", 0)
     require_memory(
         3 * (n + n_test) * p, dtype, f"{n + n_test:,} rows of {p:,} columns", "Lower n or p."
     )
     if not isinstance(signal_fraction, int | float) or not 0 <= signal_fraction <= 1:
         raise ValueError(f"signal_fraction must be a number in [0, 1], not {signal_fraction!r}.")
+    # Rounded first, or a product just above a whole number would give one signal more.
     theta = (np.arange(p) < math.ceil(round(signal_fraction * p, 9))).astype(dtype)
     return _simulate(
         key,
         theta,
-        checks.as_scalar(power, "power", dtype, lower=-1e-30),
+        checks.as_scalar(power, "power", dtype, lower=JUST_BELOW_ZERO),
         design=checks.as_choice(design, "design", DESIGNS),
         n=n,
         n_test=n_test,

@@ -15,6 +15,9 @@ from sebr_jax.study.rows import Batch, join_alike
 from sebr_jax.study.settings import RESERVED, Setting
 from sebr_jax.study.sizing import most_elements
 
+_LONGEST_FAILURE = 300
+"""In characters. Every row of the table's column is as wide as the longest."""
+
 
 class TrialError(ValueError):
     """The trial is not of the form that a study needs."""
@@ -102,7 +105,8 @@ def largest_array(job: Job) -> int:
 def describe(error: BaseException) -> str:
     lines = str(error).strip().splitlines() or [""]
     # An error inside a callback comes back wrapped in a traceback, with its cause last.
-    return f"{type(error).__name__}: {lines[-1] if 'Traceback' in str(error) else lines[0]}"[:300]
+    cause = lines[-1] if "Traceback" in str(error) else lines[0]
+    return f"{type(error).__name__}: {cause}"[:_LONGEST_FAILURE]
 
 
 def _vectorized(task: Task) -> dict[str, np.ndarray]:

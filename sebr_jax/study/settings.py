@@ -31,12 +31,14 @@ def checked_settings(settings: Sequence[Mapping[str, Any]]) -> list[Setting]:
             "settings must be a list of dicts, such as [{'n': 50}, {'n': 200}] or [{}]."
         )
     plain = [{name: _plain(value, name) for name, value in each.items()} for each in listed]
-    for index, setting in enumerate(plain):
+    seen: set[str] = set()
+    for setting in plain:
         for name in setting:
             if name in RESERVED or not isinstance(name, str):
                 raise ValueError(f"A setting cannot be named {name!r}; choose another name.")
-        if canonical(setting) in map(canonical, plain[:index]):
+        if canonical(setting) in seen:
             raise ValueError(f"The setting {setting} is listed twice, and would repeat its rows.")
+        seen.add(canonical(setting))
     return plain
 
 

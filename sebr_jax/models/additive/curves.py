@@ -15,11 +15,8 @@ from sebr_jax.core.columns import Columns, standardize, whiten
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import is_traced, namespace, widen
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.models.spline.basis import SplineBasis, spline_basis
+from sebr_jax.models.spline.basis import LEAST_SPLINES, SplineBasis, spline_basis
 from sebr_jax.transform.observations import DataSet
-
-_LEAST_SPLINES = 4
-"""One cubic piece."""
 
 
 @record
@@ -43,12 +40,13 @@ class SmoothBasis:
         if distinct == 1:
             raise ValueError(f"Column {label} has one value, so it cannot have a smooth term.")
         if distinct == 2:
+            # Two values allow a trend but no curve, so any increasing knots will do.
             columns, usable = standardize(x, weighting, data.dtype, None)
-            knots: Any = np.arange(2 * _LEAST_SPLINES, dtype=data.dtype)
-            no_curves: Any = np.zeros((_LEAST_SPLINES, 0), data.dtype)
+            knots: Any = np.arange(2 * LEAST_SPLINES, dtype=data.dtype)
+            no_curves: Any = np.zeros((LEAST_SPLINES, 0), data.dtype)
             spline = SplineBasis(columns, knots, no_curves)
         else:
-            count = max(min(term.k, distinct), _LEAST_SPLINES)
+            count = max(min(term.k, distinct), LEAST_SPLINES)
             try:
                 spline, usable = spline_basis(x, weighting, data.dtype, None, "x", count)
             except ValueError as error:

@@ -37,10 +37,12 @@ _DAMPING = 1e-3
 _COARSE = 0.1
 """If the cells hide less than this share of the noise's variance, the factors barely move."""
 _PROBE, _PROBE_PASSES = 0.2, 4
+"""How far `widened_root` raises each log sd, and how often it then matches the factors."""
 _MOST_LOST = 0.7
 """Of a log sd's information."""
 _FIRST_SHRINKAGE = 0.3
-SPREAD_PRIOR = SdPrior(power=0.5, scale=0.5)
+"""The prior sd of δ at which the search starts."""
+_SPREAD_PRIOR = SdPrior(power=0.5, scale=0.5)
 """Of the sd of δ for standardized columns. At its scale, the noise grows by two thirds with each sd."""
 
 
@@ -110,7 +112,7 @@ def _give_of_prior(layout: Layout, at: Point) -> Float[Array, "shape shape"]:
     sets = xp.pad(_sets(layout), ((0, 0), (len(at.shape) - layout.spread.shape[1], 0)))
     force = sets * xp.exp(-2 * at.shrinkage)[:, None] * at.shape
     signal = force @ at.shape
-    return force.T @ (force / xp.maximum(signal, (signal + SPREAD_PRIOR.power) / 2)[:, None])
+    return force.T @ (force / xp.maximum(signal, (signal + _SPREAD_PRIOR.power) / 2)[:, None])
 
 
 def _covariance_root(information: Array, bend: Array) -> Array:
@@ -190,8 +192,8 @@ def _shrinkage_move(layout: Layout, near: Expansion, at: Point, shape: Array) ->
     sets, first = _sets(layout), len(shape) - layout.spread.shape[1]
     precision = xp.exp(-2 * at.shrinkage)
     signal = precision * (sets @ shape[first:] ** 2)
-    pull = sets @ spread_freedom(layout, near, at) + SPREAD_PRIOR.pull(at.shrinkage)
-    return xp.clip(xp.log((signal + SPREAD_PRIOR.power) / pull) / 2, -_LONGEST_STEP, _LONGEST_STEP)
+    pull = sets @ spread_freedom(layout, near, at) + _SPREAD_PRIOR.pull(at.shrinkage)
+    return xp.clip(xp.log((signal + _SPREAD_PRIOR.power) / pull) / 2, -_LONGEST_STEP, _LONGEST_STEP)
 
 
 def _advance(

@@ -16,14 +16,14 @@ from sebr_jax.transform import normal
 from sebr_jax.transform.ordinal import cell_edges, row_limits
 from sebr_jax.transform.spans import Spans
 
-LOG_SCALE_LIMIT = 10.0
+_LOG_SCALE_LIMIT = 10.0
 """Far outside the data, this keeps the spread and its square within float32."""
 _LEAST_LEFT = 1e-3
 """Of a row's posterior precision without its own factor, as for a row that has its own column."""
 
 
 def noise_sd(log_scale: Array) -> Array:
-    return xp.exp(xp.clip(log_scale, -LOG_SCALE_LIMIT, LOG_SCALE_LIMIT))
+    return xp.exp(xp.clip(log_scale, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT))
 
 
 class Observed(NamedTuple):

@@ -17,7 +17,7 @@ from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.additive.layout import Layout
 from sebr_jax.models.additive.pilot import Estimates
 from sebr_jax.models.additive.precision import Precision, mix
-from sebr_jax.models.gaussian import Variates
+from sebr_jax.models.gaussian import LEAST_FREEDOM, Variates
 from sebr_jax.models.protocol import Draw
 from sebr_jax.transform.draws import LatentData
 from sebr_jax.transform.search import pick
@@ -26,8 +26,7 @@ from sebr_jax.transform.shocks import SCORES
 _TOLERANCE = 1e-3
 """Of the squared error of all coefficients together, in posterior variances."""
 _MAX_ITERATIONS = 500
-_LEAST_FREEDOM = 2
-"""The gamma sampler needs a shape of at least 1."""
+"""A column that has not converged by then becomes NaN, which flags the fit."""
 
 
 class Extra(NamedTuple):
@@ -151,7 +150,7 @@ class AdditiveStep:
 
         squares = (residual * residual).sum(axis=0) + (start * force - right * move).sum(axis=0)
         freedom = self.n - regression.num_free + 1 - pilot.straight_sd**-2
-        freedom = xp.maximum(freedom, _LEAST_FREEDOM)
+        freedom = xp.maximum(freedom, LEAST_FREEDOM)
         sigma = for_sigma.location_scale(0 * squares, data.misfit(squares), freedom, self.n)[1]
         whitened = (start + move + sigma * departure).T
         return None, Draw(whitened[:, 0], sigma, whitened, extra)

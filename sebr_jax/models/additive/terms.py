@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from sebr_jax.core import checks
+from sebr_jax.models.spline.basis import LEAST_SPLINES
 
 Column = int | str
 
 _MEAN_SPLINES, _SPREAD_SPLINES = 15, 6
 """Data say much less about a spread than about a mean."""
-_LEAST_SPLINES = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +82,7 @@ class _Reader(NamedTuple):
         found = tuple(
             Smooth(
                 column=self.number(each.column, argument),
-                k=checks.as_count(default if each.k is None else each.k, "k", _LEAST_SPLINES),
+                k=checks.as_count(default if each.k is None else each.k, "k", LEAST_SPLINES),
                 by=None if each.by is None else self.number(each.by, "by"),
             )
             for each in given
@@ -93,12 +93,13 @@ class _Reader(NamedTuple):
     def group(self, entry: Any) -> Group:
         given = entry if isinstance(entry, Group) else Group(entry)
         column, slopes = self.number(given.column, "groups"), self.numbers(given.slopes, "slopes")
-        if not checks.as_flag(given.intercept, "intercept") and not slopes:
+        intercept = checks.as_flag(given.intercept, "intercept")
+        if not intercept and not slopes:
             label = checks.column_label(column, self.names)
             raise ValueError(f"The group {label} has no intercept and no slopes; give it one.")
         if given.num_levels is not None:
             checks.as_count(given.num_levels, "num_levels", minimum=2)
-        return dataclasses.replace(given, column=column, slopes=slopes)
+        return dataclasses.replace(given, column=column, slopes=slopes, intercept=intercept)
 
     def require_distinct(self, keys: list[tuple[Any, ...]], argument: str) -> None:
         for place, key in enumerate(keys):
@@ -114,14 +115,19 @@ def _listed(entries: Any) -> list[Any]:
     return [entries] if single else list(entries)
 
 
+def _varying(group: Group) -> list[tuple[Any, ...]]:
+    """A key for each effect that varies by the group's levels."""
+    keys = [(group.column, slope) for slope in group.slopes]
+    return [*keys, (group.column, None)] if group.intercept else keys
+
+
 def read_terms(
     width: int, names: checks.Names, linear: Any, smooth: Any, groups: Any, spread: Any
 ) -> Terms:
     reader = _Reader(width, names)
     curves = reader.smooths(_listed(smooth), "smooth", _MEAN_SPLINES)
     factors: tuple[Any, ...] = tuple(map(reader.group, _listed(groups)))
-    varying = [(f.column, each) for f in factors for each in (*f.slopes, *["1"][: f.intercept])]
-    reader.require_distinct(varying, "groups")
+    reader.require_distinct([key for each in factors for key in _varying(each)], "groups")
     if linear is None:
         taken = {each.column for each in (*curves, *factors)}
         linear = [column for column in range(width) if column not in taken]

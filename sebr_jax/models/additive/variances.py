@@ -14,6 +14,7 @@ from sebr_jax.core import special
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.additive.precision import Covariance, mix, small_inverse_root
+from sebr_jax.models.linear.weak_axes import quantiles_at_scores
 from sebr_jax.transform.shocks import SCORES
 
 _CORRELATION_POWER = 4.0
@@ -23,7 +24,7 @@ _CHANGES = np.linspace(-14, 6, 401)
 _LEAST_CHANGE = -3.5
 """An sd of 3% of the mode's acts as zero, and a smaller one would only slow the solver."""
 _LEAST_SHRINKAGE = 0.01
-_LEVEL_LIMITS = 1e-6, 1 - 1e-6
+"""The misfit is divided by the shrinkage, so it must stay above zero."""
 
 
 class SdPrior(NamedTuple):
@@ -167,6 +168,5 @@ def _log_sd_quantiles(mode: Array, freedom: Array, information: Array, prior: Sd
     grown = 1 - shrinkage + shrinkage * xp.exp(2 * change)
     misfit = xp.maximum(freedom, 0) * xp.log(grown) + signal / grown
     density = special.softmax(prior.log_density(mode + change) - misfit / (2 * shrinkage))
-    level = xp.clip(xp.cumsum(density) - density / 2, *_LEVEL_LIMITS)
-    found = xp.interp(SCORES.astype(mode.dtype), special.ndtri(level), change)
+    found = quantiles_at_scores(change, xp.cumsum(density) - density / 2)
     return mode + xp.maximum(found, _LEAST_CHANGE)

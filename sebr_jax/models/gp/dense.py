@@ -10,6 +10,9 @@ from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.gp.kernels import Kernel, least_nugget
 from sebr_jax.models.gp.solver import least_squares, profile_log_likelihood
 
+_NUGGET_DIVISOR = 20
+"""f keeps a twentieth of the noise, since a smooth kernel cannot interpolate it stably."""
+
 
 @record
 class DenseFactor:
@@ -55,8 +58,7 @@ class DenseSolver:
         return value + (change - lax.stop_gradient(change))
 
     def remaining_nugget(self, kernel: Kernel) -> Array:
-        # f keeps a twentieth of the noise, since a smooth kernel cannot interpolate it stably.
-        return jnp.maximum(kernel.nugget / 20, least_nugget(self.locs.dtype))
+        return jnp.maximum(kernel.nugget / _NUGGET_DIVISOR, least_nugget(self.locs.dtype))
 
     def factor(self, kernel: Kernel) -> DenseFactor:
         remaining = self.remaining_nugget(kernel)

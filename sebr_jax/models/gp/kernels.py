@@ -19,7 +19,10 @@ FIXED_SMOOTHNESS = {
 KERNELS = ("matern", *FIXED_SMOOTHNESS)
 
 _LOG_SMOOTHNESS_LIMITS = math.log(0.2), math.log(8)
+"""The range that the tables of `matern` cover."""
 _PRIOR_SD = 3.0
+_LEAST_SQUARE = 1e-24
+"""Added under the root, whose slope at zero is infinite."""
 _UNRELATED = 1e8
 """At this squared distance every kernel is zero; the cap keeps gradients finite beyond it."""
 
@@ -74,7 +77,7 @@ class Kernel:
             return matern(2 * self.smoothness * squared, self.smoothness)
         if self.name == "squared_exponential":
             return jnp.exp(-squared / 2)
-        x = jnp.sqrt(2 * self.smoothness * squared + 1e-24)  # the root has no slope at zero
+        x = jnp.sqrt(2 * self.smoothness * squared + _LEAST_SQUARE)
         polynomial: dict[str, Any] = {
             "matern12": 1,
             "matern32": 1 + x,

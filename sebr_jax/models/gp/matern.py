@@ -16,6 +16,8 @@ _LOG_X_LIMITS, _NODES = (-17.0, 4.0), 640
 _LOG_G_STEP = 0.3
 _LOG_G = np.arange(-39.0, 4.6, _LOG_G_STEP)
 _STEP = (_LOG_X_LIMITS[1] - _LOG_X_LIMITS[0]) / (_NODES - 1)
+_LARGEST_LOG_EXPONENT = 6
+"""Beyond it a term is below 10⁻⁴³; the cap keeps its exponent from overflowing."""
 
 
 def _tables(smoothness: Array) -> tuple[Array, Array, Array]:
@@ -27,7 +29,7 @@ def _tables(smoothness: Array) -> tuple[Array, Array, Array]:
     # Dividing out the computed total removes the rounding that all weights share.
     below_first_node = jnp.exp(smoothness * (log_g[0] - _LOG_G_STEP / 2) - gammaln(smoothness + 1))
     weight = weight / (weight.sum() + below_first_node)
-    exponent = jnp.exp(jnp.minimum(2 * log_x[:, None] - log_g, 6)) / 4
+    exponent = jnp.exp(jnp.minimum(2 * log_x[:, None] - log_g, _LARGEST_LOG_EXPONENT)) / 4
     terms = jnp.exp(-exponent)
     by_smoothness = terms @ (weight * (log_g - digamma(smoothness)))
     return terms @ weight, (exponent * terms) @ weight * (-2 * _STEP), by_smoothness

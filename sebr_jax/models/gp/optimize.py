@@ -17,7 +17,11 @@ from sebr_jax.core.typing import Array, Bool, Float
 _MAX_EVALUATIONS = 100
 _MEMORY = 8
 _LONGEST_STEP = 1.5
+"""In the free parameters, which are about logarithms."""
 _SHORTEST_STEP = 1e-2
+"""As a share of the proposed step. A search that has shrunk to it has stalled."""
+_BACKTRACK = 3
+"""A step that fails is divided by this."""
 _NEGLIGIBLE_GAIN = 1.0
 """A search that stalls this close to the predicted optimum, in log likelihood, has converged."""
 
@@ -75,7 +79,7 @@ def maximize(objective: Callable[[Array], Array], start: Optimum, tolerance: flo
         direction = direction * jnp.minimum(1, _LONGEST_STEP / jnp.linalg.norm(direction))
         count, one = now.evaluations + 1, jnp.ones_like(now.length)
         moved = _Search(point, loss, direction, -direction @ gradient, one, memory, count)
-        shortened = now._replace(length=now.length / 3, evaluations=count)
+        shortened = now._replace(length=now.length / _BACKTRACK, evaluations=count)
         better = (loss < now.loss) & jnp.isfinite(gradient).all()
         return choose(better, moved, shortened)
 

@@ -15,7 +15,7 @@ from sebr_jax.transform.pilot import iterate
 from sebr_jax.transform.response import Response
 
 _PASSES = {"paper": 2, "refined": 7}
-"""Each pass searches for the kernel again. The method page compares seven with three and fourteen."""
+"""Each pass searches for the kernel again. docs/method.md compares other counts."""
 
 
 class Estimate(NamedTuple):

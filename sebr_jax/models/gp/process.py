@@ -20,7 +20,7 @@ from sebr_jax.models.gp.solver import Solver, least_squares
 from sebr_jax.models.gp.vecchia import VecchiaSolver
 from sebr_jax.transform.observations import DataSet
 
-MOST_DENSE_ROWS = 1000
+_MOST_DENSE_ROWS = 1000
 _DEFAULT_NEIGHBORS = 30
 _FAR_AWAY = 1e9
 """Absent rows are put this far from the data and each other, where no kernel reaches them."""
@@ -63,9 +63,8 @@ class Process:
         return starting_at(jnp.zeros(num_free(self.kernel_name, self.num_ranges), self.mean.dtype))
 
     def log_posterior(self, free: Array, z: Array) -> Array:
-        return self.solver.log_likelihood(
-            self.kernel(free), z * self.present, self.mean
-        ) + log_prior(free)
+        likelihood = self.solver.log_likelihood(self.kernel(free), z * self.present, self.mean)
+        return likelihood + log_prior(free)
 
     def optimize(self, start: Optimum, z: Array) -> Optimum:
         tolerance = max(_TOLERANCE, _TOLERANCE_PER_ROW * len(z))
@@ -148,7 +147,7 @@ def prepare_process(
 
 
 def _choose_solver(points: Array, n: int, num_neighbors: int | None) -> Solver:
-    if num_neighbors is None and n <= MOST_DENSE_ROWS:
+    if num_neighbors is None and n <= _MOST_DENSE_ROWS:
         return DenseSolver(points)
     count = _DEFAULT_NEIGHBORS if num_neighbors is None else num_neighbors
     count = min(checks.as_count(count, "num_neighbors"), len(points) - 1)

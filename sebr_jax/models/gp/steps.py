@@ -125,9 +125,8 @@ class FunctionStep:
             sigma = sd * jnp.sqrt(candidate.kernel.nugget)
             draw = Draw(coefficients[0], sigma, coefficients, FunctionDraw(values, number))
             score = jnp.where(jnp.isfinite(values).all(), evidence + bonus, -jnp.inf)
-            return jax.tree.map(
-                lambda a, b: jnp.where(score > best[0], a, b), (score, draw), best
-            ), None
+            kept = jax.tree.map(lambda a, b: jnp.where(score > best[0], a, b), (score, draw), best)
+            return kept, None
 
         nothing = jnp.full((), jnp.nan, z.dtype)
         first = Draw(

@@ -46,9 +46,8 @@ class VecchiaFactor:
         return jnp.log(self.variance)
 
     def whiten(self, values: Array) -> Array:
-        return (values - _weighted_sum(self.weights, self.earlier, values)) / jnp.sqrt(
-            self.variance
-        )
+        error = values - _weighted_sum(self.weights, self.earlier, values)
+        return error / jnp.sqrt(self.variance)
 
     def draw_function(self, key: Key, residual: Array, sd: Array) -> Array:
         """f is not drawn jointly here; prediction integrates over it row by row."""

@@ -140,10 +140,8 @@ def find_mode(cells: Cells, rows: Rows, prior: Prior, theta: Array, cuts: Array)
         moved = _Search(mode, objective, move, xp.ones_like(now.length), now.evaluations + 1)
         shortened = now._replace(length=now.length / 2, evaluations=now.evaluations + 1)
         # Cuts that cross give a NaN, which fails here too.
-        better = (objective >= now.objective - slack * xp.abs(objective)) & xp.isfinite(
-            objective + gain
-        )
-        return flow.choose(better, moved, shortened)
+        better = objective >= now.objective - slack * xp.abs(objective)
+        return flow.choose(better & xp.isfinite(objective + gain), moved, shortened)
 
     def unfinished(now: _Search) -> Array:
         hopeless = (now.evaluations > 0) & (now.mode.steps == 0)

@@ -79,14 +79,9 @@ def _set_up(
     response: Response, covariates: Covariates
 ) -> tuple[thinning.Thinned | None, Cells, Any, robust.Tamed, Array, Array]:
     n = response.weighting.total
-    rank = xp.round(
-        response.weighting.weight
-        @ by_rows(
-            lambda Q: xp.einsum("ij,ij->i", Q, Q),
-            (covariates.orthonormal,),
-            covariates.plain.shape[1],
-        )
-    )
+    p = covariates.plain.shape[1]
+    leverage = by_rows(lambda Q: xp.einsum("ij,ij->i", Q, Q), (covariates.orthonormal,), p)
+    rank = xp.round(response.weighting.weight @ leverage)
     cells, cell = cells_and_rows(response, freedom=n - 1 - rank)
     few = thinning.thin(response, cells.border) if len(response.order) > thinning.LARGE else None
     tamed = robust.tame(covariates.plain, response, few, covariates.slack)

@@ -7,13 +7,10 @@ from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.core.workarounds import materialize
 from sebr_jax.models.design import Psi
-from sebr_jax.models.gaussian import PRECISION_PRIOR, Misfit, Variates
+from sebr_jax.models.gaussian import LEAST_FREEDOM, PRECISION_PRIOR, Misfit, Variates
 from sebr_jax.models.protocol import Draw
 from sebr_jax.transform.draws import LatentData
 from sebr_jax.transform.shortcut import Summaries
-
-_LEAST_FREEDOM = 2
-"""The gamma sampler needs a shape of at least 1."""
 
 
 @record
@@ -61,7 +58,7 @@ class GPrior:
         misfit, freedom = self.misfit(residual, explained), self.n - 1
         if self.refined:
             misfit = residual + explained / (1 + self.psi) ** 2
-            freedom = xp.maximum(freedom - rank * self.shrink * (2 - self.shrink), _LEAST_FREEDOM)
+            freedom = xp.maximum(freedom - rank * self.shrink * (2 - self.shrink), LEAST_FREEDOM)
         intercept, sigma = variates.location_scale(mean, misfit, freedom, self.n)
         return intercept, sigma, sigma[..., None] * xp.sqrt(self.shrink) * variates.normals
 

@@ -23,9 +23,11 @@ _USUAL_AXES, _MOST_AXES = 4, 32
 """A budget of time. Beyond the usual number, axes are taken only while they turn out flat."""
 _POINTS = np.linspace(-1, 1, 33)
 _PRIOR_REACH = 4
+"""In prior sd, how far an axis is tabulated."""
 _FLAT_AT, _FLAT_FALL = 8, 1.92
 """An axis is flat if the likelihood's own 95% interval has not closed at so many posterior sd."""
 _LEVEL_LIMITS = 1e-6, 1 - 1e-6
+"""They lie beyond the outermost scores, and keep Φ⁻¹ finite."""
 
 
 class _Found(NamedTuple):
@@ -93,4 +95,9 @@ def _quantiles(t: Array, log_density: Array) -> Float[Array, " scores"]:
     high, fall = xp.maximum(log_density[1:], log_density[:-1]), xp.abs(xp.diff(log_density))
     mass = xp.diff(t) * xp.exp(high) * special.safe_ratio(-xp.expm1(-fall), fall, 1)
     level = xp.concatenate([xp.zeros_like(t[:1]), xp.cumsum(mass)]) / mass.sum()
+    return quantiles_at_scores(t, level)
+
+
+def quantiles_at_scores(t: Array, level: Array) -> Float[Array, " scores"]:
+    """Of a law whose CDF at each t is `level`."""
     return xp.interp(SCORES.astype(t.dtype), special.ndtri(xp.clip(level, *_LEVEL_LIMITS)), t)

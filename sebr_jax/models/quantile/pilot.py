@@ -15,6 +15,7 @@ from sebr_jax.transform.weights import bootstrap_weights
 _RESAMPLES = 63
 """They give the pilot's sd to a tenth, and with the fit itself make 64 columns."""
 _LEAST_SD = 1e-3
+"""All resamples may agree at a row, and the latent law divides by its sd."""
 
 
 def published_pilot(

@@ -28,6 +28,8 @@ _LEVERAGE_CAP = 4.0
 """Times the median. A row beyond it counts less, which leaves the quantile consistent."""
 _LEAST_SPARSITY = 0.1
 """In noise sd: a pile of residuals must not make the density at the quantile infinite."""
+_WIDEST_WINDOW = 0.95
+"""Of the distance from τ to 0 or 1, so that both ends of the window are probabilities."""
 _SCORE_95 = 1.96
 
 
@@ -35,7 +37,7 @@ def _window(tau: Array, n: Array) -> Array:
     """Hall and Sheather's (1988) half-width, in probability, for measuring the density at τ."""
     score = special.ndtri(tau)
     width = (_SCORE_95**2 * 1.5 * normal.pdf(score) ** 2 / (2 * score**2 + 1) / n) ** (1 / 3)
-    return xp.minimum(width, 0.95 * xp.minimum(tau, 1 - tau))
+    return xp.minimum(width, _WIDEST_WINDOW * xp.minimum(tau, 1 - tau))
 
 
 @record

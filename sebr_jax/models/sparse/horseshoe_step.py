@@ -123,9 +123,8 @@ class WideHorseshoeStep(HorseshoeStep):
         def consider(overall: Array) -> tuple[Array, Array, Array]:
             root = ridge_root(overall * gram)
             misfit = data.misfit(ridge_solver(self.basis, overall * local, root)(centered)[1])
-            evidence = -jnp.log(jnp.diagonal(root)).sum() - (
-                self.weighting.total - 1
-            ) / 2 * jnp.log(misfit)
+            half_log_determinant = jnp.log(jnp.diagonal(root)).sum()
+            evidence = -half_log_determinant - (self.weighting.total - 1) / 2 * jnp.log(misfit)
             return evidence + self._log_prior(overall), overall, root
 
         old = consider(scales.overall)

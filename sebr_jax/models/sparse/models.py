@@ -27,7 +27,7 @@ from sebr_jax.transform.observations import DataSet
 from sebr_jax.transform.pilot import Pilot
 from sebr_jax.transform.response import Response
 
-MOST_ENUMERATED_COLUMNS = 16
+_MOST_ENUMERATED_COLUMNS = 16
 """Each draw of g weighs all 2^p subsets."""
 
 
@@ -158,10 +158,10 @@ class SubsetsModel(_SparseModel):
         cls, data: DataSet, options: Options, inclusion_prior: Any, num_screened: Any, psi: Any
     ) -> "SubsetsModel":
         X = data.covariates["X"]
-        if X.shape[1] > MOST_ENUMERATED_COLUMNS:
+        if X.shape[1] > _MOST_ENUMERATED_COLUMNS:
             raise ValueError(
                 f"X has {X.shape[1]} columns, and sblm_modelsel lists all 2^p subsets only up to "
-                f"p = {MOST_ENUMERATED_COLUMNS}. Use sblm_ssvs, which searches them."
+                f"p = {_MOST_ENUMERATED_COLUMNS}. Use sblm_ssvs, which searches them."
             )
         white = Design.of(data)
         columns = white.columns.unwhitened

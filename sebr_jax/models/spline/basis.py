@@ -11,6 +11,8 @@ from sebr_jax.core.tracing import is_traced, on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import Weighting
 
+LEAST_SPLINES = 4
+"""One cubic piece."""
 _PRIOR_SPREAD = 0.25
 """The mean prior variance of the curve, over the noise variance, when the penalty's precision is 1."""
 _LEAST_SPREAD = 1e-3
@@ -99,6 +101,6 @@ def spline_basis(
         raise ValueError(
             f"A spline needs at least {_LEAST_ROWS} rows and 3 distinct values of x. Use sblm."
         )
-    count = checks.as_count(count, "num_basis", minimum=4)
+    count = checks.as_count(count, "num_basis", minimum=LEAST_SPLINES)
     columns, ok = standardize(X, weighting, dtype, names, name)
     return _build(columns, columns.encode(X), weighting, count=count), ok & enough

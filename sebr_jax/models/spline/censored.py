@@ -8,8 +8,8 @@ from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.linear import newton
 from sebr_jax.models.linear.newton import Mode, Prior, Rows
-from sebr_jax.models.spline.pilot import LOG_PSI
-from sebr_jax.models.spline.step import PENALTY_PRIOR, SplineStep
+from sebr_jax.models.spline.pilot import LOG_PSI, geometric_mean_of_psi
+from sebr_jax.models.spline.step import SplineStep
 from sebr_jax.transform.latent import UnitNormalLatent
 from sebr_jax.transform.ordinal import cells_and_rows
 from sebr_jax.transform.pilot import Pilot
@@ -65,4 +65,4 @@ def _typical_psi(mode: Mode) -> Array:
     log_psi = LOG_PSI.astype(pull.dtype)
     psi = xp.exp(log_psi)[:, None]
     evidence = (squares / (sizes + 1 / psi) - xp.log1p(psi * sizes)).sum(axis=1) / 2
-    return xp.exp(special.softmax(evidence - PENALTY_PRIOR * (log_psi + 1 / psi[:, 0])) @ log_psi)
+    return geometric_mean_of_psi(evidence, log_psi, psi[:, 0])

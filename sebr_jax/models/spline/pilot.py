@@ -18,6 +18,11 @@ _LEAST_MISFIT = 1e-5
 """As a share of the total; float32 cannot find a smaller difference."""
 
 
+def geometric_mean_of_psi(evidence: Array, log_psi: Array, psi: Array) -> Array:
+    """Under its posterior, given the log marginal likelihood at each point of the grid."""
+    return xp.exp(special.softmax(evidence - PENALTY_PRIOR * (log_psi + 1 / psi)) @ log_psi)
+
+
 def typical_psi(step: SplineStep, z: Array, hidden: Array | float = 0.0) -> Array:
     """exp E[log ψ | z], on a grid. `hidden` is the sum of squares that tied rows leave out of z."""
     if not step.sample_psi:
@@ -30,7 +35,7 @@ def typical_psi(step: SplineStep, z: Array, hidden: Array | float = 0.0) -> Arra
     total = centered @ centered + hidden
     misfit = xp.maximum(total - explained, _LEAST_MISFIT * total)
     evidence = -0.5 * xp.log1p(psi * sizes).sum(axis=1) - step.freedom / 2 * xp.log(misfit)
-    return xp.exp(special.softmax(evidence - PENALTY_PRIOR * (log_psi + 1 / psi[:, 0])) @ log_psi)
+    return geometric_mean_of_psi(evidence, log_psi, psi[:, 0])
 
 
 def spline_pilot(
