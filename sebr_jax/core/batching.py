@@ -23,6 +23,7 @@ _HOST_ELEMENTS = 2**17
 _CPU_ELEMENTS = 2**22
 """XLA fuses operations, and its batches need only be large enough to share among threads."""
 _LEAST_SIZE_STEP = 8
+"""So few added rows cost nothing, and small data then share a handful of programs."""
 _LONGER_BLOCKS = 4
 """Threads that make many short operations mostly wait for the interpreter's lock."""
 

@@ -23,6 +23,8 @@ Names = tuple[Any, ...] | None
 
 _HEADROOM = 1e3
 """Predictions need about three digits of the spread of y, and as many above its largest value."""
+_BULK = 0.1, 0.9
+"""The levels between which the spread of y is judged, so that outliers do not hide a narrow one."""
 
 
 class FitWarning(UserWarning):
@@ -216,7 +218,7 @@ def working_dtype(*arrays: Any) -> np.dtype:
 
 def warn_if_unrepresentable(y: np.ndarray, dtype: Any) -> None:
     limits = np.finfo(dtype)
-    low, high = np.quantile(widen(y), [0.1, 0.9])
+    low, high = np.quantile(widen(y), _BULK)
     if low == high:
         low, high = float(y.min()), float(y.max())
     blurred = high - low < _HEADROOM * max(limits.eps * max(abs(low), abs(high)), limits.tiny)

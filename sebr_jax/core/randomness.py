@@ -28,6 +28,7 @@ _STREAMS = {
     "pit": 2**27,
     "counts": 2**26,
 }
+"""Any distinct, large ids would do; to change one changes the seeded results."""
 
 
 def as_key(seed: Seed) -> Key:
@@ -80,6 +81,7 @@ def _from_word(word: Array, dtype: Any) -> Array:
 
 
 def _from_words(words: Words, dtype: Any) -> Array:
+    """One uniform from each counter; in float64, from 32 bits of one word and 20 of the next."""
     a, b, c, d = words
     if dtype == np.float32:
         return _from_word(a ^ b ^ c ^ d, dtype)

@@ -67,5 +67,6 @@ def weighted_quantiles(values: Float[Array, " n"], weight: Array, levels: Any) -
     """Of one vector, at one level or several."""
     order = xp.argsort(values)
     total = running_sum(weight[order])
-    least = xp.where(total > 0, total, np.inf).min()
-    return values[order][xp.searchsorted(total[:-1], xp.clip(levels * total[-1], least, total[-1]))]
+    least = xp.where(total > 0, total, np.inf).min()  # level 0 must not find a row of no weight
+    wanted = xp.clip(levels * total[-1], least, total[-1])
+    return values[order][xp.searchsorted(total[:-1], wanted)]

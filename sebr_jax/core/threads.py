@@ -1,8 +1,8 @@
 """Threads on the host: whole blocks of work run side by side, and BLAS is kept to one.
 
-Our products are small. Threads of BLAS would gain nothing on them, and they spin for a while after each,
-which halves the speed of XLA's threads and of other processes. One thread also fixes the order of
-every sum, so the bits of a result do not depend on the number of cores.
+Our products are small. Threads of BLAS would gain nothing on them, and they spin for a while after
+each, which halves the speed of XLA's threads and of other processes. One thread also fixes the
+order of every sum, so the bits of a result do not depend on the number of cores.
 """
 
 import contextlib

@@ -102,7 +102,7 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def row_means(values: Array) -> Array:
-    """The mean along the last axis. XLA's CPU reductions are not vectorized, and its products are."""
+    """The mean along the last axis, as a product. It can go when XLA vectorizes sums on CPU too."""
     return values @ jnp.full(values.shape[-1], 1 / values.shape[-1], values.dtype)
 
 

@@ -23,9 +23,9 @@ _SAFE_SUMMARY = (
 def _each_log_prob(block: Block, _: None, y: Array, upper: Array) -> Float[Array, "draws m"]:
     def edge(end: Array) -> Array:
         z = block.transformation.forward(xp.where(xp.isinf(end), 0, end)).upper
-        return (xp.where(xp.isinf(end), end, z).T - block.loc) / block.scale
+        return predictive.standardized(block, xp.where(xp.isinf(end), end, z))
 
-    exact = predictive._each_log_prob(block, None, xp.where(y == upper, y, 0))
+    exact = predictive.each_log_prob(block, None, xp.where(y == upper, y, 0))
     between = predictive.log_mass(block.noise, edge(y), edge(upper)).T
     return xp.where(y == upper, exact, xp.where(y < upper, between, np.nan))
 

@@ -30,6 +30,7 @@ _OWN_NODES = 256
 _BEYOND_NODES = 48
 """The same for the part of it, mostly none, that lies beyond the stairs."""
 _TABLE_SIZE = 256
+"""Entries for each draw, between which a row reads along a straight line."""
 _TABLE_MARGIN = _REACH + 3
 """Beyond the data's own z, so that the table serves locations 3 sd outside them."""
 _WIDEST_TABLE = 64.0

@@ -47,13 +47,13 @@ def at_location(law: Law, features: Array) -> Float[Array, "draws m"]:
     return run(Member(_at_location, 4 * FEW_INVERSES), law, features)
 
 
-def _standardized(block: Block, edge: Float[Array, "draws m"]) -> Float[Array, "m draws"]:
+def standardized(block: Block, edge: Float[Array, "draws m"]) -> Float[Array, "m draws"]:
     return (edge.T - block.loc) / block.scale
 
 
 def _each_cdf(block: Block, strict: Array, y: Array) -> Float[Array, "draws m"]:
     image = block.transformation.forward(y)
-    edge = _standardized(block, xp.where(strict, image.lower, image.upper))
+    edge = standardized(block, xp.where(strict, image.lower, image.upper))
     return xp.where(xp.isnan(y)[:, None], np.nan, block.noise.tail(edge, xp.array(False))).T
 
 
@@ -88,9 +88,9 @@ def _jumps(lower: Float[Array, "draws m"], upper: Float[Array, "draws m"]) -> Ar
     return (upper - lower).mean(axis=0) > _ROUNDINGS * np.finfo(upper.dtype).eps * size
 
 
-def _each_log_prob(block: Block, _: None, y: Array) -> Float[Array, "draws m"]:
+def each_log_prob(block: Block, _: None, y: Array) -> Float[Array, "draws m"]:
     image = block.transformation.forward(_as_recorded(block.transformation, y))
-    a, b = _standardized(block, image.lower), _standardized(block, image.upper)
+    a, b = standardized(block, image.lower), standardized(block, image.upper)
     log_density = block.noise.log_pdf(b) + image.log_slope.T - xp.log(block.scale)
     log_density = xp.where(xp.isfinite(b), log_density, -np.inf)
     at_atom = _jumps(image.lower, image.upper)
@@ -101,11 +101,11 @@ def _each_log_prob(block: Block, _: None, y: Array) -> Float[Array, "draws m"]:
 
 
 def _log_prob(block: Block, _: None, y: Array) -> Float[Array, " m"]:
-    return special.log_mean_exp(_each_log_prob(block, None, y).T, axis=1)
+    return special.log_mean_exp(each_log_prob(block, None, y).T, axis=1)
 
 
 def log_prob(law: Law, features: Array, y: Array, *, per_draw: bool = False) -> Array:
-    return run(Member(_each_log_prob if per_draw else _log_prob, FEW_IMAGES), law, features, y)
+    return run(Member(each_log_prob if per_draw else _log_prob, FEW_IMAGES), law, features, y)
 
 
 @record

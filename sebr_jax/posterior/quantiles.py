@@ -28,9 +28,11 @@ _FIRST_REACH, _REACH_GROWTH = 4, 1.5
 _FREE_STEPS = 8
 """After so many, every second step halves the bracket, which bounds the number of steps."""
 _MAX_STEPS = 60
+"""It ends the search for a level that has no root, as an invalid one under a trace."""
 _JUMP_WIDTH = 0.01
 """A bracket narrower than this share of the tolerance holds a jump of F, and is the answer."""
 _SHORTEST_SECANT = 1e-3
+"""In normal scores. A secant over less than this would be mostly rounding."""
 _SETTLED = 5e-4
 """A secant step leaves the product of the last two gaps, times a curvature of about a twentieth."""
 _FARTHEST_QUICK = 3.1
@@ -125,10 +127,8 @@ def _quick_quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
 
         first = center + xp.sqrt(variance) * target
         first_gap = gap_at(first)
-        # A secant over less than this would be mostly rounding.
-        lead = special.sign_of(first_gap > 0, np.float32) * xp.maximum(
-            xp.abs(first_gap), _SHORTEST_SECANT
-        )
+        length = xp.maximum(xp.abs(first_gap), _SHORTEST_SECANT)
+        lead = special.sign_of(first_gap > 0, np.float32) * length
         second = first - xp.sqrt(variance) * lead
         gap = gap_at(second)
         settled = (xp.abs(gap * first_gap) < _SETTLED) & (xp.abs(target) < _FARTHEST_QUICK)
@@ -163,8 +163,7 @@ def _each_quantile(block: Block, q: Array) -> Float[Array, "draws q m"]:
 def quantile(law: Law, features: Array, q: Array, *, per_draw: bool = False) -> Array:
     if per_draw:
         return run(Member(_each_quantile, FEW_INVERSES), law, features, shared=q)
-    usual = isinstance(law.transformation, WarpedTransformation) and isinstance(
-        law.noise, NormalNoise
-    )
+    warped = isinstance(law.transformation, WarpedTransformation)
+    usual = warped and isinstance(law.noise, NormalNoise)
     member = Member(_quantiles, FEW_IMAGES // 2, quick=_quick_quantiles if usual else None)
     return run(member, law, features, shared=q)

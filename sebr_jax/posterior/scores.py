@@ -70,9 +70,8 @@ def crps(draws: Data, y: Data, *, upper: Data = None) -> Float[Array, " m"]:
 
 def _crps_of_errors(errors: Array) -> Array:
     errors, count = xp.sort(errors, axis=0, stable=False), len(errors)
-    level = (
-        xp.arange(count, dtype=errors.dtype).reshape(-1, *[1] * (errors.ndim - 1)) + 0.5
-    ) / count
+    rank = xp.arange(count, dtype=errors.dtype).reshape(-1, *[1] * (errors.ndim - 1))
+    level = (rank + 0.5) / count
     return 2 * xp.mean(errors * ((errors > 0) - level), axis=0)
 
 

@@ -17,6 +17,7 @@ from sebr_jax.transform.search import find_cell, lookup, pick
 from sebr_jax.transform.warped import WarpedTransformation
 
 _INNER_STAIRS, _TAIL_STAIRS = 256, 64
+"""The inner ones are even across the data; those of each tail widen outward."""
 _TAIL_LENGTH = 34.0
 """In noise sd. A draw's tail may be four times as steep as the mean, and 8.5 sd of it are used."""
 

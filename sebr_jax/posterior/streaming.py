@@ -69,7 +69,7 @@ def _whole(law: Law, features: Array, by_row: Any, shared: Any, *, member: Membe
         rows = Block(law.transformation, law.noise, loc, scale)
         return xp.moveaxis(_apply(rows, valid, shared, by_row, member=member), -1, 0)
 
-    size = default_batch(law.predictor.num_draws, at_least=1, on_cpu=_CPU_BLOCK)
+    size = default_batch(law.predictor.num_draws, on_cpu=_CPU_BLOCK)
     return xp.moveaxis(map_rows(block, (features, by_row), size), 0, -1)
 
 
@@ -79,7 +79,7 @@ _traced, _compiled_locate, _compiled_apply = compiled(_whole), compiled(_locate)
 def _block_size(num_rows: int, num_draws: int) -> int:
     """A power of two. An accelerator's blocks are so large that few rows get a smaller one."""
     on_cpu = _LONG_RUN_BLOCK if num_rows * num_draws > _LONG_RUN else _CPU_BLOCK
-    most = 2 ** (default_batch(num_draws, at_least=1, on_cpu=on_cpu).bit_length() - 1)
+    most = 2 ** (default_batch(num_draws, on_cpu=on_cpu).bit_length() - 1)
     least = 2 ** (max(_CPU_BLOCK // num_draws, 1).bit_length() - 1)
     return min(most, max(least, 2 ** (num_rows - 1).bit_length()))
 
@@ -108,7 +108,8 @@ def _block_by_block(member: Member, law: Law, features: Any, by_row: Any, shared
         return np.asarray(part)[..., : len(features) - start]
 
     # The first block compiles; the others then run side by side, each thread set up as this one.
-    first, wide = one_block(0), jax.config.values["jax_enable_x64"]
+    first = one_block(0)
+    wide, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
     result = np.empty((*first.shape[:-1], len(features)), first.dtype)
     result[..., :size] = first
 
@@ -116,6 +117,5 @@ def _block_by_block(member: Member, law: Law, features: Any, by_row: Any, shared
         with jax.enable_x64(wide), jax.default_device(device):
             result[..., start : start + size] = one_block(start)
 
-    device = jax.config.values["jax_default_device"]
     side_by_side(fill, range(size, len(features), size))
     return result

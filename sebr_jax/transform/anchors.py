@@ -22,6 +22,7 @@ _CUT_EVIDENCE = 12.0
 _PLACE_VARIANCE = 0.85
 """Of a point's t about a long chord, in noise variances, times the rows in one noise sd."""
 _MOST_ROUNDS = 8
+"""A round may cut every cell, so these can make hundreds of one."""
 
 
 class Points(NamedTuple):

@@ -1,6 +1,6 @@
 """The knots of g when rows are censored.
 
-As ever, a value seen once is a knot in the middle of its jump, and a tie is two. A limit is a knot
+A value seen once is a knot in the middle of its jump, and a tie is two. A limit is a knot
 where it bounds a set or parts two rows, as the edge of a bracket does. Any other limit says only
 that its row lies beyond a neighbouring knot.
 """
@@ -13,10 +13,11 @@ from sebr_jax.core.records import record
 from sebr_jax.core.special import running_max
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
-from sebr_jax.transform.censoring import Censoring, Ends, log_odds_at, where_true
+from sebr_jax.transform.censoring import Censoring, Ends, log_odds_at
 from sebr_jax.transform.limits import count_kinds
 from sebr_jax.transform.nodes import Places
 from sebr_jax.transform.ranks import Marginal, RowBounds
+from sebr_jax.transform.search import where_true
 
 _LEAST_SHARED = 3
 """An interval, or an outermost limit, that so many rows share belongs to a bracket."""

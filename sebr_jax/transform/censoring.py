@@ -11,10 +11,11 @@ import numpy as np
 
 from sebr_jax.core import flow, special
 from sebr_jax.core.records import record
-from sebr_jax.core.tracing import on_host, xp
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.core.workarounds import running_sum
 from sebr_jax.transform.nodes import Places
+from sebr_jax.transform.search import where_true
 
 _PASSES = 12
 """Of self-consistency without covariates. The pilot corrects all but the fine shape of the masses."""
@@ -22,14 +23,6 @@ _LEAST_INFORMATION = 4
 """In exact rows. With less, the mass of a stretch of y cannot be told from that of its neighbours."""
 _BELOW_ALL, _VALUE, _UPPER, _LOWER = range(4)
 """The order of ends that are equal: an interval holds its upper end and not its lower."""
-
-
-def where_true(flags: Bool[Array, " m"], most: int) -> Int[Array, " found"]:
-    """The places of the set flags. Under a trace there are `most`, and the last one repeats."""
-    if on_host():
-        return np.flatnonzero(flags) if flags.any() else np.zeros(1, int)  # type: ignore[return-value]
-    count = xp.cumsum(flags, dtype=np.int32)
-    return xp.searchsorted(count, xp.minimum(xp.arange(most, dtype=np.int32) + 1, count[-1]))
 
 
 class Ends(NamedTuple):

@@ -16,7 +16,10 @@ _MOST_COPIES = 2**17
 
 
 def with_ties_split(data: DataSet) -> DataSet:
-    """Traced data cannot change their shape, so there all copies of a row share one z."""
+    """For weights that are counts, and rows that are not censored.
+
+    Traced data cannot change their shape, so there all copies of a row share one z.
+    """
     observations, weight = data.observations, data.weighting.weight
     if data.weighting.binary or is_traced(observations):
         return data
@@ -30,10 +33,8 @@ def with_ties_split(data: DataSet) -> DataSet:
         )
     copies = np.ceil(wanted * share).astype(int)
     each: Any = np.repeat(weight / copies, copies)
-    covariates, y = jax.tree.map(
-        lambda rows: rows[np.repeat(np.arange(len(copies)), copies)],
-        (data.covariates, observations.y),
-    )
+    source = np.repeat(np.arange(len(copies)), copies)
+    covariates, y = jax.tree.map(lambda rows: rows[source], (data.covariates, observations.y))
     weighting = Weighting(each, binary=bool((each == 1).all()))
     observations = dataclasses.replace(observations, y=y, weighting=weighting)
     return data._replace(covariates=covariates, observations=observations)

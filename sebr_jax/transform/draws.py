@@ -148,8 +148,6 @@ class Bootstrap:
             return self.intervals.expected(exact, drawn.g, drawn.shocks, drawn.weights)
         u = self.resampler.uniform(self.resampler.keys.tie, ids, len(exact.z))
         one = exact._replace(z=self.intervals.drawn(exact.z, drawn.g, drawn.shocks, u))
-        return (
-            one
-            if weighting.binary or not self.pool
-            else self.intervals.pooled(one, drawn.g, drawn.shocks, weighting)
-        )
+        if weighting.binary or not self.pool:
+            return one
+        return self.intervals.pooled(one, drawn.g, drawn.shocks, weighting)

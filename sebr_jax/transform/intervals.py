@@ -41,11 +41,9 @@ class Intervals:
 
     def limits(self, g: Array, shocks: Array | None) -> tuple[Any, Array, Array]:
         """The shock to each row's mean, and its limits less that shock, as (draws, rows)."""
-        moved = (
-            0
-            if self.loc_shocks is None or shocks is None
-            else moved_means(self.loc_shocks, shocks).T
-        )
+        moved: Any = 0
+        if self.loc_shocks is not None and shocks is not None:
+            moved = moved_means(self.loc_shocks, shocks).T
         lower, upper = self.bounds.opened(self.lower.read(g).T, self.upper.read(g).T)
         return moved, lower - moved, upper - moved
 

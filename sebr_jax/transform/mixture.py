@@ -13,6 +13,11 @@ from sebr_jax.core.typing import Array, Data, Float
 from sebr_jax.transform import normal
 from sebr_jax.transform.search import bisect
 
+_SUM_TOLERANCE = 1e-3
+"""How far a row of weights may sum from 1: room for rounding, but not for unnormalized weights."""
+_EXTRA_HALVINGS = 17
+"""Beyond the bits of the precision, for a bracket up to 1e5 times as wide as the root is large."""
+
 
 def mixture_cdf(t: Data, weights: Data, loc: Data, scale: Data) -> Float[Array, "draws m"]:
     """`F(t) = Σᵢ weights[s, i] · Φ((t − loc[i]) / scale[i])`, for each draw s.
@@ -62,7 +67,8 @@ def _checked(points: Data, name: str, weights: Data, loc: Data, scale: Data) -> 
     checks.require(weights >= 0, weights, "weights", "Weights cannot be negative.")
     if not is_traced(weights):
         total = weights.sum(axis=1)
-        checks.require(abs(total - 1) < 1e-3, total, "The sum of weights", "Normalize each row.")
+        normalized = abs(total - 1) < _SUM_TOLERANCE
+        checks.require(normalized, total, "The sum of weights", "Normalize each row.")
     dtype = checks.working_dtype(points, weights, loc, scale)
     return [array.astype(dtype) for array in (points, weights, loc, scale)]
 
@@ -94,7 +100,8 @@ def _quantile(u: Array, weights: Array, loc: Array, scale: Array) -> Array:
             mass = _tail(t, upper, weights, loc, scale)
             return jnp.where(upper, mass > 1 - u, mass < u)
 
-        return bisect(is_below_root, own.min(-1), own.max(-1), jnp.finfo(u.dtype).nmant + 17)
+        steps = jnp.finfo(u.dtype).nmant + _EXTRA_HALVINGS
+        return bisect(is_below_root, own.min(-1), own.max(-1), steps)
 
     u = jnp.broadcast_to(u, (len(weights), u.shape[-1]))
     return map_rows(invert, (u, weights), default_batch(u.shape[1] * len(loc)))

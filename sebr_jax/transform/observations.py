@@ -19,6 +19,8 @@ LEAST_ROWS = 3
 """An intercept, a slope and a scale."""
 _LEAST_SURVEY_WEIGHT = 20
 """Rows of a survey stand for hundreds of people; few measured values repeat as often as this."""
+_MOST_TABLE_VALUES = 20
+"""A y with no more distinct values than this may well come as a table of large counts."""
 
 
 @record
@@ -106,10 +108,9 @@ def read_data(
         if not is_traced(weighting):
             weighting = dataclasses.replace(weighting, weight=weighting.weight[weighting.present])
     _check_response(values, ends, weighting, dtype)
-    if ends is not None:
-        return DataSet(matrices, names, Observations(values, weighting, ok, ends), dtype)
-    ok = ok & namespace(values).isfinite(values).all() & (values.min() < values.max())
-    return DataSet(matrices, names, Observations(values, weighting, ok), dtype)
+    if ends is None:
+        ok = ok & namespace(values).isfinite(values).all() & (values.min() < values.max())
+    return DataSet(matrices, names, Observations(values, weighting, ok, ends), dtype)
 
 
 def _rows_in_use(arrays: Any, present: Any) -> Any:
@@ -185,7 +186,7 @@ def _check_counts(weight: np.ndarray, y: Any) -> None:
     counts = weight[weight > 0]
     if np.median(counts) < _LEAST_SURVEY_WEIGHT or counts.min() == counts.max() or is_traced(y):
         return
-    mostly_distinct = len(np.unique(y[weight > 0])) > max(len(counts) / 2, _LEAST_SURVEY_WEIGHT)
+    mostly_distinct = len(np.unique(y[weight > 0])) > max(len(counts) / 2, _MOST_TABLE_VALUES)
     if mostly_distinct or (counts % 1).any():
         checks.warn(
             f"weights count these {len(counts):,} rows as {counts.sum():,.0f} observations, and "

@@ -21,6 +21,8 @@ _NEIGHBOURS = np.array([-3, -2, -1, 1, 2, 3], np.int32)
 """The median of their rates is not moved by one or two other piles."""
 _PILE_EVIDENCE = 4.0
 """In nats of Poisson likelihood; chance gives this to about one value in a hundred."""
+_ADJACENT = 1.5
+"""In steps. Neighbours on the grid are 1 apart, up to rounding, and all others at least 2."""
 
 
 class Knots(NamedTuple):
@@ -139,7 +141,7 @@ def _split_ties(
     gaps = xp.stack(
         [y[first] - y[xp.maximum(first - 1, 0)], y[xp.minimum(first + 2, last)] - y[first]]
     )
-    to_gap = (gaps > 1.5 * y_type.step).astype(y.dtype) / 2
+    to_gap = (gaps > _ADJACENT * y_type.step).astype(y.dtype) / 2
     to_rest = xp.where(is_end, 0, xp.where(is_end[::-1], given - 0.5, given / 2))
     edges = xp.stack([first, second])
     lower, upper = _moved_in(knots, mixture, edges, to_gap / rows)

@@ -79,12 +79,8 @@ def plan_draws(
         law, shocks = few.take((pilot.latent, pilot.shocks.loc))
         rows = _Rows(few.position, few.weighting, law, shocks, spread)
         resampler = _resampler(key, response, estimate, pilot, rows, options)[0]
-        return Planned(
-            Shortcut.of(resampler, intervals, pilot.shocks.absorbed, weighting),
-            estimate,
-            places,
-            response,
-        )
+        shortcut = Shortcut.of(resampler, intervals, pilot.shocks.absorbed, weighting)
+        return Planned(shortcut, estimate, places, response)
 
     rows = _Rows(
         response.position,
@@ -99,9 +95,8 @@ def plan_draws(
         inflation = _inflation(
             covariance, intervals, estimate.nodes, pilot.shocks.absorbed, weighting
         )
-    return Planned(
-        Bootstrap(resampler, places, intervals, inflation, pilot.pool), estimate, places, response
-    )
+    bootstrap = Bootstrap(resampler, places, intervals, inflation, pilot.pool)
+    return Planned(bootstrap, estimate, places, response)
 
 
 class _Rows(NamedTuple):

@@ -18,6 +18,8 @@ from sebr_jax.transform.ranks import Marginal, RowBounds, Sorted, rank
 from sebr_jax.transform.rounding import rejoin_ties
 from sebr_jax.transform.y_type import CHOICES, Seen, YType, is_count, resolve
 
+_NOT_A_COUNT = "With y_type='count' it must be a whole number, 0 or more; or use y_type='auto'."
+
 
 @record
 class Response:
@@ -40,6 +42,11 @@ class Response:
     censored: Censored | None = None
 
     @property
+    def ends(self) -> Float[Array, " 2"]:
+        """y at the first and the last knot."""
+        return xp.stack([self.knots[0], self.knots[-1]])
+
+    @property
     def weight_to(self) -> Float[Array, " knots"]:
         """Of the sorted rows, up to and including that of each knot."""
         if self.weighting.binary or self.censored is not None:
@@ -59,13 +66,11 @@ def prepare_response(
     response = _prepare(observations, bounds, known, dtype=dtype, refined=refined, choice=choice)
     if choice == "count" and not is_traced(response):
         y = response.knots[response.bounds.lower]
-        fix = "With y_type='count' it must be a whole number, 0 or more; or use y_type='auto'."
-        checks.require(is_count(y) | ~response.weighting.present, y, "y", fix)
+        checks.require(is_count(y) | ~response.weighting.present, y, "y", _NOT_A_COUNT)
     if bounds is not None and not is_traced(response):
         y = response.knots[response.bounds.lower]
-        fix = f"That is outside support ({bounds[0]:g}, {bounds[1]:g}); widen it or fix the row."
         inside = (bounds[0] <= y) & (y <= bounds[1])
-        checks.require(inside | ~response.weighting.present, y, "y", fix)
+        checks.require(inside | ~response.weighting.present, y, "y", _outside(bounds))
     return response
 
 
@@ -91,6 +96,18 @@ def _checked_support(support: Data, y: Any) -> Any:
     return widen(bounds.astype(np.float32)) if y.dtype == np.float32 else bounds
 
 
+def _outside(support: Any) -> str:
+    return f"That is outside support ({support[0]:g}, {support[1]:g}); widen it or fix the row."
+
+
+def _holds(support: Any, knots: Array) -> Any:
+    return True if support is None else (support[0] <= knots[0]) & (knots[-1] <= support[1])
+
+
+def _coarser(first: Any, second: Any) -> Any:
+    return np.float32 if np.float32 in (first, second) else np.float64
+
+
 @on_host_if_concrete
 def _prepare(
     observations: Observations,
@@ -107,7 +124,7 @@ def _prepare(
     y = rejoin_ties(observations.y[order], weighting.present[order])
     marginal, bounds = rank(Sorted(y, weighting.weight[order], position), refined)
     knots = widen(y[marginal.position])
-    inside = True if support is None else (support[0] <= knots[0]) & (knots[-1] <= support[1])
+    inside = _holds(support, knots)
     if choice == "count":
         inside = inside & is_count(knots).all()
     response = Response(
@@ -124,8 +141,7 @@ def _prepare(
         any_levels=choice == "levels",
     )
     if refined:
-        precision = np.float32 if np.float32 in (y.dtype, dtype) else np.float64
-        y_type = known or resolve(choice, Seen(knots, response.weight_to, precision))
+        y_type = known or resolve(choice, Seen(knots, response.weight_to, _coarser(y.dtype, dtype)))
         response = dataclasses.replace(response, y_type=y_type)
     return response if on_host() else narrow(response, dtype)
 
@@ -149,12 +165,11 @@ def _censored_response(
             "that as a response of 0 and 1, without `upper`."
         )
     if choice == "count":
-        fix = "With y_type='count' it must be a whole number, 0 or more; or use y_type='auto'."
         y, upper = observations.y, observations.upper
         exact_values: Any = np.where(y < upper, 0, y)
-        checks.require(is_count(exact_values), y, "y", fix)
+        checks.require(is_count(exact_values), y, "y", _NOT_A_COUNT)
     if support is not None:
-        fix = f"That is outside support ({support[0]:g}, {support[1]:g}); widen it or fix the row."
+        fix = _outside(support)
         y, upper, exact = observations.y, observations.upper, observations.y == observations.upper
         checks.require(np.where(exact, y <= support[1], y < support[1]), y, "y", fix)
         checks.require(upper >= support[0], upper, "upper", fix)
@@ -172,7 +187,7 @@ def _prepare_censored(
     # By the end that says more, so that the few rows which reach far into a tail are at its end.
     place = xp.where(sets.first == 0, sets.past - 1, sets.first)
     order = xp.argsort(xp.where(weighting.present, place, sets.count), stable=True).astype(np.int32)
-    inside = True if support is None else (support[0] <= knots[0]) & (knots[-1] <= support[1])
+    inside = _holds(support, knots)
     if choice == "count":
         inside = inside & (is_count(knots) | censored.is_limit).all()
     response = Response(
@@ -189,8 +204,7 @@ def _prepare_censored(
         any_levels=False,
         censored=censored,
     )
-    precision = np.float32 if np.float32 in (y.dtype, dtype) else np.float64
-    seen = Seen(knots, response.weight_to, precision, complete=False)
+    seen = Seen(knots, response.weight_to, _coarser(y.dtype, dtype), complete=False)
     y_type = known or resolve(choice, seen)
     if known is None and choice == "auto":
         # Round limits, such as the edges of brackets, do not make y itself round.

@@ -29,6 +29,14 @@ def bisect(
     return flow.repeat(steps, halve, (lower, upper))[1]
 
 
+def where_true(flags: Bool[Array, " m"], most: int) -> Int[Array, " found"]:
+    """The places of the set flags. Under a trace there are `most`, and the last one repeats."""
+    if on_host():
+        return np.flatnonzero(flags) if flags.any() else np.zeros(1, int)  # type: ignore[return-value]
+    count = xp.cumsum(flags, dtype=np.int32)
+    return xp.searchsorted(count, xp.minimum(xp.arange(most, dtype=np.int32) + 1, count[-1]))
+
+
 def lookup(table: Array, index: Int[Array, "..."]) -> Array:
     """table[index], for indices known to be in range."""
     if on_host():

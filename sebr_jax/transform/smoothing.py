@@ -11,6 +11,7 @@ from sebr_jax.transform.nodes import spread_knots
 from sebr_jax.transform.piles import Knots, split
 from sebr_jax.transform.ranks import cumulative_log_odds
 from sebr_jax.transform.response import Response
+from sebr_jax.transform.search import where_true
 from sebr_jax.transform.table import Mixture
 from sebr_jax.transform.y_type import LEVELS, MOST_LEVELS, YType
 
@@ -68,13 +69,12 @@ def _smooth(
     noise_sd: Array,
     support: Array,
 ) -> Pairs:
-    n, ends = len(response.order), xp.stack([response.knots[0], response.knots[-1]])
-    parts = split(knots, mixture, y_type, bounds=support == ends)
+    parts = split(knots, mixture, y_type, bounds=support == response.ends)
     tried = spread_knots(response.marginal, min(len(knots.y), _CANDIDATES))
     points = anchors.Points(parts.y[tried], parts.t[tried] / noise_sd, parts.rows_to[tried])
     # By the rows that are present, so that padding changes nothing.
-    most = _most_anchors(response.marginal.position[-1] + 1)
-    room = min(max(n // _ROWS_PER_ANCHOR, _LEAST_ANCHORS), len(tried))
+    most = xp.maximum((response.marginal.position[-1] + 1) // _ROWS_PER_ANCHOR, _LEAST_ANCHORS)
+    room = min(max(len(response.order) // _ROWS_PER_ANCHOR, _LEAST_ANCHORS), len(tried))
     if response.censored is None:
         is_anchor = anchors.choose(points, most)
     else:
@@ -94,13 +94,6 @@ def _smooth(
     return xp.sort(pairs, axis=0)
 
 
-def _most_anchors(num_rows: Array) -> Array:
-    return xp.maximum(num_rows // _ROWS_PER_ANCHOR, _LEAST_ANCHORS)
-
-
 def _where(flags: Bool[Array, " n"], room: int) -> Int[Array, " kept"]:
-    """The places of the flags that are set. Under a trace, the last is repeated to fill the room."""
-    if on_host():
-        return xp.flatnonzero(flags)
-    count = xp.cumsum(flags, dtype=np.int32)
-    return xp.searchsorted(count, xp.minimum(xp.arange(1, room + 1, dtype=np.int32), count[-1]))
+    """As `where_true`, but on the host it may be empty."""
+    return xp.flatnonzero(flags) if on_host() else where_true(flags, room)

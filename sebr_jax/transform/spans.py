@@ -15,12 +15,15 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.core.weighting import gram
 from sebr_jax.transform import normal
-from sebr_jax.transform.censoring import Censoring, cumulative, where_true
+from sebr_jax.transform.censoring import Censoring, cumulative
 from sebr_jax.transform.nodes import REFINED_NODES, Places, spread_knots
 from sebr_jax.transform.ranks import Marginal
+from sebr_jax.transform.search import where_true
 
 _PSEUDO_ROWS = 0.25
 """In a cell that holds no whole row, which ℓ alone might close."""
+_ENTRIES = 4
+"""Of each row among the cuts: two limits, each shared between two of them."""
 
 
 class Spans(NamedTuple):
@@ -131,7 +134,7 @@ def likelihood_sums(
             among_cuts=among[1:-1, 1:-1],
         )
 
-    sums = reduce_rows(block, (spans, X, loc, scale, weight), max(X.shape[1], 4))
+    sums = reduce_rows(block, (spans, X, loc, scale, weight), max(X.shape[1], _ENTRIES))
     value, gradient, information = barrier(edges[1:-1], edges[1:-1] < normal.FAR, pseudo_rows)
     crossed = xp.where((xp.diff(edges) < 0).any(), np.nan, xp.zeros_like(value))
     return sums._replace(

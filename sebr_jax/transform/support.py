@@ -37,8 +37,7 @@ class Secants(NamedTuple):
 
 def secants(response: Response, g: Float[Array, " knots"], mixture: Mixture) -> Secants:
     """`g` and `mixture` are the pilot's."""
-    y = response.knots
-    ends = xp.stack([y[0], y[-1]])
+    y, ends = response.knots, response.ends
     inner = _inner_knots(response)
     support = response.support
     if support is None:
@@ -75,7 +74,7 @@ def _bend(
     approach to it is all the shape that a tail needs.
     """
     y, middle = response.knots, response.marginal.count // 2
-    ends, outward = xp.stack([y[0], y[-1]]), np.array([-1, 1], y.dtype)
+    ends, outward = response.ends, np.array([-1, 1], y.dtype)
     next_rise = _straightened(y[middle], ends, support) - rise
     run, next_run = outward * (xp.stack([g[0], g[-1]]) - g[inner]), outward * (g[inner] - g[middle])
     growth = xp.log(rise / next_rise * (next_run / run)) - 1 / xp.sqrt(_depth(response))
@@ -110,7 +109,7 @@ def _inner_knots(response: Response) -> Int[Array, " 2"]:
 def _run_per_y(response: Response, g: Array, inner: Array, step: Array) -> Float[Array, " 2"]:
     """The slope of g at a tied end, between the like edges of two values, so over whole cells."""
     y, last = response.knots, response.marginal.count - 1
-    ends, edge = xp.stack([y[0], y[-1]]), xp.stack([1, last - 1])
+    ends, edge = response.ends, xp.stack([1, last - 1])
     low = xp.searchsorted(y, y[inner[0]], side="right") - 1
     like_edge = xp.clip(xp.stack([low, xp.searchsorted(y, y[inner[1]])]), 1, last - 1)
     reaches_other_end = y[inner] == ends[::-1]
@@ -123,8 +122,7 @@ def _unrounding(response: Response, g: Array, inner: Array) -> Float[Array, " 2"
 
     The rows of a tied end may barely enter its cell, and the secant would then be far too steep.
     """
-    y = response.knots
-    ends = xp.stack([y[0], y[-1]])
+    y, ends = response.knots, response.ends
     if response.y_type is None:
         return xp.ones_like(ends)
     slope = _run_per_y(response, g, inner, response.y_type.step)
@@ -140,7 +138,7 @@ def _piled_ends(response: Response, g: Array, mixture: Mixture, inner: Array) ->
     some of the rows that reach the cell beyond it. A bound is an end with too many that did not.
     """
     y, position, last = response.knots, response.marginal.position, response.marginal.count - 1
-    ends, outward = xp.stack([y[0], y[-1]]), np.array([-1, 1], y.dtype)
+    ends, outward = response.ends, np.array([-1, 1], y.dtype)
     edge = xp.stack([1, last - 1])  # of a tie at that end, the inner knot
     rows = xp.stack([position[1] + 1, position[last] - position[last - 1] + 1])
     pile = (y[edge] == ends) & (rows >= _LEAST_PILE)

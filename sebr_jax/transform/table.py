@@ -22,11 +22,13 @@ _LEAST_MASS = 1e-35
 """Its log is finite in float32."""
 _NEGLIGIBLE = 1e-30
 """Of one component's tail. Times a weight it could be subnormal, which slows BLAS tenfold."""
+_FEW_ROWS, _COARSE_GRID, _FINE_GRID = 256, 128, 256
+"""The bootstrap's spread shrinks with more rows, so they need the finer grid."""
 
 
 def grid_size(n: int) -> int:
     """Enough points to keep the error of interpolation far below the bootstrap's own spread."""
-    return 128 if n <= 256 else 256
+    return _COARSE_GRID if n <= _FEW_ROWS else _FINE_GRID
 
 
 def place_grid(latent: Latent) -> Float[Array, " grid"]:

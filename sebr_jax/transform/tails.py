@@ -16,7 +16,8 @@ from sebr_jax.transform.transformation import Image
 
 _SERIES_BELOW = 0.02
 """Below this share of the room, 1 − exp(−share) is found by its series, which does not cancel."""
-_LEAST_RISE = 1e-3
+_MOST_STEEPER, _LEAST_RISE = 4, 1e-3
+"""In no draw does y run away more than so many times as fast as on average, or infinitely fast."""
 
 
 class Tails(NamedTuple):
@@ -75,4 +76,4 @@ class Tails(NamedTuple):
 
 def steadied(rise: Float[Array, "draws 2"]) -> Float[Array, "draws 2"]:
     """Each draw's rise over the secants of the tails. The floor keeps the predictive mean stable."""
-    return xp.maximum(rise, rise.mean(axis=0) / 4 + _LEAST_RISE)
+    return xp.maximum(rise, rise.mean(axis=0) / _MOST_STEEPER + _LEAST_RISE)

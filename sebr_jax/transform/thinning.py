@@ -14,6 +14,8 @@ LARGE = 8192
 """Above this many rows, what needs only a few digits is worked out on a thinned set."""
 _EVEN_GROUPS, _TAIL_GROUPS = 1792, 96
 """A variance found from 2,000 rows is right to 3%. In each tail, groups grow from one row."""
+_TAIL_ONE_IN = 100
+"""Each tail is this part of the rows. There its groups are about as large as the even ones."""
 
 
 class Thinned(NamedTuple):
@@ -32,7 +34,7 @@ def thin(response: Response, borders: Int[Array, " borders"]) -> Thinned:
     n = response.weighting.present.sum(dtype=np.int32)
     even = (n * np.linspace(0, 1, _EVEN_GROUPS + 1)).astype(np.int32)
     steps = np.arange(_TAIL_GROUPS)
-    tail = xp.maximum((n / 100) ** (steps / _TAIL_GROUPS), steps + 1).astype(np.int32)
+    tail = xp.maximum((n / _TAIL_ONE_IN) ** (steps / _TAIL_GROUPS), steps + 1).astype(np.int32)
     edges = xp.sort(xp.clip(xp.concatenate([even[:-1], n[None], tail, n - tail, borders]), 0, n))
     position = xp.minimum((edges[:-1] + edges[1:]) // 2, n - 1)
     weight = _run_totals(response.weighting.weight[response.order], edges)

@@ -41,9 +41,8 @@ def _turnbull(lower: Any, upper: Any, weight: Any) -> Survival:
     mass = sets.mass
     for _ in range(_MAX_PASSES):
         below = cumulative(mass)
-        mass = (
-            mass * ends.covering(weight / (below[sets.past] - below[sets.first]), at) / weight.sum()
-        )
+        held = below[sets.past] - below[sets.first]
+        mass = mass * ends.covering(weight / held, at) / weight.sum()
         if np.abs(cumulative(mass) - below).max() < _TOLERANCE:
             break
     start, stop = np.asarray(ends.value[at]), np.asarray(ends.value[at + 1])
