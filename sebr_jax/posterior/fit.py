@@ -151,6 +151,8 @@ class Posterior(TransformationDraws):
         checks.require(levels < 1, q, "q", f"That is too close to 1 for {levels.dtype}.")
         features = self._features(X_new)
         each = self._each(per_draw, len(levels) * len(features))
+        least = 0 if each else quantiles.LEAST_LEVEL
+        checks.require(levels > least, q, "q", "That is too close to 0 to be resolved.")
         values = quantiles.quantile(self._law, features, levels, per_draw=each)
         censored.warn_of_quantiles(self._reports.get("seen_range"), values, each)
         return values
@@ -211,7 +213,7 @@ class Posterior(TransformationDraws):
             An array (m,), or (draws, m).
         """
         features, y = self._paired(X_new, y)
-        each = self._each(per_draw, len(features))
+        strict, each = checks.as_flag(strict, "strict"), self._each(per_draw, len(features))
         return predictive.cdf(self._law, features, y, strict=strict, per_draw=each)
 
     def log_prob(

@@ -21,7 +21,9 @@ from sebr_jax.transform.warped import WarpedTransformation
 
 _TOLERANCE = {"float32": 3e-4, "float64": 1e-7}
 """In the normal score of F. One more step is taken from there, which leaves far less."""
-_MASS_LIMITS = 1e-35, 1 - 1e-7
+LEAST_LEVEL = 1e-35
+"""The search tells no smaller mass from this one."""
+_MASS_LIMITS = LEAST_LEVEL, 1 - 1e-7
 """Their normal scores are finite in float32."""
 _FIRST_REACH, _REACH_GROWTH = 4, 1.5
 """Where F is flat a secant points far away, so a step is held to a reach that grows, in strides."""
@@ -145,9 +147,10 @@ def _quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
 
 
 def _ordered(y: Float[Array, "q m"], q: Array) -> Float[Array, "q m"]:
-    order = xp.argsort(q)
-    y = special.running_max(y[order])[xp.argsort(order)]  # close levels must not cross by rounding
-    return xp.where(((q > 0) & (q < 1))[:, None], y, np.nan)
+    """Close levels must not cross by rounding. An invalid one is NaN, and moves no other."""
+    order, valid = xp.argsort(q), ((q > LEAST_LEVEL) & (q < 1))[:, None]
+    rising = special.running_max(xp.where(valid, y, -np.inf)[order])
+    return xp.where(valid, rising[xp.argsort(order)], np.nan)
 
 
 def _each_quantile(block: Block, q: Array) -> Float[Array, "draws q m"]:
