@@ -1,17 +1,12 @@
 """Plots on Matplotlib. Each takes `ax=` and returns the axes, but `check`, which makes a figure."""
 
-from sebr_jax.interop.additive_plots import groups, terms
-from sebr_jax.interop.check_page import check
-from sebr_jax.interop.effect_plot import effects
-from sebr_jax.interop.plots import (
-    coefficients,
-    curve,
-    ecdf,
-    pit,
-    predictions,
-    survival,
-    transformation,
-)
+from sebr_jax.interop.plots.additive import groups, terms
+from sebr_jax.interop.plots.calibration import ecdf, pit, predictions
+from sebr_jax.interop.plots.check_page import check
+from sebr_jax.interop.plots.curve import curve
+from sebr_jax.interop.plots.effects import effects
+from sebr_jax.interop.plots.latent import coefficients, transformation
+from sebr_jax.interop.plots.survival import survival
 
 __all__ = [
     "check",

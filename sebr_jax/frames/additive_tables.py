@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sebr_jax.core.tracing import in_float64
+from sebr_jax.frames.draw_statistics import statistics_of
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.roles import GroupTerm, Structure, has_roles
-from sebr_jax.posterior.scores import hpd_interval
 
 
 def structure_of(result: FrameFit) -> Structure:
@@ -18,10 +18,7 @@ def structure_of(result: FrameFit) -> Structure:
 
 
 def _described(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
-    lower, upper = in_float64(hpd_interval, draws, level)
-    sd = draws.std(axis=0, ddof=min(len(draws) - 1, 1))
-    columns = {"mean": draws.mean(axis=0), "sd": sd, "hpd_lower": lower, "hpd_upper": upper}
-    return pd.DataFrame(columns, index)
+    return pd.DataFrame(statistics_of(draws, level), index)
 
 
 def level_labels(result: FrameFit, number: int, group: GroupTerm) -> pd.Index:

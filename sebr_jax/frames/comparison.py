@@ -101,15 +101,11 @@ def _shared_response(results: Any) -> np.ndarray:
                 f"{first_name!r} and {name!r} cannot be compared: they differ in {difference}. Fit "
                 "both to one response in one frame, without the rows that either would drop."
             )
-    return _response(first)
-
-
-def _response(result: Result) -> np.ndarray:
-    return result._encoding.y(result._data, result._data.index)
+    return first._training_y()
 
 
 def _ends(result: Result) -> np.ndarray:
-    y, upper = _response(result), result._encoding.upper(result._data, result._data.index)
+    y, upper = result._training_y(), result._training_upper()
     return np.stack([y, y if upper is None else upper])
 
 

@@ -18,6 +18,7 @@ from sebr_jax.core import checks
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames import reading, times
 from sebr_jax.frames.fitted import FrameFit
+from sebr_jax.frames.messages import MOST_LISTED
 from sebr_jax.frames.quantities import quantity_of
 from sebr_jax.models.gp.predictors import PluginPredictor
 from sebr_jax.posterior.totals import Total
@@ -94,7 +95,7 @@ def _alias(result: FrameFit, name: Any) -> str:
     if not isinstance(name, str) or name not in known:
         raise ValueError(
             f"{name!r} is not a covariate of {result.formula!r}. Name one of its columns: "
-            f"{list(known)[:20]}."
+            f"{list(known)[:MOST_LISTED]}."
         )
     return known[name]
 

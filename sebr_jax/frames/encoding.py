@@ -116,6 +116,9 @@ class Encoding:
     def label(self, text: str) -> str:
         return expressions.with_names(text, self.columns)
 
+    def alias(self, name: str) -> str:
+        return expressions.alias_of(self.columns.index(name))
+
     def kind(self, alias: str) -> str:
         return self.kinds[int(alias.strip("_"))]
 

@@ -57,6 +57,10 @@ class _Advice(ValueError):
     """A refusal that already says what to write instead."""
 
 
+def alias_of(number: int) -> str:
+    return f"_{number}_"
+
+
 def dotted_name(node: ast.AST) -> str | None:
     if isinstance(node, ast.Attribute):
         base = dotted_name(node.value)

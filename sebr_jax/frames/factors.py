@@ -18,6 +18,7 @@ from formulaic.transforms import TRANSFORMS
 from sebr_jax.core.checks import warn
 from sebr_jax.frames import bases, reading
 from sebr_jax.frames.expressions import ALIAS, CENSORED, dotted_name
+from sebr_jax.frames.messages import MOST_LISTED
 from sebr_jax.frames.size import Width
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
@@ -173,7 +174,7 @@ class Evaluator:
             known = category.values.cat.categories.tolist()
             if reading.as_level(other) not in known:
                 warn(
-                    f"The formula compares with {other!r}, but no row has that label: {known[:20]}."
+                    f"The formula compares with {other!r}, but no row has that label: {known[:MOST_LISTED]}."
                 )
 
 
@@ -192,6 +193,6 @@ def _ranks(side: Any, order: list[Any] | None) -> Any:
         return pd.Series(reading.known_codes(side.values, order, str(side.values.name)))
     if np.ndim(side) or reading.as_level(side) not in order:
         raise ValueError(
-            f"an ordered category can be compared only with one of its levels, {order[:20]}"
+            f"an ordered category can be compared only with one of its levels, {order[:MOST_LISTED]}"
         )
     return order.index(reading.as_level(side))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from sebr_jax.frames.levels import LevelLaw, Levels
+from sebr_jax.frames.messages import MOST_LISTED
 from sebr_jax.models import registry
 from sebr_jax.models.protocol import Traits
 
@@ -26,6 +27,12 @@ class Rows(NamedTuple):
     index: "Index"
     upper: Any = None
     """For a censored response, of which y holds the lower ends."""
+
+
+def finite_ends(y: np.ndarray, upper: np.ndarray | None) -> np.ndarray:
+    """The values of a response, or all finite ends of a censored one."""
+    ends = y if upper is None else np.concatenate([y, upper])
+    return ends[np.isfinite(ends)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +114,12 @@ class FrameFit:
     def _row_weights(self) -> np.ndarray:
         return self._weights.values if self._weights else np.ones(self.num_rows)
 
+    def _training_y(self) -> np.ndarray:
+        return self._encoding.y(self._data, self._data.index)
+
+    def _training_upper(self) -> np.ndarray | None:
+        return self._encoding.upper(self._data, self._data.index)
+
     def _has(self, name: str) -> bool:
         return name in self._encoding.columns
 
@@ -116,10 +129,10 @@ class FrameFit:
 
         if not self._has(name):
             raise ValueError(
-                f"The fit keeps only the columns of its formula, {self._encoding.columns[:20]}. "
+                f"The fit keeps only the columns of its formula, {self._encoding.columns[:MOST_LISTED]}. "
                 f"To use {name!r}, {advice}."
             )
-        alias = f"_{self._encoding.columns.index(name)}_"
+        alias = self._encoding.alias(name)
         column, kind = self._data[alias], self._encoding.kind(alias)
         if kind not in DATES:
             return column

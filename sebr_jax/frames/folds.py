@@ -35,7 +35,7 @@ class Folds(NamedTuple):
         order = np.random.default_rng(for_rows).permutation(unit.max() + 1)
         if result._levels and group is None:
             # Dealt level by level, so that no fold takes all the rows of a rare one.
-            codes = result._encoding.y(result._data, result._data.index)
+            codes = result._training_y()
             order = order[np.argsort(codes[order], kind="stable")]
         further = np.zeros(len(weights), int)
         if group is None and result._weights and result._weights.argument == "weights":

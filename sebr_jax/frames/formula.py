@@ -8,6 +8,7 @@ from sebr_jax.frames import additive_syntax
 from sebr_jax.frames.grouped import GroupedResult
 from sebr_jax.frames.problem import Problem, check_parts, plain_options, plain_seed
 from sebr_jax.frames.result import Result
+from sebr_jax.frames.roles import TERM_ARGUMENTS
 from sebr_jax.frames.weighting import present_rows
 from sebr_jax.interop.extras import require
 from sebr_jax.models import registry
@@ -18,7 +19,6 @@ class _Unchosen(str):
 
 
 _DEFAULT_MODEL = _Unchosen("sblm")
-_TERM_ARGUMENTS = ("linear", "smooth", "groups")
 
 
 @overload
@@ -148,6 +148,6 @@ def _chosen(model: str, formula: str, options: dict[str, Any]) -> registry.Sampl
             raise ValueError(
                 f"The terms of {formula!r} need {able}, which has no option {foreign[0]!r}."
             )
-    if sampler.traits.terms and (given := [name for name in _TERM_ARGUMENTS if name in options]):
+    if sampler.traits.terms and (given := [name for name in TERM_ARGUMENTS if name in options]):
         raise ValueError(f"{given[0]}= is for arrays. In a formula, write s(x) or (1 | g).")
     return sampler

@@ -16,6 +16,7 @@ from sebr_jax.frames.encoding import Encoding
 from sebr_jax.frames.fitted import Label, RowWeights
 from sebr_jax.frames.group_batches import solve_all
 from sebr_jax.frames.grouped import GroupedResult
+from sebr_jax.frames.messages import MOST_LISTED
 from sebr_jax.frames.problem import Problem, check_parts
 from sebr_jax.frames.result import Result
 from sebr_jax.models.registry import Sampler
@@ -80,7 +81,9 @@ class _Pool:
                 factor.levels[code] for code in np.setdiff1d(factor.seen, factor.codes[places])
             ]
             if absent:
-                raise ValueError(f"No row has {factor.name} in {absent[:20]}, as other groups do.")
+                raise ValueError(
+                    f"No row has {factor.name} in {absent[:MOST_LISTED]}, as other groups do."
+                )
 
     def _require_variation(self, group: _Encoded) -> None:
         """A sampler would take a column of ones for an intercept, and report a slope of zero."""

@@ -13,7 +13,7 @@ from sebr_jax.core.checks import warn
 from sebr_jax.core.devices import require_memory
 from sebr_jax.frames import cells, factors, parsing, reading, redundancy, response, size
 from sebr_jax.frames.encoding import Encoding, Part, end_aliases
-from sebr_jax.frames.expressions import LARGEST_EXACT_INTEGER
+from sebr_jax.frames.expressions import LARGEST_EXACT_INTEGER, alias_of
 from sebr_jax.frames.factors import Category
 
 _COPIES = 3
@@ -42,7 +42,7 @@ def learn(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> 
     if not left.aliases:
         raise ValueError(f"The response of {formula!r} uses no column.")
 
-    sources = {f"_{i}_": reading.find_column(frame, name) for i, name in enumerate(parsed.uses)}
+    sources = {alias_of(i): reading.find_column(frame, name) for i, name in enumerate(parsed.uses)}
     read = {
         alias: reading.read_column(
             column,

@@ -134,7 +134,7 @@ class _Aliases:
     def alias(self, name: str, use: str | None) -> str:
         name = reading.spelled(name, self.frame)
         self.uses.setdefault(name, set()).add(use)
-        return f"_{self.numbers.setdefault(name, len(self.numbers))}_"
+        return expressions.alias_of(self.numbers.setdefault(name, len(self.numbers)))
 
     def rewrite(self, factor: Any) -> str:
         if factor.eval_method.value == "lookup":

@@ -9,6 +9,7 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.levels import Levels
+from sebr_jax.frames.messages import MOST_LISTED
 from sebr_jax.posterior.totals import Total, total_of, total_of_means
 
 _CHOICES = "'mean', 'median', a probability, ('above', c) or ('restricted_mean', t)"
@@ -76,7 +77,7 @@ def _above(result: FrameFit, limit: Any) -> Total:
         is_above = np.array(levels.labels, float) > _as_limit(limit)
     else:
         raise ValueError(
-            f"{limit!r} is not a level of {result._response_name}, which has {levels.labels[:20]}."
+            f"{limit!r} is not a level of {result._response_name}, which has {levels.labels[:MOST_LISTED]}."
         )
     return _of_levels(result, is_above.astype(float))
 

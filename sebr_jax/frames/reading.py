@@ -17,6 +17,7 @@ import pandas as pd
 
 from sebr_jax.core import checks
 from sebr_jax.frames import times
+from sebr_jax.frames.messages import MOST_LISTED
 from sebr_jax.frames.polars_columns import from_polars
 
 _NUMBER = re.compile(
@@ -76,7 +77,7 @@ def missing_column(name: str, available: Iterable[str]) -> ValueError:
     names = list(available)
     folded = {each.strip().casefold(): each for each in names}
     close = difflib.get_close_matches(name.casefold(), folded, n=1)
-    hint = f"Did you mean {folded[close[0]]!r}?" if close else f"It has {names[:20]}."
+    hint = f"Did you mean {folded[close[0]]!r}?" if close else f"It has {names[:MOST_LISTED]}."
     if any(name in each and re.search("[;\t|]", each) for each in names):
         hint = "Its header was not split: pass the file's separator to read_csv, as in sep=';'."
     elif any(each.startswith("Unnamed: ") for each in names) and not close:
@@ -162,7 +163,7 @@ def known_codes(category: pd.Series, levels: list[Any], name: str) -> np.ndarray
     if (codes < 0).any():
         raise ValueError(
             f"Column {name!r} has the category {category.iloc[codes.argmin()]!r}, which the model "
-            f"was not fitted to. It knows {levels[:20]}. Recode or drop those rows."
+            f"was not fitted to. It knows {levels[:MOST_LISTED]}. Recode or drop those rows."
         )
     return codes
 

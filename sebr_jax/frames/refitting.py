@@ -5,10 +5,12 @@ import dataclasses
 import numpy as np
 
 from sebr_jax.core import checks
-from sebr_jax.frames.fitted import FrameFit, Rows, RowWeights
+from sebr_jax.frames.fitted import FrameFit, Rows, RowWeights, finite_ends
 from sebr_jax.frames.levels import support_of
+from sebr_jax.frames.messages import MOST_LISTED
 from sebr_jax.frames.problem import Problem
 from sebr_jax.frames.redundancy import independent_columns
+from sebr_jax.frames.roles import Structure, has_roles
 
 
 def require_options(result: FrameFit) -> None:
@@ -33,7 +35,7 @@ def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, 
     if undetermined.any():
         names = np.array([name for part in parts for name in part.names])[undetermined]
         checks.warn(
-            f"The other rows do not determine {', '.join(names[:20])}, as when they lack a level. "
+            f"The other rows do not determine {', '.join(names[:MOST_LISTED])}, as when they lack a level. "
             "The held-out rows are predicted from the remaining columns."
         )
     problem = Problem(
@@ -59,20 +61,31 @@ def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, 
 
 def _excludes(posterior: object, rows: Rows) -> bool:
     lower, upper = np.asarray(support_of(posterior))
-    y = rows.y if rows.upper is None else np.concatenate([rows.y, rows.upper])
-    return bool((np.isfinite(y) & ((y < lower) | (y > upper))).any())
+    y = finite_ends(rows.y, rows.upper)
+    return bool(((y < lower) | (y > upper)).any())
 
 
 def _undetermined(result: FrameFit, X: np.ndarray, present: np.ndarray) -> np.ndarray:
     """The columns with a coefficient that all rows determine, and the present ones do not."""
-    start = len(result._encoding.covariates[0].names) if result._traits.locations else 0
-    linear = start + np.arange(len(result.coefficient_names))
-    lost, kept = np.zeros(X.shape[1], bool), X[present][:, linear]
+    parts = result._encoding.covariates
+    start = len(parts[0].names) if result._traits.locations else 0
+    regressions = [start + np.arange(len(result.coefficient_names))]
+    if has_roles(parts):
+        regressions.append(np.array(list(Structure.of(parts).spread.values()), int))
+    lost = np.zeros(X.shape[1], bool)
+    for columns in regressions:
+        lost[columns] = _lost_columns(X[:, columns], present)
+    return lost
+
+
+def _lost_columns(X: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Among the linear columns of the mean, or among those of the spread."""
+    kept = X[present]
     varies = np.ptp(kept, axis=0) > 0
-    lost[linear] = ~varies
+    lost = ~varies
     # With more columns than rows, dependence is no fault of a fold, and a sparse model allows it.
     if 0 < varies.sum() < len(kept) - 1:
         dependent = ~independent_columns(kept[:, varies])
         if dependent.any():
-            lost[linear[varies]] = dependent & independent_columns(X[:, linear[varies]])
+            lost[varies] = dependent & independent_columns(X[:, varies])
     return lost

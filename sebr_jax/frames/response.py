@@ -9,6 +9,7 @@ from sebr_jax.core.checks import warn
 from sebr_jax.frames import factors, reading
 from sebr_jax.frames.factors import Category
 from sebr_jax.frames.levels import Levels
+from sebr_jax.frames.messages import MOST_LISTED
 
 
 def wanted(column: pd.Series) -> str | None:
@@ -47,7 +48,7 @@ def counted(labels: list[Any], codes: np.ndarray, name: str, declared: bool) -> 
             f"The response {name} is always {labels[codes[0]]!r}, so there is nothing to regress."
         )
     if unseen := [label for label, count in zip(labels, counts, strict=True) if not count]:
-        warn(f"No row has {name} in {unseen[:20]}, so the fit gives that no chance.")
+        warn(f"No row has {name} in {unseen[:MOST_LISTED]}, so the fit gives that no chance.")
     return Levels(labels, counts.tolist(), declared=declared)
 
 
@@ -56,7 +57,7 @@ def _natural_order(labels: list[Any], name: str, is_categorical: bool) -> list[A
         return sorted(labels)
     if len(labels) > 2:
         raise ValueError(
-            f"The response {name} has {len(labels):,} labels in no declared order: {labels[:20]}. "
+            f"The response {name} has {len(labels):,} labels in no declared order: {labels[:MOST_LISTED]}. "
             "If they have one, list them from least to greatest in pandas.Categorical(values, "
             "categories, ordered=True), a Polars Enum, or C(column, levels=[...]). If not, model "
             f"one against the rest, as in I({name} == {labels[0]!r})."

@@ -15,7 +15,7 @@ from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.levels import Levels, quantiles_of
 from sebr_jax.interop import arviz, storage
 from sebr_jax.interop.extras import require
-from sebr_jax.interop.plot_kinds import KINDS
+from sebr_jax.interop.plots.kinds import KINDS
 
 if TYPE_CHECKING:
     from pandas import DataFrame

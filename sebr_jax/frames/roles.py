@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 from sebr_jax.models.additive.terms import Group, Smooth
 
 INTERCEPT = "Intercept"
+TERM_ARGUMENTS = ("linear", "smooth", "groups")
+"""The sampler's arguments that list the terms of the mean, by their columns."""
 
 
 @dataclass(frozen=True)

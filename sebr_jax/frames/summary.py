@@ -10,12 +10,15 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames import additive_tables, times
+from sebr_jax.frames.draw_statistics import statistics_of
 from sebr_jax.frames.fitted import FrameFit, GroupFits, RowWeights
 from sebr_jax.frames.levels import has_atoms, support_of
-from sebr_jax.posterior.scores import hpd_interval
 from sebr_jax.transform.limits import count_kinds
+
+_LINE_WIDTH = 100
+_NUMBER_FORMAT = "{:.4g}".format
+"""Further digits would be Monte Carlo error."""
 
 
 class Summary(pd.DataFrame):
@@ -28,40 +31,32 @@ class Summary(pd.DataFrame):
 
     def __repr__(self) -> str:
         table = (
-            self.to_string(float_format="{:.4g}".format, max_rows=self._most_rows)
+            self.to_string(float_format=_NUMBER_FORMAT, max_rows=self._most_rows)
             if len(self)
             else "(no linear coefficients)"
         )
-        notes = [textwrap.fill(line, 100) for line in self._below]
+        notes = [textwrap.fill(line, _LINE_WIDTH) for line in self._below]
         for title, block in self.blocks.items():
-            table += f"\n\n{title}\n{block.to_string(float_format='{:.4g}'.format)}"
+            table += f"\n\n{title}\n{block.to_string(float_format=_NUMBER_FORMAT)}"
         return "\n".join([*self._above, "", table, "", *notes])
 
     def _repr_html_(self) -> str:
         above, below = (
             "<br>".join(map(html.escape, lines)) for lines in (self._above, self._below)
         )
-        table = self.to_html(float_format="{:.4g}".format, max_rows=self._most_rows)
+        table = self.to_html(float_format=_NUMBER_FORMAT, max_rows=self._most_rows)
         for title, block in self.blocks.items():
-            table += f"<p><b>{title}</b></p>{block.to_html(float_format='{:.4g}'.format)}"
+            table += f"<p><b>{title}</b></p>{block.to_html(float_format=_NUMBER_FORMAT)}"
         return f"<div><p>{above}</p>{table}<p>{below}</p></div>"
 
 
 def _coefficients(fit: Any, names: list[str], level: float) -> pd.DataFrame:
-    lower, upper = in_float64(hpd_interval, fit.theta, level)
-    columns = {
-        "mean": fit.theta.mean(axis=0),
-        "sd": fit.theta.std(axis=0, ddof=min(fit.num_draws - 1, 1)),
-    }
-    columns |= {
-        "hpd_lower": lower,
-        "hpd_upper": upper,
-        "prob_positive": (fit.theta > 0).mean(axis=0),
-    }
+    columns = {"prob_positive": (fit.theta > 0).mean(axis=0)}
     if hasattr(fit, "inclusion"):
         columns["inclusion"] = fit.inclusion
     columns |= {name: value for name, value in fit.diagnostics.items() if name in ("ess", "r_hat")}
-    return pd.DataFrame(columns, index=pd.Index(names, name="coefficient"))
+    index = pd.Index(names, name="coefficient")
+    return pd.DataFrame(statistics_of(fit.theta, level) | columns, index)
 
 
 def _diagnostics(fit: Any) -> list[str]:
@@ -157,10 +152,7 @@ def _censoring(results: list[FrameFit]) -> list[str]:
         return []
     totals: Counter[str] = Counter()
     for each in results:
-        lower, upper = (
-            ends(each._data, each._data.index) for ends in (each._encoding.y, each._encoding.upper)
-        )
-        totals.update(count_kinds(lower, upper, 1))
+        totals.update(count_kinds(each._training_y(), each._training_upper(), 1))
     kinds = (
         f"{n:,} {name.removeprefix('rows_').replace('_', '-')}" for name, n in totals.items() if n
     )

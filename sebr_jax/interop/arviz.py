@@ -7,12 +7,12 @@ import numpy as np
 
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
-from sebr_jax.frames.fitted import FrameFit
+from sebr_jax.frames.fitted import FrameFit, finite_ends
 from sebr_jax.interop import additive_arviz
 from sebr_jax.interop.extras import require
-from sebr_jax.interop.survival import finite_ends
 
 _G_LEVELS = np.linspace(0.1, 0.9, 9)
+"""g is exported at the deciles of y."""
 
 
 def to_arviz(result: FrameFit, seed: Seed) -> Any:

@@ -11,6 +11,7 @@ from sebr_jax.core.checks import as_count, warn
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data
 from sebr_jax.frames.redundancy import independent_columns
+from sebr_jax.frames.roles import TERM_ARGUMENTS
 from sebr_jax.frames.weighting import checked_weights
 from sebr_jax.models import registry
 
@@ -52,7 +53,8 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
 
     Attributes:
         posterior_: The `Posterior`, fitted to the columns `columns_` of X.
-        coef_: Posterior mean slopes on the latent scale; zero for a column that was left out.
+        coef_: Posterior mean slopes on the latent scale; zero for a column that was left out, or
+            that has no linear term.
     """
 
     def __init__(
@@ -88,14 +90,7 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         if sample_weight is not None:
             X, y, options["weights"] = _present_rows(X, y, sample_weight)
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
-        is_process = sampler.traits.locations
-        columns = _usable_columns(X, allow_collinear=sampler.traits.collinear)
-        if len(columns) < X.shape[1]:
-            left_out = np.setdiff1d(np.arange(X.shape[1]), columns)
-            names = getattr(self, "feature_names_in_", np.arange(X.shape[1]))[left_out].tolist()
-            warn(
-                f"The columns {names} are constant or collinear with earlier ones, and are left out."
-            )
+        columns = self._kept_columns(X, sampler)
         if sampler.takes("method"):
             options["method"] = self.method
         if sampler.traits.quantile:
@@ -107,10 +102,25 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
             y,
             **options | (self.options or {}),
         )
-        self.columns_, self.coef_ = columns, np.zeros(0 if is_process else X.shape[1])
-        if not is_process:
+        self.columns_, self.coef_ = columns, np.zeros(0 if sampler.traits.locations else X.shape[1])
+        if sampler.traits.terms:
+            columns = columns[list(self.posterior_._predictor.mean.linear)]
+        if not sampler.traits.locations:
             self.coef_[columns] = self.posterior_.theta.mean(axis=0)
         return self
+
+    def _kept_columns(self, X: np.ndarray, sampler: registry.Sampler) -> np.ndarray:
+        every = np.arange(X.shape[1])
+        # Terms name their columns by number, and leaving one out would renumber the rest.
+        if any(name in (self.options or {}) for name in (*TERM_ARGUMENTS, "spread")):
+            return every
+        columns = _usable_columns(X, allow_collinear=sampler.traits.collinear)
+        if len(columns) < len(every):
+            names = getattr(self, "feature_names_in_", every)[np.setdiff1d(every, columns)].tolist()
+            warn(
+                f"The columns {names} are constant or collinear with earlier ones, and are left out."
+            )
+        return columns
 
     def _rows(self, X: Data) -> np.ndarray:
         check_is_fitted(self, "posterior_")

@@ -5,22 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from sebr_jax.core import checks
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames.fitted import FrameFit
-from sebr_jax.interop.extras import require
+from sebr_jax.interop.plots.drawing import GRID, draw_band, literal, name_dates, new_figure
+from sebr_jax.posterior.scores import hpd_interval
 
-_GRID = 200
 _MOST_ACROSS = 3
 _PANEL_INCHES = 3.6, 3.0
+_LONE_PANEL_WIDTH = 1.4
+"""In panels, so that a figure of one is not cramped by its labels."""
 _MOST_LABELS = 40
 """More names of levels than this would overlap."""
 _MOST_TICKS = 500
 """Of the rug that shows where the rows lie."""
-
-
-def _literal(text: Any) -> str:
-    return str(text).replace("$", r"\$")
+_RUG_HEIGHT = 0.02
+"""As a share of the panel's height."""
 
 
 def _panels(count: int, ax: Any, height: float = _PANEL_INCHES[1]) -> np.ndarray:
@@ -31,8 +30,8 @@ def _panels(count: int, ax: Any, height: float = _PANEL_INCHES[1]) -> np.ndarray
         return axes
     across = min(count, _MOST_ACROSS)
     down = math.ceil(count / across)
-    size = _PANEL_INCHES[0] * max(across, 1.4), height * down
-    figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
+    size = _PANEL_INCHES[0] * max(across, _LONE_PANEL_WIDTH), height * down
+    figure = new_figure(size)
     return np.array([figure.add_subplot(down, across, number + 1) for number in range(count)])
 
 
@@ -75,7 +74,7 @@ def _draw_term(
 ) -> None:
     from sebr_jax.frames.times import for_axis
 
-    grid, rug = np.linspace(x.min(), x.max(), _GRID), np.unique(x)
+    grid, rug = np.linspace(x.min(), x.max(), GRID), np.unique(x)
     rug = rug[:: math.ceil(len(rug) / _MOST_TICKS)]
     draws = in_float64(fit.posterior.curve, number, grid, spread=smooth.in_spread)
     if smooth.part.factors == smooth.part.aliases:
@@ -83,26 +82,22 @@ def _draw_term(
         grid, rug = for_axis(grid, kind), for_axis(rug, kind)
     whole = f"s({smooth.part.names[0]})"
     (line,) = ax.plot(
-        grid, draws.mean(axis=0), label=_literal(smooth.name.removeprefix(f"{whole}:"))
+        grid, draws.mean(axis=0), label=literal(smooth.name.removeprefix(f"{whole}:"))
     )
-    band = np.quantile(draws, checks.interval_ends(level), axis=0)
-    ax.fill_between(grid, *band, color=line.get_color(), alpha=0.25, lw=0)
+    draw_band(line, grid, draws, level, alpha=0.25)
     ax.plot(
         rug,
-        np.full(len(rug), 0.02),
+        np.full(len(rug), _RUG_HEIGHT),
         "|",
         color=line.get_color(),
         alpha=0.5,
         transform=ax.get_xaxis_transform(),
     )
     scale = "log noise sd" if smooth.in_spread else f"g({fit._response_name})"
-    ax.set(
-        xlabel=_literal(smooth.part.names[0]), ylabel=_literal(f"{scale}, with {level:.0%} band")
-    )
-    ax.set_title(_literal(whole))
+    ax.set(xlabel=literal(smooth.part.names[0]), ylabel=literal(f"{scale}, with {level:.0%} band"))
+    ax.set_title(literal(whole))
     if grid.dtype.kind == "M":
-        dates = require("matplotlib.dates", "plot")
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        name_dates(ax)
     if smooth.term.by is not None:
         ax.legend(frameon=False)
 
@@ -122,7 +117,6 @@ def groups(
         An array of the axes.
     """
     from sebr_jax.frames.additive_tables import effect_draws
-    from sebr_jax.posterior.scores import hpd_interval
 
     names = list(dict.fromkeys(each.name for each in _structure(fit).groups))
     found = [effect_draws(fit, each) for each in (names if factor is None and names else [factor])]
@@ -141,8 +135,8 @@ def groups(
         panel.axvline(0, color="0.6", lw=1, zorder=0)
         shown = order if len(levels) <= _MOST_LABELS else order[:0]
         panel.set_yticks(
-            rows[: len(shown)], [_literal(each) for each in levels[shown]], fontsize="small"
+            rows[: len(shown)], [literal(each) for each in levels[shown]], fontsize="small"
         )
-        panel.set(xlabel=f"latent effect, with {level:.0%} interval", ylabel=_literal(levels.name))
-        panel.set_title(_literal(effect))
+        panel.set(xlabel=f"latent effect, with {level:.0%} interval", ylabel=literal(levels.name))
+        panel.set_title(literal(effect))
     return axes

@@ -2,14 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
 from sebr_jax.frames.fitted import FrameFit
 from sebr_jax.frames.quantities import quantity_of
-from sebr_jax.interop.plots import _axes, _literal
-
-_GROUPS_HEIGHT = 0.6
-"""Of the space between two contrasts, the share over which their groups are spread."""
+from sebr_jax.interop.plots.drawing import axes_of, literal, name_rows, side_by_side
 
 
 def effects(
@@ -44,16 +39,14 @@ def effects(
     table = effect_table(fit, settings, of=of, ratio=ratio, by=by, data=data, level=level)
     groups = [(None, table)] if by is None else list(table.groupby(level=-1, sort=False))
     change = "ratio of" if ratio else "change in"
-    ax = _axes(ax, xlabel=f"{change} the {quantity_of(fit, of).name}, with {level:.0%} interval")
-    names = [_literal(f"{name}: {contrast}") for name, contrast, *_ in groups[0][1].index]
+    ax = axes_of(ax, xlabel=f"{change} the {quantity_of(fit, of).name}, with {level:.0%} interval")
+    names = [f"{name}: {contrast}" for name, contrast, *_ in groups[0][1].index]
     for number, (label, part) in enumerate(groups):
-        shift = _GROUPS_HEIGHT * (number - (len(groups) - 1) / 2) / len(groups)
-        rows = np.arange(len(names)) + shift
-        (points,) = ax.plot(part["estimate"], rows, "o", label=_literal(f"{by} = {label}"))
+        rows = side_by_side(len(names), number, len(groups))
+        (points,) = ax.plot(part["estimate"], rows, "o", label=literal(f"{by} = {label}"))
         ax.hlines(rows, part["lower"], part["upper"], color=points.get_color())
     ax.axvline(1 if ratio else 0, color="0.6", lw=1, zorder=0)
-    ax.set_yticks(range(len(names)), names)
-    ax.set_ylim(len(names) - 0.5, -0.5)
+    name_rows(ax, names)
     if by is not None:
         ax.legend(frameon=False)
     return ax

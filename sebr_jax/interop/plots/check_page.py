@@ -7,10 +7,11 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.frames.fitted import FrameFit
-from sebr_jax.interop import plots
-from sebr_jax.interop.extras import require
-from sebr_jax.interop.survival import finite_ends
+from sebr_jax.frames.fitted import FrameFit, finite_ends
+from sebr_jax.interop.plots.axis_scales import suit
+from sebr_jax.interop.plots.calibration import ecdf, pit
+from sebr_jax.interop.plots.drawing import axes_of, literal, name_dates, new_figure
+from sebr_jax.interop.plots.view import Fit, view_of
 
 _PANELS_ACROSS = 3
 _PANEL_INCHES = 4.0, 3.0
@@ -21,7 +22,9 @@ _MOST_BINS, _LEAST_IN_BIN = 10, 25
 _MOST_POINTS = 3000
 """More only blacken a panel. The lines use all rows."""
 _MOST_LABELS = 12
+"""More names of levels than this would overlap."""
 _JITTER = 0.25
+"""Of the least gap between two values, so that their clouds of points stay apart."""
 _LEAST_TAIL = 1e-6
 """A row beyond the fit's support is drawn at this tail chance, 4.75 sd out."""
 
@@ -34,15 +37,12 @@ class _Covariate(NamedTuple):
     kind: str = "number"
 
 
-def check(
-    fit: plots.Fit, X: Data = None, y: Data = None, *, columns: Any = None, seed: Seed = 0
-) -> Any:
+def check(fit: Fit, X: Data = None, y: Data = None, *, columns: Any = None, seed: Seed = 0) -> Any:
     """The PIT, the ECDF, and normal residuals against the fit and each covariate, on one page.
 
-    A residual is Φ⁻¹ of a row's PIT, which is drawn at random within an atom or a censored row's interval.
-    Lines join their mean,
-    and one sd either side, over bins of rows. They should follow 0 and ±1: a bend shows a missing
-    curve, and a funnel unequal spread.
+    A residual is Φ⁻¹ of a row's PIT, which is drawn at random within an atom or a censored row's
+    interval. Lines join their mean, and one sd either side, over bins of rows. They should follow
+    0 and ±1: a bend shows a missing curve, and a funnel unequal spread.
 
     Args:
         fit: A `Result` or a `Posterior`.
@@ -56,15 +56,15 @@ def check(
     """
     from scipy.special import ndtri
 
-    view = plots._view(fit, X, y)
+    view = view_of(fit, X, y)
     chances = view.pit(seed)
     residuals = ndtri(np.clip(chances, _LEAST_TAIL, 1 - _LEAST_TAIL))
-    weights = np.ones(len(residuals)) if view.weights is None else view.weights
+    weights = view.row_weights
     panels = [_fitted(view), *_chosen(_covariates(fit, view), columns)]
 
     figure, (first, second, *others) = _page(2 + len(panels))
-    plots.pit(fit, X, y, seed=seed, ax=first)
-    plots.ecdf(fit, X, y, seed=seed, ax=second)
+    pit(fit, X, y, seed=seed, ax=first)
+    ecdf(fit, X, y, seed=seed, ax=second)
     for ax, covariate in zip(others, panels, strict=True):
         _draw(ax, covariate, residuals, weights)
     others[0].legend(frameon=False, ncols=2, loc="upper center")
@@ -74,7 +74,7 @@ def check(
 def _page(num_panels: int) -> tuple[Any, list[Any]]:
     down = math.ceil(num_panels / _PANELS_ACROSS)
     size = np.multiply(_PANEL_INCHES, (_PANELS_ACROSS, down))
-    figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
+    figure = new_figure(size)
     return figure, [figure.add_subplot(down, _PANELS_ACROSS, 1 + j) for j in range(num_panels)]
 
 
@@ -91,7 +91,7 @@ def _fitted(view: Any) -> _Covariate:
     return _Covariate(f"percentile of predicted {view.response}", 50 * ranks / len(mean))
 
 
-def _covariates(fit: plots.Fit, view: Any) -> list[_Covariate]:
+def _covariates(fit: Fit, view: Any) -> list[_Covariate]:
     if not isinstance(fit, FrameFit):
         matrix = np.asarray(fit._new_rows(view.X), float)
         names = fit._names or [None] * matrix.shape[1]
@@ -102,7 +102,7 @@ def _covariates(fit: plots.Fit, view: Any) -> list[_Covariate]:
         column = view.rows.data[alias]
         if column.dtype != "category":
             return _Covariate(name, column.to_numpy(), kind=fit._encoding.kind(alias))
-        labels = [plots._literal(str(each)) for each in column.cat.categories]
+        labels = [literal(str(each)) for each in column.cat.categories]
         return _Covariate(name, column.cat.codes.to_numpy(float), labels)
 
     return [read(name, alias) for name, alias in covariates(fit).items()]
@@ -136,7 +136,7 @@ def _draw(ax: Any, covariate: _Covariate, residuals: np.ndarray, weights: np.nda
     jitter = _JITTER * np.diff(distinct).min() if is_discrete and len(distinct) > 1 else 0
     places = _on_axis(x[shown] + jitter * rng.uniform(-1, 1, len(shown)), covariate.kind)
 
-    plots._axes(ax, xlabel=covariate.name, ylabel="normal residual")
+    axes_of(ax, xlabel=covariate.name, ylabel="normal residual")
     ax.plot(places, residuals[shown], ".", color="0.7", ms=3)
     for height in (-1, 0, 1):
         ax.axhline(height, color="0.3", lw=0.6, ls="--" if height else "-")
@@ -149,11 +149,11 @@ def _draw(ax: Any, covariate: _Covariate, residuals: np.ndarray, weights: np.nda
         every = math.ceil(len(covariate.labels) / _MOST_LABELS)
         ax.set_xticks(range(0, len(covariate.labels), every), covariate.labels[::every])
     elif places.dtype.kind == "M":
-        plots._name_dates(ax)
+        name_dates(ax)
     elif is_discrete:
         ax.set_xticks(distinct)
     else:
-        plots.suit(ax, "x", x)
+        suit(ax, "x", x)
 
 
 def _bins(x: np.ndarray) -> np.ndarray:
