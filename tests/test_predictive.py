@@ -1,5 +1,6 @@
 """`cdf`, `quantile`, `log_prob`, `mean` and `predict` describe one law, at atoms and in the tails."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -136,3 +137,28 @@ def test_many_rows_get_the_answers_of_few(name, x64):
     np.testing.assert_allclose(
         fitted.mean(rows)[some], fitted.mean(rows[some]), rtol=1e-4, atol=1e-6
     )
+
+
+def test_a_level_that_cannot_be_solved_spoils_no_other():
+    fit = sj.sblm(0, X, y, num_draws=50)
+    for q in ([1e-50, 0.5], 1e-37):
+        with pytest.raises(ValueError, match="too close to 0"):
+            fit.quantile(ROWS, q)
+    with pytest.raises(ValueError, match="q is empty"):
+        fit.quantile(ROWS, [])
+    traced = jax.jit(lambda q: fit.quantile(ROWS, q))(np.array([0, 0.5]))
+    assert np.isnan(traced[0]).all()
+    np.testing.assert_allclose(traced[1], fit.quantile(ROWS, 0.5)[0], rtol=1e-3)
+
+
+def test_strict_is_a_truth_value():
+    fit = sj.sblm(0, X, RESPONSES["half zeros"], num_draws=50)
+    np.testing.assert_array_equal(fit.cdf(ROWS, 0, strict=1), 0)
+    with pytest.raises(ValueError, match="strict must be True or False"):
+        fit.cdf(ROWS, 0, strict="no")
+
+
+@pytest.mark.parametrize(("name", "least"), [("real", -np.inf), ("positive", 0), ("half zeros", 0)])
+def test_the_inverse_of_g_at_infinity_is_the_support(name, least):
+    ends = sj.sblm(0, X, RESPONSES[name], num_draws=50).g_inv([-np.inf, np.inf])
+    np.testing.assert_array_equal(ends, np.tile([least, np.inf], (50, 1)))

@@ -6,7 +6,6 @@ A model that serves one also has `state_given(z)`, which stands in for its pilot
 from typing import Any, ClassVar
 
 from sebr_jax.baselines.power import (
-    JUST_BELOW_ZERO,
     LOG_NEEDS_POSITIVE,
     PowerTransformation,
     log_size,
@@ -117,6 +116,6 @@ def _checked_power(power: Any, y: Any) -> Any:
                 "the Jacobian. Shift y, or use the semiparametric model, which gives them an atom."
             )
         return None
-    power = checks.as_scalar(power, "power", y.dtype, lower=JUST_BELOW_ZERO)
+    power = checks.as_scalar(power, "power", y.dtype, lower=checks.JUST_BELOW_ZERO)
     checks.require((power > 0) | (y > 0), y, "y", LOG_NEEDS_POSITIVE)
     return power

@@ -9,8 +9,6 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Data, Float
 from sebr_jax.transform.transformation import Image, Path
 
-JUST_BELOW_ZERO = -float(np.finfo(np.float32).tiny)
-"""As a strict lower limit, it lets a power be 0."""
 LOG_NEEDS_POSITIVE = "With power=0, the logarithm, y must be positive."
 _LEAST_POWER = 1e-20
 """Stands for zero; the formulas below are then the logarithm and its inverse, to rounding."""

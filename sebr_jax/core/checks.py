@@ -23,6 +23,8 @@ Names = tuple[Any, ...] | None
 
 _HEADROOM = 1e3
 """Predictions need about three digits of the spread of y, and as many above its largest value."""
+JUST_BELOW_ZERO = -float(np.finfo(np.float32).tiny)
+"""As a strict lower limit, it lets a number be 0."""
 _BULK = 0.1, 0.9
 """The levels between which the spread of y is judged, so that outliers do not hide a narrow one."""
 
@@ -255,9 +257,10 @@ def as_scalar(value: Any, name: str, dtype: Any, lower: float = 0, upper: float 
         return jnp.where((lower < value) & (value < upper), value, jnp.nan).astype(dtype)
     number = None if is_traced(value) or np.ndim(value) else np.asarray(value)
     if number is None or number.dtype.kind not in "iuf" or not lower < number < upper:
-        raise ValueError(
-            f"{name} must be one number strictly between {lower:g} and {upper:g}, not {value!r}."
-        )
+        limits = f"strictly between {lower:g} and {upper:g}"
+        if lower == JUST_BELOW_ZERO:
+            limits = "of 0 or more"
+        raise ValueError(f"{name} must be one number {limits}, not {value!r}.")
     return number.astype(dtype)
 
 

@@ -144,6 +144,8 @@ class Posterior(TransformationDraws):
             An array (len(q), m), or (draws, len(q), m).
         """
         q = checks.as_vector(q, "q")
+        if not len(q):
+            raise ValueError("q is empty; pass at least one probability.")
         checks.require(
             (q > 0) & (q < 1), q, "q", "Probabilities must lie strictly between 0 and 1."
         )
@@ -213,7 +215,8 @@ class Posterior(TransformationDraws):
             An array (m,), or (draws, m).
         """
         features, y = self._paired(X_new, y)
-        strict, each = checks.as_flag(strict, "strict"), self._each(per_draw, len(features))
+        strict = checks.as_flag(bool(strict) if isinstance(strict, int) else strict, "strict")
+        each = self._each(per_draw, len(features))
         return predictive.cdf(self._law, features, y, strict=strict, per_draw=each)
 
     def log_prob(

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from sebr_jax.core import checks, devices, randomness
-from sebr_jax.core.tracing import namespace, on_host_if_concrete, xp
+from sebr_jax.core.tracing import is_traced, namespace, on_host_if_concrete, xp
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.posterior.censored import require_ordered
 from sebr_jax.posterior.fit import Posterior
@@ -21,7 +21,9 @@ _COUNT_DIGITS = 6
 def _numbers(values: Data, name: str) -> Array:
     array = checks.as_numbers(values, name)
     checks.require(array == array, array, name, "Drop the missing values before scoring.")
-    return array.astype(checks.working_dtype(array))
+    # The host keeps float64 even where JAX has none: a y far from zero needs its digits.
+    wide = not is_traced(array) and array.dtype != np.float32
+    return array.astype(np.float64 if wide else checks.working_dtype(array), copy=False)
 
 
 def _aligned(values: Data, name: str, y: Data, leading: int) -> tuple[Array, Array]:
@@ -29,6 +31,9 @@ def _aligned(values: Data, name: str, y: Data, leading: int) -> tuple[Array, Arr
     array, y = _numbers(values, name), _numbers(y, "y")
     if array.shape[leading:] != y.shape:
         raise ValueError(f"{name} has shape {array.shape}, which does not end in y's, {y.shape}.")
+    if np.float32 in (array.dtype, y.dtype):
+        # Rounded alike, a y of 0.1 is equal to a prediction of 0.1.
+        array, y = (each.astype(checks.working_dtype(each), copy=False) for each in (array, y))
     return array, y
 
 
@@ -63,7 +68,7 @@ def crps(draws: Data, y: Data, *, upper: Data = None) -> Float[Array, " m"]:
     draws, y = _aligned(draws, "draws", y, 1)
     if upper is None:
         return _crps(draws, y)
-    upper = _aligned(upper, "upper", y, 0)[0]
+    upper = _aligned(upper, "upper", y, 0)[0].astype(y.dtype)
     require_ordered(y, upper)
     return _crps_outside(draws, y, upper)
 
@@ -188,6 +193,10 @@ def hpd_interval(draws: Data, level: float = 0.95) -> Float[Array, "2 ..."]:
         Lower and upper ends, (2, …).
     """
     draws = _numbers(draws, "draws")
+    if not draws.ndim or not len(draws):
+        raise ValueError(
+            f"draws has shape {draws.shape}; pass at least one draw on the first axis."
+        )
     return _hpd_interval(draws, span=_span(len(draws), level))
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sebr_jax.baselines.power import JUST_BELOW_ZERO, box_cox, box_cox_inverse
+from sebr_jax.baselines.power import box_cox, box_cox_inverse
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.devices import require_memory
 from sebr_jax.core.records import record, static
@@ -142,7 +142,7 @@ def simulate(
     return _simulate(
         key,
         theta,
-        checks.as_scalar(power, "power", dtype, lower=JUST_BELOW_ZERO),
+        checks.as_scalar(power, "power", dtype, lower=checks.JUST_BELOW_ZERO),
         design=checks.as_choice(design, "design", DESIGNS),
         n=n,
         n_test=n_test,

@@ -40,6 +40,7 @@ class Tails(NamedTuple):
             step = step * xp.where(third > 0, 1 + third * (1 + third / 3), 1)
         room = bound - edge
         used = safe_ratio(xp.abs(step), xp.abs(room), default=np.inf)
+        used = xp.where(xp.isinf(room), 0, used)
         near = edge + step * (1 - used * (1 / 2 - used * (1 / 6 - used * (1 / 24 - used / 120))))
         tail = xp.where(used < _SERIES_BELOW, near, bound - room * xp.exp(-used))
         return xp.where(is_low | (above > 0), tail, y)

@@ -296,3 +296,14 @@ def test_a_traced_stack_agrees_with_the_host_and_flags_a_bad_code():
     for traced, host in zip(draws, alone, strict=True):
         assert gap(host, traced[0]).max() < 4 * np.sqrt(2 / DRAWS)
     np.testing.assert_allclose(cdf[0], host_cdf, atol=0.03)
+
+
+def test_a_numpy_boolean_says_whether_a_group_has_an_intercept():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=120), np.arange(120) % 10]
+    y = X[:, 0] + rng.normal(size=120)
+    fits = [
+        sj.sbam(0, X, y, groups=[sj.Group(1, slopes=[0], intercept=flag)], num_draws=20)
+        for flag in (False, np.False_)
+    ]
+    np.testing.assert_array_equal(fits[0].theta, fits[1].theta)

@@ -98,3 +98,13 @@ def test_scallops_fit_in_float32():
 def test_bad_options_are_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         sj.sbgp(0, *surface(30)[:2], **option)
+
+
+def test_rows_of_weight_zero_do_not_size_the_kernel():
+    rng = np.random.default_rng(0)
+    x = rng.random(50_000)
+    y = np.sin(6 * x) + 0.3 * rng.normal(size=len(x))
+    masked = sj.sbgp(0, x, y, weights=np.arange(len(x)) < 60, num_draws=20)
+    np.testing.assert_array_equal(
+        masked.g(y[:3]), sj.sbgp(0, x[:60], y[:60], num_draws=20).g(y[:3])
+    )

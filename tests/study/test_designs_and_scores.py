@@ -68,3 +68,17 @@ def test_hpd_interval_of_an_exponential_starts_at_zero():
 def test_shapes_that_would_broadcast_are_refused():
     with pytest.raises(ValueError, match="shape"):
         scores.crps(np.zeros((10, 3)), np.zeros((3, 1)))
+
+
+def test_scores_keep_the_digits_of_a_response_far_from_zero():
+    draws, far = np.random.default_rng(0).normal(size=(50, 1)), 1.7e9
+    np.testing.assert_allclose(sj.scores.crps(far + draws, [far]), sj.scores.crps(draws, [0]), 1e-5)
+    assert sj.scores.coverage([[far], [far + 1]], [far + 30]) == 0
+    assert sj.scores.interval_width([[far], [far + 1]]) == 1
+    assert sj.scores.coverage(np.float32([[0.1], [0.1]]), [0.1]) == 1
+
+
+@pytest.mark.parametrize("draws", [1.0, []])
+def test_an_interval_needs_draws(draws):
+    with pytest.raises(ValueError, match="at least one draw"):
+        sj.scores.hpd_interval(draws)
