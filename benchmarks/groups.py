@@ -1,8 +1,10 @@
 """Time and peak memory of `sj.fit(..., by=)` on groups of 20 to 400 rows, with three covariates."""
 
+import contextlib
 import resource
 import sys
 import time
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,21 +32,32 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9
 
 
+def local_client(workers: int | None) -> Any:
+    if not workers:
+        return contextlib.nullcontext()
+    from dask.distributed import Client
+
+    return Client(n_workers=workers, threads_per_worker=1, dashboard_address=None)
+
+
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--groups", type=int, default=2000)
-    frame, slopes = simulate(arguments.parse_args().groups)
-    wall_start, cpu_start = time.perf_counter(), time.process_time()
-    result = sj.fit("sales ~ .", frame, by="store")
-    wall, cpu = time.perf_counter() - wall_start, time.process_time() - cpu_start
+    arguments.add_argument("--workers", type=int, help="fit in so many local Dask processes")
+    options = arguments.parse_args()
+    frame, slopes = simulate(options.groups)
+    start = time.perf_counter()
+    with local_client(options.workers) as executor:
+        result = sj.fit("sales ~ .", frame, by="store", executor=executor)
+        seconds = time.perf_counter() - start
+        peak = peak_gigabytes() + (sum(executor.run(peak_gigabytes).values()) if executor else 0)
     summary, truth = result.summary(), slopes[list(result)].ravel()
     covered = (summary["hpd_lower"] <= truth) & (truth <= summary["hpd_upper"])
     row = {
         "Groups fitted": f"{len(result):,} of {len(slopes):,}",
         "Rows": f"{len(frame):,}",
-        "Seconds, with compilation": f"{wall:.1f}",
-        "CPU seconds": f"{cpu:.1f}",
-        "Peak GB": f"{peak_gigabytes():.2f}",
+        "Seconds, with starting": f"{seconds:.1f}",
+        "Peak GB, all processes": f"{peak:.2f}",
         "95% intervals cover": f"{covered.mean():.3f}",
     }
     print_table([row])

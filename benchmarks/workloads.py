@@ -46,6 +46,11 @@ def fit_only(model: str, **options: Any) -> Callable[[Data], Callable[[], Any]]:
     return lambda d: lambda: getattr(sj, model)(0, d.X, d.y, **options)
 
 
+def under_jit(d: Data) -> Callable[[], Any]:
+    program = jax.jit(lambda X, y, X_new: sj.sblm(0, X, y).predict(1, X_new))
+    return lambda: program(*d)
+
+
 def intervals(d: Data) -> Callable[[], Any]:
     fit = sj.sblm(0, d.X, d.y)
     return lambda: fit.interval(d.X_new)
@@ -140,6 +145,7 @@ WORKLOADS = {
         fit_and_predict("sblm", method="paper"),
         "default ≤ 1.5 × this",
     ),
+    "jit": Workload("The default, under your own `jax.jit`", _standard, under_jit),
     "numpy": Workload("The same, as a NumPy loop over draws", _standard, numpy_loop),
     "interval": Workload("`fit.interval` on those rows", _standard, intervals, "≤ 15 units"),
     "sbqr": Workload(
