@@ -1,5 +1,6 @@
 """From the text of an additive formula's terms to its parts, in the aliases of their columns."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from sebr_jax.frames.roles import Role
 
 Terms = list[list[str]]
 Parts = list[tuple[Terms, Role | None]]
+
+_CODED = re.compile(rf"^C\(({ALIAS.pattern})(?:,.*)?\)$")
 
 
 class Reader(NamedTuple):
@@ -82,10 +85,19 @@ class Reader(NamedTuple):
             warn("The intercept cannot be removed: g absorbs any constant. It is kept.")
         # Each level's curve is centred, so the levels need their own heights.
         for terms, role in parts:
-            alone = [_columns([[term]]) for term in linear if len(term) == 1]
-            if role and role.kind == "by" and _columns([terms]) not in alone:
+            if role and role.kind == "by" and not _has_heights(linear, terms[0]):
                 linear += terms
         return linear, parts
+
+
+def _has_heights(linear: Terms, by: list[str]) -> bool:
+    """Whether a term is that factor, in any coding. Another function of its column may join levels."""
+    coded = [_levels_of(term) for term in linear if term[0].startswith("C(")]
+    return by in linear or _levels_of(by) in coded
+
+
+def _levels_of(term: list[str]) -> list[str]:
+    return [_CODED.sub(r"\1", each) for each in term]
 
 
 def _columns(parts: list[Terms]) -> set[int]:

@@ -194,3 +194,30 @@ def test_each_group_of_rows_can_have_its_own_additive_fit():
 def test_errors_name_the_cause(right, options, message):
     with pytest.raises(ValueError, match=message):
         fit(f"cost ~ {right}", FRAME.assign(site="a", id=range(ROWS)), **options)
+
+
+@pytest.mark.parametrize(
+    ("terms", "num_slopes"),
+    [
+        ("s(age, by=sex) + C(sex)", 1),
+        ("s(age, by=C(sex)) + C(sex, Sum)", 1),
+        ("s(age, by=I(days > 0)) + days", 2),
+    ],
+)
+def test_each_curve_gets_one_height(terms, num_slopes):
+    result = sj.fit(f"cost ~ {terms}", make_frame(), num_draws=DRAWS)
+    assert len(result.coefficient_names) == num_slopes
+
+
+def test_a_term_that_joins_levels_does_not_stand_for_their_heights():
+    frame = make_frame().assign(site=np.resize(["p", "q", "r"], ROWS))
+    with pytest.raises(ValueError, match="collinear"):
+        sj.fit("cost ~ s(age, by=site) + I(site == 'p')", frame, num_draws=DRAWS)
+
+
+def test_a_fold_may_lack_a_level_of_the_spread():
+    frame = make_frame()[:120]
+    frame = frame.assign(rare=frame.sex.where(frame.index > 0, "x"))
+    with pytest.warns(sj.FitWarning):
+        held_out = sj.fit("cost ~ age", frame, spread="rare", num_draws=DRAWS).cross_validate(2)
+    assert np.isfinite(held_out.rows.log_score).all()

@@ -238,3 +238,12 @@ def test_a_smooth_term_chooses_the_additive_model_for_censored_rows(frame):
     result = sj.fit("Surv(time, dead) ~ s(x) + arm", frame, num_draws=100)
     assert result.model == "sbam"
     assert abs(result.theta.mean() - 0.5) < 3 * result.theta.std()
+
+
+def test_survival_curves_whose_labels_round_alike_are_kept_apart():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.arange(80) % 2 + 1000001, "time": rng.exponential(size=80)})
+    frame["event"] = rng.random(80) < 0.7
+    ax = sj.fit("Surv(time, event) ~ id", frame, num_draws=50).plot("survival", by="id")
+    assert {"id = 1000001", "id = 1000002"} <= {each.get_text() for each in ax.get_legend().texts}
+    plt.close(ax.figure)

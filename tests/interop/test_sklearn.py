@@ -67,3 +67,11 @@ def test_weights_agree_with_repeated_rows_up_to_monte_carlo_error():
     error = 4 * (2 / 1000) ** 0.5
     assert weighted.mean() == pytest.approx(repeated.mean(), abs=error * repeated.std())
     assert weighted.std() == pytest.approx(repeated.std(), rel=error / 2**0.5)
+
+
+def test_terms_in_the_options_name_the_columns_as_given():
+    X, y = regression()
+    options = {"smooth": [2]}
+    regressor = SeBRRegressor("sbam", num_draws=50, options=options)
+    regressor.fit(np.c_[np.ones(len(y)), X[:, :2]], y)
+    np.testing.assert_array_equal(regressor.coef_ != 0, [False, True, False])
