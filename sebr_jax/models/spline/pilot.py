@@ -18,7 +18,7 @@ _LEAST_MISFIT = 1e-5
 """As a share of the total; float32 cannot find a smaller difference."""
 
 
-def geometric_mean_of_psi(evidence: Array, log_psi: Array, psi: Array) -> Array:
+def geometric_mean_of_psi(evidence: Array, log_psi: Array | np.ndarray, psi: Array) -> Array:
     """Under its posterior, given the log marginal likelihood at each point of the grid."""
     return xp.exp(special.softmax(evidence - PENALTY_PRIOR * (log_psi + 1 / psi)) @ log_psi)
 
