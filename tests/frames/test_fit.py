@@ -300,11 +300,8 @@ def test_any_name_can_be_exported(name):
 
 
 @pytest.mark.parametrize("model", ["sblm", "sbqr", "sbgp", "sblm_ssvs", "blm_box_cox"])
-def test_a_summary_compiles_nothing_of_its_own(model, monkeypatch, caplog):
+def test_a_summary_compiles_nothing(model, caplog):
     stored = sj.load(ROOT / "tests" / "fixtures" / "fits-v1" / f"{model}.sebr")
-    monkeypatch.setattr(
-        "sebr_jax.frames.summary.hpd_interval", lambda draws, _: np.quantile(draws, [0, 1], axis=0)
-    )
     jax.clear_caches()
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         assert "Rows used: 60" in repr(stored)
