@@ -21,6 +21,8 @@ _CPU_BLOCK = 2**18
 """Rows times draws. Such a block stays in the cache, and searches only until its slowest row is done."""
 _LONG_RUN, _LONG_RUN_BLOCK = 2**26, 2**20
 """Beyond that many in all, larger blocks save more in calls than their own compilation costs."""
+_FEW_COMPILED_ROWS = 256
+"""Where even one row is compiled, it is padded no further: a row's mean is costly at any number of draws."""
 
 
 class Member(NamedTuple):
@@ -76,11 +78,14 @@ def _whole(law: Law, features: Array, by_row: Any, shared: Any, *, member: Membe
 _traced, _compiled_locate, _compiled_apply = compiled(_whole), compiled(_locate), compiled(_apply)
 
 
-def _block_size(num_rows: int, num_draws: int) -> int:
+def _block_size(num_rows: int, predictor: Predictor) -> int:
     """A power of two. An accelerator's blocks are so large that few rows get a smaller one."""
+    num_draws = predictor.num_draws
     on_cpu = _LONG_RUN_BLOCK if num_rows * num_draws > _LONG_RUN else _CPU_BLOCK
     most = 2 ** (default_batch(num_draws, on_cpu=on_cpu).bit_length() - 1)
     least = 2 ** (max(_CPU_BLOCK // num_draws, 1).bit_length() - 1)
+    if not predictor.portable:
+        least = min(least, _FEW_COMPILED_ROWS)
     return min(most, max(least, 2 ** (num_rows - 1).bit_length()))
 
 
@@ -96,7 +101,7 @@ def _many_rows(member: Member, law: Law, features: Any, by_row: Any, shared: Any
 
 
 def _block_by_block(member: Member, law: Law, features: Any, by_row: Any, shared: Any) -> Any:
-    size = _block_size(len(features), law.predictor.num_draws)
+    size = _block_size(len(features), law.predictor)
     shared = in_numpy(_prepared, law.transformation, shared, member=member)
     law, shared = jax.device_put((law, shared))
 

@@ -50,7 +50,9 @@ def process_pilot(
     key: Key, response: Response, process: Process, options: Options
 ) -> tuple[NormalLatent, Estimate]:
     ones = jnp.ones_like(process.present)
-    jitter = randomness.normal(key, ones.shape, ones.dtype)
+    # The kernel depends on these, so absent rows must not change which one a row gets.
+    number = jnp.cumsum(process.present > 0) - 1
+    jitter = randomness.normal(key, ones.shape, ones.dtype)[number]
 
     def regress(old: Estimate, z: Array, variance: Array) -> tuple[Estimate, NormalLatent]:
         noisy_z = z + jnp.sqrt(variance) * jitter
