@@ -42,6 +42,8 @@ def with_error(values: pd.Series, digits: int = 3) -> str:
 
 
 def print_table(rows: list[dict[str, object]]) -> None:
+    if not rows:
+        return
     columns = list(dict.fromkeys(name for row in rows for name in row))
     lines = [columns, ["---"] * len(columns), *([row.get(c, "") for c in columns] for row in rows)]
     print(

@@ -35,8 +35,11 @@ def peak_gigabytes() -> float:
 def local_client(workers: int | None) -> Any:
     if not workers:
         return contextlib.nullcontext()
+    import dask
     from dask.distributed import Client
 
+    # With this set, glibc returns each large array to the system, and the next faults it in again.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     return Client(n_workers=workers, threads_per_worker=1, dashboard_address=None)
 
 
