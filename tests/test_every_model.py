@@ -67,7 +67,8 @@ def test_members_agree_and_survive_saving(name, tmp_path):
     np.testing.assert_array_equal(sj.load(tmp_path / "fit").predict(1, X), draws)
 
 
-@pytest.mark.parametrize("name", slow_unless(STACKED, ["sbgp"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STACKED)
 def test_a_stack_flags_its_bad_data_set(name):
     sampler, X, y = case(name)
 

@@ -11,7 +11,7 @@ from sebr_jax.core.randomness import as_key
 from sebr_jax.core.tracing import in_numpy
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.weights import bootstrap_weights
-from tests.support import regression, short_chains, slow_unless
+from tests.support import regression, short_chains
 from tests.test_every_model import SAMPLERS, case
 
 pytestmark = short_chains
@@ -46,7 +46,8 @@ def assert_same_law(first, second, effective):
     assert (abs(first.std(axis=0) - second.std(axis=0)) <= allowed).all()
 
 
-@pytest.mark.parametrize("name", slow_unless(SAMPLERS, ["sblm"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SAMPLERS)
 def test_traced_rows_of_weight_zero_are_absent(name):
     sampler, X, y = case(name)
     y = np.round(y, 1) + 0.1
