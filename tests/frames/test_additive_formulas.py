@@ -124,6 +124,7 @@ def test_a_level_of_zero_weight_is_unseen():
     assert found.predict(FRAME[3:4]).notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_effects_and_cross_validation_go_through_the_terms(result):
     effect = result.effect("treated", values=(0, 1), of="median").iloc[0]
     medians = [result.quantile(FRAME.assign(treated=each), 0.5).mean().iloc[0] for each in (0, 1)]

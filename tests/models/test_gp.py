@@ -100,6 +100,7 @@ def test_bad_options_are_named(option):
         sj.sbgp(0, *surface(30)[:2], **option)
 
 
+@pytest.mark.slow
 def test_rows_of_weight_zero_do_not_size_the_kernel():
     rng = np.random.default_rng(0)
     x = rng.random(50_000)

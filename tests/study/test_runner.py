@@ -349,6 +349,7 @@ def test_malformed_studies_are_refused(options, message):
 
 
 @pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.slow
 def test_dask_workers_agree_even_if_one_is_killed(workers, tmp_path, undisturbed):
     out = tmp_path / "study"
     environment = {"DIE_AT": str(out)} if workers == 2 else {}
