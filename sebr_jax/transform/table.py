@@ -21,7 +21,7 @@ _EVEN_WITHIN = 3
 _LEAST_MASS = 1e-35
 """Its log is finite in float32."""
 _NEGLIGIBLE = 1e-30
-"""Of one component's tail. Times a weight it could be subnormal, which slows BLAS tenfold."""
+"""Of one component's tail. Times a weight it could be subnormal, and processors are slow on those."""
 _FEW_ROWS, _COARSE_GRID, _FINE_GRID = 256, 128, 256
 """The bootstrap's spread shrinks with more rows, so they need the finer grid."""
 
