@@ -12,10 +12,10 @@ from sebr_jax.core.checks import FitWarning
 from sebr_jax.core.stacking import stack
 from sebr_jax.frames.comparison import compare
 from sebr_jax.frames.formula import fit
-from sebr_jax.frames.grouped import GroupedResult
+from sebr_jax.frames.groups.grouped import GroupedResult
 from sebr_jax.frames.loading import load
 from sebr_jax.frames.result import Result
-from sebr_jax.interop.storage import save
+from sebr_jax.frames.storage.archive import save
 from sebr_jax.models.additive.sampler import sbam
 from sebr_jax.models.additive.terms import Group, Smooth
 from sebr_jax.models.bootstrap import bayesian_bootstrap, hierarchical_bootstrap

@@ -1,6 +1,6 @@
 """The scikit-learn estimator."""
 
-from sebr_jax.interop.extras import require
+from sebr_jax.core.extras import require
 
 require("sklearn", "sklearn")
 

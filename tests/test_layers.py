@@ -1,21 +1,18 @@
-"""Imports point one way: between the layers, and between any two files."""
+"""Imports point one way: between the layers, between their folders, and between any two files."""
 
 import ast
 import graphlib
 
+import pytest
+
 from tests.support import ROOT
 
 PACKAGE = ROOT / "sebr_jax"
-LAYERS = [
-    ["core"],
-    ["transform"],
-    ["posterior"],
-    ["models"],
-    ["baselines"],
-    ["study"],
-    ["frames", "interop"],
-]
-HEIGHT = {name: level for level, names in enumerate(LAYERS) for name in names}
+ORDER = {
+    "sebr_jax": "core transform posterior models baselines study frames interop",
+    "sebr_jax.frames": "columns syntax design fitting reports plots storage validation result groups",
+}
+"""The parts of each package. A part uses only those before it; a file not listed comes last."""
 
 
 def module_name(path):
@@ -39,22 +36,34 @@ def imports(path):
 GRAPH = {name: set(imports(path)) for name, path in MODULES.items()}
 
 
-def height(module):
-    return HEIGHT.get([*module.split("."), ""][1], len(LAYERS))
+def place(module, package):
+    """The position in the package's order of the part that holds the module."""
+    parts, part = ORDER[package].split(), module.removeprefix(f"{package}.").partition(".")[0]
+    return parts.index(part) if part in parts else len(parts)
 
 
-def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(HEIGHT)
+@pytest.mark.parametrize("package", ORDER)
+def test_the_order_lists_every_folder_and_nothing_that_is_gone(package):
+    folder, listed = MODULES[package].parent, set(ORDER[package].split())
+    folders = {path.parent.name for path in folder.glob("*/*.py")}
+    assert folders <= listed <= folders | {path.stem for path in folder.glob("*.py")}
 
 
-def test_no_layer_imports_a_higher_one():
-    upward = [(a, b) for a, used in GRAPH.items() for b in used if height(b) > height(a)]
-    assert upward == []
+@pytest.mark.parametrize("package", ORDER)
+def test_no_part_imports_a_later_one(package):
+    inside = {name for name in MODULES if name.startswith(f"{package}.")}
+    forward = [
+        (user, used)
+        for user in inside
+        for used in GRAPH[user] & inside
+        if place(used, package) > place(user, package)
+    ]
+    assert forward == []
 
 
 def test_no_files_import_in_a_circle():
     order = list(graphlib.TopologicalSorter(GRAPH).static_order())
-    assert order.index("sebr_jax.interop.storage") < order.index("sebr_jax.frames.result")
+    assert order.index("sebr_jax.frames.storage.archive") < order.index("sebr_jax.frames.result")
 
 
 def test_no_behaviour_hangs_on_the_name_of_a_model():

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import sebr_jax as sj
-from sebr_jax.frames.validation import CrossValidation
+from sebr_jax.frames.validation.cross_validation import CrossValidation
 
 
 def is_ours(thing: Any) -> bool:

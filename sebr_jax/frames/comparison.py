@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sebr_jax.core import checks
+from sebr_jax.core.extras import require
 from sebr_jax.core.typing import Seed
-from sebr_jax.frames import held_out
-from sebr_jax.frames.refitting import require_options
 from sebr_jax.frames.result import Result
-from sebr_jax.interop.extras import require
+from sebr_jax.frames.validation import held_out
+from sebr_jax.frames.validation.refitting import require_options
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -48,8 +48,8 @@ def compare(
         ['age + dose', 'age']
     """
     pd = require("pandas", "formula")
-    from sebr_jax.frames.folds import Folds
-    from sebr_jax.frames.validation import cross_validate
+    from sebr_jax.frames.validation.cross_validation import cross_validate
+    from sebr_jax.frames.validation.folds import Folds
 
     y = _shared_response(results)
     owners = [each for each in results.values() if isinstance(groups, str) and each._has(groups)]

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, overload
 
+from sebr_jax.core.extras import require
 from sebr_jax.core.typing import Seed
-from sebr_jax.frames import additive_syntax
-from sebr_jax.frames.grouped import GroupedResult
-from sebr_jax.frames.problem import Problem, check_parts, plain_options, plain_seed
+from sebr_jax.frames.fitting.problem import Problem, check_parts, plain_options, plain_seed
+from sebr_jax.frames.fitting.weighting import present_rows
+from sebr_jax.frames.groups.grouped import GroupedResult
 from sebr_jax.frames.result import Result
-from sebr_jax.frames.roles import TERM_ARGUMENTS
-from sebr_jax.frames.weighting import present_rows
-from sebr_jax.interop.extras import require
+from sebr_jax.frames.syntax import additive_syntax
+from sebr_jax.frames.syntax.roles import TERM_ARGUMENTS
 from sebr_jax.models import registry
 
 
@@ -94,8 +94,9 @@ def fit(
     """
     require("pandas", "formula")
     require("formulaic", "formula")
-    from sebr_jax.frames import learning, reading
-    from sebr_jax.frames.grouping import fit_groups
+    from sebr_jax.frames.columns import reading
+    from sebr_jax.frames.design import learning
+    from sebr_jax.frames.groups.grouping import fit_groups
 
     formula = additive_syntax.with_spread(formula, spread)
     sampler = _chosen(model, formula, options)

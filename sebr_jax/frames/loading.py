@@ -4,10 +4,10 @@ import dataclasses
 import os
 from typing import Any
 
-from sebr_jax.frames.fitted import FrameFit, GroupFits
-from sebr_jax.frames.grouped import GroupedResult
+from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits
+from sebr_jax.frames.groups.grouped import GroupedResult
 from sebr_jax.frames.result import Result
-from sebr_jax.interop import storage
+from sebr_jax.frames.storage import archive
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -19,7 +19,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Returns:
         The `Posterior`, `Result` or `GroupedResult` that was saved.
     """
-    fit = storage.read(path)
+    fit = archive.read(path)
     if isinstance(fit, GroupFits):
         results = {label: Result(**_fields(each)) for label, each in fit._fits.items()}
         return GroupedResult(**_fields(dataclasses.replace(fit, _fits=results)))

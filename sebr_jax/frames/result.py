@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sebr_jax.core import checks
+from sebr_jax.core.extras import require
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.frames.fitted import FrameFit
-from sebr_jax.frames.levels import Levels, quantiles_of
-from sebr_jax.interop import arviz, storage
-from sebr_jax.interop.extras import require
-from sebr_jax.interop.plots.kinds import KINDS
+from sebr_jax.frames.design.levels import Levels, quantiles_of
+from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.plots.kinds import KINDS
+from sebr_jax.frames.reports import arviz
+from sebr_jax.frames.storage import archive
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from sebr_jax.frames.validation import CrossValidation
+    from sebr_jax.frames.validation.cross_validation import CrossValidation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +39,7 @@ class Result(FrameFit):
             and, where they apply, `inclusion`, `ess` and `r_hat`. Printed, it also describes the
             fit.
         """
-        from sebr_jax.frames.summary import summarize
+        from sebr_jax.frames.reports.summary import summarize
 
         return summarize(self, level)
 
@@ -184,7 +185,7 @@ class Result(FrameFit):
             >>> effect.columns.tolist()
             ['estimate', 'lower', 'upper']
         """
-        from sebr_jax.frames.effects import effect_table
+        from sebr_jax.frames.reports.effects import effect_table
 
         if not isinstance(column, str):
             raise ValueError(f"column must be one name, not {column!r:.80}; effects() gives all.")
@@ -212,7 +213,7 @@ class Result(FrameFit):
         Returns:
             A frame with `estimate`, `lower` and `upper`, indexed by covariate, contrast and `by`.
         """
-        from sebr_jax.frames.effects import covariates, effect_table
+        from sebr_jax.frames.reports.effects import covariates, effect_table
 
         settings = dict.fromkeys(covariates(self))
         return effect_table(self, settings, of=of, ratio=ratio, by=by, data=data, level=level)
@@ -232,8 +233,8 @@ class Result(FrameFit):
             An object whose `rows` has each row's `log_score`, `crps` and `coverage`, and whose
             `summary()` has their means and standard errors.
         """
-        from sebr_jax.frames.folds import Folds
-        from sebr_jax.frames.validation import cross_validate
+        from sebr_jax.frames.validation.cross_validation import cross_validate
+        from sebr_jax.frames.validation.folds import Folds
 
         return cross_validate(self, Folds.of(self, folds, groups, seed), level=level, seed=seed)
 
@@ -247,7 +248,7 @@ class Result(FrameFit):
             An array (draws, len).
         """
         if self._levels:
-            from sebr_jax.frames.reading import as_category, as_frame
+            from sebr_jax.frames.columns.reading import as_category, as_frame
 
             labels = as_frame({"t": np.array(t, object).reshape(-1)})["t"]
             t = self._encoding.response_codes(as_category(labels))
@@ -275,7 +276,7 @@ class Result(FrameFit):
         Returns:
             `mean`, `sd`, `hpd_lower` and `hpd_upper` by level, and by effect if a level has several.
         """
-        from sebr_jax.frames.additive_tables import group_effects
+        from sebr_jax.frames.reports.additive_tables import group_effects
 
         return group_effects(self, factor, level)
 
@@ -308,7 +309,7 @@ class Result(FrameFit):
         Args:
             path: The file to write.
         """
-        storage.save(self, path)
+        archive.save(self, path)
 
     def __repr__(self) -> str:
         return repr(self.summary())

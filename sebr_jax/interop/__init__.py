@@ -1,1 +1,1 @@
-"""Storage, plots, ArviZ and scikit-learn."""
+"""The models as a scikit-learn estimator."""

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from sebr_jax.core.sizing import most_elements
 from sebr_jax.study.rows import Batch, join_alike
 from sebr_jax.study.settings import RESERVED, Setting
-from sebr_jax.study.sizing import most_elements
 
 _LONGEST_FAILURE = 300
 """In characters. Every row of the table's column is as wide as the longest."""

@@ -13,13 +13,13 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.randomness import as_key
+from sebr_jax.core.sizing import Room, local_room
 from sebr_jax.core.typing import Seed
 from sebr_jax.study.evaluation import Job, Task, TrialError, largest_array, run_batch, split
 from sebr_jax.study.fingerprint import fingerprint
 from sebr_jax.study.folder import Folder
 from sebr_jax.study.rows import Rows, tabulate
 from sebr_jax.study.settings import checked_settings, setting_key
-from sebr_jax.study.sizing import Room, local_room
 
 _MOST_PENDING = 4096
 """Tasks handed to an executor at once: enough for any cluster, and bounded for its scheduler."""

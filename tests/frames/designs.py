@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from sebr_jax.frames import learning, reading
+from sebr_jax.frames.columns import reading
+from sebr_jax.frames.design import learning
 
 
 def learn(formula, frame):

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import sebr_jax as sj
-from sebr_jax.study.sizing import most_elements
+from sebr_jax.core.sizing import most_elements
 from tests.support import real_data, regression
 
 

@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, KilledWorker, LocalCluster
 
 import sebr_jax as sj
-from sebr_jax.study import sizing
+from sebr_jax.core import sizing
 from tests.study.trials import SETTINGS, normal_mean
 from tests.support import ROOT, python
 

@@ -1,0 +1,1 @@
+"""Read a data frame's columns as numbers, days or categories."""

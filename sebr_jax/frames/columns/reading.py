@@ -1,0 +1,244 @@
+"""Read the columns of a data frame as numbers, days or categories, or refuse them by name.
+
+Python runs once for each distinct label, never for each row.
+"""
+
+import datetime
+import difflib
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sebr_jax.core import checks
+from sebr_jax.frames.columns import times
+from sebr_jax.frames.columns.messages import MOST_LISTED
+from sebr_jax.frames.columns.polars_columns import from_polars
+
+_NUMBER = re.compile(
+    r"""[(<>≤≥~='"]?\s*[-+−–]?\s*                                  # a sign
+        (?:[A-Z]{0,3}[$€£¥₹]|[A-Z]{3}\s|USD|EUR|GBP|CHF|JPY)?\s*[-+−–]?  # a currency
+        [.,]?\d[\d.,'’_\s]*(?:[eE][-+]?\d+)?                        # digits, with any separators
+        (?:[^\s\d+-]{1,12}[23]?|-)?                               # a unit""",
+    re.VERBOSE,
+)
+_DATE = re.compile(
+    r"""(\d{4}[-/.]\d\d?[-/.]\d\d? | \d\d?[-/.]\d\d?[-/.]\d{2,4} | \d{4}-(0[1-9]|1[0-2]) | \d{4}-?Q[1-4]
+        | \d\d?:\d\d(:\d\d)?
+        | (\d\d?[-\s])?(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*\.?(\s\d\d?,)?[-\s,]+\d{2,4}
+    )([\sT]\d.*)?""",
+    re.VERBOSE,
+)
+_NUMERIC_OBJECTS = ("boolean", "decimal", "floating", "integer", "mixed-integer-float")
+
+
+class Column(NamedTuple):
+    values: pd.Series
+    """Floats with NaN, or a pandas category, on a plain index."""
+    kind: str
+    """"number", "category", or one of `times.UNITS`."""
+
+
+def as_frame(frame: Any, needed: Iterable[str] | None = None) -> pd.DataFrame:
+    """A pandas frame with text column names, from pandas, Polars or a dict of columns.
+
+    Args:
+        needed: If a Polars frame has all these columns, no others are converted.
+    """
+    if type(frame).__module__.startswith("polars") and hasattr(frame, "lazy"):
+        frame = from_polars(frame, needed)
+    elif isinstance(frame, Mapping):
+        is_one_row = all(map(pd.api.types.is_scalar, frame.values()))
+        frame = pd.DataFrame(frame, index=[0] if is_one_row else None)
+    elif isinstance(frame, pd.Series):
+        frame = frame.to_frame().T
+    elif not isinstance(frame, pd.DataFrame):
+        raise ValueError(f"Expected a pandas or Polars data frame, not {type(frame).__name__}.")
+    return frame.set_axis([str(name) for name in frame.columns], axis=1)
+
+
+def spelled(name: str, frame: pd.DataFrame) -> str:
+    """The name as the frame has it: accents can be typed in two ways, and Python rewrites one."""
+    if name in frame.columns:
+        return name
+
+    def normal(text: str) -> str:
+        return unicodedata.normalize("NFKC", text).strip()
+
+    return next((each for each in frame.columns if normal(each) == normal(name)), name)
+
+
+def missing_column(name: str, available: Iterable[str]) -> ValueError:
+    names = list(available)
+    folded = {each.strip().casefold(): each for each in names}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    hint = f"Did you mean {folded[close[0]]!r}?" if close else f"It has {names[:MOST_LISTED]}."
+    if any(name in each and re.search("[;\t|]", each) for each in names):
+        hint = "Its header was not split: pass the file's separator to read_csv, as in sep=';'."
+    elif any(each.startswith("Unnamed: ") for each in names) and not close:
+        hint += " If there are lines above the header, pass skiprows to read_csv."
+    return ValueError(f"The data frame has no column {name!r}. {hint}")
+
+
+def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    if name not in frame.columns:
+        raise missing_column(name, frame.columns)
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise ValueError(f"The data frame has several columns named {name!r}; rename them.")
+    return column
+
+
+def read_column(column: pd.Series, wanted: str | None, is_end: bool = False) -> Column:
+    """Read a named column.
+
+    Args:
+        wanted: "category"; "number", which dates also satisfy; or None to go by the contents.
+        is_end: Whether it holds the ends of intervals, which may be infinite.
+    """
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if wanted == "category" or (is_declared and wanted is None):
+        return Column(as_category(column), "category")
+    if is_declared:
+        column = column.astype(object)
+    if kind := times.kind_of(column):
+        return Column(pd.Series(times.in_days(column, kind)), kind)
+    if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS:
+        values = column.to_numpy(float, na_value=np.nan)
+        return Column(pd.Series(values) if is_end else _finite(values, column), "number")
+
+    labels = as_category(column)
+    if not any(isinstance(label, str) for label in labels.cat.categories):
+        return Column(_finite(labels.astype(float).to_numpy(), column), "number")
+    _refuse_dates_as_text(column, labels)
+    if wanted == "number" or _mostly_numeric(labels):
+        raise _not_numbers(column, labels)
+    _warn_of_likely_typos(str(column.name), sorted(map(str, labels.cat.categories)))
+    return Column(labels.cat.reorder_categories(sorted(labels.cat.categories, key=str)), "category")
+
+
+def read_as_fitted(column: pd.Series, kind: str, is_end: bool = False) -> pd.Series:
+    """Read new rows of a column whose kind is known."""
+    values, found = read_column(column, "category" if kind == "category" else "number", is_end)
+    if found != kind and values.notna().any():
+        raise ValueError(
+            f"Column {column.name!r} held a {kind} when the model was fitted, but now holds a "
+            f"{found}. Convert it."
+        )
+    return values
+
+
+def as_category(column: pd.Series) -> pd.Series:
+    """The column with plain labels: in their declared order, or else sorted with numbers first."""
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_declared:
+        codes, distinct = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        try:
+            codes, distinct = pd.factorize(column)
+        except TypeError as error:
+            raise ValueError(
+                f"Column {column.name!r} must hold one value a row: {error}."
+            ) from error
+    labels = [as_level(value) for value in distinct.tolist()]
+    levels = list(dict.fromkeys(label for label in labels if label is not None))
+    if not is_declared:
+        levels.sort(key=lambda level: (isinstance(level, str), level))
+    return from_codes(_recoded(codes, labels, levels), levels)
+
+
+def codes_among(category: pd.Series, levels: list[Any]) -> np.ndarray:
+    """Each row's place in `levels`, or −1."""
+    return _recoded(category.cat.codes.to_numpy(), category.cat.categories.tolist(), levels)
+
+
+def known_codes(category: pd.Series, levels: list[Any], name: str) -> np.ndarray:
+    """Each row's place in `levels`, where it must be."""
+    codes = codes_among(category, levels)
+    if (codes < 0).any():
+        raise ValueError(
+            f"Column {name!r} has the category {category.iloc[codes.argmin()]!r}, which the model "
+            f"was not fitted to. It knows {levels[:MOST_LISTED]}. Recode or drop those rows."
+        )
+    return codes
+
+
+def _recoded(codes: np.ndarray, labels: list[Any], levels: list[Any]) -> np.ndarray:
+    place = {level: code for code, level in enumerate(levels)}
+    # The code of a missing value, −1, picks the last entry.
+    return np.array([*(place.get(label, -1) for label in labels), -1], np.int32)[codes]
+
+
+def from_codes(codes: np.ndarray, levels: list[Any]) -> pd.Series:
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
+
+
+def _warn_of_likely_typos(name: str, labels: list[str]) -> None:
+    """They are not merged, because labels such as the genotypes AA and Aa really differ."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        twin = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if twin != label:
+            checks.warn(
+                f"Column {name!r} has the labels {twin!r} and {label!r}, which are fitted as two "
+                f"levels. Recode them if they are one, or write C({name}) if they are not."
+            )
+            return
+
+
+def as_level(value: Any) -> Any:
+    """A plain value that JSON can hold; None if missing. 1 and 1.0 are one level."""
+    if isinstance(value, str):
+        # Labels that look alike are one level, however their spaces and accents were typed.
+        return " ".join(unicodedata.normalize("NFC", value).replace("\0", "").split()) or None
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return None
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, np.timedelta64):
+        return int(value) if np.isfinite(float(value)) and value == int(value) else float(value)  # type: ignore[arg-type]
+    return str(value).removesuffix(" 00:00:00") if isinstance(value, datetime.date) else str(value)
+
+
+def _refuse_dates_as_text(column: pd.Series, labels: pd.Series) -> None:
+    distinct = labels.cat.categories.tolist()
+    dates = [label for label in distinct if isinstance(label, str) and _DATE.fullmatch(label)]
+    if 2 * len(dates) >= len(distinct):
+        raise ValueError(
+            f"Column {column.name!r} holds dates or times as text, such as {min(dates)!r}. Convert "
+            "it with pandas.to_datetime, giving the format, or with pandas.to_timedelta; or write "
+            f"C({column.name}) for one level per value."
+        )
+
+
+def _mostly_numeric(labels: pd.Series) -> bool:
+    """Whether half of the labels look like numbers, or most of the rows."""
+    distinct = labels.cat.categories.tolist()
+    numeric = np.array(
+        [not isinstance(each, str) or bool(_NUMBER.fullmatch(each)) for each in distinct]
+    )
+    return numeric.mean() >= 0.5 or numeric[labels.dropna().cat.codes].mean() > 0.5
+
+
+def _not_numbers(column: pd.Series, labels: pd.Series) -> ValueError:
+    distinct = labels.cat.categories
+    text = np.array([isinstance(label, str) for label in distinct])
+    unreadable = text & pd.to_numeric(distinct, errors="coerce").isna()
+    row = labels.isin(distinct[unreadable if unreadable.any() else text]).argmax()
+    return ValueError(
+        f"Column {column.name!r} should hold numbers, but has text such as {labels[row]!r} in row "
+        f"{column.index[row]}. Convert it (pandas.to_numeric, or read_csv's decimal, thousands and "
+        f"na_values), or fit with C({column.name}) if it really is a category."
+    )
+
+
+def _finite(values: np.ndarray, column: pd.Series) -> pd.Series:
+    if np.isinf(values).any():
+        row = column.index[np.isinf(values).argmax()]
+        raise ValueError(f"Column {column.name!r} is infinite in row {row}; fix or drop it.")
+    return pd.Series(values)

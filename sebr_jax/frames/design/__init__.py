@@ -1,0 +1,1 @@
+"""Evaluate a formula's terms, to give the response and the design matrices."""

@@ -1,0 +1,61 @@
+"""The columns of the parts that stand for levels: a group's codes, and the indicators of a `by`."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sebr_jax.frames.columns import reading
+from sebr_jax.frames.design.factors import Category
+
+KINDS = ("by", "group")
+_UNSEEN_CODES = 2**23
+"""An unseen level's code comes from its labels, so that it is the same in every call."""
+
+
+def _labels(value: Any, name: str) -> pd.Series:
+    if isinstance(value, Category):
+        return value.values
+    if isinstance(value, dict) or np.ndim(value) != 1 or not np.isfinite(value).all():
+        raise ValueError(f"{name} must give one label in every row, to be used as a factor.")
+    return reading.as_category(pd.Series(np.asarray(value)))
+
+
+def cells_of(values: dict[str, Any], name: str) -> tuple[list[tuple[Any, ...]], np.ndarray]:
+    """The combinations of labels that occur, in order, and each row's place among them."""
+    labels = [_labels(each, name) for each in values.values()]
+    codes = np.column_stack([each.cat.codes for each in labels])
+    distinct, place = np.unique(codes, axis=0, return_inverse=True)
+    columns = (
+        each.cat.categories[own].tolist() for each, own in zip(labels, distinct.T, strict=True)
+    )
+    return list(zip(*columns, strict=True)), place.ravel()
+
+
+def learn(kind: str, values: dict[str, Any], name: str) -> tuple[list[tuple[Any, ...]], list[str]]:
+    """The cells, and the names of the part's columns."""
+    cells = cells_of(values, name)[0]
+    if kind == "group":
+        return cells, [name]
+    if len(cells) > 2 and not all(isinstance(each, Category) for each in values.values()):
+        raise ValueError(f"by={name} holds numbers. For a curve at each value, write by=C({name}).")
+    return cells, [f"{name}[{label}]" for (label,) in cells]
+
+
+def encode(
+    kind: str, known: list[tuple[Any, ...]], values: dict[str, Any], name: str
+) -> np.ndarray:
+    cells, place = cells_of(values, name)
+    numbers = {cell: number for number, cell in enumerate(known)}
+    unseen = [cell for cell in cells if cell not in numbers]
+    if unseen and kind == "by":
+        raise ValueError(
+            f"{name} has the category {unseen[0][0]!r}, for which no curve was fitted. "
+            "Recode or drop those rows."
+        )
+    numbers |= {
+        cell: len(known) + zlib.crc32(repr(cell).encode()) % _UNSEEN_CODES for cell in unseen
+    }
+    codes = np.array([numbers[cell] for cell in cells], float)[place, None]
+    return codes if kind == "group" else (codes == np.arange(len(known))).astype(float)

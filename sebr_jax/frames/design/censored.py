@@ -1,0 +1,86 @@
+"""A response that is censored: `Surv(time, event)` or `Between(lower, upper)`."""
+
+import ast
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sebr_jax.frames.design.factors import Category, Evaluator
+from sebr_jax.frames.syntax.expressions import ALIAS, CENSORED, dotted_name
+
+
+class Censored(NamedTuple):
+    function: str
+    first: str
+    second: str
+    """Its two arguments, as checked expressions."""
+
+    @classmethod
+    def of(cls, factor: str) -> "Censored | None":
+        node = ast.parse(factor, mode="eval").body
+        if not isinstance(node, ast.Call) or (name := dotted_name(node.func)) not in CENSORED:
+            return None
+        names = CENSORED[name]
+        given = dict(zip(names, node.args, strict=False))
+        given |= {str(each.arg): each.value for each in node.keywords}
+        if set(given) != set(names) or len(node.args) + len(node.keywords) != len(names):
+            raise ValueError(
+                f"{name} takes two arguments, as in {name}({', '.join(names)}). For two limits use "
+                "Between(lower, upper). Delayed entry, as in Surv(start, stop, event), is not supported."
+            )
+        return cls(name, *(ast.unparse(given[each]) for each in names))
+
+    @property
+    def quantity(self) -> str:
+        """What names y on an axis."""
+        return self.first if self.function == "Surv" else f"Between({self.first}, {self.second})"
+
+    def excused(self, missing: pd.DataFrame, ends: set[str]) -> pd.DataFrame:
+        """The missing values that drop a row: not one of its `ends` alone, which is then open."""
+        lower, upper = (missing[_aliases(each)].any(axis=1) for each in (self.first, self.second))
+        return missing.assign(**{alias: missing[alias] & lower & upper for alias in ends})
+
+    def ends(self, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray]:
+        first, second = (_numbers(evaluator, each) for each in (self.first, self.second))
+        names = evaluator.label(self.first), evaluator.label(self.second)
+        if self.function == "Surv":
+            _require(np.isfinite(first), first, names[0], evaluator, "A time must be finite.")
+            fix = (
+                "An event is true or 1 where it was observed, and false or 0 where the row is "
+                f"censored. For other codes, such as R's 1 and 2, write Surv({names[0]}, {names[1]} == 2)."
+            )
+            _require(np.isin(second, (0, 1)), second, names[1], evaluator, fix)
+            return first, np.where(second == 1, first, np.inf)
+        lower = np.where(_is_missing(evaluator, self.first), -np.inf, first)
+        upper = np.where(_is_missing(evaluator, self.second), np.inf, second)
+        fix = "An end must be a number, or missing where the row is open on that side."
+        _require(lower < np.inf, lower, names[0], evaluator, fix)
+        _require(upper > -np.inf, upper, names[1], evaluator, fix)
+        fix = f"That is above {names[1]}: a row's lower end may not exceed its upper."
+        _require(lower <= upper, lower, names[0], evaluator, fix)
+        return lower, upper
+
+
+def _aliases(expression: str) -> list[str]:
+    return [match[0] for match in ALIAS.finditer(expression)]
+
+
+def _is_missing(evaluator: Evaluator, expression: str) -> np.ndarray:
+    return evaluator.data[_aliases(expression)].isna().any(axis=1).to_numpy()
+
+
+def _numbers(evaluator: Evaluator, expression: str) -> np.ndarray:
+    value = evaluator.factor(expression)
+    if isinstance(value, Category | dict) or np.ndim(value) != 1 or evaluator.state:
+        raise ValueError(
+            f"In a censored response, {evaluator.label(expression)} must be one number or truth "
+            "value for each row, found from that row alone."
+        )
+    return np.asarray(value, float)
+
+
+def _require(valid: Any, values: np.ndarray, name: str, evaluator: Evaluator, fix: str) -> None:
+    if not valid.all():
+        row = valid.argmin()
+        raise ValueError(f"{name} is {values[row]:.10g} in row {evaluator.rows[row]}. {fix}")

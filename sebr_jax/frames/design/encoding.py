@@ -1,0 +1,259 @@
+"""From a frame to matrices, as in training. The state is plain data and can be stored."""
+
+import dataclasses
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import C
+
+from sebr_jax.core.checks import warn
+from sebr_jax.frames.columns import reading
+from sebr_jax.frames.design import cells
+from sebr_jax.frames.design.censored import Censored
+from sebr_jax.frames.design.factors import Category, Evaluator
+from sebr_jax.frames.design.levels import Levels
+from sebr_jax.frames.design.redundancy import Redundancy
+from sebr_jax.frames.syntax import expressions
+from sebr_jax.frames.syntax.roles import Role
+
+_BLOCK_ROWS = 2**16
+"""Formulaic makes several copies of a block, and spends a fixed time on each of its columns."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """The response, the covariates, or the linear mean of a Gaussian process."""
+
+    terms: list[list[str]]
+    """Each a product of checked expressions in the aliases of the columns."""
+    transform_state: dict[str, Any] = dataclasses.field(default_factory=dict)
+    levels: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    names: list[str] = dataclasses.field(default_factory=list)
+    """Of the columns that the model gets."""
+    redundancy: Redundancy | None = None
+    role: Role | None = None
+    """In an additive formula, of every part but the first."""
+
+    def __post_init__(self) -> None:
+        # A part may come from a file, so it is checked here and not only when it is parsed.
+        for factor in self.factors:
+            if expressions.rewrite(factor, _existing_alias) != factor:
+                raise ValueError(f"Cannot use {factor!r} in a formula.")
+
+    @property
+    def factors(self) -> list[str]:
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def aliases(self) -> list[str]:
+        return sorted(
+            {match[0] for each in self.factors for match in expressions.ALIAS.finditer(each)}
+        )
+
+
+def end_aliases(response: Part, covariates: list[Part]) -> set[str]:
+    """The columns that only a `Between` uses, and that may thus be missing or infinite."""
+    censored = Censored.of(response.factors[0])
+    if not censored or censored.function != "Between":
+        return set()
+    return set(response.aliases).difference(*(part.aliases for part in covariates))
+
+
+def _existing_alias(name: str, _: str | None) -> str:
+    if not expressions.ALIAS.fullmatch(name):
+        raise ValueError(f"{name} is not a column")
+    return name
+
+
+class _Doubts:
+    """Rows that the training data do not cover, gathered so that each kind is reported once."""
+
+    def __init__(self) -> None:
+        self.counts = Counter[str]()
+        self.examples: dict[str, str] = {}
+
+    def add(self, reason: str, flags: Any, example: str) -> None:
+        self.counts[reason] += int(flags.sum())
+        self.examples.setdefault(reason, example)
+
+    def report(self, num_rows: int) -> None:
+        for reason, count in self.counts.items():
+            warn(f"In {count:,} of {num_rows:,} rows, such as {self.examples[reason]}, {reason}.")
+
+
+@dataclass(frozen=True)
+class Encoding:
+    formula: str
+    columns: list[str]
+    kinds: list[str]
+    """Each column's `reading.Column.kind`."""
+    response: Part
+    covariates: list[Part]
+    orders: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    """The declared levels of each ordered column, under its alias."""
+    response_levels: Levels | None = None
+    """None where the response is a number."""
+
+    def read(self, frame: Any, parts: list[Part]) -> tuple[pd.DataFrame, pd.Index]:
+        """The columns that the parts use, under their aliases, and the labels of the rows."""
+        names = {alias: self.label(alias) for part in parts for alias in part.aliases}
+        frame = reading.as_frame(frame, names.values())
+        ends = end_aliases(self.response, self.covariates)
+        read = {
+            alias: reading.read_as_fitted(
+                reading.find_column(frame, reading.spelled(name, frame)),
+                self.kind(alias),
+                alias in ends,
+            )
+            for alias, name in names.items()
+        }
+        return pd.DataFrame(read, copy=False), frame.index
+
+    def label(self, text: str) -> str:
+        return expressions.with_names(text, self.columns)
+
+    def alias(self, name: str) -> str:
+        return expressions.alias_of(self.columns.index(name))
+
+    def kind(self, alias: str) -> str:
+        return self.kinds[int(alias.strip("_"))]
+
+    def evaluator(self, part: Part, data: pd.DataFrame, rows: pd.Index) -> Evaluator:
+        return Evaluator(
+            data.reset_index(drop=True), rows, part.transform_state, self.orders, self.label
+        )
+
+    @property
+    def censored(self) -> Censored | None:
+        return Censored.of(self.response.factors[0])
+
+    def missing(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The values for lack of which a row is incomplete."""
+        ends = end_aliases(self.response, self.covariates)
+        if self.censored and ends and ends <= set(data):
+            return self.censored.excused(data.isna(), ends)
+        return data.isna()
+
+    def upper(self, data: pd.DataFrame, rows: pd.Index) -> np.ndarray | None:
+        """The upper ends of complete rows, if the response is censored."""
+        return (
+            self.censored.ends(self.evaluator(self.response, data, rows))[1]
+            if self.censored
+            else None
+        )
+
+    def y(self, data: pd.DataFrame, rows: pd.Index) -> np.ndarray:
+        """The response of complete rows; for levels, their codes; if censored, their lower ends."""
+        if self.censored:
+            return self.censored.ends(self.evaluator(self.response, data, rows))[0]
+        if self.response_levels is None:
+            return self.matrix([self.response], data, rows)[:, 0]
+        value = self.evaluator(self.response, data, rows).factor(self.response.factors[0])
+        if not isinstance(value, Category):
+            return np.asarray(value, float)
+        return self.response_codes(value.values).astype(float)
+
+    def response_codes(self, category: pd.Series) -> np.ndarray:
+        assert self.response_levels is not None
+        return reading.known_codes(category, self.response_levels.labels, self.response.names[0])
+
+    def matrix(self, parts: list[Part], data: pd.DataFrame, rows: pd.Index) -> np.ndarray:
+        """Encode complete rows; `rows` are their labels, for messages."""
+        matrix = np.empty((len(data), sum(len(part.names) for part in parts)))
+        doubts = _Doubts()
+        for start in range(0, len(data), _BLOCK_ROWS):
+            block = slice(start, start + _BLOCK_ROWS)
+            matrix[block] = np.hstack(
+                [self._block(part, data.iloc[block], rows[block], doubts) for part in parts]
+            )
+        doubts.report(len(data))
+        return matrix
+
+    def _block(self, part: Part, data: pd.DataFrame, rows: pd.Index, doubts: _Doubts) -> np.ndarray:
+        evaluator = self.evaluator(part, data, rows)
+        values = {factor: evaluator.factor(factor) for factor in part.factors}
+        if not part.terms:
+            return np.empty((len(data), 0))
+        if part.role and part.role.kind in cells.KINDS:
+            name = self.label(":".join(part.factors))
+            return cells.encode(part.role.kind, part.role.cells, values, name)
+        matrix, names, _ = self.expand(part, values, rows)
+        for spline, beyond in evaluator.extended.items():
+            if np.any(beyond):
+                reason = (
+                    f"{self.label(spline)} is beyond its fitted range, and is extended straight"
+                )
+                doubts.add(reason, beyond, f"row {rows[beyond.argmax()]}")
+        if part.redundancy:
+            self._doubt_unseen_cells(part, part.redundancy.broken(matrix), evaluator, doubts)
+            matrix = part.redundancy.kept(matrix)
+            names = np.delete(np.array(names, object), part.redundancy.columns).tolist()
+        if names != part.names:
+            raise ValueError(
+                "The formula no longer gives the columns that the model was fitted to."
+            )
+        return matrix
+
+    def _doubt_unseen_cells(
+        self, part: Part, broken: np.ndarray, evaluator: Evaluator, doubts: _Doubts
+    ) -> None:
+        assert part.redundancy is not None
+        terms = np.array(part.redundancy.terms)
+        for number in np.unique(terms[broken.any(axis=0)]):
+            term, flags = part.terms[number], broken[:, terms == number].any(axis=1)
+            row = flags.argmax()
+            cell = ", ".join(
+                f"{self.label(alias)} = {evaluator.data[alias][row]}"
+                for alias in Part([term]).aliases
+            )
+            reason = (
+                f"the training rows do not determine {self.label(':'.join(term))}, as in an empty "
+                "cell. The prediction rests on the other columns, and its interval is too narrow"
+            )
+            doubts.add(reason, flags, f"row {evaluator.rows[row]} ({cell})")
+
+    def expand(
+        self, part: Part, values: dict[str, Any], rows: pd.Index
+    ) -> tuple[np.ndarray, list[str], np.ndarray]:
+        """All columns but the intercept from the factors' values, with each one's name and term."""
+        context = {
+            factor: self._contrasts(factor, value, part.levels[factor])
+            if isinstance(value, Category)
+            else value
+            for factor, value in values.items()
+        }
+        terms = [Term([Factor(each, eval_method="lookup") for each in term]) for term in part.terms]
+        intercept = Term([Factor("1", eval_method="literal")])
+        spec = formulaic.ModelSpec(
+            formula=formulaic.SimpleFormula([intercept, *terms], _ordering="none"),
+            na_action="ignore",
+            output="pandas",
+        )
+        try:
+            with np.errstate(all="ignore"):
+                built: Any = spec.get_model_matrix(
+                    pd.DataFrame(index=range(len(rows))), context=context
+                )
+        except (FormulaicError, TypeError, ValueError) as error:
+            raise ValueError(f"Cannot evaluate the formula: {self.label(str(error))}") from error
+        matrix = built.to_numpy(float)[:, 1:]
+        names = [self.label(name) for name in built.columns[1:]]
+        if not np.isfinite(matrix).all():
+            row, column = np.argwhere(~np.isfinite(matrix))[0]
+            raise ValueError(
+                f"{names[column]} is not finite in row {rows[row]}. "
+                "Change the transformation, or drop the row."
+            )
+        counts = [len(each.columns) for each in built.model_spec.structure[1:]]
+        return matrix, names, np.repeat(np.arange(len(counts)), counts)
+
+    def _contrasts(self, factor: str, category: Category, levels: list[Any]) -> Any:
+        name = self.label(str(category.values.name or factor))
+        codes = reading.known_codes(category.values, levels, name)
+        return C(reading.from_codes(codes, levels), **category.options)

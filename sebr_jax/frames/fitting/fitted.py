@@ -1,0 +1,177 @@
+"""A fit with its encoding and its rows: what summaries, plots, exports and files are made from."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from sebr_jax.frames.columns.messages import MOST_LISTED
+from sebr_jax.frames.design.levels import LevelLaw, Levels
+from sebr_jax.models import registry
+from sebr_jax.models.protocol import Traits
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index, Series
+
+    from sebr_jax.frames.design.encoding import Encoding
+
+
+class Rows(NamedTuple):
+    """A frame, encoded. All but `complete` and `index` hold only its complete rows."""
+
+    X: np.ndarray
+    y: Any
+    """None unless it was asked for; codes for a response with levels."""
+    data: "DataFrame"
+    complete: np.ndarray
+    index: "Index"
+    upper: Any = None
+    """For a censored response, of which y holds the lower ends."""
+
+
+def finite_ends(y: np.ndarray, upper: np.ndarray | None) -> np.ndarray:
+    """The values of a response, or all finite ends of a censored one."""
+    ends = y if upper is None else np.concatenate([y, upper])
+    return ends[np.isfinite(ends)]
+
+
+@dataclass(frozen=True, eq=False)
+class RowWeights:
+    values: np.ndarray
+    argument: str
+    """How a sampler takes them: "weights" or "sampling_weights"."""
+    column: str | None
+    """None if they came as an array."""
+
+    def of(self, rows: np.ndarray) -> "RowWeights":
+        return RowWeights(self.values[rows], self.argument, self.column)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FrameFit:
+    posteriors: tuple[Any, ...]
+    """One `Posterior`, or one for each τ in increasing order."""
+    _encoding: "Encoding"
+    _data: "DataFrame"
+    num_dropped: int
+    """How many rows were left out for a missing value."""
+    _weights: RowWeights | None = None
+    """Of the rows of `_data`, so all positive."""
+    _options: dict[str, Any] | None = None
+    """With `_seed`, what a refit passes to the sampler. Files of format 1 have neither."""
+    _seed: int | None = None
+
+    @property
+    def posterior(self) -> Any:
+        """The `Posterior`; with several τ, the one nearest the median."""
+        return min(self.posteriors, key=lambda each: abs(getattr(each, "tau", 0.5) - 0.5))
+
+    @property
+    def formula(self) -> str:
+        """The formula that was fitted."""
+        return self._encoding.formula
+
+    @property
+    def model(self) -> str:
+        """The name of the sampler."""
+        return self.posterior.model
+
+    @property
+    def num_rows(self) -> int:
+        """How many rows were fitted."""
+        return len(self._data)
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """The name of each column of `theta`."""
+        parts = self._encoding.covariates
+        if self._traits.locations:
+            parts = parts[1:]
+        return [name for part in parts if not part.role for name in part.names]
+
+    @property
+    def theta(self) -> np.ndarray:
+        """Draws of the coefficients, (draws, coefficients)."""
+        return self.posterior.theta
+
+    @property
+    def _traits(self) -> Traits:
+        return registry.lookup(self.model).traits
+
+    @property
+    def _response_name(self) -> str:
+        return self._encoding.response.names[0]
+
+    @property
+    def _levels(self) -> Levels | None:
+        return self._encoding.response_levels
+
+    @property
+    def _taus(self) -> list[float]:
+        return [float(each.tau) for each in self.posteriors if hasattr(each, "tau")]
+
+    @property
+    def _row_weights(self) -> np.ndarray:
+        return self._weights.values if self._weights else np.ones(self.num_rows)
+
+    def _training_y(self) -> np.ndarray:
+        return self._encoding.y(self._data, self._data.index)
+
+    def _training_upper(self) -> np.ndarray | None:
+        return self._encoding.upper(self._data, self._data.index)
+
+    def _has(self, name: str) -> bool:
+        return name in self._encoding.columns
+
+    def _column(self, name: str, advice: str) -> "Series":
+        """A column of the fitted rows, with dates as dates."""
+        from sebr_jax.frames.columns.times import DATES, for_axis
+
+        if not self._has(name):
+            raise ValueError(
+                f"The fit keeps only the columns of its formula, {self._encoding.columns[:MOST_LISTED]}. "
+                f"To use {name!r}, {advice}."
+            )
+        alias = self._encoding.alias(name)
+        column, kind = self._data[alias], self._encoding.kind(alias)
+        if kind not in DATES:
+            return column
+        return type(column)(for_axis(column.to_numpy(), kind)).dt.round("s")
+
+    def _law(self, posterior: Any = None) -> Any:
+        """What predicts: the posterior, or for a response with levels its law on their codes."""
+        posterior = self.posterior if posterior is None else posterior
+        return LevelLaw(posterior, self._levels) if self._levels else posterior
+
+    def _training_rows(self) -> Rows:
+        return self._encode(self._data, self._data.index, with_response=True)
+
+    def _new_rows(self, frame: Any, with_response: bool) -> Rows:
+        parts = self._encoding.covariates
+        if with_response:
+            parts = [*parts, self._encoding.response]
+        return self._encode(*self._encoding.read(frame, parts), with_response)
+
+    def _encode(self, data: "DataFrame", index: "Index", with_response: bool) -> Rows:
+        encoding = self._encoding
+        complete = ~encoding.missing(data).any(axis=1).to_numpy()
+        labels = index
+        if not complete.all():
+            data, labels = data[complete], index[complete]
+        X = encoding.matrix(encoding.covariates, data, labels)
+        y = encoding.y(data, labels) if with_response and len(data) else None
+        upper = None if y is None else encoding.upper(data, labels)
+        return Rows(X=X, y=y, data=data, complete=complete, index=index, upper=upper)
+
+
+Label = tuple[Any, ...]
+"""A group's value in each of the columns that define the groups."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupFits:
+    _by: tuple[str, ...]
+    _fits: dict[Label, Any]
+    """A `FrameFit` for each group that has one."""
+    _failures: dict[Label, str]
+    _warnings: dict[Label, list[str]]

@@ -1,0 +1,144 @@
+"""One regression from a frame: its matrices, the call of its sampler, and its `Result`."""
+
+import inspect
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.extras import require
+from sebr_jax.core.randomness import as_key
+from sebr_jax.core.tracing import in_float64
+from sebr_jax.core.typing import Seed
+from sebr_jax.frames.fitting.fitted import FrameFit, RowWeights
+from sebr_jax.frames.syntax.roles import Structure, has_roles
+from sebr_jax.models import registry
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from sebr_jax.frames.design.encoding import Encoding
+
+F = TypeVar("F", bound=FrameFit)
+
+
+class Problem(NamedTuple):
+    encoding: "Encoding"
+    data: "DataFrame"
+    matrices: list[np.ndarray]
+    """One for each part of the right side."""
+    y: np.ndarray
+    weights: RowWeights | None
+    num_dropped: int
+    model: str
+    options: dict[str, Any]
+    seed: int
+
+    @property
+    def upper_argument(self) -> dict[str, np.ndarray]:
+        upper = self.encoding.upper(self.data, self.data.index)
+        return {} if upper is None else {"upper": upper}
+
+    @property
+    def own_options(self) -> dict[str, Any]:
+        """The options that follow from these rows."""
+        parts = self.encoding.covariates
+        terms = Structure.of(parts).arguments if has_roles(parts) else {}
+        new = {name: each for name, each in terms.items() if name not in self.options}
+        return new | self._response_options
+
+    @property
+    def _response_options(self) -> dict[str, Any]:
+        has_bounds = self.encoding.response_levels and registry.lookup(self.model).takes("support")
+        if has_bounds and self.options.get("method") != "paper":
+            if self.options.get("y_type", "auto") not in ("auto", "levels"):
+                raise ValueError(
+                    f"y_type is {self.options['y_type']!r}, but the response has levels. Leave "
+                    "y_type out, or make the response a number."
+                )
+            return {"y_type": "levels"}
+        if has_bounds and "support" not in self.options:
+            return {"support": (float(self.y.min()), float(self.y.max()))}
+        return {}
+
+    @property
+    def weight_arguments(self) -> dict[str, np.ndarray]:
+        return {self.weights.argument: self.weights.values} if self.weights else {}
+
+    def named_matrices(self) -> list["DataFrame"]:
+        pd = require("pandas", "formula")
+        pairs = zip(self.matrices, self.encoding.covariates, strict=True)
+        frames = [pd.DataFrame(matrix, columns=part.names) for matrix, part in pairs]
+        return [pd.concat(frames, axis=1)] if has_roles(self.encoding.covariates) else frames
+
+    def solve(self) -> tuple[Any, ...]:
+        """A posterior for each τ, or just one."""
+        sampler = registry.lookup(self.model)
+        X, *mean = self.named_matrices()
+        own = self.own_options | self.weight_arguments | self.upper_argument
+        return tuple(
+            in_float64(sampler.function, self.seed, X, self.y, *mean, **(each | own))
+            for each in variants(sampler, self.options)
+        )
+
+    def result(self, posteriors: tuple[Any, ...], kind: type[F]) -> F:
+        """The class is passed in, since its own members refit through this one."""
+        return kind(
+            posteriors,
+            _encoding=self.encoding,
+            _data=self.data,
+            num_dropped=self.num_dropped,
+            _weights=self.weights,
+            _options=self.options | self.own_options,
+            _seed=self.seed,
+        )
+
+
+def variants(sampler: registry.Sampler, options: dict[str, Any]) -> list[dict[str, Any]]:
+    """The options of each call of the sampler: one for each τ, in increasing order."""
+    if not sampler.traits.quantile or not np.ndim(options.get("tau", 0.5)):
+        return [options]
+    taus = {float(checks.as_scalar(each, "tau", float, upper=1)) for each in options["tau"]}
+    if not taus:
+        raise ValueError("tau is empty; pass at least one level.")
+    return [options | {"tau": tau} for tau in sorted(taus)]
+
+
+def plain_options(sampler: registry.Sampler, options: dict[str, Any]) -> dict[str, Any]:
+    """Copies that a file can hold, and that later changes to the caller's lists do not reach."""
+    if "upper" in options:
+        raise ValueError(
+            "A formula says itself which rows are censored: write Surv(time, event) ~ … or "
+            "Between(lower, upper) ~ …, and leave upper= out."
+        )
+    inspect.signature(sampler.function).bind_partial(**options)
+    return {name: _plain(value) for name, value in options.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
+    if isinstance(value, list | tuple | range):
+        items = [_plain(each) for each in value]
+        return items if isinstance(value, list) else tuple(items)
+    if hasattr(value, "__array__"):
+        return np.array(value) if np.ndim(value) > 1 else np.asarray(value).tolist()
+    return value
+
+
+def plain_seed(seed: Seed) -> int:
+    """The integer that gives the same draws."""
+    high, low = np.asarray(as_key(seed)).tolist()
+    return high * 2**32 + low
+
+
+def check_parts(encoding: "Encoding", sampler: registry.Sampler) -> None:
+    if encoding.censored and not sampler.takes("upper"):
+        raise ValueError(registry.censoring_refusal(sampler.name))
+    if not has_roles(encoding.covariates) and len(encoding.covariates) > len(
+        sampler.traits.covariates
+    ):
+        raise ValueError(
+            f"The formula {encoding.formula!r} has too many parts. Only a Gaussian process takes "
+            "a bar, as in 'y ~ locations | linear mean'."
+        )

@@ -1,0 +1,74 @@
+"""Read the weights of a frame's rows, and leave out the rows that weigh nothing."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.typing import Data
+from sebr_jax.frames.fitting.fitted import RowWeights
+from sebr_jax.models import registry
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def checked_weights(values: Data, name: str, labels: Any = None) -> np.ndarray:
+    """As floats. Errors name a row by its entry in `labels`, or else by its position."""
+    weights = checks.as_vector(values, name).astype(float)
+    labels = range(len(weights)) if labels is None else labels
+    checks.require_same_rows(weights, name, labels, "the frame")
+    valid = (weights >= 0) & (weights < np.inf)
+    if not valid.all():
+        row = valid.argmin()
+        shown = "missing" if np.isnan(weights[row]) else f"{weights[row]:g}"
+        raise ValueError(
+            f"{name} is {shown} in row {labels[row]}. Weights must be finite and not negative; "
+            "give a row weight 0 to leave it out."
+        )
+    if len(weights) and not weights.any():
+        raise ValueError(
+            f"{name} is zero in every row, from row {labels[0]} on, so there is nothing to fit."
+        )
+    return weights
+
+
+def present_rows(
+    frame: "DataFrame", sampler: registry.Sampler, weights: Any, sampling_weights: Any
+) -> tuple["DataFrame", RowWeights | None]:
+    """The rows of positive weight, and their weights. No other cell has been read yet."""
+    if sampling_weights is None:
+        if weights is None:
+            return frame, None
+        read = _read(frame, weights, "weights")
+    elif weights is not None:
+        raise ValueError("Pass weights or sampling_weights, not both.")
+    elif sampler.takes("sampling_weights"):
+        read = _read(frame, sampling_weights, "sampling_weights")
+    else:
+        able = registry.names_of(lambda each: each.takes("sampling_weights"))
+        raise ValueError(f"{sampler.name} takes no sampling_weights; use {' or '.join(able)}.")
+    present = read.values > 0
+    return (frame, read) if present.all() else (frame[present], read.of(present))
+
+
+def _read(frame: "DataFrame", given: Any, argument: str) -> RowWeights:
+    from sebr_jax.frames.columns import reading
+
+    if not isinstance(given, str):
+        checks.warn_if_shuffled(given, frame, argument)
+        values = checked_weights(given, argument, frame.index)
+        return RowWeights(values, argument, _column_of(given, frame))
+    name = reading.spelled(given, frame)
+    column = reading.read_column(reading.find_column(frame, name), "number")
+    if column.kind != "number":
+        raise ValueError(f"{argument} must be numbers, but column {name!r} holds a {column.kind}.")
+    values = checked_weights(column.values, f"Column {name!r} ({argument})", frame.index)
+    return RowWeights(values, argument, name)
+
+
+def _column_of(given: Any, frame: "DataFrame") -> str | None:
+    """Weights passed as frame["w"] are that column, which a dot must then leave out."""
+    name = getattr(given, "name", None)
+    is_column = isinstance(name, str) and name in frame and np.array_equal(frame[name], given)
+    return name if is_column else None

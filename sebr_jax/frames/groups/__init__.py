@@ -1,0 +1,1 @@
+"""A separate fit for each group of a frame's rows."""

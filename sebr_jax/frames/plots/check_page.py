@@ -1,0 +1,171 @@
+"""One page of checks. If the model is right, the residuals are standard normal at every x."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.typing import Data, Seed
+from sebr_jax.frames.fitting.fitted import FrameFit, finite_ends
+from sebr_jax.frames.plots.axis_scales import suit
+from sebr_jax.frames.plots.calibration import ecdf, pit
+from sebr_jax.frames.plots.drawing import axes_of, literal, name_dates, new_figure
+from sebr_jax.frames.plots.view import Fit, view_of
+
+_PANELS_ACROSS = 3
+_PANEL_INCHES = 4.0, 3.0
+_MOST_COVARIATES = 12
+"""More would not fit on a page."""
+_MOST_BINS, _LEAST_IN_BIN = 10, 25
+"""The mean of 25 residuals has an sd of 0.2, which is small enough to show a bend."""
+_MOST_POINTS = 3000
+"""More only blacken a panel. The lines use all rows."""
+_MOST_LABELS = 12
+"""More names of levels than this would overlap."""
+_JITTER = 0.25
+"""Of the least gap between two values, so that their clouds of points stay apart."""
+_LEAST_TAIL = 1e-6
+"""A row beyond the fit's support is drawn at this tail chance, 4.75 sd out."""
+
+
+class _Covariate(NamedTuple):
+    name: str
+    values: np.ndarray
+    labels: list[str] | None = None
+    """For a category, whose values are then codes."""
+    kind: str = "number"
+
+
+def check(fit: Fit, X: Data = None, y: Data = None, *, columns: Any = None, seed: Seed = 0) -> Any:
+    """The PIT, the ECDF, and normal residuals against the fit and each covariate, on one page.
+
+    A residual is Φ⁻¹ of a row's PIT, which is drawn at random within an atom or a censored row's
+    interval. Lines join their mean, and one sd either side, over bins of rows. They should follow
+    0 and ±1: a bend shows a missing curve, and a funnel unequal spread.
+
+    Args:
+        fit: A `Result` or a `Posterior`.
+        X: For a `Result`, a frame in place of the training rows; else the covariates.
+        y: For a `Posterior`, the response.
+        columns: The names of the covariates to draw; by default the first twelve.
+        seed: For the draws within atoms, and the predictive draws.
+
+    Returns:
+        A new figure.
+    """
+    from scipy.special import ndtri
+
+    view = view_of(fit, X, y)
+    chances = view.pit(seed)
+    residuals = ndtri(np.clip(chances, _LEAST_TAIL, 1 - _LEAST_TAIL))
+    weights = view.row_weights
+    panels = [_fitted(view), *_chosen(_covariates(fit, view), columns)]
+
+    figure, (first, second, *others) = _page(2 + len(panels))
+    pit(fit, X, y, seed=seed, ax=first)
+    ecdf(fit, X, y, seed=seed, ax=second)
+    for ax, covariate in zip(others, panels, strict=True):
+        _draw(ax, covariate, residuals, weights)
+    others[0].legend(frameon=False, ncols=2, loc="upper center")
+    return figure
+
+
+def _page(num_panels: int) -> tuple[Any, list[Any]]:
+    down = math.ceil(num_panels / _PANELS_ACROSS)
+    size = np.multiply(_PANEL_INCHES, (_PANELS_ACROSS, down))
+    figure = new_figure(size)
+    return figure, [figure.add_subplot(down, _PANELS_ACROSS, 1 + j) for j in range(num_panels)]
+
+
+def _fitted(view: Any) -> _Covariate:
+    """Ranks spread the rows evenly, however skewed y is, and a mean has no ties as a median has."""
+    if view.levels:
+        mean = np.arange(len(view.levels.labels)) @ view.call(view.posterior.probabilities, view.X)
+    elif view.upper is not None:  # the mean would rest on a tail that the data do not reach
+        mean = -view.call(view.posterior.cdf, view.X, np.median(finite_ends(view.y, view.upper)))
+    else:
+        mean = view.call(view.posterior.mean, view.X)
+    ordered = np.sort(mean)
+    ranks = np.searchsorted(ordered, mean) + np.searchsorted(ordered, mean, side="right")
+    return _Covariate(f"percentile of predicted {view.response}", 50 * ranks / len(mean))
+
+
+def _covariates(fit: Fit, view: Any) -> list[_Covariate]:
+    if not isinstance(fit, FrameFit):
+        matrix = np.asarray(fit._new_rows(view.X), float)
+        names = fit._names or [None] * matrix.shape[1]
+        return [_Covariate(name or f"x[{j}]", matrix[:, j]) for j, name in enumerate(names)]
+    from sebr_jax.frames.reports.effects import covariates
+
+    def read(name: str, alias: str) -> _Covariate:
+        column = view.rows.data[alias]
+        if column.dtype != "category":
+            return _Covariate(name, column.to_numpy(), kind=fit._encoding.kind(alias))
+        labels = [literal(str(each)) for each in column.cat.categories]
+        return _Covariate(name, column.cat.codes.to_numpy(float), labels)
+
+    return [read(name, alias) for name, alias in covariates(fit).items()]
+
+
+def _chosen(covariates: list[_Covariate], columns: Any) -> list[_Covariate]:
+    if columns is None:
+        if len(covariates) > _MOST_COVARIATES:
+            checks.warn(
+                f"The page shows the first {_MOST_COVARIATES} of {len(covariates):,} covariates; "
+                "choose others with columns=."
+            )
+        return covariates[:_MOST_COVARIATES]
+    known = {each.name: each for each in covariates}
+    names = [columns] if isinstance(columns, str) else columns
+    return [known[checks.as_choice(name, "Each of columns", list(known))] for name in names]
+
+
+def _draw(ax: Any, covariate: _Covariate, residuals: np.ndarray, weights: np.ndarray) -> None:
+    x, distinct = covariate.values, np.unique(covariate.values)
+    is_discrete = covariate.labels is not None or len(distinct) <= _MOST_BINS
+    bins = np.searchsorted(distinct, x) if is_discrete else _bins(x)
+
+    def by_bin(values: np.ndarray) -> np.ndarray:
+        return np.bincount(bins, weights * values) / np.bincount(bins, weights)
+
+    at, mean = _on_axis(by_bin(x), covariate.kind), by_bin(residuals)
+    sd = np.sqrt(by_bin((residuals - mean[bins]) ** 2))
+    rng = np.random.default_rng(0)  # only for where the points are drawn
+    shown = rng.permutation(len(x))[:_MOST_POINTS]
+    jitter = _JITTER * np.diff(distinct).min() if is_discrete and len(distinct) > 1 else 0
+    places = _on_axis(x[shown] + jitter * rng.uniform(-1, 1, len(shown)), covariate.kind)
+
+    axes_of(ax, xlabel=covariate.name, ylabel="normal residual")
+    ax.plot(places, residuals[shown], ".", color="0.7", ms=3)
+    for height in (-1, 0, 1):
+        ax.axhline(height, color="0.3", lw=0.6, ls="--" if height else "-")
+    line = "" if covariate.labels else "-"
+    ax.plot(at, mean, f"o{line}", color="C0", ms=4, label="mean")
+    ax.plot(at, mean - sd, f"s{line}", color="C1", ms=3, label="± sd")
+    ax.plot(at, mean + sd, f"s{line}", color="C1", ms=3)
+    ax.margins(y=0.15)
+    if covariate.labels:
+        every = math.ceil(len(covariate.labels) / _MOST_LABELS)
+        ax.set_xticks(range(0, len(covariate.labels), every), covariate.labels[::every])
+    elif places.dtype.kind == "M":
+        name_dates(ax)
+    elif is_discrete:
+        ax.set_xticks(distinct)
+    else:
+        suit(ax, "x", x)
+
+
+def _bins(x: np.ndarray) -> np.ndarray:
+    """Of about equal numbers of rows, and none empty."""
+    count = int(np.clip(len(x) // _LEAST_IN_BIN, 2, _MOST_BINS))
+    edges = np.quantile(x, np.arange(1, count) / count)
+    return np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+
+
+def _on_axis(values: np.ndarray, kind: str) -> np.ndarray:
+    if kind == "number":  # a fit to arrays needs no pandas
+        return values
+    from sebr_jax.frames.columns.times import for_axis
+
+    return for_axis(values, kind)

@@ -1,0 +1,52 @@
+"""The plot of `Result.effects`."""
+
+from typing import Any
+
+from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.plots.drawing import axes_of, literal, name_rows, side_by_side
+from sebr_jax.frames.reports.quantities import quantity_of
+
+
+def effects(
+    fit: FrameFit,
+    *,
+    of: Any = "mean",
+    ratio: bool = False,
+    by: str | None = None,
+    data: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Each covariate's effect on the scale of y, with its credible interval.
+
+    Args:
+        fit: A `Result`.
+        of: The mean, a quantile or a chance, as for `Result.effect`.
+        ratio: Draw ratios, in place of differences.
+        by: A column, each of whose values gets a colour.
+        data: Rows to average over, in place of the fitted rows.
+        level: Of the intervals.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+    """
+    if not isinstance(fit, FrameFit):
+        raise ValueError("Effects go through a formula, so they need a Result of sebr_jax.fit.")
+    from sebr_jax.frames.reports.effects import covariates, effect_table
+
+    settings = dict.fromkeys(covariates(fit))
+    table = effect_table(fit, settings, of=of, ratio=ratio, by=by, data=data, level=level)
+    groups = [(None, table)] if by is None else list(table.groupby(level=-1, sort=False))
+    change = "ratio of" if ratio else "change in"
+    ax = axes_of(ax, xlabel=f"{change} the {quantity_of(fit, of).name}, with {level:.0%} interval")
+    names = [f"{name}: {contrast}" for name, contrast, *_ in groups[0][1].index]
+    for number, (label, part) in enumerate(groups):
+        rows = side_by_side(len(names), number, len(groups))
+        (points,) = ax.plot(part["estimate"], rows, "o", label=literal(f"{by} = {label}"))
+        ax.hlines(rows, part["lower"], part["upper"], color=points.get_color())
+    ax.axvline(1 if ratio else 0, color="0.6", lw=1, zorder=0)
+    name_rows(ax, names)
+    if by is not None:
+        ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,29 @@
+"""The plots that `Result.plot` knows, by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+from sebr_jax.frames.plots.additive import groups, terms
+from sebr_jax.frames.plots.calibration import ecdf, pit, predictions
+from sebr_jax.frames.plots.check_page import check
+from sebr_jax.frames.plots.curve import curve
+from sebr_jax.frames.plots.effects import effects
+from sebr_jax.frames.plots.latent import coefficients, transformation
+from sebr_jax.frames.plots.survival import survival
+
+KINDS: dict[str, Callable[..., Any]] = {
+    each.__name__: each
+    for each in (
+        coefficients,
+        curve,
+        ecdf,
+        groups,
+        pit,
+        predictions,
+        survival,
+        terms,
+        transformation,
+        check,
+        effects,
+    )
+}

@@ -1,0 +1,114 @@
+"""Plots on the latent scale: g, and the coefficients."""
+
+from typing import Any
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.typing import Data
+from sebr_jax.frames.design.levels import Levels
+from sebr_jax.frames.fitting.fitted import FrameFit, finite_ends
+from sebr_jax.frames.plots.drawing import GRID, axes_of, draw_band, name_rows, side_by_side
+from sebr_jax.frames.plots.view import Fit, View, view_of
+from sebr_jax.models.additive.predictor import AdditivePredictor
+from sebr_jax.posterior import scores
+
+
+def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    """The posterior mean of g, with a pointwise band, over the range of the values y.
+
+    For a response with levels, the latent threshold between each and the next. With a date among
+    the covariates, g is drawn for centred covariates.
+
+    Args:
+        fit: A `Result` or a `Posterior`.
+        y: Values of the response. A `Result` knows its own.
+        level: Of the band.
+        ax: The Matplotlib axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    view = view_of(fit, None, None if isinstance(fit, FrameFit) else y)
+    if view.levels:
+        if y is not None:
+            raise ValueError("A response with levels has thresholds, not a range; leave out y.")
+        return _thresholds(view, view.levels, _origin(fit), level, ax)
+    if y is not None:
+        view = view._replace(y=checks.as_vector(y, "y"), upper=None)
+    view = view._replace(y=finite_ends(view.y, view.upper))
+    evenly = np.linspace(view.y.min(), view.y.max(), GRID)
+    by_rank = np.quantile(view.y, np.linspace(0, 1, GRID))
+    t = np.union1d(evenly, by_rank)
+    g = view.call(view.posterior.g, t) - _origin(fit)
+    ax = axes_of(ax, xlabel=view.response, ylabel=f"g({view.response})")
+    (line,) = ax.plot(t, g.mean(axis=0), label="posterior mean")
+    draw_band(line, t, g, level, alpha=0.25, label=f"{level:.0%} band")
+    view.suit_axes(ax, "x")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _origin(fit: Fit) -> Any:
+    """g is given at x = 0. For a date that is 1970, and the doubt about so far a level hides g's shape."""
+    if not isinstance(fit, FrameFit):
+        return 0
+    from sebr_jax.frames.columns.times import DATES
+
+    encoding = fit._encoding
+    kinds = {encoding.kind(alias) for part in encoding.covariates for alias in part.aliases}
+    return fit.posterior._offset[:, None] if kinds.intersection(DATES) else 0
+
+
+def _thresholds(view: View, levels: Levels, origin: Any, level: float, ax: Any) -> Any:
+    g = view.call(view.posterior.g, levels.seen[:-1]) - origin
+    between = (levels.seen[:-1] + levels.seen[1:]) / 2
+    ax = axes_of(ax, xlabel=view.response, ylabel=f"latent threshold, with {level:.0%} interval")
+    (points,) = ax.plot(between, g.mean(axis=0), "o")
+    ax.vlines(
+        between, *np.quantile(g, checks.interval_ends(level), axis=0), color=points.get_color()
+    )
+    view.name_levels(ax.xaxis)
+    return ax
+
+
+def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
+    """Each coefficient's posterior mean and HPD interval; one colour for each τ.
+
+    Args:
+        fit: A `Result` or a `Posterior`.
+        level: Of the intervals.
+        ax: The Matplotlib axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    fits = fit.posteriors if isinstance(fit, FrameFit) else (fit,)
+    names = _coefficient_names(fit)
+    ax = axes_of(ax, xlabel=f"coefficient on the latent scale, with {level:.0%} HPD interval")
+    for number, each in enumerate(fits):
+        rows = side_by_side(len(names), number, len(fits))
+        label = f"τ = {each.tau:g}" if len(fits) > 1 else None
+        (points,) = ax.plot(np.mean(each.theta, axis=0), rows, "o", label=label)
+        ax.hlines(
+            rows, *np.asarray(scores.hpd_interval(each.theta, level)), color=points.get_color()
+        )
+    ax.axvline(0, color="0.6", lw=1, zorder=0)
+    name_rows(ax, names)
+    if len(fits) > 1:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _coefficient_names(fit: Fit) -> list[str]:
+    count = fit.theta.shape[1]
+    if not count:
+        raise ValueError("This model has no linear coefficients to plot.")
+    if isinstance(fit, FrameFit):
+        given: Any = fit.coefficient_names
+    else:
+        given = fit._names or [None] * count
+        if fit._names and isinstance(fit._predictor, AdditivePredictor):
+            given = [fit._names[j] for j in fit._predictor.mean.linear]
+    # A Gaussian process's names begin with those of its locations, which have no slopes.
+    return [name or f"θ[{j}]" for j, name in enumerate(given[-count:])]

@@ -1,0 +1,178 @@
+"""A fit's survival curves, over the estimate that needs no model."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.typing import Data
+from sebr_jax.frames.fitting.fitted import FrameFit, finite_ends
+from sebr_jax.frames.plots.drawing import (
+    axes_of,
+    draw_band,
+    literal,
+)
+from sebr_jax.frames.plots.view import Fit, View, view_of
+from sebr_jax.transform import turnbull
+
+_GRID = 80
+"""Fewer points than other curves have, as each takes a pass over all draws and rows."""
+_MOST_ROWS = 128
+"""A group's curve is the mean of so many rows' curves, evenly spaced in their prospects."""
+_MOST_GROUPS = 8
+"""More curves, with their bands, could not be told apart."""
+_PARTS = 3
+"""A number with more values than `_MOST_GROUPS` is cut into so many equal parts."""
+_VALUE_DIGITS, _RANGE_DIGITS = 6, 4
+"""Of a number in a label, where they tell the groups apart."""
+_MOST_DIGITS = 17
+"""These tell any two floats apart."""
+
+
+def survival(
+    fit: Fit,
+    X: Data = None,
+    y: Data = None,
+    *,
+    upper: Data = None,
+    by: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """P(Y > y), averaged over the rows of each group, with a band, over Kaplan–Meier's estimate.
+
+    With left or interval censoring that estimate is Turnbull's. Either assumes that, within a
+    group, censoring does not depend on x; the fit does not.
+
+    Args:
+        fit: A `Result` or a `Posterior`.
+        X: For a `Result`, a frame in place of the training rows; else the covariates.
+        y: For a `Posterior`, the response or its lower ends.
+        upper: For a `Posterior`, the upper ends.
+        by: A column's name, or a label for each row. A number with many values is cut in thirds.
+        level: Of the pointwise credible band.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+    """
+    view = view_of(fit, X, y)
+    if view.levels:
+        raise ValueError("A response with levels has no survival curve; use plot('ecdf').")
+    if upper is not None:
+        view = view._replace(upper=checks.as_vector(upper, "upper"))
+    ends = view.y, view.y if view.upper is None else view.upper
+    weights = view.row_weights
+    matrix = view.X if view.rows else np.asarray(view.posterior._new_rows(view.X))
+    members = {"fit": np.arange(len(view.y))} if by is None else _groups(fit, view, X, by)
+    ax = axes_of(ax, xlabel=view.response, ylabel=f"survival, with {level:.0%} band")
+    finite = finite_ends(*ends)
+    from_zero = 0 <= finite.min() < finite.max() / 2
+    ax.set(xlim=(0 if from_zero else finite.min(), finite.max()), ylim=(0, 1.02))
+
+    def cdf(rows: np.ndarray, t: float, per_draw: bool) -> np.ndarray:
+        return view.call(functools.partial(view.posterior.cdf, per_draw=per_draw), matrix[rows], t)
+
+    drawn = [
+        _draw_group(
+            ax, cdf, (rows, *(each[rows] for each in (*ends, weights))), literal(label), level
+        )
+        for label, rows in members.items()
+    ]
+    ax.legend(handles=[*(line for line, _ in drawn), drawn[0][1]], frameon=False)
+    return ax
+
+
+def _groups(fit: Fit, view: View, frame: Any, by: Any) -> dict[str, np.ndarray]:
+    if not isinstance(by, str):
+        labels = np.asarray(by).ravel()
+        if view.rows and len(labels) == len(view.rows.complete):
+            labels = labels[view.rows.complete]
+        checks.require_same_rows(labels, "by", view.y, "y")
+        return _groups_of(labels, str(getattr(by, "name", None) or "group"))
+    if not isinstance(fit, FrameFit) or view.rows is None:
+        raise ValueError("For a fit to arrays, pass by= a label for each row.")
+    from sebr_jax.frames.columns import reading
+
+    if frame is not None:
+        column = reading.find_column(reading.as_frame(frame), by)
+        return _groups_of(column[view.rows.complete], by)
+    if not fit._has(by):
+        raise ValueError(
+            f"The fit keeps only the columns of its formula, {fit._encoding.columns}. To draw "
+            f"curves by {by!r}, pass the frame too, as in plot('survival', X=frame, by={by!r})."
+        )
+    return _groups_of(view.rows.data[fit._encoding.alias(by)], by)
+
+
+def _groups_of(values: Any, name: str) -> dict[str, np.ndarray]:
+    """The rows of each curve, under its label."""
+    import pandas as pd
+
+    column = pd.Series(values).reset_index(drop=True)
+    parts = column
+    if column.nunique() > _MOST_GROUPS:
+        if column.dtype.kind not in "iuf":
+            raise ValueError(
+                f"{name} has {column.nunique():,} labels, and the plot holds {_MOST_GROUPS} curves. "
+                "Pass a frame with fewer."
+            )
+        parts = pd.qcut(column, _PARTS, duplicates="drop")
+
+    grouped = list(column.groupby(parts, observed=True))
+    for more_digits in range(_MOST_DIGITS):
+        members = {
+            _label(name, value, rows, more_digits): rows.index.to_numpy() for value, rows in grouped
+        }
+        if len(members) == len(grouped):
+            break
+    return members
+
+
+def _label(name: str, value: Any, rows: Any, more_digits: int) -> str:
+    """Close numbers need more digits, or their groups would share a label and a curve be lost."""
+    import pandas as pd
+
+    if isinstance(value, pd.Interval):
+        digits = _RANGE_DIGITS + more_digits
+        return f"{name} {rows.min():.{digits}g} to {rows.max():.{digits}g}"
+    if isinstance(value, float):
+        return f"{name} = {value:.{_VALUE_DIGITS + more_digits}g}"
+    return f"{name} = {value}"
+
+
+def _draw_group(
+    ax: Any,
+    cdf: Callable[..., np.ndarray],
+    rows: tuple[np.ndarray, ...],
+    label: str,
+    level: float,
+) -> tuple[Any, Any]:
+    """`cdf(rows, t, per_draw)` takes row numbers; `rows` are the numbers, ends and weights."""
+    number, y, upper, weight = rows
+    ends, (start, stop) = finite_ends(y, upper), ax.get_xlim()
+    t = np.unique(
+        np.r_[np.linspace(start, stop, _GRID), np.quantile(ends, np.linspace(0, 1, _GRID // 2))]
+    )
+    share = weight / weight.sum()
+    if len(number) > _MOST_ROWS:
+        order = np.argsort(cdf(number, np.median(ends), False))
+        middles = (np.arange(_MOST_ROWS) + 0.5) / _MOST_ROWS
+        number = number[order[np.searchsorted(share[order].cumsum(), middles)]]
+        share = np.full(_MOST_ROWS, 1 / _MOST_ROWS)
+    curves = np.stack([1 - cdf(number, each, True) @ share for each in t], axis=1)
+    (line,) = ax.plot(t, curves.mean(axis=0), label=label)
+    draw_band(line, t, curves, level, alpha=0.2)
+
+    plain = turnbull.survival(y, upper, weight)
+    x = np.stack([plain.start, plain.stop], axis=1).ravel()
+    heights = np.stack([np.r_[1, plain.chance[:-1]], plain.chance], axis=1).ravel()
+    if np.isfinite(x[0]):
+        x, heights = np.r_[t[0], x], np.r_[1, heights]
+    known = np.isfinite(x)
+    (steps,) = ax.plot(
+        x[known], heights[known], color=line.get_color(), lw=0.8, ls="--", label=plain.name
+    )
+    return line, steps

@@ -1,0 +1,101 @@
+"""A fit with the rows to plot, alike for a `Result` and for a `Posterior`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.tracing import in_float64
+from sebr_jax.core.typing import Data, Seed
+from sebr_jax.frames.design.levels import Levels
+from sebr_jax.frames.fitting.fitted import FrameFit, Rows, finite_ends
+from sebr_jax.frames.plots.axis_scales import suit
+from sebr_jax.frames.plots.drawing import (
+    literal,
+)
+from sebr_jax.posterior import scores
+from sebr_jax.posterior.fit import Posterior
+
+Fit = FrameFit | Posterior
+
+
+class View(NamedTuple):
+    posterior: Any
+    """A `Posterior`, or for a response with levels its law on their codes."""
+    X: Any
+    y: np.ndarray
+    response: str
+    call: Callable[..., Any]
+    """Runs a member in the precision of the fit."""
+    levels: Levels | None = None
+    rows: Rows | None = None
+    weights: np.ndarray | None = None
+    """Of the training rows of a weighted fit; other rows count once each."""
+    upper: np.ndarray | None = None
+    """For a censored response, of which y holds the lower ends."""
+
+    @property
+    def exact(self) -> np.ndarray:
+        return np.full(len(self.y), True) if self.upper is None else self.y == self.upper
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    def mark_censored(self, ax: Any, at: np.ndarray, horizontal: bool = False) -> None:
+        """An open row is an arrowhead at its limit, and a closed one a line from end to end."""
+        if self.upper is None:
+            return
+        above, below = self.upper == np.inf, self.y == -np.inf
+        markers = "><" if horizontal else "^v"
+        for rows, end, marker in zip((above, below), (self.y, self.upper), markers, strict=True):
+            points = (end[rows], at[rows]) if horizontal else (at[rows], end[rows])
+            ax.plot(*points, marker, color="0.5", ms=4, mfc="none", mew=0.6)
+        closed = ~(above | below | self.exact)
+        lines = ax.hlines if horizontal else ax.vlines
+        lines(at[closed], self.y[closed], self.upper[closed], color="0.5", lw=0.5)
+
+    def pit(self, seed: Seed) -> np.ndarray:
+        member = functools.partial(scores.pit, upper=self.upper)
+        return self.call(member, seed, self.posterior, self.X, self.y)
+
+    def suit_axes(self, ax: Any, axes: str) -> None:
+        """Make the "x", "y" or "xy" axes suit the response."""
+        if self.levels:
+            self.name_levels(*(getattr(ax, f"{name}axis") for name in axes))
+        else:
+            suit(ax, axes, finite_ends(self.y, self.upper))
+
+    def name_levels(self, *axes: Any) -> None:
+        """Put the labels in place of their codes on each of these x or y axes."""
+        if self.levels:
+            labels = [literal(str(label)) for label in self.levels.labels]
+            for axis in axes:
+                axis.set_ticks(range(len(labels)), labels)
+
+
+def view_of(fit: Fit, X: Data, y: Data) -> View:
+    if isinstance(fit, FrameFit):
+        if y is not None:
+            raise ValueError("For a fit to a frame, pass one frame that holds the response too.")
+        rows = fit._training_rows() if X is None else fit._new_rows(X, with_response=True)
+        if not rows.complete.any():
+            raise ValueError("The frame has no complete row to plot.")
+        return View(
+            posterior=fit._law(),
+            X=rows.X,
+            y=rows.y,
+            response=fit._response_name,
+            call=in_float64,
+            levels=fit._levels,
+            rows=rows,
+            weights=fit._weights.values if fit._weights and X is None else None,
+            upper=rows.upper,
+        )
+    if y is None:
+        raise ValueError("A fit to arrays does not keep its data; pass them to the plot.")
+    return View(
+        fit, X, checks.as_vector(y, "y"), "y", lambda member, *args: np.asarray(member(*args))
+    )

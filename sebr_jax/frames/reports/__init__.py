@@ -1,0 +1,1 @@
+"""Tables of a fit: its summary, its effects, and its export to ArviZ."""

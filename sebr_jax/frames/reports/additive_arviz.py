@@ -1,0 +1,47 @@
+"""The draws that an additive fit adds to its export."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sebr_jax.core.tracing import in_float64
+from sebr_jax.frames.fitting.fitted import FrameFit
+
+_CURVE_POINTS = 25
+
+
+class Variable(NamedTuple):
+    draws: np.ndarray
+    coords: dict[str, Any]
+    """Of the axes after the draws."""
+
+
+def variables(result: FrameFit) -> dict[str, Variable]:
+    from sebr_jax.frames.reports import additive_tables as tables
+
+    structure, fit, found = tables.structure_of(result), result.posterior, {}
+    if structure.spread:
+        found["delta"] = Variable(fit.delta, {"spread_coefficient": list(structure.spread)})
+    if structure.groups:
+        names, draws = tables.variance_draws(result)
+        labels = [f"{factor}: {parameter}" for factor, parameter in names]
+        found["group_sd"] = Variable(draws, {"group_parameter": labels})
+    for factor in dict.fromkeys(each.name for each in structure.groups):
+        levels, effects, draws = tables.effect_draws(result, factor)
+        name = _plain(factor)
+        coords = {f"{name}_level": [str(each) for each in levels], f"{name}_effect": effects}
+        found[f"{name}_effects"] = Variable(draws, coords)
+    X = result._training_rows().X if structure.smooths else np.empty((0, 0))
+    for in_spread in (False, True):
+        for number, smooth in enumerate(structure.smooths_of(in_spread)):
+            x = smooth.values(X)
+            at = np.linspace(x.min(), x.max(), _CURVE_POINTS)
+            name = _plain(f"spread_{smooth.name}" if in_spread else smooth.name)
+            draws = in_float64(fit.curve, number, at, spread=in_spread)
+            found[name] = Variable(draws, {f"{name}_at": at})
+    return found
+
+
+def _plain(name: str) -> str:
+    """In ArviZ 1, a slash separates groups."""
+    return name.replace("/", " per ")

@@ -1,0 +1,215 @@
+"""Effects on the scale of y.
+
+With a column set to the value v in every row, each posterior draw gives
+
+    A(v) = Σᵢ wᵢ Q(xᵢ, v) / Σᵢ wᵢ,
+
+where Q is a mean, quantile or chance of y at one row. An effect is A(v) − A(v₀), or their ratio.
+The rows are held fixed, so its interval is for the average over these rows.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sebr_jax.core import checks
+from sebr_jax.core.tracing import in_float64
+from sebr_jax.frames.columns import reading, times
+from sebr_jax.frames.columns.messages import MOST_LISTED
+from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.reports.quantities import quantity_of
+from sebr_jax.models.gp.predictors import PluginPredictor
+from sebr_jax.posterior.totals import Total
+
+_QUARTILES = 0.25, 0.75
+_DIGITS = 4
+"""Of a number in the label of a contrast, unless its whole part has more."""
+_MOST_GROUPS = 100
+"""A number with more distinct values than this is a measurement, and not a label."""
+
+
+class _Population(NamedTuple):
+    """The complete rows that an effect is averaged over."""
+
+    data: pd.DataFrame
+    rows: pd.Index
+    shares: np.ndarray
+    """Each row's weight, over that of its group."""
+    group: np.ndarray
+    labels: list[Any]
+    """Of the groups."""
+
+
+def effect_table(
+    result: FrameFit,
+    settings: dict[str, Any],
+    *,
+    of: Any,
+    ratio: bool,
+    by: str | None,
+    data: Any,
+    level: float,
+) -> pd.DataFrame:
+    """The effect of each column in `settings`, at its values, or at the usual ones for None."""
+    quantity, ends = quantity_of(result, of), checks.interval_ends(level)
+    ratio = checks.as_flag(ratio, "ratio")
+    aliases = {name: _alias(result, name) for name in settings}
+    unread = list(aliases.values()) if len(aliases) == 1 else []
+    population = _population(result, data, by, unread)
+    _warn_if_plugged_in(result)
+    with jax.enable_x64(True):
+        total = quantity.prepare()
+    entries = {}
+    for name, alias in aliases.items():
+        values = _values(result, alias, settings[name])
+        base, *others = _shown(values, result._encoding.kind(alias))
+        reference, *averages = _averages(result, total, population, alias, values)
+        if ratio and (reference <= 0).any():
+            raise ValueError(
+                f"The {quantity.name} at {name} = {base} is not positive in every draw, so it has "
+                "no ratio. Use ratio=False."
+            )
+        compared = np.divide if ratio else np.subtract
+        for other, average in zip(others, averages, strict=True):
+            estimates = compared(average.mean(axis=1), reference.mean(axis=1))
+            lower, upper = np.quantile(compared(average, reference), ends, axis=1)
+            for label, *entry in zip(population.labels, estimates, lower, upper, strict=True):
+                entries[name, f"{other} vs {base}", label] = entry
+    index = pd.MultiIndex.from_tuples(list(entries), names=["covariate", "contrast", by])
+    columns = pd.Index(["estimate", "lower", "upper"])
+    table = pd.DataFrame(list(entries.values()), index, columns)
+    return table.droplevel(-1) if by is None else table
+
+
+def covariates(result: FrameFit) -> dict[str, str]:
+    """The alias of each column of the right side, by its name, in the order of the formula."""
+    encoding = result._encoding
+    used = {alias for part in encoding.covariates for alias in part.aliases}
+    return {encoding.label(alias): alias for alias in result._data if alias in used}
+
+
+def _alias(result: FrameFit, name: Any) -> str:
+    known = covariates(result)
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(
+            f"{name!r} is not a covariate of {result.formula!r}. Name one of its columns: "
+            f"{list(known)[:MOST_LISTED]}."
+        )
+    return known[name]
+
+
+def _warn_if_plugged_in(result: FrameFit) -> None:
+    if isinstance(result.posterior._predictor, PluginPredictor):
+        checks.warn(
+            "This fit holds the Gaussian process at its estimate, so the intervals of its effects "
+            "are too narrow. Fit sbgp with uncertainty='function'."
+        )
+
+
+def _population(result: FrameFit, frame: Any, by: str | None, unread: list[str]) -> _Population:
+    """A frame need not have the `unread` columns, which are about to be set."""
+    if frame is None:
+        data, rows = result._data[list(covariates(result).values())], result._data.index
+        weights = result._row_weights
+    else:
+        frame = reading.as_frame(frame)
+        placeholders = {result._encoding.label(each): np.nan for each in unread}
+        data, rows = result._encoding.read(
+            frame.assign(**placeholders), result._encoding.covariates
+        )
+        weights = np.ones(len(data))
+    data = data.drop(columns=unread)
+    group, labels = (np.zeros(len(data), int), [""]) if by is None else _groups(result, frame, by)
+    complete = data.notna().all(axis=1).to_numpy() & (group >= 0)
+    if not complete.any():
+        raise ValueError("data has no complete row to average over.")
+    if not complete.all():
+        checks.warn(f"{(~complete).sum():,} rows of data have a missing value, and are left out.")
+    seen, group = np.unique(group[complete], return_inverse=True)
+    return _Population(
+        data=data[complete],
+        rows=rows[complete],
+        shares=weights[complete] / np.bincount(group, weights[complete])[group],
+        group=group,
+        labels=[labels[each] for each in seen],
+    )
+
+
+def _groups(result: FrameFit, frame: Any, by: Any) -> tuple[np.ndarray, list[Any]]:
+    if not isinstance(by, str):
+        raise ValueError(f"by must be the name of one column, not {by!r:.80}.")
+    if frame is None:
+        column = result._column(by, advice="pass the frame as data=")
+    else:
+        column = reading.find_column(frame, reading.spelled(by, frame))
+    groups = reading.as_category(column).cat
+    if column.dtype.kind in "fM" and len(groups.categories) > _MOST_GROUPS:
+        raise ValueError(
+            f"by={by!r} has {len(groups.categories):,} distinct values. Cut it into a few with "
+            "pandas.cut, and pass that frame as data=."
+        )
+    return groups.codes.to_numpy(), groups.categories.tolist()
+
+
+def _values(result: FrameFit, alias: str, given: Any) -> pd.Series:
+    """As the encoding holds that column. The first is the reference."""
+    if given is None:
+        return _usual_values(result._data[alias], result._row_weights)
+    name, kind = result._encoding.label(alias), result._encoding.kind(alias)
+    if not pd.api.types.is_list_like(given) or isinstance(given, set | dict) or len(given) < 2:
+        raise ValueError(f"values must list two or more values of {name}, not {given!r}.")
+    column = pd.Series(list(given), name=name)
+    if kind in times.DATES and pd.api.types.infer_dtype(column) == "string":
+        column = pd.to_datetime(column)
+    values = reading.read_as_fitted(column, kind)
+    if values.isna().any() or values.duplicated().any():
+        raise ValueError(f"values must be distinct, and none missing, but are {given!r}.")
+    return values
+
+
+def _usual_values(column: pd.Series, weights: np.ndarray) -> pd.Series:
+    """All levels of a category. The quartiles of a number, or its ends if those are equal."""
+    if column.dtype == "category":
+        return column.drop_duplicates().sort_values()
+    quartiles = np.quantile(column, _QUARTILES, method="inverted_cdf", weights=weights)
+    return pd.Series(quartiles if quartiles[0] < quartiles[1] else [column.min(), column.max()])
+
+
+def _shown(values: pd.Series, kind: str) -> list[str]:
+    if kind in times.DATES:
+        dates = pd.DatetimeIndex(times.for_axis(values.to_numpy(), kind)).round("s")
+        return [str(reading.as_level(each)) for each in dates]
+    if kind == "category":
+        return [str(each) for each in values]
+    unit = " days" if kind == "duration" else ""
+    short = [
+        f"{each:.0f}{unit}" if abs(each) >= 10 ** (_DIGITS - 1) else f"{each:.{_DIGITS}g}{unit}"
+        for each in values
+    ]
+    return short if len(set(short)) == len(short) else [f"{each}{unit}" for each in values]
+
+
+def _averages(
+    result: FrameFit, total: Total, population: _Population, alias: str, values: pd.Series
+) -> list[np.ndarray]:
+    """A(v) for each value, as (groups, draws). Rows that differ only in that column count as one."""
+    others = population.data.drop(columns=alias, errors="ignore")
+    first, pattern = _distinct(others.assign(group=population.group))
+    others, rows, group = others.iloc[first], population.rows[first], population.group[first]
+    shares = np.bincount(pattern, population.shares)
+    members = np.split(np.argsort(group), np.bincount(group).cumsum()[:-1])
+
+    def at(position: int) -> np.ndarray:
+        data = others.assign(**{alias: values.array.take(np.full(len(others), position))})
+        X = result._encoding.matrix(result._encoding.covariates, data, rows)
+        return np.array([in_float64(total, X[each], shares[each]) for each in members])
+
+    return [at(position) for position in range(len(values))]
+
+
+def _distinct(data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first occurs, and which of them each row is."""
+    pattern = data.groupby(list(data), observed=True, sort=False).ngroup().to_numpy()
+    return np.unique(pattern, return_index=True)[1], pattern

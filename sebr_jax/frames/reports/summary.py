@@ -1,0 +1,228 @@
+"""The table of coefficients, with the notes that make it readable."""
+
+import html
+import textwrap
+from collections import Counter
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from sebr_jax.frames.columns import times
+from sebr_jax.frames.design.levels import has_atoms, support_of
+from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits, RowWeights
+from sebr_jax.frames.reports import additive_tables
+from sebr_jax.frames.reports.draw_statistics import statistics_of
+from sebr_jax.transform.limits import count_kinds
+
+_LINE_WIDTH = 100
+_NUMBER_FORMAT = "{:.4g}".format
+"""Further digits would be Monte Carlo error."""
+
+
+class Summary(pd.DataFrame):
+    """A data frame that prints with lines above and below. Operations on it give plain frames."""
+
+    _metadata: ClassVar[list[str]] = ["_above", "_below", "_most_rows", "blocks"]
+    blocks: Mapping[str, pd.DataFrame] = MappingProxyType({})
+    """An additive fit's other tables, by their titles."""
+    _most_rows: int | None = None
+
+    def __repr__(self) -> str:
+        table = (
+            self.to_string(float_format=_NUMBER_FORMAT, max_rows=self._most_rows)
+            if len(self)
+            else "(no linear coefficients)"
+        )
+        notes = [textwrap.fill(line, _LINE_WIDTH) for line in self._below]
+        for title, block in self.blocks.items():
+            table += f"\n\n{title}\n{block.to_string(float_format=_NUMBER_FORMAT)}"
+        return "\n".join([*self._above, "", table, "", *notes])
+
+    def _repr_html_(self) -> str:
+        above, below = (
+            "<br>".join(map(html.escape, lines)) for lines in (self._above, self._below)
+        )
+        table = self.to_html(float_format=_NUMBER_FORMAT, max_rows=self._most_rows)
+        for title, block in self.blocks.items():
+            table += f"<p><b>{title}</b></p>{block.to_html(float_format=_NUMBER_FORMAT)}"
+        return f"<div><p>{above}</p>{table}<p>{below}</p></div>"
+
+
+def _coefficients(fit: Any, names: list[str], level: float) -> pd.DataFrame:
+    columns = {"prob_positive": (fit.theta > 0).mean(axis=0)}
+    if hasattr(fit, "inclusion"):
+        columns["inclusion"] = fit.inclusion
+    columns |= {name: value for name, value in fit.diagnostics.items() if name in ("ess", "r_hat")}
+    index = pd.Index(names, name="coefficient")
+    return pd.DataFrame(statistics_of(fit.theta, level) | columns, index)
+
+
+def _diagnostics(fit: Any) -> list[str]:
+    report = fit.diagnostics
+    draws = f"{fit.num_draws:,} " + (
+        f"draws from {fit.num_chains} chains" if fit.num_chains else "independent draws"
+    )
+    notes = [draws if fit.ok else "THE FIT FAILED"]
+    if "pilot_passes" in report:
+        verb = "converged in" if report["pilot_converged"] else "had NOT converged after"
+        notes.append(f"the pilot {verb} {report['pilot_passes']} passes")
+    if "optimizer_converged" in report:
+        notes.append(
+            f"the kernel search {'converged' if report['optimizer_converged'] else 'did NOT converge'}"
+        )
+    if "power_mean" in report:
+        notes.append(f"Box-Cox power {report['power_mean']:.3g} ± {report['power_sd']:.2g}")
+    lines = ["Sampling: " + "; ".join(notes)]
+    if hasattr(fit, "hyperparameters"):
+        typical = {
+            name: np.atleast_1d(np.median(each, axis=0))
+            for name, each in fit.hyperparameters.items()
+        }
+        lines.append(
+            "Kernel: "
+            + "; ".join(
+                f"{name} {', '.join(f'{v:.3g}' for v in each)}" for name, each in typical.items()
+            )
+        )
+    return lines
+
+
+def _response(result: FrameFit) -> list[str]:
+    name, support = result._response_name, support_of(result.posterior)
+    if result._levels:
+        pairs = zip(result._levels.labels, result._levels.counts, strict=True)
+        return [f"Levels of {name} (rows): " + " < ".join(f"{label} ({n:,})" for label, n in pairs)]
+    if support is None:
+        return []
+    lower, upper = np.asarray(support)
+    return [*_y_type(result), f"Support of {name}: {lower:.10g} to {upper:.10g}"]
+
+
+def _y_type(result: FrameFit) -> list[str]:
+    y_type = result.posterior._y_type
+    if y_type is None:
+        return []
+    kinds = {"rounded": f"rounded to {y_type.step:g}", "levels": "levels, only the values seen"}
+    source = "" if y_type.declared else " (chosen by y_type='auto')"
+    return [f"Type of {result._response_name}: {kinds.get(y_type.name, y_type.name)}{source}"]
+
+
+def _caveats(result: FrameFit) -> list[str]:
+    if not result._levels or has_atoms(result.posterior):
+        return []
+    return [
+        "This fit treats each level as one number, and rounds its predictions to the nearest. "
+        "Its chances are rough; a semiparametric model under the refined method estimates them."
+    ]
+
+
+def _units(result: FrameFit) -> list[str]:
+    columns = zip(result._encoding.columns, result._encoding.kinds, strict=True)
+    units = [f"{name} is in {times.UNITS[kind]}" for name, kind in columns if kind in times.UNITS]
+    return [f"Units: {'; '.join(units)}."] if units else []
+
+
+def _weights_source(weights: RowWeights) -> str:
+    kind = "Sampling weights" if weights.argument == "sampling_weights" else "Frequency weights"
+    return f"{kind}: {'an array' if weights.column is None else weights.column}"
+
+
+def _weights(results: list[FrameFit]) -> list[str]:
+    used = [each._weights for each in results if each._weights]
+    if not used:
+        return []
+    total = sum(each.values.sum() for each in used)
+    return [f"{_weights_source(used[0])} (total {total:,.10g})"]
+
+
+def _rows(results: list[FrameFit]) -> list[str]:
+    dropped = sum(each.num_dropped for each in results)
+    note = f" ({dropped:,} dropped for missing values)" if dropped else ""
+    return [
+        f"Rows used: {sum(each.num_rows for each in results):,}{note}",
+        *_weights(results),
+        *_censoring(results),
+    ]
+
+
+def _censoring(results: list[FrameFit]) -> list[str]:
+    if not results[0]._encoding.censored:
+        return []
+    totals: Counter[str] = Counter()
+    for each in results:
+        totals.update(count_kinds(each._training_y(), each._training_upper(), 1))
+    kinds = (
+        f"{n:,} {name.removeprefix('rows_').replace('_', '-')}" for name, n in totals.items() if n
+    )
+    return [f"Censoring: {', '.join(kinds)}"]
+
+
+def _heading(result: FrameFit) -> list[str]:
+    fit, taus = result.posterior, result._taus
+    return [
+        f"{fit.model}: {result.formula}",
+        f"Method: {fit.method}" + (f"; tau: {', '.join(map(str, taus))}" if taus else ""),
+    ]
+
+
+def _table(result: FrameFit, level: float) -> pd.DataFrame:
+    tables = [_coefficients(each, result.coefficient_names, level) for each in result.posteriors]
+    return pd.concat(tables, keys=result._taus, names=["tau"]) if len(tables) > 1 else tables[0]
+
+
+def _notes(result: FrameFit, level: float) -> list[str]:
+    unit = (
+        "a quantile of g({}), in units of the noise scale"
+        if result._taus
+        else "g({}), in noise standard deviations"
+    )
+    return [
+        f"Latent scale: a coefficient is the change per unit in "
+        f"{unit.format(result._response_name)}; g is increasing. {result._traits.slope_note}".strip(),
+        *additive_tables.notes(result),
+        *_units(result),
+        *_caveats(result),
+        f"Intervals: {100 * level:g}% highest posterior density.",
+    ]
+
+
+def summarize(result: FrameFit, level: float) -> Summary:
+    summary = Summary(_table(result, level))
+    summary._above = [
+        *_heading(result),
+        *_rows([result]),
+        *_response(result),
+        *_diagnostics(result.posterior),
+    ]
+    summary._below = _notes(result, level)
+    summary.blocks = additive_tables.blocks(result, level)
+    return summary
+
+
+def summarize_groups(groups: GroupFits, level: float) -> Summary:
+    results = list(groups._fits.values())
+    tables = [_table(each, level) for each in results]
+    summary = Summary(pd.concat(tables, keys=list(groups._fits), names=list(groups._by)))
+    counts = [f"{len(results):,} fitted"]
+    if groups._failures:
+        counts.append(f"{len(groups._failures):,} FAILED (see .failures)")
+    if groups._warnings:
+        counts.append(f"{len(groups._warnings):,} with warnings (see .warnings)")
+    summary._above = [
+        *_heading(results[0]),
+        f"Groups by {', '.join(groups._by)}: {'; '.join(counts)}",
+        *_rows(results),
+    ]
+    summary._below = [*_notes(results[0], level), "Each group has its own g and noise scale."]
+    blocks = [additive_tables.blocks(each, level) for each in results]
+    summary.blocks = {
+        title: pd.concat(
+            [each[title] for each in blocks], keys=list(groups._fits), names=list(groups._by)
+        )
+        for title in blocks[0]
+    }
+    summary._most_rows = pd.get_option("display.max_rows")
+    return summary

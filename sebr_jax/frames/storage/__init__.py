@@ -1,0 +1,1 @@
+"""Save a fit to one file, and read it back."""

@@ -1,0 +1,1 @@
+"""Parse a formula's text into checked terms."""

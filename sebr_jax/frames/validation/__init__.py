@@ -1,0 +1,1 @@
+"""Cross-validation: folds, refits and held-out scores."""

@@ -1,0 +1,85 @@
+"""Deal a fit's rows into folds, and say how sure a mean over such rows is.
+
+The deal depends on the seed, the response and the weights alone, so all formulas share it.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sebr_jax.core import checks
+from sebr_jax.core.randomness import as_key
+from sebr_jax.core.typing import Seed
+from sebr_jax.frames.columns import reading
+from sebr_jax.frames.fitting.fitted import FrameFit
+
+
+class Folds(NamedTuple):
+    num_folds: int
+    fold: np.ndarray
+    """Of each row; for a row that stands for several copies, of its first."""
+    weights: np.ndarray
+    further_copies: np.ndarray
+    """Those beyond the first, each of which goes to a fold of its own choosing."""
+    group: np.ndarray | None
+    entropy: np.random.SeedSequence
+
+    @classmethod
+    def of(cls, result: FrameFit, count: int, groups: Any, seed: Seed) -> "Folds":
+        count, weights = checks.as_count(count, "folds", 2), result._row_weights
+        for_rows, for_copies = np.random.SeedSequence(np.asarray(as_key(seed)).tolist()).spawn(2)
+        group = None if groups is None else _group_codes(result, groups)
+        unit = np.arange(len(weights)) if group is None else group
+        order = np.random.default_rng(for_rows).permutation(unit.max() + 1)
+        if result._levels and group is None:
+            # Dealt level by level, so that no fold takes all the rows of a rare one.
+            codes = result._training_y()
+            order = order[np.argsort(codes[order], kind="stable")]
+        further = np.zeros(len(weights), int)
+        if group is None and result._weights and result._weights.argument == "weights":
+            further = np.maximum(np.floor(weights) - 1, 0).astype(int)
+        count = min(count, len(order) + int(further.sum()))
+        return cls(count, (order.argsort() % count)[unit], weights, further, group, for_copies)
+
+    def held_out(self) -> Iterator[np.ndarray]:
+        """For each fold, the weight that it takes from each row."""
+        rng, left = np.random.default_rng(self.entropy), self.further_copies
+        for number in range(self.num_folds):
+            taken = rng.binomial(left, 1 / (self.num_folds - number))
+            left = left - taken
+            yield taken + (self.weights - self.further_copies) * (self.fold == number)
+
+    def mean_and_error(self, values: np.ndarray) -> tuple[float, float]:
+        """Over the rows that are not NaN. Groups, or else copies of rows, count as independent."""
+        known = ~np.isnan(values)
+        if not known.any():
+            return np.nan, np.nan
+        values, weights = values[known], self.weights[known]
+        mean = np.average(values, weights=weights)
+        if not np.isfinite(mean):
+            return mean, np.nan
+        totals, copies = weights * (values - mean), self.further_copies[known] + 1
+        if self.group is not None:
+            totals = np.bincount(np.unique(self.group[known], return_inverse=True)[1], totals)
+            copies = np.ones_like(totals)
+        units = copies.sum()
+        inflation = units / (units - 1) if units > 1 else np.nan
+        return mean, np.sqrt(inflation * (totals**2 / copies).sum()) / weights.sum()
+
+
+def _group_codes(result: FrameFit, groups: Any) -> np.ndarray:
+    if isinstance(groups, str):
+        groups = result._column(groups, advice=f"pass groups=frame[{groups!r}]")
+    if np.shape(groups) != (result.num_rows,):
+        raise ValueError(
+            f"groups must hold one label for each of the {result.num_rows:,} fitted rows, but has "
+            f"shape {np.shape(groups)}. Leave out the rows with a missing value or a weight of 0."
+        )
+    codes = reading.as_category(pd.Series(np.asarray(groups))).cat.codes.to_numpy(int)
+    if (codes < 0).any():
+        raise ValueError(f"groups is missing in row {codes.argmin()} of the fitted rows.")
+    if not codes.any():
+        raise ValueError("groups has only one label, so no group can be held out.")
+    return codes

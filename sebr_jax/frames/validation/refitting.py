@@ -1,0 +1,91 @@
+"""Fit a result's model again, with some of its weight taken away."""
+
+import dataclasses
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.frames.columns.messages import MOST_LISTED
+from sebr_jax.frames.design.levels import support_of
+from sebr_jax.frames.design.redundancy import independent_columns
+from sebr_jax.frames.fitting.fitted import FrameFit, Rows, RowWeights, finite_ends
+from sebr_jax.frames.fitting.problem import Problem
+from sebr_jax.frames.syntax.roles import Structure, has_roles
+
+
+def require_options(result: FrameFit) -> None:
+    if result._options is None or result._seed is None:
+        raise ValueError(
+            "This result comes from a file of format 1, which kept neither its options nor its "
+            "seed, so it cannot be refitted. Fit it again with sebr_jax.fit."
+        )
+
+
+def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, np.ndarray]:
+    """The new fit, and X as it takes it. The encoding and the type of y stay those of all rows."""
+    assert result._options is not None
+    assert result._seed is not None
+    parts, options = result._encoding.covariates, dict(result._options)
+    y_type = result.posterior._y_type
+    if y_type is not None and not result._levels:
+        options["y_type"] = y_type
+    # A sampler takes a column of ones for the intercept that it already has, and ignores it.
+    undetermined = _undetermined(result, rows.X, weights > 0)
+    X = np.where(undetermined, 1, rows.X)
+    if undetermined.any():
+        names = np.array([name for part in parts for name in part.names])[undetermined]
+        checks.warn(
+            f"The other rows do not determine {', '.join(names[:MOST_LISTED])}, as when they lack a level. "
+            "The held-out rows are predicted from the remaining columns."
+        )
+    problem = Problem(
+        encoding=result._encoding,
+        data=result._data,
+        matrices=np.split(X, np.cumsum([len(part.names) for part in parts])[:-1], axis=1),
+        y=rows.y,
+        weights=RowWeights(
+            weights, result._weights.argument if result._weights else "weights", None
+        ),
+        num_dropped=result.num_dropped,
+        model=result.model,
+        options=options,
+        seed=result._seed,
+    )
+    posteriors = problem.solve()
+    if y_type is not None and y_type.name != "levels" and _excludes(posteriors[0], rows):
+        # Without the only negative y, say, a fit would take zero for a bound.
+        support = tuple(np.asarray(support_of(result.posterior)).tolist())
+        posteriors = problem._replace(options=options | {"support": support}).solve()
+    return dataclasses.replace(result, posteriors=posteriors), X
+
+
+def _excludes(posterior: object, rows: Rows) -> bool:
+    lower, upper = np.asarray(support_of(posterior))
+    y = finite_ends(rows.y, rows.upper)
+    return bool(((y < lower) | (y > upper)).any())
+
+
+def _undetermined(result: FrameFit, X: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """The columns with a coefficient that all rows determine, and the present ones do not."""
+    parts = result._encoding.covariates
+    start = len(parts[0].names) if result._traits.locations else 0
+    regressions = [start + np.arange(len(result.coefficient_names))]
+    if has_roles(parts):
+        regressions.append(np.array(list(Structure.of(parts).spread.values()), int))
+    lost = np.zeros(X.shape[1], bool)
+    for columns in regressions:
+        lost[columns] = _lost_columns(X[:, columns], present)
+    return lost
+
+
+def _lost_columns(X: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Among the linear columns of the mean, or among those of the spread."""
+    kept = X[present]
+    varies = np.ptp(kept, axis=0) > 0
+    lost = ~varies
+    # With more columns than rows, dependence is no fault of a fold, and a sparse model allows it.
+    if 0 < varies.sum() < len(kept) - 1:
+        dependent = ~independent_columns(kept[:, varies])
+        if dependent.any():
+            lost[varies] = dependent & independent_columns(X[:, varies])
+    return lost
