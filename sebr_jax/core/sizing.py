@@ -1,4 +1,4 @@
-"""How many replicates a default batch holds, from the devices that will run it."""
+"""How many replicates or groups a default batch holds, from the devices that will run it."""
 
 import math
 from typing import Any, NamedTuple
@@ -17,30 +17,35 @@ _MOST_ON_AN_ACCELERATOR = 2**14
 """Of the order of its number of cores, which even a trial of scalars then keeps busy."""
 
 
-class Room(NamedTuple):
+class BatchLimits(NamedTuple):
     """What a batch may take on each of a process's devices."""
 
     array_bytes: int
-    replicates: int
+    items: int
     num_devices: int
 
     def batch_size(self, largest_array: int) -> int:
-        """Over all devices, given the bytes of one replicate's largest array."""
-        each = min(max(self.array_bytes // largest_array, 1), self.replicates)
+        """The items in a batch over all devices, given the bytes of one item's largest array."""
+        each = min(max(self.array_bytes // largest_array, 1), self.items)
         return each * self.num_devices
 
 
-def local_room() -> Room:
+def local_limits() -> BatchLimits:
     devices = jax.local_devices()
     # Every device gets an equal share of a batch, so the smallest decides.
     memory = min(map(_accelerator_memory, devices))
     if not memory:
-        return Room(_CPU_ARRAY_BYTES, _MOST_ON_A_CPU, len(devices))
-    return Room(memory // _ARRAYS_PER_MEMORY, _MOST_ON_AN_ACCELERATOR, len(devices))
+        return BatchLimits(_CPU_ARRAY_BYTES, _MOST_ON_A_CPU, len(devices))
+    return BatchLimits(memory // _ARRAYS_PER_MEMORY, _MOST_ON_AN_ACCELERATOR, len(devices))
+
+
+def evened(most: int, count: int) -> int:
+    """The least size that needs no more batches, since a short last one is padded to full size."""
+    return math.ceil(count / math.ceil(count / most))
 
 
 def _accelerator_memory(device: Any) -> int:
-    """In bytes; zero for a CPU, and for a device that does not tell."""
+    """The bytes of a device's memory; zero for a CPU, and for a device that does not tell."""
     if device.platform == "cpu":
         return 0
     return (device.memory_stats() or {}).get("bytes_limit", 0)

@@ -1,10 +1,7 @@
 """Run a simulation study: every setting, many times, resumably, here or on a cluster."""
 
 import functools
-import itertools
-import math
 import os
-import queue
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -13,16 +10,15 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.randomness import as_key
-from sebr_jax.core.sizing import Room, local_room
+from sebr_jax.core.sizing import evened, local_limits
+from sebr_jax.core.tasks import JobError, Task, check_executor, distribute, on_worker, split
 from sebr_jax.core.typing import Seed
-from sebr_jax.study.evaluation import Job, Task, TrialError, largest_array, run_batch, split
 from sebr_jax.study.fingerprint import fingerprint
 from sebr_jax.study.folder import Folder
-from sebr_jax.study.rows import Rows, tabulate
+from sebr_jax.study.replicates import Replicates
+from sebr_jax.study.rows import Rows, join_alike, tabulate
 from sebr_jax.study.settings import checked_settings, setting_key
 
-_MOST_PENDING = 4096
-"""Tasks handed to an executor at once: enough for any cluster, and bounded for its scheduler."""
 _UNVECTORIZED_BATCH = 10
 """Such a batch only shares a file and a message, and an interruption loses all of it."""
 
@@ -87,38 +83,35 @@ def run_study(
         return np.setdiff1d(wanted, np.concatenate(done)) if done else wanted
 
     todo, run_id = [missing(number) for number in range(len(plain))], uuid.uuid4().hex
-
-    @functools.cache
-    def room() -> Room:
-        # The workers may have accelerators that the driver lacks.
-        return local_room() if executor is None else executor.submit(local_room).result()
+    limits = functools.cache(lambda: on_worker(executor, local_limits))
 
     def tasks() -> Iterator[Task]:
         for number, (setting, replicates) in enumerate(zip(plain, todo, strict=True)):
             if not len(replicates):
                 continue
-            job = Job(run_id, number, trial, setting, setting_key(words, setting), x64, vectorize)
+            key = setting_key(words, setting)
+            job = Replicates(run_id, number, trial, setting, key, x64, vectorize)
             try:
-                largest = largest_array(job) if vectorize else None
-            except TrialError:
+                largest = job.largest_array() if vectorize else None
+            except JobError:
                 raise
             except Exception as error:
-                batches.append(Task(job, replicates, len(replicates)).failure(error))
+                batches.extend(job.failure(replicates, error))
                 continue
             if batch_size is not None:
                 size = min(batch_size, len(replicates))
             elif largest is None:
                 size = _UNVECTORIZED_BATCH
             else:
-                size = evened(room().batch_size(largest), len(replicates))
-            yield from split(job, replicates, size)
+                size = evened(limits().batch_size(largest), len(replicates))
+            yield from split(job, replicates, size, vectorize)
 
-    finished = distribute(executor, run_batch, tasks())
+    finished = (batch for done in distribute(executor, tasks()) for batch in join_alike(done))
     total = len(plain) * len(wanted)
     with tqdm(
         total=total, initial=total - sum(map(len, todo)), unit="replicate", disable=not progress
     ) as bar:
-        for batch in itertools.chain.from_iterable(finished):
+        for batch in finished:
             # What raised is not stored, so a rerun tries it again.
             if folder and not batch.error:
                 folder.write(batch)
@@ -133,47 +126,3 @@ def run_study(
             f"The first: {rows['failure'][~rows['ok']][0]}"
         )
     return rows
-
-
-def check_executor(executor: Any) -> None:
-    if executor is not None and not hasattr(executor, "submit"):
-        raise ValueError(
-            "executor must be a dask.distributed.Client; wrap a cluster in Client(cluster)."
-        )
-
-
-def evened(most: int, count: int) -> int:
-    """The least size that needs no more batches, since a short last one is padded to full size."""
-    return math.ceil(count / math.ceil(count / most))
-
-
-def distribute(executor: Any, run: Callable[[Any], Any], tasks: Iterator[Any]) -> Iterator[Any]:
-    """Results as they finish. Dask itself reruns the work of a worker that dies."""
-    if executor is None:
-        yield from map(run, tasks)
-        return
-    done: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
-    pending: set[Any] = set()
-    try:
-        while True:
-            for task in itertools.islice(tasks, _MOST_PENDING - len(pending)):
-                future = executor.submit(run, task)
-                future.add_done_callback(lambda future, task=task: done.put((future, task)))
-                pending.add(future)
-            if not pending:
-                return
-            future, task = done.get()
-            pending.discard(future)
-            try:
-                yield future.result()
-            except Exception as error:
-                if type(error).__name__ != "KilledWorker":
-                    raise
-                # Running out of memory is the usual cause, so a smaller batch may survive.
-                smaller = task.smaller()
-                tasks = itertools.chain(smaller, tasks)
-                if not smaller:
-                    yield [task.failure(error)]
-    finally:
-        for future in pending:
-            future.cancel()

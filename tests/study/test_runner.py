@@ -285,7 +285,7 @@ def device(platform, gigabytes=None):
 )
 def test_a_default_batch_follows_an_accelerators_memory(devices, megabytes, expected, monkeypatch):
     monkeypatch.setattr(jax, "local_devices", lambda: devices)
-    assert sizing.local_room().batch_size(megabytes * 2**20) == expected
+    assert sizing.local_limits().batch_size(megabytes * 2**20) == expected
 
 
 def test_a_default_batch_suits_the_workers_and_not_the_driver(monkeypatch):

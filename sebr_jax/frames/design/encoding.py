@@ -115,6 +115,11 @@ class Encoding:
         }
         return pd.DataFrame(read, copy=False), frame.index
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each column of the design matrix."""
+        return tuple(name for part in self.covariates for name in part.names)
+
     def label(self, text: str) -> str:
         return expressions.with_names(text, self.columns)
 

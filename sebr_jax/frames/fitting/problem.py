@@ -35,9 +35,11 @@ class Problem(NamedTuple):
     seed: int
 
     @property
-    def upper_argument(self) -> dict[str, np.ndarray]:
+    def row_arguments(self) -> dict[str, np.ndarray]:
+        """The sampler's arguments, besides X and y, that have a value for each row."""
         upper = self.encoding.upper(self.data, self.data.index)
-        return {} if upper is None else {"upper": upper}
+        weights = {self.weights.argument: self.weights.values} if self.weights else {}
+        return weights if upper is None else weights | {"upper": upper}
 
     @property
     def own_options(self) -> dict[str, Any]:
@@ -61,10 +63,6 @@ class Problem(NamedTuple):
             return {"support": (float(self.y.min()), float(self.y.max()))}
         return {}
 
-    @property
-    def weight_arguments(self) -> dict[str, np.ndarray]:
-        return {self.weights.argument: self.weights.values} if self.weights else {}
-
     def named_matrices(self) -> list["DataFrame"]:
         pd = require("pandas", "formula")
         pairs = zip(self.matrices, self.encoding.covariates, strict=True)
@@ -75,10 +73,10 @@ class Problem(NamedTuple):
         """A posterior for each τ, or just one."""
         sampler = registry.lookup(self.model)
         X, *mean = self.named_matrices()
-        own = self.own_options | self.weight_arguments | self.upper_argument
+        own = self.own_options | self.row_arguments
         return tuple(
             in_float64(sampler.function, self.seed, X, self.y, *mean, **(each | own))
-            for each in variants(sampler, self.options)
+            for each in options_by_tau(sampler, self.options)
         )
 
     def result(self, posteriors: tuple[Any, ...], kind: type[F]) -> F:
@@ -94,7 +92,7 @@ class Problem(NamedTuple):
         )
 
 
-def variants(sampler: registry.Sampler, options: dict[str, Any]) -> list[dict[str, Any]]:
+def options_by_tau(sampler: registry.Sampler, options: dict[str, Any]) -> list[dict[str, Any]]:
     """The options of each call of the sampler: one for each τ, in increasing order."""
     if not sampler.traits.quantile or not np.ndim(options.get("tau", 0.5)):
         return [options]

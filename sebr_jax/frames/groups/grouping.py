@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sebr_jax.core import checks
+from sebr_jax.core.tasks import check_executor
 from sebr_jax.frames.columns import reading
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design import learning, response
@@ -18,11 +19,10 @@ from sebr_jax.frames.design.encoding import Encoding
 from sebr_jax.frames.fitting.fitted import Label, RowWeights
 from sebr_jax.frames.fitting.problem import Problem, check_parts
 from sebr_jax.frames.groups import labels
-from sebr_jax.frames.groups.group_batches import solve_all
+from sebr_jax.frames.groups.batches import solve_all
 from sebr_jax.frames.groups.grouped import GroupedResult
 from sebr_jax.frames.result import Result
 from sebr_jax.models.registry import Sampler
-from sebr_jax.study.runner import check_executor
 from sebr_jax.transform.observations import LEAST_ROWS
 
 Members = dict[Label, np.ndarray]

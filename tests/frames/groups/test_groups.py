@@ -7,8 +7,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import sebr_jax as sj
-from sebr_jax.core.sizing import local_room
-from sebr_jax.frames.groups import group_batches
+from sebr_jax.core import tasks
+from sebr_jax.core.sizing import local_limits
+from sebr_jax.frames.groups import batches
 from tests.support import python
 
 SLOPES = {"a": 1.0, "b": -1.0, "c": 0.0}
@@ -196,8 +197,8 @@ def test_the_groups_of_a_batch_that_raises_are_fitted_alone(groups, monkeypatch)
     def exhausted(_job):
         raise MemoryError("no room")
 
-    monkeypatch.setattr(group_batches, "_room_for_batches", local_room)
-    monkeypatch.setattr(group_batches, "_program", exhausted)
+    monkeypatch.setattr(batches, "_batch_limits", local_limits)
+    monkeypatch.setattr(tasks, "programs", exhausted)
     with pytest.warns(sj.FitWarning, match="fitted alone .MemoryError: no room"):
         assert_same_draws(fit(), groups)
 
@@ -208,9 +209,9 @@ def test_batches_over_four_devices_give_the_same_fits(groups, tmp_path):
     frame.to_pickle(tmp_path / "frame")
     script = """
 import pandas as pd, sebr_jax as sj
-from sebr_jax.frames.groups import group_batches
-alone = group_batches._alone
-group_batches._alone = lambda label, problem: print(*label) or alone(label, problem)
+from sebr_jax.frames.groups import batches
+alone = batches._alone
+batches._alone = lambda label, *others: print(*label) or alone(label, *others)
 sj.fit("sales ~ .", pd.read_pickle("frame"), by="store", num_draws=100).save("fit")
 """
     assert python("-c", script, cwd=tmp_path, JAX_NUM_CPU_DEVICES="4").split() == ["z"]
@@ -233,8 +234,8 @@ sj.fit("sales ~ .", pd.read_pickle("frame"), by="store", num_draws=100).save("fi
 def test_a_batch_gives_the_draws_of_single_fits(formula, options, monkeypatch):
     options = options | {"frame": FRAME.assign(store=np.resize(["a", "b", "c"], 165))}
     alone = fit(formula, **options)
-    monkeypatch.setattr(group_batches, "_room_for_batches", local_room)
-    monkeypatch.setattr(group_batches, "_alone", None)
+    monkeypatch.setattr(batches, "_batch_limits", local_limits)
+    monkeypatch.setattr(batches, "_alone", None)
     assert_same_draws(fit(formula, **options), alone, atol=1e-6)
 
 
