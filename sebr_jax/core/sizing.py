@@ -14,7 +14,7 @@ _ARRAYS_PER_MEMORY = 32
 """An accelerator is given room for this many of the largest array: 16 alive at once, in half of
 its memory. A trial that needs more fails, and its batch is halved."""
 _MOST_ON_AN_ACCELERATOR = 2**14
-"""Of the order of its number of cores, which even a trial of scalars then keeps busy."""
+"""This is about its number of cores, which even a trial of scalars then keeps busy."""
 
 
 class BatchLimits(NamedTuple):

@@ -53,10 +53,10 @@ def compare(
 
     y = _shared_response(results)
     owners = [each for each in results.values() if isinstance(groups, str) and each._has(groups)]
-    dealt = Folds.of([*owners, *results.values()][0], folds, groups, seed)
+    assigned = Folds.of([*owners, *results.values()][0], folds, groups, seed)
     step = max(map(held_out.grid_step, results.values()))
     rows = {
-        name: cross_validate(each, dealt, level=level, seed=seed, step=step).rows
+        name: cross_validate(each, assigned, level=level, seed=seed, step=step).rows
         for name, each in results.items()
     }
     log_score, crps, coverage = (
@@ -67,7 +67,7 @@ def compare(
     log_score[:, np.isnan(log_score).any(axis=0) | (not comparable)] = np.nan
 
     def means(scores: np.ndarray) -> np.ndarray:
-        return np.array([dealt.mean_and_error(each) for each in scores]).T
+        return np.array([assigned.mean_and_error(each) for each in scores]).T
 
     order = np.lexsort([means(crps)[0], -np.nan_to_num(means(log_score)[0])])
     table = {}

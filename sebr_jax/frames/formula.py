@@ -121,10 +121,7 @@ def fit(
     encoding, data, rows, complete = learning.learn(formula, frame, reserved)
     check_parts(encoding, sampler)
     problem = Problem(
-        encoding=encoding,
-        data=data,
-        y=encoding.y(data, rows),
-        matrices=[encoding.matrix([part], data, rows) for part in encoding.covariates],
+        **encoding.design(data, rows)._asdict(),
         weights=row_weights.of(complete) if row_weights else None,
         num_dropped=len(frame) - len(data),
         model=sampler.name,

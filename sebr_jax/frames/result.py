@@ -213,10 +213,9 @@ class Result(FrameFit):
         Returns:
             A frame with `estimate`, `lower` and `upper`, indexed by covariate, contrast and `by`.
         """
-        from sebr_jax.frames.reports.effects import covariates, effect_table
+        from sebr_jax.frames.reports.effects import effect_table
 
-        settings = dict.fromkeys(covariates(self))
-        return effect_table(self, settings, of=of, ratio=ratio, by=by, data=data, level=level)
+        return effect_table(self, None, of=of, ratio=ratio, by=by, data=data, level=level)
 
     def cross_validate(
         self, folds: int = 10, *, groups: Any = None, level: float = 0.9, seed: Seed = 0
@@ -248,10 +247,7 @@ class Result(FrameFit):
             An array (draws, len).
         """
         if self._levels:
-            from sebr_jax.frames.columns.reading import as_category, as_frame
-
-            labels = as_frame({"t": np.array(t, object).reshape(-1)})["t"]
-            t = self._encoding.response_codes(as_category(labels))
+            t = self._encoding.response_codes(np.array(t, object).reshape(-1))
         return in_float64(self._law().g, t)
 
     def g_inv(self, z: Data) -> np.ndarray:

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sebr_jax.core.checks import as_count, warn
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data
-from sebr_jax.frames.design.redundancy import independent_columns
+from sebr_jax.frames.design.redundancy import dependent_columns
 from sebr_jax.frames.fitting.weighting import checked_weights
 from sebr_jax.frames.syntax.roles import TERM_ARGUMENTS
 from sebr_jax.models import registry
@@ -22,16 +22,8 @@ def _seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
-def _usable_columns(X: np.ndarray, allow_collinear: bool) -> np.ndarray:
-    """Leave out what encoders and cross-validation produce: constant and redundant columns."""
-    varying = np.flatnonzero((X[0] != X).any(axis=0))
-    if allow_collinear or len(varying) >= len(X) - 1:
-        return varying
-    return varying[independent_columns(X[:, varying])]
-
-
 def _present_rows(X: Data, y: Data, sample_weight: Data) -> tuple[Data, Data, np.ndarray]:
-    """Before validation, which would refuse the NaN that an absent row may hold."""
+    """The rows of positive weight. They are chosen before validation, as the others may hold NaN."""
     weights = checked_weights(sample_weight, "sample_weight")
     if weights.all():
         return X, y, weights
@@ -114,7 +106,10 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         # Terms name their columns by number, and leaving one out would renumber the rest.
         if any(name in (self.options or {}) for name in (*TERM_ARGUMENTS, "spread")):
             return every
-        columns = _usable_columns(X, allow_collinear=sampler.traits.collinear)
+        # Encoders and cross-validation produce constant and redundant columns.
+        columns = np.flatnonzero(np.ptp(X, axis=0))
+        if not sampler.traits.collinear:
+            columns = columns[~dependent_columns(X, columns)[columns]]
         if len(columns) < len(every):
             names = getattr(self, "feature_names_in_", every)[np.setdiff1d(every, columns)].tolist()
             warn(

@@ -61,7 +61,7 @@ def _describe_constants(named: dict[str, Any]) -> str:
 
 
 def _describe(value: Any, is_argument: bool = False) -> str:
-    """Lists and dicts count only as arguments: elsewhere they may be logs or caches."""
+    """A value as text to hash. Lists and dicts count only as arguments, as others may be logs."""
     if isinstance(value, functools.partial):
         return _describe(value.func) + _describe((value.args, value.keywords), True)
     if isinstance(value, Mapping) and is_argument:
@@ -104,7 +104,7 @@ def _source(function: Any) -> str:
 
 
 def _literal(constant: Any) -> str:
-    """Without the addresses and the set order that differ from one process to the next."""
+    """A constant as text, without the addresses and set order that differ between processes."""
     if isinstance(constant, frozenset):
         return repr(sorted(map(repr, constant)))
     return "" if inspect.iscode(constant) else repr(constant)

@@ -1,4 +1,4 @@
-"""What the errors and warnings about frames share."""
+"""The parts that errors and warnings about frames share."""
 
 MOST_LISTED = 20
-"""Of the columns or levels that a message names, as a frame may have thousands."""
+"""The most columns or levels that a message names, as a frame may have thousands."""

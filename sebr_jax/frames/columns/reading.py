@@ -1,15 +1,9 @@
-"""Read the columns of a data frame as numbers, days or categories, or refuse them by name.
+"""Read the columns of a data frame as numbers, days or categories, or refuse them by name."""
 
-Python runs once for each distinct label, never for each row.
-"""
-
-import datetime
 import difflib
-import numbers
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +11,7 @@ import pandas as pd
 
 from sebr_jax.core import checks
 from sebr_jax.frames.columns import times
+from sebr_jax.frames.columns.categories import as_category
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.columns.polars_columns import from_polars
 
@@ -62,7 +57,7 @@ def as_frame(frame: Any, needed: Iterable[str] | None = None) -> pd.DataFrame:
     return frame.set_axis([str(name) for name in frame.columns], axis=1)
 
 
-def spelled(name: str, frame: pd.DataFrame) -> str:
+def column_name(name: str, frame: pd.DataFrame) -> str:
     """The name as the frame has it: accents can be typed in two ways, and Python rewrites one."""
     if name in frame.columns:
         return name
@@ -86,12 +81,23 @@ def missing_column(name: str, available: Iterable[str]) -> ValueError:
 
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    name = column_name(name, frame)
     if name not in frame.columns:
         raise missing_column(name, frame.columns)
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"The data frame has several columns named {name!r}; rename them.")
     return column
+
+
+def names_in_by(by: Any) -> tuple[str, ...]:
+    """The names of the columns that an argument `by` lists."""
+    names = list(by) if isinstance(by, list | tuple | pd.Index) else [by]
+    if not names or not all(isinstance(each, str) for each in names):
+        raise ValueError(f"by must be a column's name or a list of them, not {by!r:.80}.")
+    if len(set(names)) < len(names):
+        raise ValueError(f"by names a column twice: {names}.")
+    return tuple(names)
 
 
 def read_column(column: pd.Series, wanted: str | None, is_end: bool = False) -> Column:
@@ -133,51 +139,6 @@ def read_as_fitted(column: pd.Series, kind: str, is_end: bool = False) -> pd.Ser
     return values
 
 
-def as_category(column: pd.Series) -> pd.Series:
-    """The column with plain labels: in their declared order, or else sorted with numbers first."""
-    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
-    if is_declared:
-        codes, distinct = column.cat.codes.to_numpy(), column.cat.categories
-    else:
-        try:
-            codes, distinct = pd.factorize(column)
-        except TypeError as error:
-            raise ValueError(
-                f"Column {column.name!r} must hold one value a row: {error}."
-            ) from error
-    labels = [as_level(value) for value in distinct.tolist()]
-    levels = list(dict.fromkeys(label for label in labels if label is not None))
-    if not is_declared:
-        levels.sort(key=lambda level: (isinstance(level, str), level))
-    return from_codes(_recoded(codes, labels, levels), levels)
-
-
-def codes_among(category: pd.Series, levels: list[Any]) -> np.ndarray:
-    """Each row's place in `levels`, or −1."""
-    return _recoded(category.cat.codes.to_numpy(), category.cat.categories.tolist(), levels)
-
-
-def known_codes(category: pd.Series, levels: list[Any], name: str) -> np.ndarray:
-    """Each row's place in `levels`, where it must be."""
-    codes = codes_among(category, levels)
-    if (codes < 0).any():
-        raise ValueError(
-            f"Column {name!r} has the category {category.iloc[codes.argmin()]!r}, which the model "
-            f"was not fitted to. It knows {levels[:MOST_LISTED]}. Recode or drop those rows."
-        )
-    return codes
-
-
-def _recoded(codes: np.ndarray, labels: list[Any], levels: list[Any]) -> np.ndarray:
-    place = {level: code for code, level in enumerate(levels)}
-    # The code of a missing value, −1, picks the last entry.
-    return np.array([*(place.get(label, -1) for label in labels), -1], np.int32)[codes]
-
-
-def from_codes(codes: np.ndarray, levels: list[Any]) -> pd.Series:
-    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
-
-
 def _warn_of_likely_typos(name: str, labels: list[str]) -> None:
     """They are not merged, because labels such as the genotypes AA and Aa really differ."""
     seen: dict[str, str] = {}
@@ -189,20 +150,6 @@ def _warn_of_likely_typos(name: str, labels: list[str]) -> None:
                 f"levels. Recode them if they are one, or write C({name}) if they are not."
             )
             return
-
-
-def as_level(value: Any) -> Any:
-    """A plain value that JSON can hold; None if missing. 1 and 1.0 are one level."""
-    if isinstance(value, str):
-        # Labels that look alike are one level, however their spaces and accents were typed.
-        return " ".join(unicodedata.normalize("NFC", value).replace("\0", "").split()) or None
-    if pd.api.types.is_scalar(value) and pd.isna(value):
-        return None
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, np.timedelta64):
-        return int(value) if np.isfinite(float(value)) and value == int(value) else float(value)  # type: ignore[arg-type]
-    return str(value).removesuffix(" 00:00:00") if isinstance(value, datetime.date) else str(value)
 
 
 def _refuse_dates_as_text(column: pd.Series, labels: pd.Series) -> None:

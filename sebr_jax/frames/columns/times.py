@@ -43,10 +43,3 @@ def in_days(column: pd.Series, kind: str) -> np.ndarray:
         column = pd.PeriodIndex(column).to_timestamp()
     instants = pd.DatetimeIndex(pd.to_datetime(column, utc=True)).tz_localize(None)
     return (instants.to_numpy() - _EPOCH) / _DAY
-
-
-def for_axis(values: np.ndarray, kind: str) -> np.ndarray:
-    """Days since the epoch as dates again; any other numbers as they are."""
-    if kind not in DATES:
-        return values
-    return pd.to_datetime(values, unit="D").to_numpy()

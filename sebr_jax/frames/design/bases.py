@@ -55,7 +55,7 @@ def _b_spline(x: np.ndarray, given: dict[str, Any], state: dict[str, Any]) -> tu
     if is_training and ((np.diff(knots) < 0).any() or knots[0] == knots[-1]):
         raise ValueError(f"the knots must lie inside the range, {knots[0]:g} to {knots[-1]:g}")
     first, last = np.flatnonzero(np.diff(knots) > 0)[[0, -1]]
-    # Where inner knots pile up on the upper end, formulaic's basis jumps there. Take its limit.
+    # Where inner knots coincide with the upper end, formulaic's basis jumps there. Take its limit.
     at_end = x >= knots[-1] if given.get("extrapolation", "clip") == "clip" else x == knots[-1]
     for index in basis:
         basis[index] = np.where(at_end, index == last, basis[index])

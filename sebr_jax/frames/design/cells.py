@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sebr_jax.frames.columns import reading
+from sebr_jax.frames.columns.categories import as_category
 from sebr_jax.frames.design.factors import Category
 
 KINDS = ("by", "group")
@@ -19,7 +19,7 @@ def _labels(value: Any, name: str) -> pd.Series:
         return value.values
     if isinstance(value, dict) or np.ndim(value) != 1 or not np.isfinite(value).all():
         raise ValueError(f"{name} must give one label in every row, to be used as a factor.")
-    return reading.as_category(pd.Series(np.asarray(value)))
+    return as_category(pd.Series(np.asarray(value)))
 
 
 def cells_of(values: dict[str, Any], name: str) -> tuple[list[tuple[Any, ...]], np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sebr_jax.frames.design.factors import Category, Evaluator
-from sebr_jax.frames.syntax.expressions import ALIAS, CENSORED, dotted_name
+from sebr_jax.frames.syntax.expressions import CENSORED, aliases_in, dotted_name
 
 
 class Censored(NamedTuple):
@@ -36,9 +36,9 @@ class Censored(NamedTuple):
         """What names y on an axis."""
         return self.first if self.function == "Surv" else f"Between({self.first}, {self.second})"
 
-    def excused(self, missing: pd.DataFrame, ends: set[str]) -> pd.DataFrame:
+    def disqualifying(self, missing: pd.DataFrame, ends: set[str]) -> pd.DataFrame:
         """The missing values that drop a row: not one of its `ends` alone, which is then open."""
-        lower, upper = (missing[_aliases(each)].any(axis=1) for each in (self.first, self.second))
+        lower, upper = (missing[aliases_in(each)].any(axis=1) for each in (self.first, self.second))
         return missing.assign(**{alias: missing[alias] & lower & upper for alias in ends})
 
     def ends(self, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray]:
@@ -62,12 +62,8 @@ class Censored(NamedTuple):
         return lower, upper
 
 
-def _aliases(expression: str) -> list[str]:
-    return [match[0] for match in ALIAS.finditer(expression)]
-
-
 def _is_missing(evaluator: Evaluator, expression: str) -> np.ndarray:
-    return evaluator.data[_aliases(expression)].isna().any(axis=1).to_numpy()
+    return evaluator.data[aliases_in(expression)].isna().any(axis=1).to_numpy()
 
 
 def _numbers(evaluator: Evaluator, expression: str) -> np.ndarray:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
@@ -13,7 +13,8 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 
 from sebr_jax.core.checks import warn
-from sebr_jax.frames.columns import reading
+from sebr_jax.frames.columns import reading, times
+from sebr_jax.frames.columns.categories import as_category, from_codes, known_codes
 from sebr_jax.frames.design import cells
 from sebr_jax.frames.design.censored import Censored
 from sebr_jax.frames.design.factors import Category, Evaluator
@@ -35,10 +36,10 @@ class Part:
     transform_state: dict[str, Any] = dataclasses.field(default_factory=dict)
     levels: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
     names: list[str] = dataclasses.field(default_factory=list)
-    """Of the columns that the model gets."""
+    """The names of the columns that the model gets."""
     redundancy: Redundancy | None = None
     role: Role | None = None
-    """In an additive formula, of every part but the first."""
+    """What the part is in an additive formula; None for the linear terms."""
 
     def __post_init__(self) -> None:
         # A part may come from a file, so it is checked here and not only when it is parsed.
@@ -52,17 +53,16 @@ class Part:
 
     @property
     def aliases(self) -> list[str]:
-        return sorted(
-            {match[0] for each in self.factors for match in expressions.ALIAS.finditer(each)}
-        )
+        return expressions.aliases_in(" ".join(self.factors))
 
 
-def end_aliases(response: Part, covariates: list[Part]) -> set[str]:
-    """The columns that only a `Between` uses, and that may thus be missing or infinite."""
-    censored = Censored.of(response.factors[0])
-    if not censored or censored.function != "Between":
-        return set()
-    return set(response.aliases).difference(*(part.aliases for part in covariates))
+class Design(NamedTuple):
+    """Complete rows as a sampler takes them, with a matrix for each part of the right side."""
+
+    encoding: "Encoding"
+    data: pd.DataFrame
+    matrices: list[np.ndarray]
+    y: np.ndarray
 
 
 def _existing_alias(name: str, _: str | None) -> str:
@@ -71,7 +71,7 @@ def _existing_alias(name: str, _: str | None) -> str:
     return name
 
 
-class _Doubts:
+class _Extrapolations:
     """Rows that the training data do not cover, gathered so that each kind is reported once."""
 
     def __init__(self) -> None:
@@ -98,18 +98,16 @@ class Encoding:
     orders: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
     """The declared levels of each ordered column, under its alias."""
     response_levels: Levels | None = None
-    """None where the response is a number."""
+    """The levels of the response; None where it is a number."""
 
     def read(self, frame: Any, parts: list[Part]) -> tuple[pd.DataFrame, pd.Index]:
         """The columns that the parts use, under their aliases, and the labels of the rows."""
         names = {alias: self.label(alias) for part in parts for alias in part.aliases}
         frame = reading.as_frame(frame, names.values())
-        ends = end_aliases(self.response, self.covariates)
+        ends = self.end_aliases
         read = {
             alias: reading.read_as_fitted(
-                reading.find_column(frame, reading.spelled(name, frame)),
-                self.kind(alias),
-                alias in ends,
+                reading.find_column(frame, name), self.kind(alias), alias in ends
             )
             for alias, name in names.items()
         }
@@ -120,6 +118,20 @@ class Encoding:
         """The name of each column of the design matrix."""
         return tuple(name for part in self.covariates for name in part.names)
 
+    @property
+    def covariate_aliases(self) -> dict[str, str]:
+        """The alias of each column of the right side, by its name, in the order of the formula."""
+        used = {alias for part in self.covariates for alias in part.aliases}
+        aliases = map(expressions.alias_of, range(len(self.columns)))
+        return {self.label(alias): alias for alias in aliases if alias in used}
+
+    @property
+    def end_aliases(self) -> set[str]:
+        """The columns that only a `Between` uses, and that may thus be missing or infinite."""
+        if not self.censored or self.censored.function != "Between":
+            return set()
+        return set(self.response.aliases).difference(self.covariate_aliases.values())
+
     def label(self, text: str) -> str:
         return expressions.with_names(text, self.columns)
 
@@ -128,6 +140,11 @@ class Encoding:
 
     def kind(self, alias: str) -> str:
         return self.kinds[int(alias.strip("_"))]
+
+    def with_dates(self, alias: str, values: np.ndarray) -> np.ndarray:
+        """Values of a column: as dates again if it held dates, and else as they are."""
+        is_date = self.kind(alias) in times.DATES
+        return pd.to_datetime(values, unit="D").to_numpy() if is_date else values
 
     def evaluator(self, part: Part, data: pd.DataFrame, rows: pd.Index) -> Evaluator:
         return Evaluator(
@@ -140,18 +157,16 @@ class Encoding:
 
     def missing(self, data: pd.DataFrame) -> pd.DataFrame:
         """The values for lack of which a row is incomplete."""
-        ends = end_aliases(self.response, self.covariates)
+        ends = self.end_aliases
         if self.censored and ends and ends <= set(data):
-            return self.censored.excused(data.isna(), ends)
+            return self.censored.disqualifying(data.isna(), ends)
         return data.isna()
 
     def upper(self, data: pd.DataFrame, rows: pd.Index) -> np.ndarray | None:
         """The upper ends of complete rows, if the response is censored."""
-        return (
-            self.censored.ends(self.evaluator(self.response, data, rows))[1]
-            if self.censored
-            else None
-        )
+        if not self.censored:
+            return None
+        return self.censored.ends(self.evaluator(self.response, data, rows))[1]
 
     def y(self, data: pd.DataFrame, rows: pd.Index) -> np.ndarray:
         """The response of complete rows; for levels, their codes; if censored, their lower ends."""
@@ -164,23 +179,30 @@ class Encoding:
             return np.asarray(value, float)
         return self.response_codes(value.values).astype(float)
 
-    def response_codes(self, category: pd.Series) -> np.ndarray:
+    def response_codes(self, labels: Any) -> np.ndarray:
         assert self.response_levels is not None
-        return reading.known_codes(category, self.response_levels.labels, self.response.names[0])
+        category = as_category(pd.Series(labels))
+        return known_codes(category, self.response_levels.labels, self.response.names[0])
+
+    def design(self, data: pd.DataFrame, rows: pd.Index) -> Design:
+        matrices = [self.matrix([part], data, rows) for part in self.covariates]
+        return Design(self, data, matrices, self.y(data, rows))
 
     def matrix(self, parts: list[Part], data: pd.DataFrame, rows: pd.Index) -> np.ndarray:
         """Encode complete rows; `rows` are their labels, for messages."""
         matrix = np.empty((len(data), sum(len(part.names) for part in parts)))
-        doubts = _Doubts()
+        notes = _Extrapolations()
         for start in range(0, len(data), _BLOCK_ROWS):
             block = slice(start, start + _BLOCK_ROWS)
             matrix[block] = np.hstack(
-                [self._block(part, data.iloc[block], rows[block], doubts) for part in parts]
+                [self._block(part, data.iloc[block], rows[block], notes) for part in parts]
             )
-        doubts.report(len(data))
+        notes.report(len(data))
         return matrix
 
-    def _block(self, part: Part, data: pd.DataFrame, rows: pd.Index, doubts: _Doubts) -> np.ndarray:
+    def _block(
+        self, part: Part, data: pd.DataFrame, rows: pd.Index, notes: _Extrapolations
+    ) -> np.ndarray:
         evaluator = self.evaluator(part, data, rows)
         values = {factor: evaluator.factor(factor) for factor in part.factors}
         if not part.terms:
@@ -194,9 +216,9 @@ class Encoding:
                 reason = (
                     f"{self.label(spline)} is beyond its fitted range, and is extended straight"
                 )
-                doubts.add(reason, beyond, f"row {rows[beyond.argmax()]}")
+                notes.add(reason, beyond, f"row {rows[beyond.argmax()]}")
         if part.redundancy:
-            self._doubt_unseen_cells(part, part.redundancy.broken(matrix), evaluator, doubts)
+            self._note_empty_cells(part, part.redundancy.broken(matrix), evaluator, notes)
             matrix = part.redundancy.kept(matrix)
             names = np.delete(np.array(names, object), part.redundancy.columns).tolist()
         if names != part.names:
@@ -205,8 +227,8 @@ class Encoding:
             )
         return matrix
 
-    def _doubt_unseen_cells(
-        self, part: Part, broken: np.ndarray, evaluator: Evaluator, doubts: _Doubts
+    def _note_empty_cells(
+        self, part: Part, broken: np.ndarray, evaluator: Evaluator, notes: _Extrapolations
     ) -> None:
         assert part.redundancy is not None
         terms = np.array(part.redundancy.terms)
@@ -221,7 +243,7 @@ class Encoding:
                 f"the training rows do not determine {self.label(':'.join(term))}, as in an empty "
                 "cell. The prediction rests on the other columns, and its interval is too narrow"
             )
-            doubts.add(reason, flags, f"row {evaluator.rows[row]} ({cell})")
+            notes.add(reason, flags, f"row {evaluator.rows[row]} ({cell})")
 
     def expand(
         self, part: Part, values: dict[str, Any], rows: pd.Index
@@ -260,5 +282,5 @@ class Encoding:
 
     def _contrasts(self, factor: str, category: Category, levels: list[Any]) -> Any:
         name = self.label(str(category.values.name or factor))
-        codes = reading.known_codes(category.values, levels, name)
-        return C(reading.from_codes(codes, levels), **category.options)
+        codes = known_codes(category.values, levels, name)
+        return C(from_codes(codes, levels), **category.options)

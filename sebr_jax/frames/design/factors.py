@@ -16,7 +16,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from sebr_jax.core.checks import warn
-from sebr_jax.frames.columns import reading
+from sebr_jax.frames.columns.categories import as_level, from_codes, known_codes
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design import bases
 from sebr_jax.frames.syntax.expressions import ALIAS, CENSORED, dotted_name
@@ -56,7 +56,7 @@ class Category:
 
     @property
     def levels(self) -> list[Any]:
-        """Those that get columns."""
+        """The levels that get columns."""
         return list(self.options.get("levels") or self.values.cat.categories.tolist())
 
 
@@ -155,7 +155,7 @@ class Evaluator:
             codes, levels = pd.factorize(np.asarray(data), sort=True)
             if (codes < 0).any():
                 raise ValueError(f"it is not finite in row {self.rows[codes.argmin()]}")
-            data = Category(reading.from_codes(codes, levels.tolist()))
+            data = Category(from_codes(codes, levels.tolist()))
         return Category(data.values, options.get("levels") or data.order, options)
 
     def _compare(self, comparison: ast.cmpop, left: Any, right: Any) -> Any:
@@ -173,7 +173,7 @@ class Evaluator:
     def _warn_of_absent_label(self, category: Category, other: Any) -> None:
         if self.is_training and np.isscalar(other):
             known = category.values.cat.categories.tolist()
-            if reading.as_level(other) not in known:
+            if as_level(other) not in known:
                 warn(
                     f"The formula compares with {other!r}, but no row has that label: {known[:MOST_LISTED]}."
                 )
@@ -182,7 +182,7 @@ class Evaluator:
 def _labels(side: Any) -> Any:
     if isinstance(side, Category):
         return side.values.astype(object)
-    return side if np.ndim(side) else reading.as_level(side)
+    return side if np.ndim(side) else as_level(side)
 
 
 def _ranks(side: Any, order: list[Any] | None) -> Any:
@@ -191,9 +191,9 @@ def _ranks(side: Any, order: list[Any] | None) -> Any:
             "the labels have no order; declare one with an ordered categorical or an Enum"
         )
     if isinstance(side, Category):
-        return pd.Series(reading.known_codes(side.values, order, str(side.values.name)))
-    if np.ndim(side) or reading.as_level(side) not in order:
+        return pd.Series(known_codes(side.values, order, str(side.values.name)))
+    if np.ndim(side) or as_level(side) not in order:
         raise ValueError(
             f"an ordered category can be compared only with one of its levels, {order[:MOST_LISTED]}"
         )
-    return order.index(reading.as_level(side))
+    return order.index(as_level(side))

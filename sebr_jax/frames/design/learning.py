@@ -13,13 +13,13 @@ from sebr_jax.core.checks import warn
 from sebr_jax.core.devices import require_memory
 from sebr_jax.frames.columns import reading
 from sebr_jax.frames.design import cells, factors, redundancy, response
-from sebr_jax.frames.design.encoding import Encoding, Part, end_aliases
+from sebr_jax.frames.design.encoding import Encoding, Part
 from sebr_jax.frames.design.factors import Category
 from sebr_jax.frames.syntax import parsing, size
 from sebr_jax.frames.syntax.expressions import LARGEST_EXACT_INTEGER, alias_of
 
 _COPIES = 3
-"""Of the matrix, at the least, while a model centres and factorizes it."""
+"""A model holds at least this many copies of the matrix while it centres and factorizes it."""
 _CELLS_SHOWN = 5
 
 
@@ -35,43 +35,25 @@ class Learned(NamedTuple):
 
 def learn(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> Learned:
     parsed = parsing.parse(formula, frame, reserved)
-    left, roles = Part([[parsed.response]]), parsed.roles or [None] * len(parsed.covariates)
-    covariates = [
-        Part(terms, role=role) for terms, role in zip(parsed.covariates, roles, strict=True)
-    ]
-    if set(left.aliases) & {alias for part in covariates for alias in part.aliases}:
+    left = Part([[parsed.response]])
+    covariates = [Part(terms, role=role) for terms, role in parsed.parts]
+    encoding = Encoding(formula, list(parsed.uses), [], left, covariates)
+    if set(left.aliases).intersection(encoding.covariate_aliases.values()):
         warn(f"The formula {formula!r} uses a column on both sides.")
     if not left.aliases:
         raise ValueError(f"The response of {formula!r} uses no column.")
 
-    sources = {alias_of(i): reading.find_column(frame, name) for i, name in enumerate(parsed.uses)}
-    read = {
-        alias: reading.read_column(
-            column,
-            _wanted(column, uses, is_response=parsed.response == alias),
-            alias in end_aliases(left, covariates),
-        )
-        for (alias, column), uses in zip(sources.items(), parsed.uses.values(), strict=True)
-    }
-    declared = {
-        alias: column.cat.ordered
-        for alias, column in sources.items()
-        if column.dtype == "category" and read[alias].kind == "category"
-    }
-    encoding = Encoding(
-        formula=formula,
-        columns=list(parsed.uses),
-        kinds=[each.kind for each in read.values()],
-        response=left,
-        covariates=covariates,
-        orders={
-            alias: read[alias].values.cat.categories.tolist()
-            for alias, is_ordered in declared.items()
-            if is_ordered
-        },
-    )
-    data = pd.DataFrame({alias: each.values for alias, each in read.items()})
-    data, complete = _complete_rows(encoding, data)
+    columns, declared, ends = {}, set(), encoding.end_aliases
+    for number, (name, uses) in enumerate(parsed.uses.items()):
+        alias, source = alias_of(number), reading.find_column(frame, name)
+        wanted = _wanted(source, uses, is_response=parsed.response == alias)
+        columns[alias], kind = reading.read_column(source, wanted, alias in ends)
+        encoding.kinds.append(kind)
+        if source.dtype == "category" and kind == "category":
+            declared.add(alias)
+            if source.cat.ordered:
+                encoding.orders[alias] = columns[alias].cat.categories.tolist()
+    data, complete = _complete_rows(encoding, pd.DataFrame(columns))
     rows = frame.index[complete]
     limit = size.column_limit(frame.shape[1])
     encoding = _learn_response(encoding, data, rows, is_categorical=left.aliases[0] in declared)
@@ -80,7 +62,7 @@ def learn(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> 
 
 
 def relearn(encoding: Encoding, data: pd.DataFrame, rows: pd.Index) -> Encoding:
-    """With the centres, scales and knots of these rows alone."""
+    """The encoding with the centres, scales and knots of these rows alone."""
     if encoding.response.transform_state:
         blank = dataclasses.replace(encoding, response=Part(encoding.response.terms))
         encoding = _learn_response(blank, data, rows, is_categorical=False)
@@ -130,7 +112,7 @@ def _complete_rows(encoding: Encoding, data: pd.DataFrame) -> tuple[pd.DataFrame
 
 
 def _evaluate(encoding: Encoding, part: Part, data: pd.DataFrame, rows: pd.Index) -> dict[str, Any]:
-    """The value of each factor. This fills the part's `transform_state`."""
+    """The value of each factor in the training rows. This fills the part's `transform_state`."""
     evaluator = dataclasses.replace(encoding.evaluator(part, data, rows), is_training=True)
     return {factor: evaluator.factor(factor) for factor in part.factors}
 
@@ -171,7 +153,7 @@ def _learn_part(
     for factor, known in levels.items():
         _check_levels(encoding.label(factor), known)
     part = dataclasses.replace(part, levels=levels)
-    _require_room(encoding, part, values, len(rows), limit)
+    _check_size(encoding, part, values, len(rows), limit)
 
     matrix, names, terms = encoding.expand(part, values, rows)
     generated = np.array([_generates_columns(term, values) for term in part.terms])[terms]
@@ -210,7 +192,7 @@ def _check_levels(name: str, levels: list[Any]) -> None:
         )
 
 
-def _require_room(
+def _check_size(
     encoding: Encoding, part: Part, values: dict[str, Any], num_rows: int, limit: int
 ) -> None:
     widths = {factor: factors.width(value) for factor, value in values.items()}

@@ -15,7 +15,7 @@ _BESIDE = 1e-6
 @dataclass(frozen=True)
 class Levels:
     labels: list[Any]
-    """From least to greatest, with any that were declared but never seen."""
+    """The levels from least to greatest, with any that were declared but never seen."""
     counts: list[int]
     declared: bool
     """Whether the user gave the order. Two labels need none."""
@@ -51,7 +51,7 @@ class LevelLaw:
 
     @property
     def _cuts(self) -> np.ndarray:
-        """Between each seen level and the next."""
+        """The value of y that divides each seen level from the next."""
         seen = self.levels.seen
         lower, upper = seen[:-1], seen[1:]
         middle = (lower + upper) / 2

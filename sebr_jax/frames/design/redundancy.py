@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _INDEPENDENT = 1e-6
-"""The least share of a column's length that the others may leave; the samplers demand a tenth."""
+"""The least share of a column's length that the others may leave; the samplers demand a tenth of it."""
 _ROUNDING = 1e-10
 """Relative to the numbers involved, a difference this small is rounding error."""
 _MARGIN = 10
@@ -36,7 +36,16 @@ class Redundancy:
         return np.abs(miss) > self.tolerances + _ROUNDING * (np.abs(kept) @ np.abs(self.weights))
 
 
-def independent_columns(X: np.ndarray) -> np.ndarray:
+def dependent_columns(X: np.ndarray, varying: np.ndarray) -> np.ndarray:
+    """A flag for each column that is collinear with those before it in the list `varying`."""
+    dependent = np.zeros(X.shape[1], bool)
+    # With more columns than rows, dependence is no column's fault, and a sparse model allows it.
+    if 0 < len(varying) < len(X) - 1:
+        dependent[varying] = ~_independent_columns(X[:, varying])
+    return dependent
+
+
+def _independent_columns(X: np.ndarray) -> np.ndarray:
     """Which columns, all varying, are not a constant plus a combination of those before them."""
     # R has the lengths and angles of the columns, in far fewer rows.
     R = np.asarray(np.linalg.qr(_unit_columns(X)[0], mode="r"))
@@ -65,20 +74,18 @@ def _unit_columns(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def find(X: np.ndarray, terms: np.ndarray, generated: np.ndarray) -> Redundancy | None:
-    """Leave out `generated` columns only; the user can drop any other, and the sampler says so.
+    """The columns to leave out, with their relation to the others; None if there are none.
 
     Args:
         terms: The number of each column's term.
+        generated: Which columns may be left out. The user can drop any other, as the sampler says.
     """
     term_size = np.zeros(terms.max() + 1)
     np.maximum.at(term_size, terms, np.abs(X).max(axis=0))
     noise = _ROUNDING * term_size[terms]
     constant = np.ptp(X, axis=0) <= np.where(generated, noise, 0)
-    dependent = np.zeros_like(constant)
     varying = np.r_[np.flatnonzero(~constant & ~generated), np.flatnonzero(~constant & generated)]
-    # With more columns than rows, dependence is no fault of a term, and a sparse model allows it.
-    if 0 < len(varying) < len(X) - 1:
-        dependent[varying] = ~independent_columns(X[:, varying])
+    dependent = dependent_columns(X, varying)
     left_out = generated & (constant | dependent)
     if not left_out.any():
         return None

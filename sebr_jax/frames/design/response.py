@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sebr_jax.core.checks import warn
-from sebr_jax.frames.columns import reading
+from sebr_jax.frames.columns.categories import known_codes
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design import factors
 from sebr_jax.frames.design.factors import Category
@@ -32,7 +32,7 @@ def levels_of(value: Any, name: str, is_categorical: bool) -> Levels | None:
     """
     if isinstance(value, Category):
         labels = value.order or _natural_order(value.levels, name, is_categorical)
-        codes = reading.known_codes(value.values, labels, name)
+        codes = known_codes(value.values, labels, name)
     elif factors.width(value).columns != 1:
         raise ValueError(f"The response must be one column, but {name} gives several.")
     elif getattr(value, "dtype", None) == np.bool_:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.levels import LevelLaw, Levels
+from sebr_jax.frames.syntax.roles import Structure
 from sebr_jax.models import registry
 from sebr_jax.models.protocol import Traits
 
@@ -21,12 +22,12 @@ class Rows(NamedTuple):
 
     X: np.ndarray
     y: Any
-    """None unless it was asked for; codes for a response with levels."""
+    """The response, or the codes of its levels; None unless it was asked for."""
     data: "DataFrame"
     complete: np.ndarray
     index: "Index"
     upper: Any = None
-    """For a censored response, of which y holds the lower ends."""
+    """The upper ends of a censored response, of which y holds the lower."""
 
 
 def finite_ends(y: np.ndarray, upper: np.ndarray | None) -> np.ndarray:
@@ -41,7 +42,7 @@ class RowWeights:
     argument: str
     """How a sampler takes them: "weights" or "sampling_weights"."""
     column: str | None
-    """None if they came as an array."""
+    """The name of their column; None if they came as an array."""
 
     def of(self, rows: np.ndarray) -> "RowWeights":
         return RowWeights(self.values[rows], self.argument, self.column)
@@ -56,7 +57,7 @@ class FrameFit:
     num_dropped: int
     """How many rows were left out for a missing value."""
     _weights: RowWeights | None = None
-    """Of the rows of `_data`, so all positive."""
+    """The weights of the rows of `_data`, all positive."""
     _options: dict[str, Any] | None = None
     """With `_seed`, what a refit passes to the sampler. Files of format 1 have neither."""
     _seed: int | None = None
@@ -95,6 +96,10 @@ class FrameFit:
         return self.posterior.theta
 
     @property
+    def _structure(self) -> Structure:
+        return Structure.of(self._encoding.covariates)
+
+    @property
     def _traits(self) -> Traits:
         return registry.lookup(self.model).traits
 
@@ -123,20 +128,21 @@ class FrameFit:
     def _has(self, name: str) -> bool:
         return name in self._encoding.columns
 
-    def _column(self, name: str, advice: str) -> "Series":
-        """A column of the fitted rows, with dates as dates."""
-        from sebr_jax.frames.columns.times import DATES, for_axis
+    def _column(self, name: str, frame: Any, advice: str) -> "Series":
+        """A column of the frame, or without one of the fitted rows, with dates as dates."""
+        from sebr_jax.frames.columns import reading
 
+        if frame is not None:
+            return reading.find_column(reading.as_frame(frame, [name]), name)
         if not self._has(name):
             raise ValueError(
                 f"The fit keeps only the columns of its formula, {self._encoding.columns[:MOST_LISTED]}. "
                 f"To use {name!r}, {advice}."
             )
         alias = self._encoding.alias(name)
-        column, kind = self._data[alias], self._encoding.kind(alias)
-        if kind not in DATES:
-            return column
-        return type(column)(for_axis(column.to_numpy(), kind)).dt.round("s")
+        column = self._data[alias]
+        values = self._encoding.with_dates(alias, column.to_numpy())
+        return type(column)(values).dt.round("s") if values.dtype.kind == "M" else column
 
     def _law(self, posterior: Any = None) -> Any:
         """What predicts: the posterior, or for a response with levels its law on their codes."""

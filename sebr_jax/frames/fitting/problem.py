@@ -80,7 +80,7 @@ class Problem(NamedTuple):
         )
 
     def result(self, posteriors: tuple[Any, ...], kind: type[F]) -> F:
-        """The class is passed in, since its own members refit through this one."""
+        """The fit with its rows, as `kind`. That is passed in, since a `Result` refits through here."""
         return kind(
             posteriors,
             _encoding=self.encoding,
@@ -103,7 +103,7 @@ def options_by_tau(sampler: registry.Sampler, options: dict[str, Any]) -> list[d
 
 
 def plain_options(sampler: registry.Sampler, options: dict[str, Any]) -> dict[str, Any]:
-    """Copies that a file can hold, and that later changes to the caller's lists do not reach."""
+    """The options as plain copies, which a file can hold and the caller cannot change later."""
     if "upper" in options:
         raise ValueError(
             "A formula says itself which rows are censored: write Surv(time, event) ~ … or "

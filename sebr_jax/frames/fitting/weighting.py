@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def checked_weights(values: Data, name: str, labels: Any = None) -> np.ndarray:
-    """As floats. Errors name a row by its entry in `labels`, or else by its position."""
+    """Valid weights as floats. Errors name a row by its entry in `labels`, or else by its position."""
     weights = checks.as_vector(values, name).astype(float)
     labels = range(len(weights)) if labels is None else labels
     checks.require_same_rows(weights, name, labels, "the frame")
@@ -59,7 +59,7 @@ def _read(frame: "DataFrame", given: Any, argument: str) -> RowWeights:
         checks.warn_if_shuffled(given, frame, argument)
         values = checked_weights(given, argument, frame.index)
         return RowWeights(values, argument, _column_of(given, frame))
-    name = reading.spelled(given, frame)
+    name = reading.column_name(given, frame)
     column = reading.read_column(reading.find_column(frame, name), "number")
     if column.kind != "number":
         raise ValueError(f"{argument} must be numbers, but column {name!r} holds a {column.kind}.")
@@ -68,7 +68,7 @@ def _read(frame: "DataFrame", given: Any, argument: str) -> RowWeights:
 
 
 def _column_of(given: Any, frame: "DataFrame") -> str | None:
-    """Weights passed as frame["w"] are that column, which a dot must then leave out."""
+    """The column that weights passed as frame["w"] are, which a dot must then leave out."""
     name = getattr(given, "name", None)
     is_column = isinstance(name, str) and name in frame and np.array_equal(frame[name], given)
     return name if is_column else None

@@ -12,6 +12,7 @@ from sebr_jax.core.extras import require
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.fitting.fitted import GroupFits, Label
 from sebr_jax.frames.fitting.problem import plain_seed
+from sebr_jax.frames.groups.labels import seed_of, series, shown, warn_once
 from sebr_jax.frames.result import Result
 from sebr_jax.frames.storage import archive
 
@@ -32,17 +33,13 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
     @property
     def failures(self) -> "Series":
         """Why each group that has no fit has none, by its label."""
-        from sebr_jax.frames.groups import labels
-
-        return labels.series(list(self._failures.items()), self._by, "cause")
+        return series(list(self._failures.items()), self._by, "cause")
 
     @property
     def warnings(self) -> "Series":
         """Each warning of a fitted group, by its label."""
-        from sebr_jax.frames.groups import labels
-
         entries = [(label, text) for label, texts in self._warnings.items() for text in texts]
-        return labels.series(entries, self._by, "warning")
+        return series(entries, self._by, "warning")
 
     def summary(self, level: float = 0.95) -> "DataFrame":
         """Summarize every group's coefficients.
@@ -124,8 +121,6 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         Returns:
             An array (draws, rows).
         """
-        from sebr_jax.frames.groups.labels import seed_of
-
         pd, number = require("pandas", "formula"), plain_seed(seed)
 
         def draws(label: Label, rows: "DataFrame") -> "DataFrame":
@@ -143,9 +138,9 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         archive.save(self, path)
 
     def __getitem__(self, label: Any) -> Result:
-        from sebr_jax.frames.groups.labels import as_label
+        from sebr_jax.frames.columns.categories import as_level
 
-        key = as_label(label)
+        key = tuple(map(as_level, label if isinstance(label, tuple) else (label,)))
         if key in self._failures:
             raise KeyError(f"Group {label!r} could not be fitted: {self._failures[key]}")
         if key not in self._fits:
@@ -153,8 +148,6 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         return self._fits[key]
 
     def __iter__(self) -> Iterator[Any]:
-        from sebr_jax.frames.groups.labels import shown
-
         return map(shown, self._fits)
 
     def __len__(self) -> int:
@@ -168,23 +161,22 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
 
     def _table(self, frame: Any, member: Member) -> Any:
         from sebr_jax.frames.columns import reading
-        from sebr_jax.frames.groups import labels
+        from sebr_jax.frames.columns.categories import rows_by_label
 
         frame = reading.as_frame(frame)
-        routes = self._routes(labels.rows_by_label(frame, self._by), frame.index)
+        columns = [reading.find_column(frame, name) for name in self._by]
+        routes = self._routes(rows_by_label(columns), frame.index)
         # Where no row has a fit, any fit can tell what the columns are.
         routes = routes or {next(iter(self._fits)): np.zeros(0, int)}
         tables, messages = [], {}
         for label, positions in routes.items():
             with checks.gathering_warnings() as messages[label]:
                 tables.append(member(label, frame.iloc[positions]).set_axis(positions))
-        labels.warn_once({label: texts for label, texts in messages.items() if texts})
+        warn_once({label: texts for label, texts in messages.items() if texts})
         table = require("pandas", "formula").concat(tables)
         return table.reindex(range(len(frame))).set_axis(frame.index)
 
     def _routes(self, members: dict[Label, np.ndarray], index: "Index") -> dict[Label, np.ndarray]:
-        from sebr_jax.frames.groups.labels import shown
-
         for label, positions in members.items():
             if label not in self._fits and label not in self._failures:
                 raise ValueError(

@@ -5,6 +5,7 @@ evaluated thousands of times. Only what a transform learns, such as knots, is le
 """
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,10 @@ import pandas as pd
 from sebr_jax.core import checks
 from sebr_jax.core.tasks import check_executor
 from sebr_jax.frames.columns import reading
+from sebr_jax.frames.columns.categories import codes_among, rows_by_label
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design import learning, response
-from sebr_jax.frames.design.encoding import Encoding
+from sebr_jax.frames.design.encoding import Design, Encoding
 from sebr_jax.frames.fitting.fitted import Label, RowWeights
 from sebr_jax.frames.fitting.problem import Problem, check_parts
 from sebr_jax.frames.groups import labels
@@ -36,13 +38,6 @@ class _Factor(NamedTuple):
     """The codes that some row has."""
 
 
-class _Encoded(NamedTuple):
-    encoding: Encoding
-    data: pd.DataFrame
-    matrices: list[np.ndarray]
-    y: np.ndarray
-
-
 class _Pool:
     """The complete rows of all groups, encoded together."""
 
@@ -51,16 +46,17 @@ class _Pool:
     ) -> None:
         used = np.sort(np.concatenate(list(members.values())))
         encoding, data, self.rows, complete = learning.learn(formula, frame.iloc[used], reserved)
-        self.all = _encode(encoding, data, self.rows)
+        self.all = encoding.design(data, self.rows)
         self.places = np.full(len(frame), -1)
         self.places[used[complete]] = np.arange(len(data))
         self.factors = _factors(encoding, data, self.rows)
-        self.varying = [np.ptp(each, axis=0) > 0 for each in self.all.matrices]
+        varies = np.concatenate([np.ptp(each, axis=0) > 0 for each in self.all.matrices])
+        self.varying = set(itertools.compress(encoding.names, varies))
 
     def complete(self, positions: np.ndarray) -> np.ndarray:
         return positions[self.places[positions] >= 0]
 
-    def group(self, complete: np.ndarray, least_rows: int) -> _Encoded:
+    def group(self, complete: np.ndarray, least_rows: int) -> Design:
         """The rows at these positions of the frame, or an error that says what they lack."""
         places = self.places[complete]
         if len(places) < least_rows:
@@ -70,10 +66,10 @@ class _Pool:
         data = self.all.data.iloc[places].reset_index(drop=True)
         if any(part.transform_state for part in (encoding.response, *encoding.covariates)):
             rows = self.rows[places]
-            group = _encode(learning.relearn(encoding, data, rows), data, rows)
+            group = learning.relearn(encoding, data, rows).design(data, rows)
         else:
             matrices = [each[places] for each in self.all.matrices]
-            group = _Encoded(encoding, data, matrices, self.all.y[places])
+            group = Design(encoding, data, matrices, self.all.y[places])
         self._require_variation(group)
         return group._replace(encoding=_with_own_counts(group.encoding, group.y))
 
@@ -87,26 +83,13 @@ class _Pool:
                     f"No row has {factor.name} in {absent[:MOST_LISTED]}, as other groups do."
                 )
 
-    def _require_variation(self, group: _Encoded) -> None:
-        """A sampler would take a column of ones for an intercept, and report a slope of zero."""
-        varying = {
-            name
-            for part, flags in zip(self.all.encoding.covariates, self.varying, strict=True)
-            for name, varies in zip(part.names, flags, strict=True)
-            if varies
-        }
-        for part, matrix in zip(group.encoding.covariates, group.matrices, strict=True):
-            for column in np.flatnonzero(np.ptp(matrix, axis=0) == 0):
-                if part.names[column] in varying:
-                    raise ValueError(
-                        f"{part.names[column]} is constant (always {matrix[0, column]:g}), so its "
-                        "effect cannot be estimated."
-                    )
-
-
-def _encode(encoding: Encoding, data: pd.DataFrame, rows: pd.Index) -> _Encoded:
-    matrices = [encoding.matrix([part], data, rows) for part in encoding.covariates]
-    return _Encoded(encoding, data, matrices, encoding.y(data, rows))
+    def _require_variation(self, group: Design) -> None:
+        """Refuse a column that is constant in this group alone, whose slope would be given as zero."""
+        for name, column in zip(group.encoding.names, np.hstack(group.matrices).T, strict=True):
+            if name in self.varying and np.ptp(column) == 0:
+                raise ValueError(
+                    f"{name} is constant (always {column[0]:g}), so its effect cannot be estimated."
+                )
 
 
 def _factors(encoding: Encoding, data: pd.DataFrame, rows: pd.Index) -> list[_Factor]:
@@ -114,7 +97,7 @@ def _factors(encoding: Encoding, data: pd.DataFrame, rows: pd.Index) -> list[_Fa
     for part in encoding.covariates:
         evaluator = encoding.evaluator(part, data, rows)
         for factor, levels in part.levels.items():
-            codes = reading.codes_among(evaluator.factor(factor).values, levels)
+            codes = codes_among(evaluator.factor(factor).values, levels)
             found.append(_Factor(encoding.label(factor), levels, codes, np.unique(codes)))
     return found
 
@@ -162,7 +145,7 @@ def _unreadable(
 
 
 def _members(frame: pd.DataFrame, by: tuple[str, ...]) -> Members:
-    members = labels.rows_by_label(frame, by)
+    members = rows_by_label([reading.find_column(frame, name) for name in by])
     if not members:
         raise ValueError(f"No row has a label in {list(by)}.")
     if unlabelled := len(frame) - sum(map(len, members.values())):
@@ -185,7 +168,7 @@ def fit_groups(
 ) -> GroupedResult:
     check_executor(executor)
     checks.as_flag(progress, "progress")
-    by = labels.column_names(by, frame)
+    by = tuple(reading.column_name(name, frame) for name in reading.names_in_by(by))
     members = _members(frame, by)
     pool, failures = _pooled(formula, frame, members, (*reserved, *by))
     check_parts(pool.all.encoding, sampler)

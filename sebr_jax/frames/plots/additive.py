@@ -7,32 +7,25 @@ import numpy as np
 
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames.fitting.fitted import FrameFit
-from sebr_jax.frames.plots.drawing import GRID, draw_band, literal, name_dates, new_figure
+from sebr_jax.frames.plots.drawing import GRID, draw_band, literal, name_dates, new_panels
 from sebr_jax.posterior.scores import hpd_interval
 
-_MOST_ACROSS = 3
 _PANEL_INCHES = 3.6, 3.0
-_LONE_PANEL_WIDTH = 1.4
-"""In panels, so that a figure of one is not cramped by its labels."""
 _MOST_LABELS = 40
 """More names of levels than this would overlap."""
 _MOST_TICKS = 500
-"""Of the rug that shows where the rows lie."""
+"""More marks in the rug of rows would merge."""
 _RUG_HEIGHT = 0.02
-"""As a share of the panel's height."""
+"""The rug's height, as a share of the panel's."""
 
 
 def _panels(count: int, ax: Any, height: float = _PANEL_INCHES[1]) -> np.ndarray:
-    if ax is not None:
-        axes = np.ravel(np.array(ax, object))
-        if len(axes) != count:
-            raise ValueError(f"This plot has {count} panels, but ax holds {len(axes)}.")
-        return axes
-    across = min(count, _MOST_ACROSS)
-    down = math.ceil(count / across)
-    size = _PANEL_INCHES[0] * max(across, _LONE_PANEL_WIDTH), height * down
-    figure = new_figure(size)
-    return np.array([figure.add_subplot(down, across, number + 1) for number in range(count)])
+    if ax is None:
+        return new_panels(count, _PANEL_INCHES[0], height)
+    axes = np.ravel(np.array(ax, object))
+    if len(axes) != count:
+        raise ValueError(f"This plot has {count} panels, but ax holds {len(axes)}.")
+    return axes
 
 
 def _structure(fit: Any) -> Any:
@@ -40,9 +33,7 @@ def _structure(fit: Any) -> Any:
         raise ValueError(
             "This plot needs a fit to a frame; with arrays, use curve or group_effects."
         )
-    from sebr_jax.frames.reports.additive_tables import structure_of
-
-    return structure_of(fit)
+    return fit._structure
 
 
 def terms(fit: FrameFit, *, level: float = 0.95, ax: Any = None) -> np.ndarray:
@@ -72,27 +63,18 @@ def terms(fit: FrameFit, *, level: float = 0.95, ax: Any = None) -> np.ndarray:
 def _draw_term(
     fit: FrameFit, number: int, smooth: Any, x: np.ndarray, level: float, ax: Any
 ) -> None:
-    from sebr_jax.frames.columns.times import for_axis
-
     grid, rug = np.linspace(x.min(), x.max(), GRID), np.unique(x)
     rug = rug[:: math.ceil(len(rug) / _MOST_TICKS)]
     draws = in_float64(fit.posterior.curve, number, grid, spread=smooth.in_spread)
     if smooth.part.factors == smooth.part.aliases:
-        kind = fit._encoding.kind(smooth.part.aliases[0])
-        grid, rug = for_axis(grid, kind), for_axis(rug, kind)
+        grid, rug = (fit._encoding.with_dates(smooth.part.aliases[0], each) for each in (grid, rug))
     whole = f"s({smooth.part.names[0]})"
     (line,) = ax.plot(
         grid, draws.mean(axis=0), label=literal(smooth.name.removeprefix(f"{whole}:"))
     )
     draw_band(line, grid, draws, level, alpha=0.25)
-    ax.plot(
-        rug,
-        np.full(len(rug), _RUG_HEIGHT),
-        "|",
-        color=line.get_color(),
-        alpha=0.5,
-        transform=ax.get_xaxis_transform(),
-    )
+    style = {"color": line.get_color(), "alpha": 0.5, "transform": ax.get_xaxis_transform()}
+    ax.plot(rug, np.full(len(rug), _RUG_HEIGHT), "|", **style)
     scale = "log noise sd" if smooth.in_spread else f"g({fit._response_name})"
     ax.set(xlabel=literal(smooth.part.names[0]), ylabel=literal(f"{scale}, with {level:.0%} band"))
     ax.set_title(literal(whole))

@@ -8,20 +8,22 @@ _BULK = 0.1, 0.9
 _CROWDED = 1 / 3
 """A linear axis will do if the bulk of the values takes this share of it."""
 _LEAST_GAIN = 1.5
-"""A bent axis is harder to read, so it must give the bulk this many times as much room."""
+"""An asinh axis is harder to read, so it must give the bulk this many times as much room."""
 _STRAIGHT = 0.03
 """The share of the values, other than zeros, that lie on the straight part."""
 _NUM_TICKS = 5
 _ROUND_NUMBERS = np.array([1, 2, 5, 10])
 
 
-def suit(ax: Any, axes: str, y: np.ndarray) -> None:
-    """Bend the "x", "y" or "xy" axes if these values would crowd them. Call it after drawing."""
+def scale_if_skewed(ax: Any, axes: str, y: np.ndarray) -> None:
+    """Give the "x", "y" or "xy" axes an asinh scale if y would crowd them. Call it after drawing."""
     y = y[np.isfinite(y)]
     if not len(y) or y.min() == y.max():
         return
     width = float(np.quantile(np.abs(y[y != 0]), _STRAIGHT))
-    if _room(y) >= _CROWDED or _room(np.arcsinh(y / width)) <= _LEAST_GAIN * _room(y):
+    if _bulk_share(y) >= _CROWDED or _bulk_share(
+        np.arcsinh(y / width)
+    ) <= _LEAST_GAIN * _bulk_share(y):
         return
     for name in axes:
         getattr(ax, f"set_{name}scale")("asinh", linear_width=width)
@@ -33,8 +35,8 @@ def suit(ax: Any, axes: str, y: np.ndarray) -> None:
         axis.set_ticks([], minor=True)
 
 
-def _room(values: np.ndarray) -> float:
-    """The share of their range that their bulk takes. A pile counts as one value."""
+def _bulk_share(values: np.ndarray) -> float:
+    """The share of the values' range that their middle 80% takes. An atom counts as one value."""
     low, high = np.quantile(values, _BULK)
     if low == high:
         low, high = np.quantile(np.unique(values), _BULK)

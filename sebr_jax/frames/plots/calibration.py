@@ -47,7 +47,7 @@ def predictions(
     ax.plot(view.y[exact], median[exact], ".")
     view.mark_censored(ax, median, horizontal=True)
     ax.plot(*[[ends.min(), ends.max()]] * 2, color="0.3", lw=1)
-    view.suit_axes(ax, "xy")
+    view.scale_axes(ax, "xy")
     return ax
 
 
@@ -96,7 +96,7 @@ def ecdf(
         frameon=False,
         loc="lower right",
     )
-    view.suit_axes(ax, "x")
+    view.scale_axes(ax, "x")
     return ax
 
 
@@ -119,12 +119,7 @@ def pit(
     view = view_of(fit, X, y)
     ax = axes_of(ax, xlabel="probability integral transform", ylabel="density")
     ax.hist(
-        view.pit(seed),
-        bins,
-        range=(0, 1),
-        density=True,
-        weights=view.weights,
-        edgecolor="white",
+        view.pit(seed), bins, range=(0, 1), density=True, weights=view.weights, edgecolor="white"
     )
     ax.axhline(1, color="0.3", lw=1)
     return ax

@@ -1,6 +1,8 @@
 """One page of checks. If the model is right, the residuals are standard normal at every x."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +10,11 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.fitting.fitted import FrameFit, finite_ends
-from sebr_jax.frames.plots.axis_scales import suit
+from sebr_jax.frames.plots.axis_scales import scale_if_skewed
 from sebr_jax.frames.plots.calibration import ecdf, pit
-from sebr_jax.frames.plots.drawing import axes_of, literal, name_dates, new_figure
+from sebr_jax.frames.plots.drawing import axes_of, literal, name_dates, new_panels
 from sebr_jax.frames.plots.view import Fit, view_of
 
-_PANELS_ACROSS = 3
 _PANEL_INCHES = 4.0, 3.0
 _MOST_COVARIATES = 12
 """More would not fit on a page."""
@@ -24,7 +25,7 @@ _MOST_POINTS = 3000
 _MOST_LABELS = 12
 """More names of levels than this would overlap."""
 _JITTER = 0.25
-"""Of the least gap between two values, so that their clouds of points stay apart."""
+"""The jitter, as a share of the least gap between two values, so that their points stay apart."""
 _LEAST_TAIL = 1e-6
 """A row beyond the fit's support is drawn at this tail chance, 4.75 sd out."""
 
@@ -33,8 +34,9 @@ class _Covariate(NamedTuple):
     name: str
     values: np.ndarray
     labels: list[str] | None = None
-    """For a category, whose values are then codes."""
-    kind: str = "number"
+    """The names of a category's levels; its values are then codes."""
+    on_axis: Callable[[np.ndarray], np.ndarray] = np.asarray
+    """Turns numbers of days back into dates, for a column of them."""
 
 
 def check(fit: Fit, X: Data = None, y: Data = None, *, columns: Any = None, seed: Seed = 0) -> Any:
@@ -62,24 +64,17 @@ def check(fit: Fit, X: Data = None, y: Data = None, *, columns: Any = None, seed
     weights = view.row_weights
     panels = [_fitted(view), *_chosen(_covariates(fit, view), columns)]
 
-    figure, (first, second, *others) = _page(2 + len(panels))
+    first, second, *others = new_panels(2 + len(panels), *_PANEL_INCHES)
     pit(fit, X, y, seed=seed, ax=first)
     ecdf(fit, X, y, seed=seed, ax=second)
     for ax, covariate in zip(others, panels, strict=True):
         _draw(ax, covariate, residuals, weights)
     others[0].legend(frameon=False, ncols=2, loc="upper center")
-    return figure
-
-
-def _page(num_panels: int) -> tuple[Any, list[Any]]:
-    down = math.ceil(num_panels / _PANELS_ACROSS)
-    size = np.multiply(_PANEL_INCHES, (_PANELS_ACROSS, down))
-    figure = new_figure(size)
-    return figure, [figure.add_subplot(down, _PANELS_ACROSS, 1 + j) for j in range(num_panels)]
+    return first.figure
 
 
 def _fitted(view: Any) -> _Covariate:
-    """Ranks spread the rows evenly, however skewed y is, and a mean has no ties as a median has."""
+    """The percentile of each row's predicted mean, which spreads rows evenly however skewed y is."""
     if view.levels:
         mean = np.arange(len(view.levels.labels)) @ view.call(view.posterior.probabilities, view.X)
     elif view.upper is not None:  # the mean would rest on a tail that the data do not reach
@@ -96,16 +91,16 @@ def _covariates(fit: Fit, view: Any) -> list[_Covariate]:
         matrix = np.asarray(fit._new_rows(view.X), float)
         names = fit._names or [None] * matrix.shape[1]
         return [_Covariate(name or f"x[{j}]", matrix[:, j]) for j, name in enumerate(names)]
-    from sebr_jax.frames.reports.effects import covariates
 
     def read(name: str, alias: str) -> _Covariate:
         column = view.rows.data[alias]
         if column.dtype != "category":
-            return _Covariate(name, column.to_numpy(), kind=fit._encoding.kind(alias))
+            on_axis = functools.partial(fit._encoding.with_dates, alias)
+            return _Covariate(name, column.to_numpy(), on_axis=on_axis)
         labels = [literal(str(each)) for each in column.cat.categories]
         return _Covariate(name, column.cat.codes.to_numpy(float), labels)
 
-    return [read(name, alias) for name, alias in covariates(fit).items()]
+    return [read(name, alias) for name, alias in fit._encoding.covariate_aliases.items()]
 
 
 def _chosen(covariates: list[_Covariate], columns: Any) -> list[_Covariate]:
@@ -129,12 +124,12 @@ def _draw(ax: Any, covariate: _Covariate, residuals: np.ndarray, weights: np.nda
     def by_bin(values: np.ndarray) -> np.ndarray:
         return np.bincount(bins, weights * values) / np.bincount(bins, weights)
 
-    at, mean = _on_axis(by_bin(x), covariate.kind), by_bin(residuals)
+    at, mean = covariate.on_axis(by_bin(x)), by_bin(residuals)
     sd = np.sqrt(by_bin((residuals - mean[bins]) ** 2))
     rng = np.random.default_rng(0)  # only for where the points are drawn
     shown = rng.permutation(len(x))[:_MOST_POINTS]
     jitter = _JITTER * np.diff(distinct).min() if is_discrete and len(distinct) > 1 else 0
-    places = _on_axis(x[shown] + jitter * rng.uniform(-1, 1, len(shown)), covariate.kind)
+    places = covariate.on_axis(x[shown] + jitter * rng.uniform(-1, 1, len(shown)))
 
     axes_of(ax, xlabel=covariate.name, ylabel="normal residual")
     ax.plot(places, residuals[shown], ".", color="0.7", ms=3)
@@ -153,19 +148,11 @@ def _draw(ax: Any, covariate: _Covariate, residuals: np.ndarray, weights: np.nda
     elif is_discrete:
         ax.set_xticks(distinct)
     else:
-        suit(ax, "x", x)
+        scale_if_skewed(ax, "x", x)
 
 
 def _bins(x: np.ndarray) -> np.ndarray:
-    """Of about equal numbers of rows, and none empty."""
+    """Each row's bin. The bins hold about equal numbers of rows, and none is empty."""
     count = int(np.clip(len(x) // _LEAST_IN_BIN, 2, _MOST_BINS))
     edges = np.quantile(x, np.arange(1, count) / count)
     return np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
-
-
-def _on_axis(values: np.ndarray, kind: str) -> np.ndarray:
-    if kind == "number":  # a fit to arrays needs no pandas
-        return values
-    from sebr_jax.frames.columns.times import for_axis
-
-    return for_axis(values, kind)

@@ -1,6 +1,5 @@
 """The predictions along one column, with the others held typical."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +7,7 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data
 from sebr_jax.frames.fitting.fitted import FrameFit
-from sebr_jax.frames.plots.drawing import (
-    GRID,
-    axes_of,
-    draw_band,
-    name_dates,
-)
+from sebr_jax.frames.plots.drawing import GRID, axes_of, draw_band, name_dates
 from sebr_jax.frames.plots.view import Fit, View, view_of
 from sebr_jax.posterior.fit import Posterior
 
@@ -59,30 +53,21 @@ def curve(
         if isinstance(fit, FrameFit)
         else _along_index(fit, X, column)
     )
-    median, *ends = view.call(
-        view.posterior.quantile,
-        rows,
-        [0.5, *(end for each in levels for end in checks.interval_ends(each))],
-    )
+    q = [0.5, *(end for each in levels for end in checks.interval_ends(each))]
+    median, *ends = view.call(view.posterior.quantile, rows, q)
     draws = None if credible is None else _centre_draws(view, rows, credible)
     ax = axes_of(ax, xlabel=name, ylabel=view.response)
     ax.plot(x[view.exact], view.y[view.exact], ".", color="0.35", ms=4)
     view.mark_censored(ax, x)
     (line,) = ax.plot(grid, median, label="median")
     for share, lower, upper in zip(levels, ends[::2], ends[1::2], strict=True):
-        ax.fill_between(
-            grid,
-            lower,
-            upper,
-            color=line.get_color(),
-            alpha=0.55 - 0.4 * share,  # a wider band is paler
-            lw=0,
-            label=f"{share:.0%} interval",
-        )
+        alpha = 0.55 - 0.4 * share  # a wider band is paler
+        style = {"color": line.get_color(), "alpha": alpha, "lw": 0}
+        ax.fill_between(grid, lower, upper, label=f"{share:.0%} interval", **style)
     if draws is not None:
         (line,) = ax.plot(grid, draws.mean(axis=0), label=f"{credible}, with {level:.0%} band")
         draw_band(line, grid, draws, level, alpha=0.4)
-    view.suit_axes(ax, "y")
+    view.scale_axes(ax, "y")
     if grid.dtype.kind == "M":
         name_dates(ax)
     ax.legend(frameon=False)
@@ -91,10 +76,9 @@ def curve(
 
 def _along_column(result: FrameFit, rows: Any, column: Any) -> _Along:
     from sebr_jax.frames.columns.reading import missing_column
-    from sebr_jax.frames.columns.times import for_axis
 
-    encoding, parts = result._encoding, result._encoding.covariates
-    used = {encoding.label(alias): alias for part in parts for alias in part.aliases}
+    encoding = result._encoding
+    used = {encoding.label(alias): alias for part in encoding.covariates for alias in part.aliases}
     numeric = [name for name, alias in used.items() if result._data[alias].dtype != "category"]
     name = numeric[0] if column is None and numeric else column
     if name and name not in used:
@@ -109,9 +93,8 @@ def _along_column(result: FrameFit, rows: Any, column: Any) -> _Along:
         value = data[alias].quantile(0.5, "nearest") if each in numeric else data[alias].mode()[0]
         typical.loc[:, alias] = value
     typical[along] = grid
-    kind = encoding.kind(along)
-    X = encoding.matrix(parts, typical, typical.index)
-    return _Along(name, for_axis(x, kind), for_axis(grid, kind), X)
+    X = encoding.matrix(encoding.covariates, typical, typical.index)
+    return _Along(name, encoding.with_dates(along, x), encoding.with_dates(along, grid), X)
 
 
 def _along_index(fit: Posterior, X: Data, column: Any) -> _Along:
@@ -130,9 +113,9 @@ def _centre_draws(view: View, X: Any, name: str) -> np.ndarray:
     """Draws of the mean or median of y at each row."""
     law = view.posterior
     if checks.as_choice(name, "credible", ("mean", "median")) == "median":
-        return view.call(functools.partial(law.quantile, per_draw=True), X, 0.5)[:, 0]
+        return view.call(law.quantile, X, 0.5, per_draw=True)[:, 0]
     if not view.levels:
-        return view.call(functools.partial(law.mean, per_draw=True), X)
+        return view.call(law.mean, X, per_draw=True)
     if len(view.levels.labels) > 2:
         raise ValueError(f"An axis of the levels of {view.response} has no mean; use 'median'.")
     return view.call(law.expected, X, np.arange(2.0))

@@ -1,5 +1,6 @@
 """What several plots draw alike, on plain Matplotlib axes."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,11 @@ from sebr_jax.core.extras import require
 
 GRID = 200
 """Points along a curve; enough for it to look smooth."""
+_MOST_ACROSS = 3
+_LONE_PANEL_WIDTH = 1.4
+"""The width, in panels, of a figure of one, which its labels would otherwise cramp."""
 _SERIES_HEIGHT = 0.6
-"""Of the space between two rows, the share over which several series are spread."""
+"""The share of the space between two rows over which several series are spread."""
 
 
 def axes_of(ax: Any, **labels: str) -> Any:
@@ -21,12 +25,17 @@ def axes_of(ax: Any, **labels: str) -> Any:
     return ax
 
 
-def new_figure(inches: Any) -> Any:
-    return require("matplotlib.pyplot", "plot").figure(figsize=inches, layout="constrained")
+def new_panels(count: int, width: float, height: float) -> np.ndarray:
+    """The axes of a new figure of `count` panels, each of so many inches."""
+    across = min(count, _MOST_ACROSS)
+    down = math.ceil(count / across)
+    size = width * max(across, _LONE_PANEL_WIDTH), height * down
+    figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
+    return np.array([figure.add_subplot(down, across, number + 1) for number in range(count)])
 
 
 def literal(text: Any) -> str:
-    """Matplotlib would set what lies between two dollar signs as mathematics."""
+    """The text with its dollar signs escaped, which Matplotlib would take for mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -41,12 +50,15 @@ def draw_band(line: Any, x: np.ndarray, draws: np.ndarray, level: float, **style
     line.axes.fill_between(x, lower, upper, color=line.get_color(), lw=0, **style)
 
 
-def side_by_side(num_rows: int, number: int, num_series: int) -> np.ndarray:
-    """The height in each row of one of several series, so that their intervals do not overlap."""
-    return np.arange(num_rows) + _SERIES_HEIGHT * (number - (num_series - 1) / 2) / num_series
-
-
-def name_rows(ax: Any, names: list[str]) -> None:
-    """From the top down."""
+def draw_intervals(ax: Any, names: list[str], series: dict[str, Any], reference: float = 0) -> None:
+    """A forest plot, with a row for each name. Each series is (estimates, lower ends, upper ends)."""
+    for number, (label, (estimate, lower, upper)) in enumerate(series.items()):
+        shift = _SERIES_HEIGHT * (number - (len(series) - 1) / 2) / len(series)
+        rows = np.arange(len(names)) + shift
+        (points,) = ax.plot(estimate, rows, "o", label=literal(label))
+        ax.hlines(rows, lower, upper, color=points.get_color())
+    ax.axvline(reference, color="0.6", lw=1, zorder=0)
     ax.set_yticks(range(len(names)), [literal(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
+    if any(series):
+        ax.legend(frameon=False)

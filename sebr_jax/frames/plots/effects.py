@@ -3,7 +3,7 @@
 from typing import Any
 
 from sebr_jax.frames.fitting.fitted import FrameFit
-from sebr_jax.frames.plots.drawing import axes_of, literal, name_rows, side_by_side
+from sebr_jax.frames.plots.drawing import axes_of, draw_intervals
 from sebr_jax.frames.reports.quantities import quantity_of
 
 
@@ -33,20 +33,13 @@ def effects(
     """
     if not isinstance(fit, FrameFit):
         raise ValueError("Effects go through a formula, so they need a Result of sebr_jax.fit.")
-    from sebr_jax.frames.reports.effects import covariates, effect_table
+    from sebr_jax.frames.reports.effects import effect_table
 
-    settings = dict.fromkeys(covariates(fit))
-    table = effect_table(fit, settings, of=of, ratio=ratio, by=by, data=data, level=level)
+    table = effect_table(fit, None, of=of, ratio=ratio, by=by, data=data, level=level)
     groups = [(None, table)] if by is None else list(table.groupby(level=-1, sort=False))
     change = "ratio of" if ratio else "change in"
     ax = axes_of(ax, xlabel=f"{change} the {quantity_of(fit, of).name}, with {level:.0%} interval")
     names = [f"{name}: {contrast}" for name, contrast, *_ in groups[0][1].index]
-    for number, (label, part) in enumerate(groups):
-        rows = side_by_side(len(names), number, len(groups))
-        (points,) = ax.plot(part["estimate"], rows, "o", label=literal(f"{by} = {label}"))
-        ax.hlines(rows, part["lower"], part["upper"], color=points.get_color())
-    ax.axvline(1 if ratio else 0, color="0.6", lw=1, zorder=0)
-    name_rows(ax, names)
-    if by is not None:
-        ax.legend(frameon=False)
+    series = {f"{by} = {label}" if by else "": part.to_numpy().T for label, part in groups}
+    draw_intervals(ax, names, series, reference=1 if ratio else 0)
     return ax

@@ -11,19 +11,8 @@ from sebr_jax.frames.plots.effects import effects
 from sebr_jax.frames.plots.latent import coefficients, transformation
 from sebr_jax.frames.plots.survival import survival
 
+_OF_ROWS = check, curve, ecdf, pit, predictions, survival
+_OF_PARAMETERS = coefficients, effects, groups, terms, transformation
 KINDS: dict[str, Callable[..., Any]] = {
-    each.__name__: each
-    for each in (
-        coefficients,
-        curve,
-        ecdf,
-        groups,
-        pit,
-        predictions,
-        survival,
-        terms,
-        transformation,
-        check,
-        effects,
-    )
+    each.__name__: each for each in (*_OF_ROWS, *_OF_PARAMETERS)
 }

@@ -8,7 +8,7 @@ from sebr_jax.core import checks
 from sebr_jax.core.typing import Data
 from sebr_jax.frames.design.levels import Levels
 from sebr_jax.frames.fitting.fitted import FrameFit, finite_ends
-from sebr_jax.frames.plots.drawing import GRID, axes_of, draw_band, name_rows, side_by_side
+from sebr_jax.frames.plots.drawing import GRID, axes_of, draw_band, draw_intervals
 from sebr_jax.frames.plots.view import Fit, View, view_of
 from sebr_jax.models.additive.predictor import AdditivePredictor
 from sebr_jax.posterior import scores
@@ -44,20 +44,19 @@ def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = N
     ax = axes_of(ax, xlabel=view.response, ylabel=f"g({view.response})")
     (line,) = ax.plot(t, g.mean(axis=0), label="posterior mean")
     draw_band(line, t, g, level, alpha=0.25, label=f"{level:.0%} band")
-    view.suit_axes(ax, "x")
+    view.scale_axes(ax, "x")
     ax.legend(frameon=False)
     return ax
 
 
 def _origin(fit: Fit) -> Any:
-    """g is given at x = 0. For a date that is 1970, and the doubt about so far a level hides g's shape."""
+    """What to take from g: its offset if a covariate is a date, whose x = 0 is as far off as 1970."""
     if not isinstance(fit, FrameFit):
         return 0
     from sebr_jax.frames.columns.times import DATES
 
-    encoding = fit._encoding
-    kinds = {encoding.kind(alias) for part in encoding.covariates for alias in part.aliases}
-    return fit.posterior._offset[:, None] if kinds.intersection(DATES) else 0
+    kinds = map(fit._encoding.kind, fit._encoding.covariate_aliases.values())
+    return fit.posterior._offset[:, None] if set(kinds).intersection(DATES) else 0
 
 
 def _thresholds(view: View, levels: Levels, origin: Any, level: float, ax: Any) -> Any:
@@ -86,17 +85,11 @@ def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     fits = fit.posteriors if isinstance(fit, FrameFit) else (fit,)
     names = _coefficient_names(fit)
     ax = axes_of(ax, xlabel=f"coefficient on the latent scale, with {level:.0%} HPD interval")
-    for number, each in enumerate(fits):
-        rows = side_by_side(len(names), number, len(fits))
-        label = f"τ = {each.tau:g}" if len(fits) > 1 else None
-        (points,) = ax.plot(np.mean(each.theta, axis=0), rows, "o", label=label)
-        ax.hlines(
-            rows, *np.asarray(scores.hpd_interval(each.theta, level)), color=points.get_color()
-        )
-    ax.axvline(0, color="0.6", lw=1, zorder=0)
-    name_rows(ax, names)
-    if len(fits) > 1:
-        ax.legend(frameon=False)
+    series = {}
+    for each in fits:
+        label = f"τ = {each.tau:g}" if len(fits) > 1 else ""
+        series[label] = np.mean(each.theta, axis=0), *scores.hpd_interval(each.theta, level)
+    draw_intervals(ax, names, series)
     return ax
 
 

@@ -1,7 +1,5 @@
 """A fit's survival curves, over the estimate that needs no model."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,11 +7,7 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data
 from sebr_jax.frames.fitting.fitted import FrameFit, finite_ends
-from sebr_jax.frames.plots.drawing import (
-    axes_of,
-    draw_band,
-    literal,
-)
+from sebr_jax.frames.plots.drawing import axes_of, draw_band, literal
 from sebr_jax.frames.plots.view import Fit, View, view_of
 from sebr_jax.transform import turnbull
 
@@ -26,7 +20,7 @@ _MOST_GROUPS = 8
 _PARTS = 3
 """A number with more values than `_MOST_GROUPS` is cut into so many equal parts."""
 _VALUE_DIGITS, _RANGE_DIGITS = 6, 4
-"""Of a number in a label, where they tell the groups apart."""
+"""The digits of a number in a label, where they tell the groups apart."""
 _MOST_DIGITS = 17
 """These tell any two floats apart."""
 
@@ -63,22 +57,16 @@ def survival(
         raise ValueError("A response with levels has no survival curve; use plot('ecdf').")
     if upper is not None:
         view = view._replace(upper=checks.as_vector(upper, "upper"))
-    ends = view.y, view.y if view.upper is None else view.upper
-    weights = view.row_weights
+    elif view.upper is None:
+        view = view._replace(upper=view.y)
     matrix = view.X if view.rows else np.asarray(view.posterior._new_rows(view.X))
     members = {"fit": np.arange(len(view.y))} if by is None else _groups(fit, view, X, by)
     ax = axes_of(ax, xlabel=view.response, ylabel=f"survival, with {level:.0%} band")
-    finite = finite_ends(*ends)
+    finite = finite_ends(view.y, view.upper)
     from_zero = 0 <= finite.min() < finite.max() / 2
     ax.set(xlim=(0 if from_zero else finite.min(), finite.max()), ylim=(0, 1.02))
-
-    def cdf(rows: np.ndarray, t: float, per_draw: bool) -> np.ndarray:
-        return view.call(functools.partial(view.posterior.cdf, per_draw=per_draw), matrix[rows], t)
-
     drawn = [
-        _draw_group(
-            ax, cdf, (rows, *(each[rows] for each in (*ends, weights))), literal(label), level
-        )
+        _draw_group(ax, view, matrix, rows, literal(label), level)
         for label, rows in members.items()
     ]
     ax.legend(handles=[*(line for line, _ in drawn), drawn[0][1]], frameon=False)
@@ -94,17 +82,10 @@ def _groups(fit: Fit, view: View, frame: Any, by: Any) -> dict[str, np.ndarray]:
         return _groups_of(labels, str(getattr(by, "name", None) or "group"))
     if not isinstance(fit, FrameFit) or view.rows is None:
         raise ValueError("For a fit to arrays, pass by= a label for each row.")
-    from sebr_jax.frames.columns import reading
-
-    if frame is not None:
-        column = reading.find_column(reading.as_frame(frame), by)
-        return _groups_of(column[view.rows.complete], by)
-    if not fit._has(by):
-        raise ValueError(
-            f"The fit keeps only the columns of its formula, {fit._encoding.columns}. To draw "
-            f"curves by {by!r}, pass the frame too, as in plot('survival', X=frame, by={by!r})."
-        )
-    return _groups_of(view.rows.data[fit._encoding.alias(by)], by)
+    column = fit._column(
+        by, frame, f"pass the frame too, as in plot('survival', X=frame, by={by!r})"
+    )
+    return _groups_of(column[view.rows.complete], by)
 
 
 def _groups_of(values: Any, name: str) -> dict[str, np.ndarray]:
@@ -132,7 +113,7 @@ def _groups_of(values: Any, name: str) -> dict[str, np.ndarray]:
 
 
 def _label(name: str, value: Any, rows: Any, more_digits: int) -> str:
-    """Close numbers need more digits, or their groups would share a label and a curve be lost."""
+    """A group's entry in the legend. Close numbers need more digits to stay apart."""
     import pandas as pd
 
     if isinstance(value, pd.Interval):
@@ -144,14 +125,14 @@ def _label(name: str, value: Any, rows: Any, more_digits: int) -> str:
 
 
 def _draw_group(
-    ax: Any,
-    cdf: Callable[..., np.ndarray],
-    rows: tuple[np.ndarray, ...],
-    label: str,
-    level: float,
+    ax: Any, view: Any, matrix: np.ndarray, number: np.ndarray, label: str, level: float
 ) -> tuple[Any, Any]:
-    """`cdf(rows, t, per_draw)` takes row numbers; `rows` are the numbers, ends and weights."""
-    number, y, upper, weight = rows
+    """Draw the fitted curve of the rows with these numbers, and their nonparametric estimate."""
+
+    def cdf(rows: np.ndarray, t: float, per_draw: bool) -> np.ndarray:
+        return view.call(view.posterior.cdf, matrix[rows], t, per_draw=per_draw)
+
+    y, upper, weight = view.y[number], view.upper[number], view.row_weights[number]
     ends, (start, stop) = finite_ends(y, upper), ax.get_xlim()
     t = np.unique(
         np.r_[np.linspace(start, stop, _GRID), np.quantile(ends, np.linspace(0, 1, _GRID // 2))]

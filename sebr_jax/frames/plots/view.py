@@ -1,6 +1,5 @@
 """A fit with the rows to plot, alike for a `Result` and for a `Posterior`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,10 +10,8 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.design.levels import Levels
 from sebr_jax.frames.fitting.fitted import FrameFit, Rows, finite_ends
-from sebr_jax.frames.plots.axis_scales import suit
-from sebr_jax.frames.plots.drawing import (
-    literal,
-)
+from sebr_jax.frames.plots.axis_scales import scale_if_skewed
+from sebr_jax.frames.plots.drawing import literal
 from sebr_jax.posterior import scores
 from sebr_jax.posterior.fit import Posterior
 
@@ -32,9 +29,9 @@ class View(NamedTuple):
     levels: Levels | None = None
     rows: Rows | None = None
     weights: np.ndarray | None = None
-    """Of the training rows of a weighted fit; other rows count once each."""
+    """The weights of the training rows of a weighted fit; other rows count once each."""
     upper: np.ndarray | None = None
-    """For a censored response, of which y holds the lower ends."""
+    """The upper ends of a censored response, of which y holds the lower."""
 
     @property
     def exact(self) -> np.ndarray:
@@ -45,7 +42,7 @@ class View(NamedTuple):
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
     def mark_censored(self, ax: Any, at: np.ndarray, horizontal: bool = False) -> None:
-        """An open row is an arrowhead at its limit, and a closed one a line from end to end."""
+        """Draw the censored rows: an arrowhead at an open row's limit, and a line along a closed one."""
         if self.upper is None:
             return
         above, below = self.upper == np.inf, self.y == -np.inf
@@ -58,15 +55,14 @@ class View(NamedTuple):
         lines(at[closed], self.y[closed], self.upper[closed], color="0.5", lw=0.5)
 
     def pit(self, seed: Seed) -> np.ndarray:
-        member = functools.partial(scores.pit, upper=self.upper)
-        return self.call(member, seed, self.posterior, self.X, self.y)
+        return self.call(scores.pit, seed, self.posterior, self.X, self.y, upper=self.upper)
 
-    def suit_axes(self, ax: Any, axes: str) -> None:
+    def scale_axes(self, ax: Any, axes: str) -> None:
         """Make the "x", "y" or "xy" axes suit the response."""
         if self.levels:
             self.name_levels(*(getattr(ax, f"{name}axis") for name in axes))
         else:
-            suit(ax, axes, finite_ends(self.y, self.upper))
+            scale_if_skewed(ax, axes, finite_ends(self.y, self.upper))
 
     def name_levels(self, *axes: Any) -> None:
         """Put the labels in place of their codes on each of these x or y axes."""
@@ -96,6 +92,8 @@ def view_of(fit: Fit, X: Data, y: Data) -> View:
         )
     if y is None:
         raise ValueError("A fit to arrays does not keep its data; pass them to the plot.")
-    return View(
-        fit, X, checks.as_vector(y, "y"), "y", lambda member, *args: np.asarray(member(*args))
-    )
+    return View(fit, X, checks.as_vector(y, "y"), "y", _as_given)
+
+
+def _as_given(member: Callable[..., Any], *args: Any, **options: Any) -> np.ndarray:
+    return np.asarray(member(*args, **options))

@@ -1,5 +1,6 @@
 """The draws that an additive fit adds to its export."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,13 @@ _CURVE_POINTS = 25
 class Variable(NamedTuple):
     draws: np.ndarray
     coords: dict[str, Any]
-    """Of the axes after the draws."""
+    """The coordinates of the axes after the draws."""
 
 
 def variables(result: FrameFit) -> dict[str, Variable]:
     from sebr_jax.frames.reports import additive_tables as tables
 
-    structure, fit, found = tables.structure_of(result), result.posterior, {}
+    structure, fit, found = result._structure, result.posterior, {}
     if structure.spread:
         found["delta"] = Variable(fit.delta, {"spread_coefficient": list(structure.spread)})
     if structure.groups:
@@ -28,7 +29,7 @@ def variables(result: FrameFit) -> dict[str, Variable]:
         found["group_sd"] = Variable(draws, {"group_parameter": labels})
     for factor in dict.fromkeys(each.name for each in structure.groups):
         levels, effects, draws = tables.effect_draws(result, factor)
-        name = _plain(factor)
+        name = plain_name(factor)
         coords = {f"{name}_level": [str(each) for each in levels], f"{name}_effect": effects}
         found[f"{name}_effects"] = Variable(draws, coords)
     X = result._training_rows().X if structure.smooths else np.empty((0, 0))
@@ -36,12 +37,12 @@ def variables(result: FrameFit) -> dict[str, Variable]:
         for number, smooth in enumerate(structure.smooths_of(in_spread)):
             x = smooth.values(X)
             at = np.linspace(x.min(), x.max(), _CURVE_POINTS)
-            name = _plain(f"spread_{smooth.name}" if in_spread else smooth.name)
+            name = plain_name(f"spread_{smooth.name}" if in_spread else smooth.name)
             draws = in_float64(fit.curve, number, at, spread=in_spread)
             found[name] = Variable(draws, {f"{name}_at": at})
     return found
 
 
-def _plain(name: str) -> str:
-    """In ArviZ 1, a slash separates groups."""
-    return name.replace("/", " per ")
+def plain_name(name: str) -> str:
+    """The name without slashes, which separate the groups of a tree or a netCDF file."""
+    return re.sub(r"\s*/+\s*", " per ", name).strip()

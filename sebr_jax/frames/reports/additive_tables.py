@@ -9,20 +9,11 @@ import pandas as pd
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.reports.draw_statistics import statistics_of
-from sebr_jax.frames.syntax.roles import GroupTerm, Structure, has_roles
-
-
-def structure_of(result: FrameFit) -> Structure:
-    parts = result._encoding.covariates
-    return Structure.of(parts if has_roles(parts) else parts[:1])
-
-
-def _described(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
-    return pd.DataFrame(statistics_of(draws, level), index)
+from sebr_jax.frames.syntax.roles import GroupTerm
 
 
 def level_labels(result: FrameFit, number: int, group: GroupTerm) -> pd.Index:
-    """Of the levels that the fit has seen."""
+    """The labels of a factor's levels that the fit has seen."""
     cells = [group.cells[code] for code in np.asarray(result.posterior.group_codes(number))]
     labels = [cell[0] if len(cell) == 1 else ":".join(map(str, cell)) for cell in cells]
     return pd.Index(labels, name=group.name)
@@ -31,7 +22,7 @@ def level_labels(result: FrameFit, number: int, group: GroupTerm) -> pd.Index:
 def variance_draws(result: FrameFit) -> tuple[list[tuple[str, str]], np.ndarray]:
     """Each factor's sds and then its correlations, as (factor, parameter) and a column of draws."""
     fit, names, columns = result.posterior, [], []
-    for number, group in enumerate(structure_of(result).groups):
+    for number, group in enumerate(result._structure.groups):
         names += [(group.name, f"sd({effect})") for effect in group.effects]
         columns.append(fit.group_sd[number])
         for (i, first), (j, second) in itertools.combinations(enumerate(group.effects), 2):
@@ -42,13 +33,13 @@ def variance_draws(result: FrameFit) -> tuple[list[tuple[str, str]], np.ndarray]
 
 def blocks(result: FrameFit, level: float) -> dict[str, pd.DataFrame]:
     """What a summary shows beside the slopes."""
-    structure, fit, tables = structure_of(result), result.posterior, {}
+    structure, fit, tables = result._structure, result.posterior, {}
     if smooths := structure.smooths_of(spread=False):
         index = pd.Index([each.name for each in smooths], name="term")
         tables["Smooth terms"] = pd.DataFrame({"edf": fit.edf}, index)
     if structure.groups:
         names, draws = variance_draws(result)
-        table = _described(
+        table = statistics_of(
             draws, pd.MultiIndex.from_tuples(names, names=["factor", "parameter"]), level
         )
         counts = {each.name: len(fit.group_codes(n)) for n, each in enumerate(structure.groups)}
@@ -56,7 +47,9 @@ def blocks(result: FrameFit, level: float) -> dict[str, pd.DataFrame]:
         table.insert(2, "median", np.median(draws, axis=0))
         tables["Group sds"] = table
     if structure.spread:
-        table = _described(fit.delta, pd.Index(list(structure.spread), name="coefficient"), level)
+        table = statistics_of(
+            fit.delta, pd.Index(list(structure.spread), name="coefficient"), level
+        )
         tables["Spread"] = table.assign(prob_positive=(fit.delta > 0).mean(axis=0))
     if smooths := structure.smooths_of(spread=True):
         index = pd.Index([each.name for each in smooths], name="term")
@@ -65,7 +58,7 @@ def blocks(result: FrameFit, level: float) -> dict[str, pd.DataFrame]:
 
 
 def notes(result: FrameFit) -> list[str]:
-    structure, lines = structure_of(result), []
+    structure, lines = result._structure, []
     if structure.smooths:
         lines.append("edf: effective degrees of freedom; a straight line has 1. See plot('terms').")
     if structure.spread or structure.smooths_of(spread=True):
@@ -78,7 +71,7 @@ def notes(result: FrameFit) -> list[str]:
 
 def effect_draws(result: FrameFit, factor: Any) -> tuple[pd.Index, list[str], np.ndarray]:
     """A factor's levels, its effects, and their draws, from all the terms that it has."""
-    groups = structure_of(result).groups
+    groups = result._structure.groups
     names = list(dict.fromkeys(each.name for each in groups))
     if not names:
         raise ValueError("This fit has no group effects; add a term such as (1 | clinic).")
@@ -97,4 +90,4 @@ def group_effects(result: FrameFit, factor: Any, level: float) -> pd.DataFrame:
     index = levels
     if len(effects) > 1:
         index = pd.MultiIndex.from_product([levels, effects], names=[levels.name, "effect"])
-    return _described(draws.reshape(len(draws), -1), index, level)
+    return statistics_of(draws.reshape(len(draws), -1), index, level)

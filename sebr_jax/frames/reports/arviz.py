@@ -1,6 +1,5 @@
 """Export to ArviZ, 0.x or 1.x."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -44,8 +43,8 @@ def to_arviz(result: FrameFit, seed: Seed) -> Any:
         posterior[name] = by_chain([variable.draws])
         coords |= variable.coords
     response = result._response_name
-    if is_tree:  # there, a slash separates groups
-        response = re.sub(r"\s*/+\s*", " per ", response).strip()
+    if is_tree:
+        response = additive_arviz.plain_name(response)
     # ArviZ shares dimensions between groups by name, so a response named like a parameter is renamed.
     if response in ("theta", *posterior, *coords, "chain", "draw"):
         response += "_observed"

@@ -17,7 +17,9 @@ import pandas as pd
 from sebr_jax.core import checks
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames.columns import reading, times
+from sebr_jax.frames.columns.categories import as_category, as_level
 from sebr_jax.frames.columns.messages import MOST_LISTED
+from sebr_jax.frames.design.encoding import Encoding
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.reports.quantities import quantity_of
 from sebr_jax.models.gp.predictors import PluginPredictor
@@ -25,7 +27,7 @@ from sebr_jax.posterior.totals import Total
 
 _QUARTILES = 0.25, 0.75
 _DIGITS = 4
-"""Of a number in the label of a contrast, unless its whole part has more."""
+"""The digits of a number in the label of a contrast, unless its whole part has more."""
 _MOST_GROUPS = 100
 """A number with more distinct values than this is a measurement, and not a label."""
 
@@ -39,12 +41,12 @@ class _Population(NamedTuple):
     """Each row's weight, over that of its group."""
     group: np.ndarray
     labels: list[Any]
-    """Of the groups."""
+    """The label of each group."""
 
 
 def effect_table(
     result: FrameFit,
-    settings: dict[str, Any],
+    settings: dict[str, Any] | None,
     *,
     of: Any,
     ratio: bool,
@@ -52,7 +54,8 @@ def effect_table(
     data: Any,
     level: float,
 ) -> pd.DataFrame:
-    """The effect of each column in `settings`, at its values, or at the usual ones for None."""
+    """The effect of each column in `settings` at its values. None stands for the defaults of either."""
+    settings = settings or dict.fromkeys(result._encoding.covariate_aliases)
     quantity, ends = quantity_of(result, of), checks.interval_ends(level)
     ratio = checks.as_flag(ratio, "ratio")
     aliases = {name: _alias(result, name) for name in settings}
@@ -64,7 +67,7 @@ def effect_table(
     entries = {}
     for name, alias in aliases.items():
         values = _values(result, alias, settings[name])
-        base, *others = _shown(values, result._encoding.kind(alias))
+        base, *others = _shown(values, result._encoding, alias)
         reference, *averages = _averages(result, total, population, alias, values)
         if ratio and (reference <= 0).any():
             raise ValueError(
@@ -83,15 +86,8 @@ def effect_table(
     return table.droplevel(-1) if by is None else table
 
 
-def covariates(result: FrameFit) -> dict[str, str]:
-    """The alias of each column of the right side, by its name, in the order of the formula."""
-    encoding = result._encoding
-    used = {alias for part in encoding.covariates for alias in part.aliases}
-    return {encoding.label(alias): alias for alias in result._data if alias in used}
-
-
 def _alias(result: FrameFit, name: Any) -> str:
-    known = covariates(result)
+    known = result._encoding.covariate_aliases
     if not isinstance(name, str) or name not in known:
         raise ValueError(
             f"{name!r} is not a covariate of {result.formula!r}. Name one of its columns: "
@@ -109,9 +105,12 @@ def _warn_if_plugged_in(result: FrameFit) -> None:
 
 
 def _population(result: FrameFit, frame: Any, by: str | None, unread: list[str]) -> _Population:
-    """A frame need not have the `unread` columns, which are about to be set."""
+    """The rows to average over. A frame need not have the `unread` columns, which will be set."""
     if frame is None:
-        data, rows = result._data[list(covariates(result).values())], result._data.index
+        data, rows = (
+            result._data[list(result._encoding.covariate_aliases.values())],
+            result._data.index,
+        )
         weights = result._row_weights
     else:
         frame = reading.as_frame(frame)
@@ -140,11 +139,8 @@ def _population(result: FrameFit, frame: Any, by: str | None, unread: list[str])
 def _groups(result: FrameFit, frame: Any, by: Any) -> tuple[np.ndarray, list[Any]]:
     if not isinstance(by, str):
         raise ValueError(f"by must be the name of one column, not {by!r:.80}.")
-    if frame is None:
-        column = result._column(by, advice="pass the frame as data=")
-    else:
-        column = reading.find_column(frame, reading.spelled(by, frame))
-    groups = reading.as_category(column).cat
+    column = result._column(by, frame, advice="pass the frame as data=")
+    groups = as_category(column).cat
     if column.dtype.kind in "fM" and len(groups.categories) > _MOST_GROUPS:
         raise ValueError(
             f"by={by!r} has {len(groups.categories):,} distinct values. Cut it into a few with "
@@ -154,7 +150,7 @@ def _groups(result: FrameFit, frame: Any, by: Any) -> tuple[np.ndarray, list[Any
 
 
 def _values(result: FrameFit, alias: str, given: Any) -> pd.Series:
-    """As the encoding holds that column. The first is the reference."""
+    """The values to set a column to, as the encoding holds them. The first is the reference."""
     if given is None:
         return _usual_values(result._data[alias], result._row_weights)
     name, kind = result._encoding.label(alias), result._encoding.kind(alias)
@@ -177,10 +173,11 @@ def _usual_values(column: pd.Series, weights: np.ndarray) -> pd.Series:
     return pd.Series(quartiles if quartiles[0] < quartiles[1] else [column.min(), column.max()])
 
 
-def _shown(values: pd.Series, kind: str) -> list[str]:
+def _shown(values: pd.Series, encoding: Encoding, alias: str) -> list[str]:
+    kind = encoding.kind(alias)
     if kind in times.DATES:
-        dates = pd.DatetimeIndex(times.for_axis(values.to_numpy(), kind)).round("s")
-        return [str(reading.as_level(each)) for each in dates]
+        dates = pd.DatetimeIndex(encoding.with_dates(alias, values.to_numpy())).round("s")
+        return [str(as_level(each)) for each in dates]
     if kind == "category":
         return [str(each) for each in values]
     unit = " days" if kind == "duration" else ""

@@ -17,9 +17,9 @@ _CHOICES = "'mean', 'median', a probability, ('above', c) or ('restricted_mean',
 
 class Quantity(NamedTuple):
     name: str
-    """Such as "mean of cost"."""
+    """The quantity in words, such as "mean of cost"."""
     prepare: Callable[[], Total]
-    """Gives its weighted sum over rows. Both must run in float64."""
+    """Makes the function that sums the quantity over weighted rows. Both must run in float64."""
 
 
 def quantity_of(result: FrameFit, of: Any) -> Quantity:
@@ -54,7 +54,7 @@ def _of_levels(result: FrameFit, values: np.ndarray) -> Total:
 
 
 def _quantile(result: FrameFit, q: float) -> Total:
-    """At a fitted τ it comes from that τ's own fit."""
+    """The sum of the rows' quantiles. At a fitted τ they come from that τ's own fit."""
     fits = zip(result._taus, result.posteriors, strict=False)
     law = result._law(next((fit for tau, fit in fits if np.isclose(tau, q)), None))
     values = _level_values(result, result._levels) if result._levels else None

@@ -1,5 +1,6 @@
 """The table of coefficients, with the notes that make it readable."""
 
+import functools
 import html
 import textwrap
 from collections import Counter
@@ -12,7 +13,7 @@ import pandas as pd
 
 from sebr_jax.frames.columns import times
 from sebr_jax.frames.design.levels import has_atoms, support_of
-from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits, RowWeights
+from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits
 from sebr_jax.frames.reports import additive_tables
 from sebr_jax.frames.reports.draw_statistics import statistics_of
 from sebr_jax.transform.limits import count_kinds
@@ -57,7 +58,7 @@ def _coefficients(fit: Any, names: list[str], level: float) -> pd.DataFrame:
         columns["inclusion"] = fit.inclusion
     columns |= {name: value for name, value in fit.diagnostics.items() if name in ("ess", "r_hat")}
     index = pd.Index(names, name="coefficient")
-    return pd.DataFrame(statistics_of(fit.theta, level) | columns, index)
+    return statistics_of(fit.theta, index, level).assign(**columns)
 
 
 def _diagnostics(fit: Any) -> list[str]:
@@ -77,16 +78,11 @@ def _diagnostics(fit: Any) -> list[str]:
         notes.append(f"Box-Cox power {report['power_mean']:.3g} ± {report['power_sd']:.2g}")
     lines = ["Sampling: " + "; ".join(notes)]
     if hasattr(fit, "hyperparameters"):
-        typical = {
-            name: np.atleast_1d(np.median(each, axis=0))
-            for name, each in fit.hyperparameters.items()
-        }
-        lines.append(
-            "Kernel: "
-            + "; ".join(
-                f"{name} {', '.join(f'{v:.3g}' for v in each)}" for name, each in typical.items()
-            )
+        medians = (
+            f"{name} {', '.join(f'{value:.3g}' for value in np.median(draws, axis=0).flat)}"
+            for name, draws in fit.hyperparameters.items()
         )
+        lines.append("Kernel: " + "; ".join(medians))
     return lines
 
 
@@ -125,17 +121,13 @@ def _units(result: FrameFit) -> list[str]:
     return [f"Units: {'; '.join(units)}."] if units else []
 
 
-def _weights_source(weights: RowWeights) -> str:
-    kind = "Sampling weights" if weights.argument == "sampling_weights" else "Frequency weights"
-    return f"{kind}: {'an array' if weights.column is None else weights.column}"
-
-
 def _weights(results: list[FrameFit]) -> list[str]:
-    used = [each._weights for each in results if each._weights]
-    if not used:
+    weights = results[0]._weights
+    if not weights:
         return []
-    total = sum(each.values.sum() for each in used)
-    return [f"{_weights_source(used[0])} (total {total:,.10g})"]
+    kind = "Sampling weights" if weights.argument == "sampling_weights" else "Frequency weights"
+    total = sum(each._row_weights.sum() for each in results)
+    return [f"{kind}: {weights.column or 'an array'} (total {total:,.10g})"]
 
 
 def _rows(results: list[FrameFit]) -> list[str]:
@@ -204,8 +196,8 @@ def summarize(result: FrameFit, level: float) -> Summary:
 
 def summarize_groups(groups: GroupFits, level: float) -> Summary:
     results = list(groups._fits.values())
-    tables = [_table(each, level) for each in results]
-    summary = Summary(pd.concat(tables, keys=list(groups._fits), names=list(groups._by)))
+    stacked = functools.partial(pd.concat, keys=list(groups._fits), names=list(groups._by))
+    summary = Summary(stacked([_table(each, level) for each in results]))
     counts = [f"{len(results):,} fitted"]
     if groups._failures:
         counts.append(f"{len(groups._failures):,} FAILED (see .failures)")
@@ -218,11 +210,6 @@ def summarize_groups(groups: GroupFits, level: float) -> Summary:
     ]
     summary._below = [*_notes(results[0], level), "Each group has its own g and noise scale."]
     blocks = [additive_tables.blocks(each, level) for each in results]
-    summary.blocks = {
-        title: pd.concat(
-            [each[title] for each in blocks], keys=list(groups._fits), names=list(groups._by)
-        )
-        for title in blocks[0]
-    }
+    summary.blocks = {title: stacked([each[title] for each in blocks]) for title in blocks[0]}
     summary._most_rows = pd.get_option("display.max_rows")
     return summary

@@ -49,7 +49,7 @@ def _describe(value: Any, records: dict[str, Layout], arrays: list[np.ndarray]) 
 
 
 def _tag_of(value: Any, records: dict[str, Layout]) -> str:
-    """That of its class, or of a base class with the same fields, as a `Result` has."""
+    """The tag of a record's class, or of a base class with the same fields, as a `Result` has."""
     names = {each.name for each in dataclasses.fields(value)}
     for cls in type(value).__mro__:
         for tag, layout in records.items():
@@ -77,7 +77,8 @@ def _build(node: Any, records: dict[str, Layout], version: int, archive: zipfile
         tag, fields = upgraded(content[0], fields, version)
         return records[tag].build(fields)
     if kind == "frame":
-        from sebr_jax.frames.columns.reading import as_frame, from_codes
+        from sebr_jax.frames.columns.categories import from_codes
+        from sebr_jax.frames.columns.reading import as_frame
 
         return as_frame(
             {

@@ -110,7 +110,7 @@ _POSTERIORS: dict[str, Layout] = {
 
 
 def layouts(with_formula: bool) -> dict[str, Layout]:
-    """A fit to arrays opens without the packages that formulas need."""
+    """The layout of each tag. A fit to arrays opens without the packages that formulas need."""
     if not with_formula:
         return _POSTERIORS
     require("formulaic", "formula")

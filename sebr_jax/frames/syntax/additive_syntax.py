@@ -30,7 +30,7 @@ class Side(NamedTuple):
 
 
 def _masked(text: str) -> str:
-    """Of the same length, with nothing to be matched inside quotes."""
+    """The text with underscores in place of all that is quoted, so that nothing there is matched."""
     return re.sub(QUOTED, lambda match: "_" * len(match[0]), text)
 
 
@@ -99,7 +99,7 @@ def read_side(text: str) -> Side:
 
 
 def with_spread(formula: Any, spread: Any) -> Any:
-    """One text that says it all, so that it can be shown, stored and fitted again."""
+    """The formula with its spread appended, so that one text can be shown, stored and fitted again."""
     if spread is None or not isinstance(formula, str):
         return formula
     if not isinstance(spread, str) or not spread.strip(" ~"):

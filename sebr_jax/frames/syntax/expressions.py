@@ -61,6 +61,10 @@ def alias_of(number: int) -> str:
     return f"_{number}_"
 
 
+def aliases_in(text: str) -> list[str]:
+    return sorted({match[0] for match in ALIAS.finditer(text)})
+
+
 def dotted_name(node: ast.AST) -> str | None:
     if isinstance(node, ast.Attribute):
         base = dotted_name(node.value)

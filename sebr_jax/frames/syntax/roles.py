@@ -33,7 +33,7 @@ class SmoothTerm(NamedTuple):
     in_spread: bool
 
     def values(self, X: Any) -> Any:
-        """Of its variable, in the rows to which it applies."""
+        """The values of the term's variable, in the rows to which it applies."""
         x = X[:, self.term.column]
         return x if self.term.by is None else x[X[:, self.term.by] == 1]
 
@@ -55,7 +55,7 @@ class Structure(NamedTuple):
     def of(cls, parts: Sequence[Any]) -> "Structure":
         found = cls(list(range(len(parts[0].names))), [], [], {})
         start = len(found.linear)
-        for part in parts[1:]:
+        for part in parts[1:] if has_roles(parts) else ():
             found._add(part, range(start, start + len(part.names)))
             start += len(part.names)
         return found

@@ -41,7 +41,7 @@ class CrossValidation:
 def cross_validate(
     result: FrameFit, folds: Folds, *, level: float, seed: Seed, step: float = 0
 ) -> CrossValidation:
-    """For `step`, see `score_rows`."""
+    """Each row's scores under the refit without it. For `step`, see `score_rows`."""
     require_options(result)
     checks.interval_ends(level)
     rows = result._training_rows()
@@ -72,7 +72,7 @@ def cross_validate(
 
 
 def _unseen_levels(result: FrameFit, held: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """A fit gives no chance to a level of y that it never saw, whatever its formula."""
+    """Which held-out rows have a level of y that the refit never saw, and so gives no chance."""
     y_type = result.posterior._y_type
     has_levels = bool(result._levels) or (y_type is not None and y_type.name == "levels")
     unseen = ~np.isin(held, fitted) & has_levels

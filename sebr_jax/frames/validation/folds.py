@@ -1,6 +1,6 @@
-"""Deal a fit's rows into folds, and say how sure a mean over such rows is.
+"""Assign a fit's rows to folds, and give the standard error of a mean of their scores.
 
-The deal depends on the seed, the response and the weights alone, so all formulas share it.
+The assignment depends on the seed, the response and the weights alone, so all formulas share it.
 """
 
 from collections.abc import Iterator
@@ -12,17 +12,17 @@ import pandas as pd
 from sebr_jax.core import checks
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.typing import Seed
-from sebr_jax.frames.columns import reading
+from sebr_jax.frames.columns.categories import as_category
 from sebr_jax.frames.fitting.fitted import FrameFit
 
 
 class Folds(NamedTuple):
     num_folds: int
     fold: np.ndarray
-    """Of each row; for a row that stands for several copies, of its first."""
+    """The fold of each row; for a row that stands for several copies, that of its first."""
     weights: np.ndarray
     further_copies: np.ndarray
-    """Those beyond the first, each of which goes to a fold of its own choosing."""
+    """How many copies each row has beyond the first. Each goes to a random fold."""
     group: np.ndarray | None
     entropy: np.random.SeedSequence
 
@@ -34,7 +34,7 @@ class Folds(NamedTuple):
         unit = np.arange(len(weights)) if group is None else group
         order = np.random.default_rng(for_rows).permutation(unit.max() + 1)
         if result._levels and group is None:
-            # Dealt level by level, so that no fold takes all the rows of a rare one.
+            # Rows are assigned level by level, so that no fold takes all the rows of a rare one.
             codes = result._training_y()
             order = order[np.argsort(codes[order], kind="stable")]
         further = np.zeros(len(weights), int)
@@ -52,7 +52,7 @@ class Folds(NamedTuple):
             yield taken + (self.weights - self.further_copies) * (self.fold == number)
 
     def mean_and_error(self, values: np.ndarray) -> tuple[float, float]:
-        """Over the rows that are not NaN. Groups, or else copies of rows, count as independent."""
+        """The weighted mean of the scores that are not NaN, and its standard error by group or copy."""
         known = ~np.isnan(values)
         if not known.any():
             return np.nan, np.nan
@@ -71,13 +71,13 @@ class Folds(NamedTuple):
 
 def _group_codes(result: FrameFit, groups: Any) -> np.ndarray:
     if isinstance(groups, str):
-        groups = result._column(groups, advice=f"pass groups=frame[{groups!r}]")
+        groups = result._column(groups, None, advice=f"pass groups=frame[{groups!r}]")
     if np.shape(groups) != (result.num_rows,):
         raise ValueError(
             f"groups must hold one label for each of the {result.num_rows:,} fitted rows, but has "
             f"shape {np.shape(groups)}. Leave out the rows with a missing value or a weight of 0."
         )
-    codes = reading.as_category(pd.Series(np.asarray(groups))).cat.codes.to_numpy(int)
+    codes = as_category(pd.Series(np.asarray(groups))).cat.codes.to_numpy(int)
     if (codes < 0).any():
         raise ValueError(f"groups is missing in row {codes.argmin()} of the fitted rows.")
     if not codes.any():

@@ -70,7 +70,7 @@ def _scores(
 def _censored_scores(
     law: Any, X: np.ndarray, y: np.ndarray, upper: np.ndarray, level: float, seed: Seed
 ) -> dict[str, Any]:
-    """A censored row is covered by the chance, given its interval, that its value was."""
+    """Each row's scores. A censored row's coverage is the chance of that, given its interval."""
     low, high = checks.interval_ends(level)
     below, up_to = map(np.asarray, scores.pit_range(law, X, y, upper))
     covered = (up_to >= low) & (below < high)
@@ -82,7 +82,7 @@ def _censored_scores(
 
 
 def grid_step(fit: FrameFit) -> float:
-    """Of the grid on which the fit scores y; zero if there is none."""
+    """The step of the grid on which the fit scores y; zero if there is none."""
     y_type = fit.posterior._y_type
     return 0 if y_type is None else float(y_type.step)
 

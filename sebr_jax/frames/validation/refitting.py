@@ -7,10 +7,9 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.levels import support_of
-from sebr_jax.frames.design.redundancy import independent_columns
+from sebr_jax.frames.design.redundancy import dependent_columns
 from sebr_jax.frames.fitting.fitted import FrameFit, Rows, RowWeights, finite_ends
 from sebr_jax.frames.fitting.problem import Problem
-from sebr_jax.frames.syntax.roles import Structure, has_roles
 
 
 def require_options(result: FrameFit) -> None:
@@ -33,7 +32,7 @@ def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, 
     undetermined = _undetermined(result, rows.X, weights > 0)
     X = np.where(undetermined, 1, rows.X)
     if undetermined.any():
-        names = np.array([name for part in parts for name in part.names])[undetermined]
+        names = np.array(result._encoding.names)[undetermined]
         checks.warn(
             f"The other rows do not determine {', '.join(names[:MOST_LISTED])}, as when they lack a level. "
             "The held-out rows are predicted from the remaining columns."
@@ -69,23 +68,18 @@ def _undetermined(result: FrameFit, X: np.ndarray, present: np.ndarray) -> np.nd
     """The columns with a coefficient that all rows determine, and the present ones do not."""
     parts = result._encoding.covariates
     start = len(parts[0].names) if result._traits.locations else 0
-    regressions = [start + np.arange(len(result.coefficient_names))]
-    if has_roles(parts):
-        regressions.append(np.array(list(Structure.of(parts).spread.values()), int))
+    mean = start + np.arange(len(result.coefficient_names))
+    spread = np.array(list(result._structure.spread.values()), int)
     lost = np.zeros(X.shape[1], bool)
-    for columns in regressions:
+    for columns in (mean, spread):
         lost[columns] = _lost_columns(X[:, columns], present)
     return lost
 
 
 def _lost_columns(X: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Among the linear columns of the mean, or among those of the spread."""
-    kept = X[present]
-    varies = np.ptp(kept, axis=0) > 0
-    lost = ~varies
-    # With more columns than rows, dependence is no fault of a fold, and a sparse model allows it.
-    if 0 < varies.sum() < len(kept) - 1:
-        dependent = ~independent_columns(kept[:, varies])
-        if dependent.any():
-            lost[varies] = dependent & independent_columns(X[:, varies])
-    return lost
+    """Which columns the present rows make constant, or collinear where all rows do not."""
+    constant = np.ptp(X[present], axis=0) == 0
+    dependent = dependent_columns(X[present], np.flatnonzero(~constant))
+    if dependent.any():
+        dependent &= ~dependent_columns(X, np.flatnonzero(~constant))
+    return constant | dependent

@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from sebr_jax.frames.columns import reading
+from sebr_jax.frames.columns import categories, reading
 from tests.frames.designs import design, encode, learn, trial
 
 DAYS = np.array([0, 1, 31, 366])
@@ -111,8 +111,10 @@ def test_python_runs_for_each_label_and_not_for_each_row(maker, monkeypatch):
     frame = trial(20_000)
     learned = learn("y ~ a + g + h + I(g == 'p'):b", frame[:200])
     calls = []
-    as_level = reading.as_level
-    monkeypatch.setattr(reading, "as_level", lambda value: calls.append(value) or as_level(value))
+    as_level = categories.as_level
+    monkeypatch.setattr(
+        categories, "as_level", lambda value: calls.append(value) or as_level(value)
+    )
     found = encode(learned, maker(frame.to_dict("list")))
     np.testing.assert_array_equal(found["g[T.r]"], frame["g"] == "r")
     assert 0 < len(calls) < 20
