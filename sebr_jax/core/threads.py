@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 T = TypeVar("T")
 
@@ -22,32 +22,59 @@ _MOST_THREADS = 4
 _NAME = "sebr-jax"
 
 
-class _Limit:
-    """It holds for the whole process, so the first thread to come sets it and the last lifts it."""
-
-    lock = threading.Lock()
-    holders = 0
-    restore: Any = None
-
-
 @functools.cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _blas() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _counts_by_thread(library: LibController) -> bool:
+    """Whether each calling thread has a count of its own, and not one for the whole process."""
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", None) == "openmp"
+
+
+def _set_count(library: LibController, count: int) -> None:
+    # In threadpoolctl 3.8, OpenBLAS's public setter obeys only the first thread that calls it.
+    # Here any thread may be the first to come, and another the last to leave.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+class _Limit:
+    """One thread for the libraries of one kind. The first holder sets it and the last lifts it."""
+
+    def __init__(self, by_thread: bool) -> None:
+        self.by_thread = by_thread
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.before: list[tuple[LibController, int]] = []
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.holders:
+                libraries = [each for each in _blas() if _counts_by_thread(each) == self.by_thread]
+                self.before = [(each, each.num_threads) for each in libraries]
+                for library in libraries:
+                    _set_count(library, 1)
+            self.holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.holders -= 1
+            if self.holders:
+                return
+            for library, count in self.before:
+                # A count that the user has set in the meantime stays.
+                if library.num_threads == 1 and count != 1:
+                    _set_count(library, count)
+
+
+_PROCESS_LIMIT = _Limit(by_thread=False)
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    with _Limit.lock:
-        if not _Limit.holders:
-            _Limit.restore = _blas().limit(limits=1).restore_original_limits
-        _Limit.holders += 1
-    try:
+    """Keep BLAS to one thread within the block. Blocks may nest, and overlap across threads."""
+    with _PROCESS_LIMIT, _Limit(by_thread=True):
         yield
-    finally:
-        with _Limit.lock:
-            _Limit.holders -= 1
-            if not _Limit.holders:
-                _Limit.restore()
 
 
 def _num_threads() -> int:
@@ -64,5 +91,18 @@ def side_by_side(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     count = min(_num_threads(), len(items))
     if count < 2 or threading.current_thread().name.startswith(_NAME):
         return [function(item) for item in items]
-    with ThreadPoolExecutor(count, _NAME) as pool:
-        return list(pool.map(function, items))
+
+    def limited(item: Any) -> T:
+        with _Limit(by_thread=True):
+            return function(item)
+
+    pool, futures = ThreadPoolExecutor(count, _NAME), []
+    try:
+        # A pool refuses work once the main thread has ended, so this thread does what is left.
+        with contextlib.suppress(RuntimeError):
+            for item in items:
+                futures.append(pool.submit(limited, item))
+        results = [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results + [function(item) for item in items[len(results) :]]
