@@ -58,7 +58,7 @@ def count_control_flow(hlo: str) -> dict[str, int]:
 def programs() -> dict[str, tuple[Callable[..., Any], list[tuple[int, ...]]]]:
     """Each function takes a key and arrays of the given shapes."""
     import sebr_jax as sj
-    from sebr_jax.models import registry
+    from sebr_jax.engine import registry
 
     def sampler(name: str) -> tuple[Callable[..., Any], list[tuple[int, ...]]]:
         entry = registry.lookup(name)

@@ -14,7 +14,8 @@ from scipy import special, stats
 
 import sebr_jax as sj
 from benchmarks import common, real_data
-from sebr_jax.transform import estimate, support
+from sebr_jax.transform.curve import support
+from sebr_jax.transform.mixture import estimate
 
 COVARIATES, DRAWS, TEST_ROWS = 3, 100, 1000
 Sample = tuple[np.ndarray, np.ndarray]

@@ -11,15 +11,17 @@ import numpy as np
 import sebr_jax as sj
 from sebr_jax.core import linalg
 from sebr_jax.core.columns import standardize
+from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
-from sebr_jax.models import driver
+from sebr_jax.engine import driver
+from sebr_jax.engine.protocol import Draw, Inputs, Traits
+from sebr_jax.engine.registry import register
 from sebr_jax.models.design import Design
 from sebr_jax.models.gaussian import Variates
-from sebr_jax.models.protocol import Draw, Traits
-from sebr_jax.models.registry import register
-from sebr_jax.transform.latent import NormalLatent
-from sebr_jax.transform.pilot import MAX_PASSES, Pilot, iterate
+from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.pilot.passes import MAX_PASSES, iterate
+from sebr_jax.transform.pilot.pilot import Pilot
 
 
 @record
@@ -43,7 +45,7 @@ class Ridge:
         """The mean of z, that of θ with a root of its covariance over σ², and the misfit."""
         basis = self.design.scaled_basis
         precision = basis.T @ basis + self.penalty * xp.eye(basis.shape[1], dtype=basis.dtype)
-        root = linalg.invert_root(linalg.cholesky(precision))
+        root = linalg.inverse_root(precision).T
         level, centered = self.design.weighting.center(z)
         white = centered @ basis @ root.T
         return level, white @ root, root, (centered**2).sum(axis=-1) - (white**2).sum(axis=-1)
@@ -51,13 +53,13 @@ class Ridge:
     def pilot(self, key, response, options):
         weighting = self.design.weighting
 
-        def regress(state, z, hidden):
+        def regress(state, z, variance):
             _, mean, _, misfit = self.solve(z)
-            sigma = xp.sqrt(misfit / weighting.total + weighting.mean(hidden))
-            return state, NormalLatent(self.design.basis @ mean / sigma, xp.ones_like(z))
+            sigma = xp.sqrt(misfit / weighting.total + weighting.mean(variance))
+            return state, LocationScale(self.design.basis @ mean / sigma, xp.ones_like(z))
 
         passes = iterate(response, regress, None, MAX_PASSES)
-        return Pilot(passes.law, ties=passes.law, reports=passes.reports)
+        return Pilot(passes.law, reports=passes.reports)
 
     def step(self, state, options):
         return self
@@ -71,7 +73,7 @@ class Ridge:
     def __call__(self, variates, state, data):
         level, mean, root, misfit = self.solve(data.z)
         n = self.design.weighting.total
-        intercept, sigma = variates.location_scale(level, data.misfit(misfit), n - 1, n)
+        intercept, sigma = variates.location_scale(level, data.rss(misfit), n - 1, n)
         return None, Draw(intercept, sigma, mean + sigma[..., None] * (variates.normals @ root))
 
     def finish(self, state, step, draws, options):
@@ -80,7 +82,9 @@ class Ridge:
 
 @register(Ridge)
 def sbridge(key, X, y, *, penalty=1.0, weights=None, num_draws=1000):
-    return driver.run(sbridge, **locals())
+    inputs = Inputs({"X": X}, y, weights=weights)
+    options = Options(num_draws)
+    return driver.run(sbridge, key, inputs, options, penalty=penalty)
 
 
 rng = np.random.default_rng(0)

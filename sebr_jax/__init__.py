@@ -31,8 +31,8 @@ from sebr_jax.posterior.fit import Posterior
 from sebr_jax.study.designs import simulate
 from sebr_jax.study.folder import load_study
 from sebr_jax.study.runner import run_study
-from sebr_jax.transform.mixture import mixture_cdf, mixture_quantile
-from sebr_jax.transform.weights import dirichlet_weights
+from sebr_jax.transform.draws.weights import dirichlet_weights
+from sebr_jax.transform.mixture.exact import mixture_cdf, mixture_quantile
 
 __version__ = "0.2.0"
 

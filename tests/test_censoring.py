@@ -8,7 +8,7 @@ from scipy import stats
 import sebr_jax as sj
 from benchmarks import censoring
 from benchmarks.censoring import DESIGNS, THETA
-from sebr_jax.models import registry
+from sebr_jax.engine import registry
 from tests.support import regression, short_chains
 
 pytestmark = pytest.mark.filterwarnings("error::sebr_jax.FitWarning")

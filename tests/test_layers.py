@@ -68,7 +68,7 @@ def test_no_files_import_in_a_circle():
 
 def test_no_behaviour_hangs_on_the_name_of_a_model():
     """No file compares anything with a sampler's name, or keeps a list of such names."""
-    from sebr_jax.models import registry
+    from sebr_jax.engine import registry
 
     names = set(registry.names_of(lambda _: True))
     found = [

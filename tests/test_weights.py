@@ -10,7 +10,7 @@ import sebr_jax as sj
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.tracing import in_numpy
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.transform.weights import bootstrap_weights
+from sebr_jax.transform.draws.weights import bootstrap_weights
 from tests.support import regression, short_chains
 from tests.test_every_model import SAMPLERS, case
 

@@ -7,7 +7,7 @@ from sebr_jax.core import checks
 from sebr_jax.core.records import per_draw, record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Data, Float
-from sebr_jax.transform.transformation import Image, Path
+from sebr_jax.transform.curve.transformation import Image, Path
 
 LOG_NEEDS_POSITIVE = "With power=0, the logarithm, y must be positive."
 _LEAST_POWER = 1e-20
@@ -77,9 +77,6 @@ class PowerTransformation:
     loc: Float[Array, " draws"] = per_draw()
     scale: Float[Array, " draws"] = per_draw()
     unit: Float[Array, ""]
-
-    def is_valid(self) -> Array:
-        return xp.isfinite(self.loc / self.scale + self.scale).all()
 
     def typical_y(self) -> np.ndarray:
         # Near y = unit, every power gives about y / unit − 1.

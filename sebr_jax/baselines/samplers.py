@@ -1,18 +1,20 @@
 """The baselines: each is a model's regression step under a fixed or a Box-Cox transformation."""
 
-from sebr_jax.baselines.links import BoxCoxLink, IdentityLink
+from sebr_jax.baselines.algorithms import BoxCox, Identity
+from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.models import driver
+from sebr_jax.engine import driver
+from sebr_jax.engine.protocol import Inputs
+from sebr_jax.engine.registry import register
 from sebr_jax.models.gp.model import ProcessModel, ProcessPosterior
 from sebr_jax.models.linear.model import LinearModel
 from sebr_jax.models.quantile.model import FlatInterceptQuantileModel, QuantilePosterior
-from sebr_jax.models.registry import register
 from sebr_jax.models.sparse.models import HorseshoeModel
 from sebr_jax.models.spline.model import SplineModel
 from sebr_jax.posterior.fit import Posterior
 
 
-@register(LinearModel, IdentityLink)
+@register(LinearModel, Identity)
 def blm(
     key: Seed,
     X: Data,
@@ -39,10 +41,12 @@ def blm(
     Returns:
         A `Posterior`, whose `theta` is (draws, p).
     """
-    return driver.run(blm, **locals())
+    inputs = Inputs({"X": X}, y, weights=weights)
+    options = Options(num_draws, method="paper", batch_size=batch_size, progress=progress)
+    return driver.run(blm, key, inputs, options, psi=psi)
 
 
-@register(LinearModel, BoxCoxLink)
+@register(LinearModel, BoxCox)
 def blm_box_cox(
     key: Seed,
     X: Data,
@@ -77,10 +81,19 @@ def blm_box_cox(
         A `Posterior`, whose `theta` is (draws, p). Its `diagnostics` have `power_mean` and
         `power_sd`.
     """
-    return driver.run(blm_box_cox, **locals())
+    inputs = Inputs({"X": X}, y, weights=weights, power=power)
+    options = Options(
+        num_draws,
+        method="paper",
+        num_warmup=num_warmup,
+        num_chains=num_chains,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(blm_box_cox, key, inputs, options, psi=psi)
 
 
-@register(HorseshoeModel, BoxCoxLink)
+@register(HorseshoeModel, BoxCox)
 def blm_hs_box_cox(
     key: Seed,
     X: Data,
@@ -113,10 +126,19 @@ def blm_hs_box_cox(
         A `Posterior`, whose `theta` is (draws, p). Its `diagnostics` have `power_mean` and
         `power_sd`.
     """
-    return driver.run(blm_hs_box_cox, **locals())
+    inputs = Inputs({"X": X}, y, weights=weights, power=power)
+    options = Options(
+        num_draws,
+        method="paper",
+        num_warmup=num_warmup,
+        num_chains=num_chains,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(blm_hs_box_cox, key, inputs, options)
 
 
-@register(SplineModel, BoxCoxLink)
+@register(SplineModel, BoxCox)
 def bsm_box_cox(
     key: Seed,
     x: Data,
@@ -152,10 +174,19 @@ def bsm_box_cox(
     Returns:
         A `Posterior`, as from `sbsm`. Its `diagnostics` have `power_mean` and `power_sd`.
     """
-    return driver.run(bsm_box_cox, **locals())
+    inputs = Inputs({"x": x}, y, weights=weights, power=power)
+    options = Options(
+        num_draws,
+        method="paper",
+        num_warmup=num_warmup,
+        num_chains=num_chains,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(bsm_box_cox, key, inputs, options, num_basis=num_basis, psi=psi)
 
 
-@register(FlatInterceptQuantileModel, IdentityLink)
+@register(FlatInterceptQuantileModel, Identity)
 def bqr(
     key: Seed,
     X: Data,
@@ -191,10 +222,19 @@ def bqr(
     Returns:
         A `Posterior` that also has `tau` and `tau_quantile`.
     """
-    return driver.run(bqr, **locals())
+    inputs = Inputs({"X": X}, y, weights=weights)
+    options = Options(
+        num_draws,
+        method="paper",
+        num_warmup=num_warmup,
+        num_chains=num_chains,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(bqr, key, inputs, options, tau=tau, psi=psi)
 
 
-@register(ProcessModel, IdentityLink)
+@register(ProcessModel, Identity)
 def bgp(
     key: Seed,
     locs: Data,
@@ -229,10 +269,20 @@ def bgp(
     Returns:
         A `Posterior`, as from `sbgp`.
     """
-    return driver.run(bgp, **locals())
+    inputs = Inputs({"locs": locs, "X": X}, y, weights=weights)
+    options = Options(num_draws, method="paper", batch_size=batch_size, progress=progress)
+    return driver.run(
+        bgp,
+        key,
+        inputs,
+        options,
+        kernel=kernel,
+        anisotropic=anisotropic,
+        num_neighbors=num_neighbors,
+    )
 
 
-@register(ProcessModel, BoxCoxLink)
+@register(ProcessModel, BoxCox)
 def bgp_box_cox(
     key: Seed,
     locs: Data,
@@ -274,4 +324,21 @@ def bgp_box_cox(
     Returns:
         A `Posterior`, as from `sbgp`. Its `diagnostics` have `power_mean` and `power_sd`.
     """
-    return driver.run(bgp_box_cox, **locals())
+    inputs = Inputs({"locs": locs, "X": X}, y, weights=weights, power=power)
+    options = Options(
+        num_draws,
+        method="paper",
+        num_warmup=num_warmup,
+        num_chains=num_chains,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(
+        bgp_box_cox,
+        key,
+        inputs,
+        options,
+        kernel=kernel,
+        anisotropic=anisotropic,
+        num_neighbors=num_neighbors,
+    )

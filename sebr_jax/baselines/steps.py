@@ -11,9 +11,9 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
+from sebr_jax.engine.protocol import Draw, Step
 from sebr_jax.models.gaussian import Misfit
-from sebr_jax.models.protocol import Draw, Step
-from sebr_jax.transform.draws import LatentData
+from sebr_jax.transform.draws.z import LatentData
 
 _PRIOR_MEAN, _PRIOR_SD, _GREATEST_POWER = 0.5, 0.5, 2.0
 """The paper's prior on the power."""

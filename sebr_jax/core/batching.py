@@ -13,7 +13,6 @@ from sebr_jax.core import devices
 from sebr_jax.core import progress as bars
 from sebr_jax.core.tracing import host_map, on_host, widen, xp
 from sebr_jax.core.typing import Array, Int
-from sebr_jax.core.workarounds import materialize
 
 T = TypeVar("T")
 State = TypeVar("State")
@@ -70,8 +69,7 @@ def scan_batches(
         state, result = function(state, index * size + xp.arange(size, dtype=np.int32))
         if progress:
             bars.advance(index, num_batches, result)
-        # Fused into the write of its result, a batch's last steps would run on one thread.
-        return state, result if num_batches == 1 else materialize(result)
+        return state, result
 
     if num_batches == 1:
         return body(state, np.int32(0))[1]

@@ -10,10 +10,9 @@ from sebr_jax.core import linalg
 from sebr_jax.core.batching import by_column, by_rows, reduce_rows
 from sebr_jax.core.checks import Names, column_label
 from sebr_jax.core.records import record
-from sebr_jax.core.special import sign_of
 from sebr_jax.core.tracing import is_traced, namespace, on_host, on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Bool, Float
-from sebr_jax.core.weighting import Weighting, gram
+from sebr_jax.core.weighting import Weighting, column_sums, gram
 
 _WELL_CONDITIONED = 100
 """While R⁻¹ stays below this, a float64 Gram matrix still gives R twelve digits."""
@@ -87,7 +86,7 @@ def _moments(X: Any, weighting: Weighting, *, dtype: Any) -> tuple[Columns, Any]
 
     def extent(X: Any, share: Any) -> tuple[Any, Any]:
         departures = by_column(X) - first
-        return share @ departures, xp.abs(departures).max(axis=0)
+        return column_sums(share, departures), xp.abs(departures).max(axis=0)
 
     def join(a: Any, b: Any) -> tuple[Any, Any]:
         return a[0] + b[0], xp.maximum(a[1], b[1])
@@ -98,7 +97,7 @@ def _moments(X: Any, weighting: Weighting, *, dtype: Any) -> tuple[Columns, Any]
 
     def about_leading(X: Any, share: Any) -> tuple[Any, Any]:
         departures = (by_column(X) - leading) / largest
-        return share @ departures, share @ (departures * departures)
+        return column_sums(share, departures), column_sums(share, departures * departures)
 
     mean, square = reduce_rows(about_leading, (X, share), X.shape[1])
     error = (mean * largest).astype(dtype)
@@ -126,8 +125,7 @@ def standardize(
                 f"Column {column_label(int(in_range.argmin()), names)} of {name} is too large or "
                 f"too small for {dtype}. Change its units."
             )
-    finite = namespace(columns).isfinite(columns.center).all()
-    return columns, finite & (usable & in_range).all() & columns.active.any()
+    return columns, (usable & in_range).all() & columns.active.any()
 
 
 def center_locations(
@@ -140,43 +138,39 @@ def center_locations(
     if not is_traced(columns) and not ok:
         raise ValueError(f"The locations must vary, and by an amount that {dtype} can hold.")
     common = arrays.full_like(columns.scale, (columns.scale * columns.active).max())
-    ok = ok & arrays.isfinite(columns.center).all()
     return columns if each else dataclasses.replace(columns, scale=common), ok
 
 
-def gram_root(
+def whitening_of(
     make: Callable[..., Any], rows: tuple[Any, ...], share: Any, floor: Float[Array, " p"]
 ) -> Float[Array, "p p"]:
-    """The triangle R, with a positive diagonal, of RᵀR = Σ share·xxᵀ + diag(floor), for x = make(*rows)."""
+    """R⁻¹ for the triangle R of RᵀR = Σ share·xxᵀ + diag(floor), where x = make(*rows)."""
     if on_host():
         products = reduce_rows(
             lambda rows, share: gram(make(*rows), share), (rows, share), len(floor)
         )
         R = linalg.cholesky(products + np.diag(floor)).T
-        if np.abs(linalg.inverse(R / np.linalg.norm(R, axis=0))).max() < _WELL_CONDITIONED:
-            return R
-    R = linalg.triangle(
-        xp.concatenate([make(*rows) * xp.sqrt(share)[:, None], xp.diag(xp.sqrt(floor))])
-    )
-    return R * sign_of(xp.diagonal(R) >= 0, R.dtype)[:, None]
-
-
-@on_host_if_concrete
-def _triangle(columns: Columns, X: Any, weighting: Weighting) -> Any:
-    """For the columns at unit length. One that is set aside gets a 1, which keeps R invertible."""
-    share = weighting.weight / weighting.total
-    return gram_root(
-        lambda X: _standardized(columns, X), (X,), share, (~columns.active).astype(share.dtype)
+        inverse = linalg.inverse(R)
+        if np.abs(inverse.T * np.linalg.norm(R, axis=0)).max() < _WELL_CONDITIONED:
+            return inverse
+    return linalg.inverse_triangle(
+        xp.concatenate(
+            [make(*rows) * xp.sqrt(share)[:, None], np.eye(len(floor), dtype=bool) * xp.sqrt(floor)]
+        )
     )
 
 
 @on_host_if_concrete
-def _with_whitening(columns: Columns, R: Any, weighting: Weighting) -> Columns:
-    dtype = columns.scale.dtype
-    exact = linalg.inverse(R) / xp.sqrt(weighting.total)
+def _whitened(columns: Columns, X: Any, weighting: Weighting) -> tuple[Columns, Any]:
+    """The map with its whitening, and R⁻¹ for the columns at unit length."""
+    dtype, share = columns.scale.dtype, weighting.weight / weighting.total
+    # A column that is set aside gets a 1, which keeps R invertible.
+    floor = (~columns.active).astype(share.dtype)
+    inverse = whitening_of(lambda X: _standardized(columns, X), (X,), share, floor)
+    exact = inverse / xp.sqrt(weighting.total)
     leading = exact.astype(dtype)
     whitening = xp.stack([leading, (exact - leading).astype(dtype)])
-    return dataclasses.replace(columns, whitening=whitening)
+    return dataclasses.replace(columns, whitening=whitening), inverse
 
 
 def _too_many_columns(name: str, p: int, n: float) -> ValueError:
@@ -186,8 +180,8 @@ def _too_many_columns(name: str, p: int, n: float) -> ValueError:
     )
 
 
-def _collinear(R: np.ndarray, last: int, names: Names, name: str) -> ValueError:
-    weights = np.abs(np.linalg.solve(R[:last, :last], R[:last, last]))
+def _collinear(inverse: np.ndarray, last: int, names: Names, name: str) -> ValueError:
+    weights = np.abs(inverse[:last, last] / inverse[last, last])
     others = [column_label(int(j), names) for j in np.flatnonzero(weights > _NAMED_WEIGHT)]
     return ValueError(
         f"Columns {', '.join(others)} and {column_label(last, names)} of {name} are collinear "
@@ -206,10 +200,11 @@ def whiten(
         if p >= n - 1:
             raise _too_many_columns(name, p, n)
     columns, ok = standardize(X, weighting, dtype, names, name)
-    R = _triangle(columns, X, weighting)
-    single = X.dtype == np.float32 or R.dtype == np.float32
-    independent = R.diagonal() > _LEAST_NEW_LENGTH["float32" if single else "float64"]
-    if not is_traced(R) and not independent.all():
-        raise _collinear(R, int(independent.argmin()), names, name)
+    columns, inverse = _whitened(columns, X, weighting)
+    single = X.dtype == np.float32 or inverse.dtype == np.float32
+    long_enough = inverse < 1 / _LEAST_NEW_LENGTH["float32" if single else "float64"]
+    independent = (long_enough & np.eye(len(inverse), dtype=bool)).any(axis=0)
+    if not is_traced(inverse) and not independent.all():
+        raise _collinear(inverse, int(independent.argmin()), names, name)
     enough_rows = columns.active.sum() < weighting.total - 1
-    return _with_whitening(columns, R, weighting), ok & independent.all() & enough_rows
+    return columns, ok & independent.all() & enough_rows

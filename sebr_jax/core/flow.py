@@ -9,8 +9,10 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from sebr_jax.core.scans import is_short, running_count
 from sebr_jax.core.tracing import on_host
 from sebr_jax.core.typing import Array, Bool
+from sebr_jax.core.workarounds import branch_on_cpu
 
 T = TypeVar("T")
 State = TypeVar("State")
@@ -61,13 +63,19 @@ def for_each(function: Callable[[Any], T], inputs: Any) -> T:
     return scan(lambda _, entry: (None, function(entry)), None, inputs)[1]
 
 
-@custom_vmap
 def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """`any`, over a whole `vmap` too, so that a `cond` on it stays a branch."""
+    if on_host():
+        return flags.any()
+    return _anywhere(running_count(flags)[-1] > 0 if is_short(flags) else flags)
+
+
+@custom_vmap
+def _anywhere(flags: Array) -> Array:
     return flags.any()
 
 
-@anywhere.def_vmap
+@_anywhere.def_vmap
 def _anywhere_in_stack(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
     return anywhere(flags), False
 
@@ -79,11 +87,12 @@ def if_any(flags: Bool[Array, "..."], mend: Callable[[T], T], value: T) -> T:
     """
     if on_host():
         return mend(value) if flags.any() else value
+    return lax.cond(branch_on_cpu(anywhere(flags)), mend, lambda same: same, value)
 
-    def skipping(value: T) -> T:
-        return lax.cond(anywhere(flags), mend, lambda same: same, value)
 
-    return lax.platform_dependent(value, cpu=skipping, default=mend)
+def surely_none(flags: Bool[Array, "..."]) -> bool:
+    """Whether the host sees that no flag is set, and so may skip work too small for a branch."""
+    return on_host() and not flags.any()
 
 
 def replace_rows(

@@ -8,9 +8,16 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from sebr_jax.core.tracing import on_host
+from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array
 from sebr_jax.core.workarounds import one_at_a_time
+
+_SMALL = 40
+"""Up to this size, a plain loop over a stack is as quick as LAPACK, in a third of the kernels."""
+
+
+_NOT_QUITE_ZERO = 1e-30
+"""Stands for a zero pivot, so that the inverse still shows which column caused it."""
 
 
 def _either(host: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,15 +43,67 @@ def _cholesky(matrix: Array) -> Array:
 
 
 def _invert_root(root: Array) -> Array:
-    return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+    return solve_triangular(root, np.eye(len(root), dtype=root.dtype), lower=True)
+
+
+def _inverse_root_by_rows(matrix: Array) -> Array:
+    """L⁻¹ for the Cholesky factor L, by elimination in place, one row at a time."""
+    number = np.arange(len(matrix))
+
+    def eliminate(j: Array, matrix: Array) -> Array:
+        row, is_j, later = (
+            lax.dynamic_index_in_dim(matrix, j, keepdims=False),
+            number == j,
+            number > j,
+        )
+        scale = lax.rsqrt(lax.dynamic_index_in_dim(row, j, keepdims=False))
+        pivot_row = jnp.where(is_j, 1, row) * scale
+        others = jnp.where(later[:, None] & is_j, 0, matrix) - jnp.outer(
+            jnp.where(later, row * scale, 0), pivot_row
+        )
+        return jnp.where(is_j[:, None], jnp.where(later, 0, pivot_row), others)
+
+    return lax.fori_loop(0, len(matrix), eliminate, matrix)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The upper triangle R with R·Rᵀ = matrix⁻¹."""
+    if not on_host() and 0 < len(matrix) <= _SMALL:
+        return _inverse_root_by_rows(jnp.asarray(matrix)).T
+    return invert_root(cholesky(matrix)).T
+
+
+def solve_positive(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹·right, for a positive definite matrix."""
+    if on_host():
+        return _or_nan(np.linalg.solve)(matrix, right)
+    root = inverse_root(matrix)
+    return root @ (root.T @ right)
+
+
+def _inverse_triangle_on_host(matrix: Any) -> Any:
+    R = np.linalg.qr(matrix, mode="r")
+    return inverse(R + np.diag(_NOT_QUITE_ZERO * (R.diagonal() == 0)).astype(R.dtype))
+
+
+def _inverse_triangle_traced(matrix: Array) -> Array:
+    # The solver reads only the triangle, so the reflectors below it need not be cleared.
+    factored, size = jnp.linalg.qr(matrix, mode="raw")[0].T, matrix.shape[1]
+    return solve_triangular(factored[:size], np.eye(size, dtype=matrix.dtype))
+
+
+def inverse_triangle(matrix: Array) -> Array:
+    """R⁻¹, for the triangle R with a positive diagonal of a tall matrix's QR factorization."""
+    unsigned = _unsigned_inverse_triangle(matrix)
+    positive = ((unsigned > 0) & np.eye(len(unsigned), dtype=bool)).any(axis=0)
+    return xp.where(positive, unsigned, -unsigned)
 
 
 cholesky = _either(_or_nan(np.linalg.cholesky), _cholesky)
 inverse = _either(_or_nan(np.linalg.inv), jnp.linalg.inv)
 invert_root = _either(_or_nan(np.linalg.inv), _invert_root)
-solve_positive = _either(
-    _or_nan(np.linalg.solve), lambda matrix, right: cho_solve((_cholesky(matrix), True), right)
-)
+"""The inverse of a lower triangle."""
+_unsigned_inverse_triangle = _either(_inverse_triangle_on_host, _inverse_triangle_traced)
 eigh = _either(
     lambda matrix: tuple(np.linalg.eigh(np.nan_to_num(matrix))),
     lambda matrix: tuple(jnp.linalg.eigh(matrix)),
@@ -56,6 +115,6 @@ svd = _either(
 triangle = _either(
     lambda matrix: np.linalg.qr(matrix, mode="r"), lambda matrix: jnp.linalg.qr(matrix, mode="r")
 )
-"""R of the QR factorization."""
+"""R alone, with any signs."""
 solve_with_root = one_at_a_time(lambda root, right: cho_solve((root, True), right))
 """Under a trace only: NumPy has no triangular solver."""

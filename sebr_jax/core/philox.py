@@ -3,10 +3,14 @@
 It gives the bits of JAX's generator of that name, on the host too, and it can be sharded.
 """
 
-import jax
-import numpy as np
+from typing import Any
 
-from sebr_jax.core.tracing import on_host
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array
 from sebr_jax.core.workarounds import wide_product
 
@@ -17,22 +21,40 @@ _KEY_STEPS = 0x9E3779B9, 0xBB67AE85
 Words = tuple[Array, Array, Array, Array]
 
 
-def _rounds(key: tuple[Array, Array], counter: Words) -> Words:
-    a, b, c, d = counter
+def _round(key: tuple[Array, Array], number: Any, words: Words) -> Words:
+    a, b, c, d = words
+    first, second = (
+        word + xp.multiply(number, np.uint32(step))
+        for word, step in zip(key, _KEY_STEPS, strict=True)
+    )
+    high_a, low_a = wide_product(a, _MULTIPLIERS[0])
+    high_c, low_c = wide_product(c, _MULTIPLIERS[1])
+    return high_c ^ b ^ first, low_c, high_a ^ d ^ second, low_a
+
+
+def _unrolled(key: tuple[Array, Array], words: Words) -> Words:
     for number in range(_ROUNDS):
-        first, second = (
-            word + np.uint32(number * step % 2**32)
-            for word, step in zip(key, _KEY_STEPS, strict=True)
-        )
-        high_a, low_a = wide_product(a, _MULTIPLIERS[0])
-        high_c, low_c = wide_product(c, _MULTIPLIERS[1])
-        a, b, c, d = high_c ^ b ^ first, low_c, high_a ^ d ^ second, low_a
-    return a, b, c, d
+        words = _round(key, np.uint32(number), words)
+    return words
 
 
-_traced_rounds = jax.jit(_rounds)
+@jax.jit
+def _in_a_loop(key: tuple[Array, Array], words: Words) -> Any:
+    def advance(number: Array, state: Array) -> Array:
+        return jnp.stack(_round(key, number, (state[0], state[1], state[2], state[3])))
+
+    start = jnp.stack(jnp.broadcast_arrays(*words, *key)[: len(words)])
+    return tuple(lax.fori_loop(np.uint32(0), np.uint32(_ROUNDS), advance, start))
 
 
-def scramble(key: tuple[Array, Array], counter: Words) -> Words:
-    """The words of the key and of the counter broadcast against one another."""
-    return (_rounds if on_host() else _traced_rounds)(key, counter)
+_compiled_unrolled = jax.jit(_unrolled)
+
+
+def scramble(key: tuple[Array, Array], counter: Words, few: bool = False) -> Words:
+    """The words of the key and of the counter broadcast against one another.
+
+    Unrolled rounds run fastest. For `few` words a loop is as good, in a fifth of the kernels.
+    """
+    if on_host():
+        return _unrolled(key, counter)
+    return (_in_a_loop if few else _compiled_unrolled)(key, counter)

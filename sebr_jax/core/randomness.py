@@ -1,7 +1,8 @@
 """Keys and the few random variates that the samplers need.
 
 A key is two plain words, and a stack of keys has them on its last axis. Each draw's numbers come
-from its own key, so no result depends on how draws are batched.
+from its own key, so no result depends on how draws are batched. A plain key draws from Philox,
+whose streams are promised to users of the published method; a `QuickKey` draws from SplitMix64.
 """
 
 import math
@@ -11,12 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sebr_jax.core import special
-from sebr_jax.core.philox import Words, scramble
+from sebr_jax.core import special, splitmix
+from sebr_jax.core.philox import scramble
+from sebr_jax.core.records import record
 from sebr_jax.core.tracing import is_traced, xp
 from sebr_jax.core.typing import Array, Float, Int, Key, Seed
 
-GAMMA_UNIFORMS = 16
+GAMMA_PROPOSALS = 8
 """Eight proposals, each accepted with a chance above 0.95, all fail once in 1e10 draws."""
 _SERIES_BELOW = 0.03
 """Below this step, four terms of a series are more exact than the closed form in float32."""
@@ -29,6 +31,15 @@ _STREAMS = {
     "counts": 2**26,
 }
 """Any distinct, large ids would do; to change one changes the seeded results."""
+_FIRST_CHILD = np.uint32(2**31)
+"""The outputs of a `QuickKey` from this number on are its children, and those before its uniforms."""
+
+
+@record
+class QuickKey:
+    """A key of the refined method. Every key that is derived from it is one too."""
+
+    words: Array
 
 
 def as_key(seed: Seed) -> Key:
@@ -55,24 +66,29 @@ def as_key(seed: Seed) -> Key:
 
 def keys_for(key: Key, ids: Int[Array, " count"]) -> Key:
     """One key per id, on a new axis before the words."""
+    ids = ids.astype(np.uint32)
+    if isinstance(key, QuickKey):
+        seed = key.words[..., :1], key.words[..., 1:]
+        return QuickKey(xp.stack(splitmix.outputs(seed, ids + _FIRST_CHILD), axis=-1))
     zero = xp.zeros((), np.uint32)
-    words = scramble((key[..., :1], key[..., 1:]), (zero, zero, zero, ids.astype(np.uint32)))
+    words = scramble((key[..., :1], key[..., 1:]), (zero, zero, zero, ids), few=True)
     return xp.stack(words[:2], axis=-1)
 
 
 def split(key: Key, count: int = 2) -> tuple[Key, ...]:
     children = keys_for(key, xp.arange(count))
-    return tuple(children[..., number, :] for number in range(count))
+    return tuple(_child(children, number) for number in range(count))
 
 
 def stream(key: Key, purpose: str) -> Key:
     """A child far from the first few, which fitting uses, so that one key can serve every purpose."""
-    return keys_for(key, xp.array([_STREAMS[purpose]]))[..., 0, :]
+    return _child(keys_for(key, xp.array([_STREAMS[purpose]])), 0)
 
 
-def _words(first: Array, second: Array, counts: Array) -> Words:
-    zero = xp.zeros((), np.uint32)
-    return scramble((first, second), (zero, counts, zero, zero))
+def _child(children: Key, number: int) -> Key:
+    if isinstance(children, QuickKey):
+        return QuickKey(children.words[..., number, :])
+    return children[..., number, :]
 
 
 def _from_word(word: Array, dtype: Any) -> Array:
@@ -80,9 +96,10 @@ def _from_word(word: Array, dtype: Any) -> Array:
     return ((word >> 9).view(np.int32).astype(dtype) + 0.5) * 2.0**-23
 
 
-def _from_words(words: Words, dtype: Any) -> Array:
+def _philox_uniform(first: Array, second: Array, counts: Array, dtype: Any) -> Array:
     """One uniform from each counter; in float64, from 32 bits of one word and 20 of the next."""
-    a, b, c, d = words
+    zero = xp.zeros((), np.uint32)
+    a, b, c, d = scramble((first, second), (zero, counts, zero, zero))
     if dtype == np.float32:
         return _from_word(a ^ b ^ c ^ d, dtype)
     return a.astype(dtype) * 2.0**-32 + ((b >> 12).astype(dtype) + 0.5) * 2.0**-52
@@ -90,45 +107,39 @@ def _from_words(words: Words, dtype: Any) -> Array:
 
 def uniform(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
     """Uniform on the open interval (0, 1), with the axes of a stack of keys first."""
-    counts = xp.arange(math.prod(shape), dtype=np.uint32)
-    flat = _from_words(_words(key[..., :1], key[..., 1:], counts), dtype)
+    size = math.prod(shape)
+    if isinstance(key, QuickKey):
+        columns = uniform_columns(QuickKey(key.words.reshape(-1, 2)), size, dtype)
+        return columns.T.reshape((*key.words.shape[:-1], *shape))
+    flat = _philox_uniform(key[..., :1], key[..., 1:], xp.arange(size, dtype=np.uint32), dtype)
     return flat.reshape((*key.shape[:-1], *shape))
 
 
 def uniform_columns(keys: Key, size: int, dtype: Any) -> Float[Array, "size count"]:
     """A column of uniforms for each key; a longer column begins with a shorter one."""
-    counts = xp.arange(size, dtype=np.uint32)
-    return _from_words(_words(keys[:, 0], keys[:, 1], counts[:, None]), dtype)
+    counts = xp.arange(size, dtype=np.uint32)[:, None]
+    if not isinstance(keys, QuickKey):
+        return _philox_uniform(keys[:, 0], keys[:, 1], counts, dtype)
+    pairs = splitmix.outputs((keys.words[:, 0], keys.words[:, 1]), counts[: (size + 1) // 2])
+    return _from_word(xp.stack(pairs, axis=1).reshape(-1, len(keys.words))[:size], dtype)
 
 
-def _packed(key: Key, ids: Array, size: int, dtype: Any) -> list[Array]:
-    """Four arrays of uniforms, of which any size takes a quarter of its rows from each."""
-    counts, zero = xp.arange(-(-size // 4), dtype=np.uint32), xp.zeros((), np.uint32)
-    counter = counts[:, None], zero, ids.astype(np.uint32), xp.ones((), np.uint32)
-    return [_from_word(word, dtype) for word in scramble((key[..., :1], key[..., 1:]), counter)]
-
-
-def _interleaved(parts: list[Array], size: int) -> Array:
-    return xp.stack(parts, axis=1).reshape(-1, parts[0].shape[1])[:size]
+def uniform_at(keys: QuickKey, rows: Array, dtype: Any) -> Float[Array, "rows count"]:
+    """One uniform for each of these rows and each key, whichever other rows are asked for."""
+    seeds = keys.words[:, 0], keys.words[:, 1]
+    return _from_word(splitmix.outputs(seeds, rows[:, None])[0], dtype)
 
 
 def bulk_uniform(
     key: Key, ids: Int[Array, " count"], size: int, dtype: Any
 ) -> Float[Array, "size count"]:
-    """A column for each id. All four words of a counter are used, which is four times quicker."""
-    return _interleaved(_packed(key, ids, size, dtype), size)
-
-
-def bulk_normal(
-    key: Key, ids: Int[Array, " count"], size: int, dtype: Any
-) -> Float[Array, "size count"]:
-    """By Box and Muller's method, which in NumPy is ten times quicker than a normal quantile."""
-    a, b, c, d = _packed(key, ids, size, dtype)
-    parts = []
-    for for_radius, for_angle in ((a, b), (c, d)):
-        radius, angle = xp.sqrt(-2 * xp.log(for_radius)), 2 * math.pi * for_angle
-        parts += [radius * xp.cos(angle), radius * xp.sin(angle)]
-    return _interleaved(parts, size)
+    """A column for each id. From Philox all four words of a counter are used, which is quicker."""
+    if isinstance(key, QuickKey):
+        return uniform_columns(keys_for(key, ids), size, dtype)
+    counts, zero = xp.arange(-(-size // 4), dtype=np.uint32), xp.zeros((), np.uint32)
+    counter = counts[:, None], zero, ids.astype(np.uint32), xp.ones((), np.uint32)
+    words = xp.stack(scramble((key[..., :1], key[..., 1:]), counter), axis=1)
+    return _from_word(words.reshape(-1, len(ids))[:size], dtype)
 
 
 def to_normal(u: Array) -> Array:
@@ -141,25 +152,28 @@ def normal(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
 
 def gamma(key: Key, shape: Array | float, dtype: Any) -> Array:
     """One variate for each `shape`, from one key; or from a stack of keys, one for each key."""
-    u = uniform(key, (GAMMA_UNIFORMS, *np.shape(shape)), dtype)
-    return to_gamma(xp.moveaxis(u, key.ndim - 1, 0), shape)
+    u = xp.moveaxis(
+        uniform(key, (2 * GAMMA_PROPOSALS, *np.shape(shape)), dtype), -1 - np.ndim(shape), 0
+    )
+    return to_gamma(to_normal(u[:GAMMA_PROPOSALS]), u[GAMMA_PROPOSALS:], shape)
 
 
-def to_gamma(u: Float[Array, "uniforms ..."], shape: Array | float) -> Array:
+def to_gamma(
+    normals: Float[Array, "proposals ..."], u: Float[Array, "proposals ..."], shape: Array | float
+) -> Array:
     """Gamma(shape ≥ 1, rate 1) by Marsaglia and Tsang's rejection method, without a loop.
 
-    Each proposal takes two uniforms; if all fail, the result is shape − 1/3. `jax.random.gamma`
+    Each proposal takes a normal and a uniform; if all fail, the result is shape − 1/3. `jax.random.gamma`
     is exact, but slow to compile and to run.
     """
     d = xp.asarray(shape, u.dtype) - 1 / 3
-    for_proposals, for_tests = u[: len(u) // 2], u[len(u) // 2 :]
-    step = to_normal(for_proposals) / xp.sqrt(9 * d)
+    step = normals / xp.sqrt(9 * d)
     # log of the acceptance ratio; its series avoids a cancellation that grows with the shape.
     square = step * step
     closed = xp.log1p(step) - step + square / 2 - square * step / 3
     series = square * square * (-1 / 4 + step * (1 / 5 + step * (-1 / 6 + step / 7)))
-    accepted = xp.log(for_tests) < 3 * d * xp.where(xp.abs(step) < _SERIES_BELOW, series, closed)
-    root = xp.ones_like(step[0])
-    for number in reversed(range(len(step))):
-        root = xp.where(accepted[number], 1 + step[number], root)
+    accepted = xp.log(u) < 3 * d * xp.where(xp.abs(step) < _SERIES_BELOW, series, closed)
+    number = xp.arange(len(step), dtype=np.int32).reshape(-1, *[1] * (step.ndim - 1))
+    first = xp.where(accepted, number, len(step)).min(axis=0)
+    root = 1 + xp.where(number == first, step, 0).sum(axis=0)
     return d * root * root * root

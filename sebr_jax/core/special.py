@@ -1,12 +1,10 @@
-"""Special functions and running extremes, from SciPy and NumPy on the host and JAX under a trace."""
+"""Special functions, from SciPy on the host and JAX under a trace."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.scipy.special
-import numpy as np
 import scipy.special
-from jax import lax
 
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array
@@ -23,10 +21,6 @@ expit = _either("expit")
 gammaln = _either("gammaln")
 log_ndtr = _either("log_ndtr")
 ndtri = _either("ndtri")
-
-
-def running_max(values: Any, axis: int = 0) -> Any:
-    return np.maximum.accumulate(values, axis=axis) if on_host() else lax.cummax(values, axis=axis)
 
 
 def softmax(logits: Array, axis: int = -1) -> Array:

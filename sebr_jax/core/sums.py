@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from sebr_jax.core.scans import running_sum, search_sorted, sorted_with
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
-from sebr_jax.core.workarounds import running_sum
 
 _FEW_ROWS = 1024
 """Up to here a dense product is quicker than setting up a sparse one."""
@@ -56,17 +56,15 @@ def gram_by_group(
 
 def column_medians(values: Float[Array, "n p"], weight: Float[Array, "n p"]) -> Float[Array, " p"]:
     """In each column, the least value with at least half of the weight at or below it."""
-    order = xp.argsort(values, axis=0)
-    total = running_sum(xp.take_along_axis(xp.broadcast_to(weight, values.shape), order, axis=0))
-    at = (total < total[-1] / 2).sum(axis=0, keepdims=True)
-    row = xp.take_along_axis(order, xp.minimum(at, len(values) - 1), axis=0)
-    return xp.take_along_axis(values, row, axis=0)[0]
+    values, weight = sorted_with(values, weight)
+    total = running_sum(weight)
+    return xp.where(total < total[-1] / 2, np.inf, values).min(axis=0)
 
 
 def weighted_quantiles(values: Float[Array, " n"], weight: Array, levels: Any) -> Array:
     """Of one vector, at one level or several."""
-    order = xp.argsort(values)
-    total = running_sum(weight[order])
+    values, weight = sorted_with(values, weight)
+    total = running_sum(weight)
     least = xp.where(total > 0, total, np.inf).min()  # level 0 must not find a row of no weight
     wanted = xp.clip(levels * total[-1], least, total[-1])
-    return values[order][xp.searchsorted(total[:-1], wanted)]
+    return values[search_sorted(total[:-1], wanted)]

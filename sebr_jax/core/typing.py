@@ -20,7 +20,7 @@ Data: TypeAlias = Any
 Seed: TypeAlias = Any
 """A JAX key of either kind, or an int."""
 
-Key: TypeAlias = Array
-"""The two 32-bit words of a key; see `randomness`."""
+Key: TypeAlias = Any
+"""The two 32-bit words of a key, or a `randomness.QuickKey` that holds them."""
 
 __all__ = ["Array", "Bool", "Data", "Float", "Int", "Key", "Seed"]

@@ -4,7 +4,7 @@ from typing import Any
 
 from sebr_jax.core.batching import reduce_rows
 from sebr_jax.core.records import record, static
-from sebr_jax.core.tracing import xp
+from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float
 
 
@@ -45,6 +45,11 @@ class Weighting:
     def scale_rows(self, columns: Float[Array, "n p"]) -> Float[Array, "n p"]:
         """√w·columns, to go with `center`."""
         return columns * self.root[:, None]
+
+
+def column_sums(weight: Float[Array, " n"], columns: Float[Array, "n p"]) -> Float[Array, " p"]:
+    """Σᵢ wᵢ xᵢ. Under `vmap`, a product with weights that all data sets share would copy them."""
+    return weight @ columns if on_host() else (weight[:, None] * columns).sum(axis=0)
 
 
 def gram(columns: Float[Array, "n p"], weight: Float[Array, " n"]) -> Float[Array, "p p"]:

@@ -1,6 +1,7 @@
 """Every workaround for a fault or a slow spot of XLA, jaxlib or BLAS. Each says when it can go."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -29,12 +30,13 @@ def materialize(values: T) -> T:
     """
     if on_host():
         return values
+    always = branch_on_cpu(lax.optimization_barrier(jnp.array(True)))
+    return lax.cond(always, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
 
-    def behind_a_branch(values: T) -> T:
-        always = lax.optimization_barrier(jnp.array(True))
-        return lax.cond(always, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
 
-    return lax.platform_dependent(values, cpu=behind_a_branch, default=lambda values: values)
+def branch_on_cpu(condition: Array) -> Array:
+    """The condition on a CPU. Elsewhere it is the constant True, and XLA removes the branch."""
+    return lax.platform_dependent(condition, cpu=lambda same: same, default=jnp.ones_like)
 
 
 def compiled_quickly(function: F) -> F:
@@ -86,11 +88,12 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
         together = jax.vmap(function, [0 if each else None for each in batched])
 
         def in_turn(*arrays: Array) -> Any:
-            def one(index: Array) -> Any:
+            def one(own: list[Array]) -> Any:
+                taken = iter(own)
                 pairs = zip(arrays, batched, strict=True)
-                return wrapped(*(array[index] if each else array for array, each in pairs))
+                return wrapped(*(next(taken) if each else array for array, each in pairs))
 
-            return lax.map(one, jnp.arange(len(arrays[0])))
+            return lax.map(one, list(itertools.compress(arrays, batched)))
 
         if batched[0]:
             result = lax.platform_dependent(*arrays, cpu=in_turn, default=together)
@@ -106,14 +109,12 @@ def row_means(values: Array) -> Array:
     return values @ jnp.full(values.shape[-1], 1 / values.shape[-1], values.dtype)
 
 
-def running_sum(terms: Array) -> Array:
+def long_running_sum(terms: Array) -> Array:
     """The cumulative sum along the first axis, which never falls where terms are not negative.
 
     XLA's is several times slower on CPU, to run and to compile, than a loop; the loop can go
     when it is not. Elsewhere it is a tree of sums, which can fall by rounding.
     """
-    if on_host():
-        return np.cumsum(terms, axis=0)  # type: ignore[return-value]
 
     def in_turn(terms: Array) -> Array:
         def add(total: Array, term: Array) -> tuple[Array, Array]:

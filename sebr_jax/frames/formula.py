@@ -5,13 +5,13 @@ from typing import Any, overload
 
 from sebr_jax.core.extras import require
 from sebr_jax.core.typing import Seed
+from sebr_jax.engine import registry
 from sebr_jax.frames.fitting.problem import Problem, check_parts, plain_options, plain_seed
 from sebr_jax.frames.fitting.weighting import present_rows
 from sebr_jax.frames.groups.grouped import GroupedResult
 from sebr_jax.frames.result import Result
 from sebr_jax.frames.syntax import additive_syntax
 from sebr_jax.frames.syntax.roles import TERM_ARGUMENTS
-from sebr_jax.models import registry
 
 
 class _Unchosen(str):

@@ -10,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sebr_jax.core.checks import as_count, warn
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data
+from sebr_jax.engine import registry
 from sebr_jax.frames.design.redundancy import dependent_columns
 from sebr_jax.frames.fitting.weighting import checked_weights
 from sebr_jax.frames.syntax.roles import TERM_ARGUMENTS
-from sebr_jax.models import registry
 
 
 def _seed(random_state: Any) -> int:

@@ -13,7 +13,7 @@ from sebr_jax.core.devices import require_memory
 from sebr_jax.core.records import blank_unless, record, static
 from sebr_jax.core.tracing import compiled, is_traced, namespace
 from sebr_jax.core.typing import Array, Bool, Data, Float, Key, Seed
-from sebr_jax.transform.weights import exponential_weights
+from sebr_jax.transform.draws.weights import exponential_weights
 
 _BORROWED_ROWS = 30
 """By default α = 30·n / n_c, so that a smaller group borrows more."""

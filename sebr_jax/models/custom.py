@@ -1,5 +1,6 @@
 """Draws of g for a user's own model."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,13 +13,18 @@ from sebr_jax.core.records import blank_unless, per_draw, record
 from sebr_jax.core.tracing import is_traced, narrow
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.core.workarounds import compiled_quickly
-from sebr_jax.models.sampling import draws_per_batch, require_room_for_draws
+from sebr_jax.engine.paper import Paper
+from sebr_jax.engine.protocol import Inputs
+from sebr_jax.engine.refined import Refined
+from sebr_jax.engine.sampling import draws_per_batch, require_room_for_draws
 from sebr_jax.posterior.fit import TransformationDraws
-from sebr_jax.transform.distribution import INVALID_CDF, DistributionLatent, check_distribution
-from sebr_jax.transform.observations import read_data
-from sebr_jax.transform.pilot import Pilot
-from sebr_jax.transform.planning import plan_draws
-from sebr_jax.transform.response import Response, prepare_response
+from sebr_jax.transform.mixture.distribution import (
+    INVALID_CDF,
+    DistributionLatent,
+    check_distribution,
+)
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.observations import read_data
 
 
 @record
@@ -82,29 +88,33 @@ def sample_transformation(
     require_room_for_draws(len(y), 0, options, dtype)
     task = f"{num_draws:,} draws of z for {len(y):,} rows"
     require_memory(2 * num_draws * len(y), dtype, task, "Lower num_draws.")
-    response = prepare_response(
-        read_data({}, y).observations, support, dtype, options.refined, y_type
+    inputs, kind = (
+        Inputs({}, y, support=support, y_type=y_type),
+        Refined if options.refined else Paper,
     )
-    result = _sample(key, narrow(response, dtype), latent, options=options)
-    if not is_traced(result) and not result.ok:
+    algorithm = kind.prepare(read_data({}, y), inputs, options)
+    result = _sample(key, narrow(algorithm, dtype), latent, options=options)
+    if is_traced(result):
+        return result
+    if not result.ok:
         raise ValueError(INVALID_CDF)
-    return result
+    return dataclasses.replace(result, _transformation=result._g)
 
 
 @compiled_quickly
 def _sample(
-    key: Key, response: Response, distribution: Any, *, options: Options
+    key: Key, algorithm: Paper | Refined, distribution: Any, *, options: Options
 ) -> SampledTransformation:
-    latent = DistributionLatent.of(distribution, response.knots.dtype)
-    bootstrap, estimate, _, _ = plan_draws(key, response, Pilot(latent, ties=latent), options)
+    latent = DistributionLatent.of(distribution, algorithm.response.knots.dtype)
+    draws, estimate = algorithm.bootstrap(key, Pilot(latent), options)
     batch_size = draws_per_batch(len(latent.loc), options)
 
     def batch(ids: Array) -> tuple[Array, Array]:
-        g, data = bootstrap(ids)
-        return g, data.z  # type: ignore[union-attr]
+        g, data = draws(ids)
+        return g, data.z
 
     g, z = map_batches(batch, options.num_draws, batch_size, options.progress)
     valid = jnp.isfinite(estimate.g).all() & latent.is_valid()
-    ok = response.ok & valid & jnp.isfinite(z).all()
-    transformation = estimate.transformation(response, g)
+    ok = algorithm.response.ok & valid & jnp.isfinite(z).all()
+    transformation = algorithm.transformation(estimate, g)
     return SampledTransformation(transformation, jnp.zeros_like(z[:, 0]), ok, blank_unless(ok, z))

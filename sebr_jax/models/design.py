@@ -9,8 +9,8 @@ from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.models.protocol import Draw, Fitted
-from sebr_jax.transform.observations import DataSet
+from sebr_jax.engine.protocol import Draw, Fitted
+from sebr_jax.transform.response.observations import DataSet
 
 
 class Encoder(Protocol):

@@ -18,29 +18,25 @@ LEAST_FREEDOM = 2
 
 class Variates(NamedTuple):
     for_intercept: Float[Array, "..."]
-    for_sigma: Float[Array, "... uniforms"]
+    for_sigma: tuple[Float[Array, "... proposals"], Float[Array, "... proposals"]]
+    """Normals and uniforms."""
     normals: Float[Array, "... p"]
     """Standard normals, for the coefficients."""
 
     @classmethod
     def of(cls, key: Key, size: int, dtype: Any) -> "Variates":
         # One call of the generator: a split here would be computed again for every number.
-        u = randomness.uniform(key, (size + 1 + randomness.GAMMA_UNIFORMS,), dtype)
-        normals = randomness.to_normal(u[..., : size + 1])
-        return cls(normals[..., 0], u[..., size + 1 :], normals[..., 1:])
-
-    @classmethod
-    def in_bulk(cls, key: Key, ids: Array, size: int, dtype: Any) -> "Variates":
-        """For each id, from the quicker stream."""
-        for_normals, for_sigma = randomness.split(key)
-        normals = randomness.bulk_normal(for_normals, ids, size + 1, dtype)
-        u = randomness.bulk_uniform(for_sigma, ids, randomness.GAMMA_UNIFORMS, dtype)
-        return cls(normals[0], u.T, normals[1:].T)
+        count = 1 + size + randomness.GAMMA_PROPOSALS
+        u = randomness.uniform(key, (count + randomness.GAMMA_PROPOSALS,), dtype)
+        normals = randomness.to_normal(u[..., :count])
+        return cls(
+            normals[..., 0], (normals[..., 1 + size :], u[..., count:]), normals[..., 1 : 1 + size]
+        )
 
     def gamma(self, freedom: Array) -> Array:
         """The Gamma(a + freedom/2, 1) behind σ. A chain can make it ahead of its steps."""
         shape = PRECISION_PRIOR + freedom / 2
-        return randomness.to_gamma(xp.moveaxis(self.for_sigma, -1, 0), shape)
+        return randomness.to_gamma(*(xp.moveaxis(each, -1, 0) for each in self.for_sigma), shape)
 
     def location_scale(
         self, mean: Array, misfit: Array, freedom: Array, n: Array

@@ -15,8 +15,7 @@ from sebr_jax.core.records import select_draws
 from sebr_jax.core.tracing import compiled, is_traced
 from sebr_jax.core.typing import Array, Float, Key, Seed
 from sebr_jax.posterior.fit import Posterior
-from sebr_jax.transform import normal
-from sebr_jax.transform.weights import exponential_weights
+from sebr_jax.transform.numerics import normal
 
 Fit = TypeVar("Fit", bound=Posterior)
 
@@ -89,6 +88,7 @@ def sir_adjust(key: Seed, fit: Fit, fraction: float = 0.3, *, num_prior_draws: i
             "This fit was made in float64, and its weights can be found again only in float64. "
             "Call sir_adjust inside `with jax.enable_x64(True):`."
         )
+    fit = dataclasses.replace(fit, _transformation=fit._g)
     adjusted = _resample(randomness.as_key(key), fit, kept=kept, count=count)
     ess = adjusted._reports["importance_ess"]
     if not is_traced(ess) and ess < _LEAST_ESS:
@@ -108,11 +108,9 @@ def _resample(key: Key, fit: Any, *, kept: int, count: int) -> Any:
 
     def batch(rows: Array) -> Array:
         z = proposal.places.read(knots[rows].T)
-        weights = jnp.ones_like(z)
-        if proposal.x_key is not None:
-            ids = proposal.ids[rows]
-            weights = exponential_weights(proposal.x_key, ids, n, dtype, proposal.packed)
-        return log_importance_weights(z, weights, proposal.prior_basis, prior_draws)
+        return log_importance_weights(
+            z, proposal.x_weights(rows), proposal.prior_basis, prior_draws
+        )
 
     log_weights = map_batches(batch, len(knots), default_batch(_BATCH_MARGIN * n * n))
     weights = jnp.exp(log_weights - logsumexp(log_weights))

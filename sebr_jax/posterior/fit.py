@@ -14,17 +14,18 @@ from sebr_jax.core.typing import Array, Bool, Data, Float, Seed
 from sebr_jax.posterior import censored, means, predictive, quantiles
 from sebr_jax.posterior.chains import chain_diagnostics
 from sebr_jax.posterior.law import Law, Predictor
-from sebr_jax.posterior.noise import Noise
-from sebr_jax.transform.transformation import Transformation
-from sebr_jax.transform.warped import y_type_of
-from sebr_jax.transform.y_type import YType
+from sebr_jax.transform.curve.deferred import Deferred, built
+from sebr_jax.transform.curve.transformation import Transformation
+from sebr_jax.transform.curve.warped import y_type_of
+from sebr_jax.transform.numerics.noise import Noise
+from sebr_jax.transform.response.y_type import YType
 
 
 @record
 class TransformationDraws:
     """Draws of an increasing transformation g."""
 
-    _transformation: Transformation
+    _transformation: Transformation | Deferred
     _offset: Float[Array, " draws"] = per_draw()
     """g is stored for centred covariates, where it has most digits; this moves it to x = 0."""
     ok: Bool[Array, ""]
@@ -45,7 +46,7 @@ class TransformationDraws:
             An array (draws, len).
         """
         t = self._cast(checks.as_vector(t, "t"), "t")
-        transformation, offset, ok = self._in_use(self._transformation, self._offset, self.ok)
+        transformation, offset, ok = self._in_use(self._g, self._offset, self.ok)
         return predictive.g(transformation, offset, ok, t)
 
     def g_inv(self, z: Data) -> Float[Array, "draws len"]:
@@ -60,13 +61,17 @@ class TransformationDraws:
         z = self._cast(checks.as_numbers(z, "z"), "z")
         if z.ndim > 2 or (z.ndim == 2 and len(z) not in (1, self.num_draws)):
             raise ValueError(f"z must have shape (len,) or ({self.num_draws}, len), not {z.shape}.")
-        transformation, offset, ok = self._in_use(self._transformation, self._offset, self.ok)
+        transformation, offset, ok = self._in_use(self._g, self._offset, self.ok)
         return predictive.g_inv(transformation, offset, ok, z)
+
+    @property
+    def _g(self) -> Transformation:
+        return built(self._transformation)
 
     @property
     def _y_type(self) -> YType | None:
         """What y was taken to be, with the `name` of its kind and the `step` of its grid."""
-        return y_type_of(self._transformation)
+        return y_type_of(self._g)
 
     def _cast(self, values: Any, name: str) -> Any:
         self._require_usable()
@@ -82,7 +87,7 @@ class TransformationDraws:
                 "jax.tree.map(lambda leaf: leaf[0], fits)."
             )
         if self._too_precise and self.ok:
-            checks.warn_if_unrepresentable(self._transformation.typical_y(), checks.working_dtype())
+            checks.warn_if_unrepresentable(self._g.typical_y(), checks.working_dtype())
 
     @property
     def _too_precise(self) -> bool:
@@ -195,7 +200,7 @@ class Posterior(TransformationDraws):
     def _warn_of_tail(self, X_new: Data, limit: Any) -> None:
         """If a mean up to this limit rests on a tail that censored rows did not reach."""
         if "seen_range" in self._reports:
-            support = self._transformation.support  # type: ignore[attr-defined]
+            support = self._g.support  # type: ignore[attr-defined]
             censored.warn_of_mean(
                 self._reports["seen_range"], support, limit, lambda y: self.cdf(X_new, y)
             )
@@ -260,7 +265,7 @@ class Posterior(TransformationDraws):
 
     @property
     def _law(self) -> Law:
-        return Law(*self._in_use(self._transformation, self._predictor, self._noise, self.ok))
+        return Law(*self._in_use(self._g, self._predictor, self._noise, self.ok))
 
     def _features(self, X_new: Data) -> Array:
         self._require_usable()

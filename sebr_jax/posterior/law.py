@@ -3,8 +3,8 @@
 from typing import ClassVar, NamedTuple, Protocol
 
 from sebr_jax.core.typing import Array, Bool, Float
-from sebr_jax.posterior.noise import Noise
-from sebr_jax.transform.transformation import Transformation
+from sebr_jax.transform.curve.transformation import Transformation
+from sebr_jax.transform.numerics.noise import Noise
 
 
 class Predictor(Protocol):

@@ -14,12 +14,12 @@ from sebr_jax.core.tracing import narrow, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import row_means
 from sebr_jax.posterior.law import Block, Law
-from sebr_jax.posterior.noise import NormalNoise
 from sebr_jax.posterior.predictive import FEW_IMAGES, FEW_INVERSES
 from sebr_jax.posterior.stairs import Stairs
 from sebr_jax.posterior.streaming import Member, run
-from sebr_jax.transform.search import pick
-from sebr_jax.transform.warped import WarpedTransformation
+from sebr_jax.transform.curve.warped import WarpedTransformation
+from sebr_jax.transform.numerics.noise import NormalNoise
+from sebr_jax.transform.numerics.search import pick
 
 _REACH = 5.5
 """Of the noise, in normal scores; 4e-8 of its mass lies beyond."""

@@ -9,11 +9,11 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import namespace, on_host_if_concrete, xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.posterior.law import Block, Law
-from sebr_jax.posterior.noise import NormalNoise
 from sebr_jax.posterior.streaming import Member, run
-from sebr_jax.transform.transformation import Transformation
-from sebr_jax.transform.warped import y_type_of
-from sebr_jax.transform.y_type import ROUNDED
+from sebr_jax.transform.curve.transformation import Transformation
+from sebr_jax.transform.curve.warped import y_type_of
+from sebr_jax.transform.numerics.noise import NormalNoise
+from sebr_jax.transform.response.y_type import ROUNDED
 
 FEW_INVERSES = 2**17
 """Values of g⁻¹ that NumPy finds in about 30 ms."""

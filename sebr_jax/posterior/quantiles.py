@@ -9,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import flow, special
+from sebr_jax.core.scans import running_max
 from sebr_jax.core.tracing import narrow, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import row_means
 from sebr_jax.posterior.law import Block, Law
-from sebr_jax.posterior.noise import NormalNoise
 from sebr_jax.posterior.predictive import FEW_IMAGES, FEW_INVERSES
 from sebr_jax.posterior.streaming import Member, run
-from sebr_jax.transform.transformation import Path
-from sebr_jax.transform.warped import WarpedTransformation
+from sebr_jax.transform.curve.transformation import Path
+from sebr_jax.transform.curve.warped import WarpedTransformation
+from sebr_jax.transform.numerics.noise import NormalNoise
 
 _TOLERANCE = {"float32": 3e-4, "float64": 1e-7}
 """In the normal score of F. One more step is taken from there, which leaves far less."""
@@ -149,7 +150,7 @@ def _quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
 def _ordered(y: Float[Array, "q m"], q: Array) -> Float[Array, "q m"]:
     """Close levels must not cross by rounding. An invalid one is NaN, and moves no other."""
     order, valid = xp.argsort(q), ((q > LEAST_LEVEL) & (q < 1))[:, None]
-    rising = special.running_max(xp.where(valid, y, -np.inf)[order])
+    rising = running_max(xp.where(valid, y, -np.inf)[order])
     return xp.where(valid, rising[xp.argsort(order)], np.nan)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sebr_jax.transform.ordinal import _evenly
 
 import sebr_jax as sj
 from benchmarks import additive as calibration
@@ -15,9 +16,7 @@ from sebr_jax.core.tracing import compiled, in_numpy
 from sebr_jax.models.additive.precision import Precision
 from sebr_jax.models.additive.rows import Factor, Rows, sum_by_level
 from sebr_jax.models.additive.step import solve_near
-from sebr_jax.models.additive.variances import GROUP_PRIOR, Block, _log_sd_quantiles
-from sebr_jax.transform.ordinal import _evenly
-from sebr_jax.transform.shocks import SCORES
+from sebr_jax.models.additive.variances import GROUP_PRIOR, SCORES, Block, _log_sd_quantiles
 
 DRAWS = 400
 DESIGN = calibration.Design(30, 8)

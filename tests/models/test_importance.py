@@ -9,7 +9,7 @@ from scipy.stats import norm
 import sebr_jax as sj
 from sebr_jax.models import importance
 from sebr_jax.models.importance import log_importance_weights
-from sebr_jax.transform.weights import exponential_weights
+from sebr_jax.transform.draws.weights import exponential_weights
 from tests.support import assert_mean, regression, short_chains
 
 X, y = regression(n=20, theta=(0.5, 0.0))

@@ -7,8 +7,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import sebr_jax as sj
 from benchmarks import calibration, designs
-from sebr_jax.models.linear import newton
 from sebr_jax.transform import planning
+from sebr_jax.transform.numerics import newton
 from tests.support import assert_mean, real_data, regression, slow_unless
 
 N, DRAWS = 200, 200

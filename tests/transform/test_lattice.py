@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 from sebr_jax.core.tracing import in_numpy
-from sebr_jax.transform.lattice import unit_mixture
+from sebr_jax.transform.mixture.lattice import unit_mixture
 
 rng = np.random.default_rng(0)
 MEANS = {

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import sebr_jax as sj
-from sebr_jax.transform.latent import NormalLatent
-from sebr_jax.transform.table import Table
+from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.mixture.table import Table
 from tests.support import assert_mean
 
 rng = np.random.default_rng(0)
@@ -73,7 +73,7 @@ def test_the_table_inverts_the_mixture_in_both_tails(name):
     log_odds = np.tile(np.linspace(-16, 16, 33)[:, None], 25)
     q = jax.jit(
         lambda latent, levels, weights: Table.of(latent, weights[:, 0]).mix(weights).invert(levels)
-    )(NormalLatent(loc, scale), log_odds, WEIGHTS.T).T
+    )(LocationScale(loc, scale), log_odds, WEIGHTS.T).T
     found = np.log(exact(stats.norm.cdf, q, loc, scale) / exact(stats.norm.sf, q, loc, scale))
     # A hundredth in log odds is under a twentieth of the bootstrap's own spread at n = 40.
     np.testing.assert_allclose(found, log_odds.T, atol=0.01, rtol=0.003)

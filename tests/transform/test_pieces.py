@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 from scipy.interpolate import PchipInterpolator
 
+from sebr_jax.core.scans import running_sum
 from sebr_jax.core.tracing import in_numpy
-from sebr_jax.core.workarounds import running_sum
-from sebr_jax.transform import cubic, normal
-from sebr_jax.transform.knots import KnotTransformation
-from sebr_jax.transform.search import find_cell
+from sebr_jax.transform.curve.knots import KnotTransformation
+from sebr_jax.transform.numerics import cubic, normal
+from sebr_jax.transform.numerics.search import find_cell
 
 
 def test_cubic_is_solved_for_all_slopes():

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import sebr_jax as sj
-from sebr_jax.transform.observations import read_data
-from sebr_jax.transform.response import prepare_response
+from sebr_jax.transform.response.observations import read_data
+from sebr_jax.transform.response.response import prepare_response
 from tests.support import assert_mean, regression
 
 responses = st.lists(st.integers(0, 9), min_size=12, max_size=12).filter(lambda y: len(set(y)) > 1)

@@ -132,7 +132,7 @@ def quantiles_of(probabilities: np.ndarray, q: Data) -> np.ndarray:
 
 def support_of(posterior: Any) -> np.ndarray | None:
     """The bounds of the predictions, where g is learned; a baseline has none."""
-    return getattr(posterior._transformation, "support", None)
+    return getattr(posterior._g, "support", None)
 
 
 def has_atoms(posterior: Any) -> bool:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from sebr_jax.engine import registry
+from sebr_jax.engine.protocol import Traits
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.levels import LevelLaw, Levels
 from sebr_jax.frames.syntax.roles import Structure
-from sebr_jax.models import registry
-from sebr_jax.models.protocol import Traits
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series

@@ -10,9 +10,9 @@ from sebr_jax.core.extras import require
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
+from sebr_jax.engine import registry
 from sebr_jax.frames.fitting.fitted import FrameFit, RowWeights
 from sebr_jax.frames.syntax.roles import Structure, has_roles
-from sebr_jax.models import registry
 
 if TYPE_CHECKING:
     from pandas import DataFrame

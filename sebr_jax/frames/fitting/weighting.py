@@ -6,8 +6,8 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data
+from sebr_jax.engine import registry
 from sebr_jax.frames.fitting.fitted import RowWeights
-from sebr_jax.models import registry
 
 if TYPE_CHECKING:
     from pandas import DataFrame

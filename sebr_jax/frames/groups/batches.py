@@ -16,11 +16,12 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.sizing import BatchLimits, evened, local_limits
 from sebr_jax.core.tasks import Task
+from sebr_jax.engine import registry
+from sebr_jax.engine.refined import Refined
+from sebr_jax.engine.reporting import warn_about
 from sebr_jax.frames.fitting.fitted import Label
 from sebr_jax.frames.fitting.problem import Problem, options_by_tau
-from sebr_jax.models import registry
-from sebr_jax.models.reporting import warn_about
-from sebr_jax.transform.observations import read_data
+from sebr_jax.transform.response.observations import read_data
 
 _LEAST_PADDED_ROWS = 32
 """Fewer rows save less time than another program takes to compile."""
@@ -109,7 +110,7 @@ def _sampler(problem: Problem) -> registry.Sampler:
 def _padded_rows(problem: Problem) -> int:
     """The number of rows to which a group is padded in a batch."""
     sampler = _sampler(problem)
-    if not (sampler.link.portable and sampler.traits.portable_step):
+    if not ((sampler.algorithm or Refined).portable and sampler.traits.portable_step):
         # Its random numbers may depend on the padded size, so that must be a single fit's.
         return size_class(len(problem.y))
     # A power of two: each size costs seconds of compilation, and padding costs far less.

@@ -13,6 +13,7 @@ import pandas as pd
 
 from sebr_jax.core import checks
 from sebr_jax.core.tasks import check_executor
+from sebr_jax.engine.registry import Sampler
 from sebr_jax.frames.columns import reading
 from sebr_jax.frames.columns.categories import codes_among, rows_by_label
 from sebr_jax.frames.columns.messages import MOST_LISTED
@@ -24,8 +25,7 @@ from sebr_jax.frames.groups import labels
 from sebr_jax.frames.groups.batches import solve_all
 from sebr_jax.frames.groups.grouped import GroupedResult
 from sebr_jax.frames.result import Result
-from sebr_jax.models.registry import Sampler
-from sebr_jax.transform.observations import LEAST_ROWS
+from sebr_jax.transform.response.observations import LEAST_ROWS
 
 Members = dict[Label, np.ndarray]
 

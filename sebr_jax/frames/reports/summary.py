@@ -16,7 +16,7 @@ from sebr_jax.frames.design.levels import has_atoms, support_of
 from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits
 from sebr_jax.frames.reports import additive_tables
 from sebr_jax.frames.reports.draw_statistics import statistics_of
-from sebr_jax.transform.limits import count_kinds
+from sebr_jax.transform.response.limits import count_kinds
 
 _LINE_WIDTH = 100
 _NUMBER_FORMAT = "{:.4g}".format

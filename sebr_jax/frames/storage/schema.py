@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 from sebr_jax.baselines.power import PowerTransformation
 from sebr_jax.core.columns import Columns
 from sebr_jax.core.extras import require
+from sebr_jax.core.randomness import QuickKey
+from sebr_jax.engine.proposal import Proposal
 from sebr_jax.frames.design.levels import Levels
 from sebr_jax.frames.design.redundancy import Redundancy
 from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits, RowWeights
@@ -26,21 +28,20 @@ from sebr_jax.models.gp.model import ProcessPosterior
 from sebr_jax.models.gp.predictors import FunctionPredictor, PluginPredictor
 from sebr_jax.models.gp.process import Process
 from sebr_jax.models.gp.vecchia import VecchiaSolver
-from sebr_jax.models.links import Proposal
 from sebr_jax.models.quantile.model import QuantilePosterior
 from sebr_jax.models.sparse.inclusion import SelectionPosterior
 from sebr_jax.models.sparse.models import SubsetsPosterior
 from sebr_jax.models.spline.basis import SplineBasis
 from sebr_jax.models.spline.model import SplinePosterior
 from sebr_jax.posterior.fit import Posterior
-from sebr_jax.posterior.noise import LaplaceNoise, NormalNoise
-from sebr_jax.transform.curve import Curve
-from sebr_jax.transform.knots import KnotTransformation
-from sebr_jax.transform.nodes import Places
-from sebr_jax.transform.warped import WarpedTransformation
-from sebr_jax.transform.y_type import YType
+from sebr_jax.transform.curve.curve import Curve
+from sebr_jax.transform.curve.knots import KnotTransformation
+from sebr_jax.transform.curve.warped import WarpedTransformation
+from sebr_jax.transform.numerics.noise import LaplaceNoise, NormalNoise
+from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.response.y_type import YType
 
-FORMAT, VERSION = "sebr-jax-fit", 2
+FORMAT, VERSION = "sebr-jax-fit", 3
 
 Fields = dict[str, Any]
 
@@ -106,6 +107,7 @@ _POSTERIORS: dict[str, Layout] = {
     "vecchia_solver": layout(VecchiaSolver, "locs earlier others"),
     "proposal": layout(Proposal, "prior_basis places x_key ids packed"),
     "places": layout(Places, "cell fraction"),
+    "quick_key": layout(QuickKey, "words"),
 }
 
 
@@ -143,7 +145,11 @@ def _from_version_1(tag: str, fields: Fields) -> tuple[str, Fields]:
     return tag, fields
 
 
-_UPGRADES: dict[int, Callable[[str, Fields], tuple[str, Fields]]] = {1: _from_version_1}
+_UPGRADES: dict[int, Callable[[str, Fields], tuple[str, Fields]]] = {
+    1: _from_version_1,
+    # Version 3 only added the key from which a refined fit's weights are drawn.
+    2: lambda tag, fields: (tag, fields),
+}
 
 
 def upgraded(tag: str, fields: Fields, version: int) -> tuple[str, Fields]:

@@ -16,7 +16,7 @@ from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import is_traced, namespace, widen
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.spline.basis import LEAST_SPLINES, SplineBasis, spline_basis
-from sebr_jax.transform.observations import DataSet
+from sebr_jax.transform.response.observations import DataSet
 
 
 @record

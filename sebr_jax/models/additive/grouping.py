@@ -9,7 +9,7 @@ from sebr_jax.core.columns import Columns, standardize
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import is_traced, namespace
 from sebr_jax.core.typing import Array, Float, Int
-from sebr_jax.transform.observations import DataSet
+from sebr_jax.transform.response.observations import DataSet
 
 _LARGEST_CODE = 2**31 - 1
 _UNSEEN_CODES = 2**24 - 3

@@ -11,6 +11,7 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import namespace, xp
 from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.additive.curves import Curves
 from sebr_jax.models.additive.grouping import Grouping
 from sebr_jax.models.additive.layout import Layout
@@ -20,10 +21,9 @@ from sebr_jax.models.additive.predictor import AdditivePredictor, GroupDraws
 from sebr_jax.models.additive.rows import Factor, Rows
 from sebr_jax.models.additive.step import AdditiveStep
 from sebr_jax.models.additive.terms import read_terms
-from sebr_jax.models.protocol import Draw, Fitted, Traits
-from sebr_jax.transform.observations import DataSet
-from sebr_jax.transform.pilot import Pilot
-from sebr_jax.transform.response import Response
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.response import Response
 
 _WORKING_COPIES = 8
 """Of the covariance between all coefficients and the inner ones, which the pilot holds at once."""
@@ -83,7 +83,9 @@ class AdditiveModel:
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
         pilot = additive_pilot(self.layout, response)
-        return dataclasses.replace(pilot, state=_State(pilot.state, response.weighting.total, key))
+        return dataclasses.replace(
+            pilot, state=_State(pilot.state, response.weighting.total, key.words)
+        )
 
     def step(self, state: _State, options: Options) -> AdditiveStep:
         return AdditiveStep(self.layout, state.estimates, state.n)

@@ -1,9 +1,10 @@
-"""The additive model's pilot: an ordinal probit mixed model, with its posterior as the shocks.
+"""The additive model's pilot: an ordinal probit mixed model, and its posterior.
 
-A shock holds the changes of the whitened coefficients, of the cuts and of δ, and last a normal
+A deviation holds the changes of the whitened coefficients, of the cuts and of δ, and last a normal
 score for each variance parameter.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,15 +20,15 @@ from sebr_jax.models.additive.precision import Precision
 from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.search import Expansion
 from sebr_jax.models.additive.sites import Observed, noise_sd
-from sebr_jax.transform.latent import NormalLatent, UnitNormalLatent
-from sebr_jax.transform.ordinal import cells_and_rows
-from sebr_jax.transform.pilot import Pilot
-from sebr_jax.transform.response import Response
-from sebr_jax.transform.shocks import Shocks
+from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
+from sebr_jax.transform.pilot.cells import cut_into_cells
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.uncertainty import Uncertainty
+from sebr_jax.transform.response.response import Response
 
 
 @record
-class ShockLaw:
+class AdditiveDeviations:
     """The pilot's posterior, as a map from independent normals."""
 
     precision: Precision
@@ -36,7 +37,7 @@ class ShockLaw:
     shape_follow: Float[Array, "shape parameters"]
     root: Float[Array, "parameters parameters"]
 
-    def reshape(self, normals: Float[Array, "shocks draws"]) -> Float[Array, "shocks draws"]:
+    def from_normals(self, normals: Float[Array, "all draws"]) -> Float[Array, "all draws"]:
         size, end = len(self.follow), len(self.follow) + len(self.shape_root)
         parameters = self.root @ normals[end:]
         shape = self.shape_root @ normals[size:end] + self.shape_follow @ parameters
@@ -48,8 +49,8 @@ class ShockLaw:
 
 
 @record
-class RowMoves:
-    """What a shock does to each row's mean and noise."""
+class AdditiveJacobian:
+    """What a deviation does to each row's mean and noise."""
 
     rows: Rows
     spread: Float[Array, "n spread"]
@@ -59,20 +60,24 @@ class RowMoves:
     num_cuts: int = static()
     num_parameters: int = static()
 
-    def means(self, shocks: Array) -> Float[Array, "n draws"]:
-        return self.rows.times(shocks[: self.rows.size])
+    def means(self, deviation: Array) -> Float[Array, "n draws"]:
+        return self.rows.times(deviation[: self.rows.size])
 
-    def stretches(self, shocks: Array) -> Float[Array, "n draws"] | None:
+    def scales(self, deviation: Array) -> Float[Array, "n draws"] | None:
         if not self.spread.shape[1]:
             return None
         first = self.rows.size + self.num_cuts
-        return noise_sd(self.spread @ shocks[first : first + self.spread.shape[1]])
+        return noise_sd(self.spread @ deviation[first : first + self.spread.shape[1]])
 
-    def at_nodes(self, nearness: Array, nodes: Array) -> Float[Array, "nodes shocks"]:
-        return self.of_sums(nearness, nearness * (nodes[:, None] - self.mean) * self.noise_share)
+    def at_nodes(self, nearness: Array, nodes: Array) -> Float[Array, "nodes all"]:
+        return self.chain(
+            nearness, lambda: nearness * (nodes[:, None] - self.mean) * self.noise_share
+        )
 
-    def of_sums(self, by_means: Array, by_log_scales: Array) -> Float[Array, "m shocks"]:
-        others = xp.pad(by_log_scales @ self.spread, ((0, 0), (self.num_cuts, self.num_parameters)))
+    def chain(self, by_means: Array, by_log_scales: Callable[[], Array]) -> Float[Array, "m all"]:
+        others = xp.pad(
+            by_log_scales() @ self.spread, ((0, 0), (self.num_cuts, self.num_parameters))
+        )
         return xp.concatenate([self.rows.sums(by_means.T).T, others], axis=1)
 
 
@@ -108,8 +113,8 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     if on_host():
         layout = jax.tree.map(lambda leaf: widen(leaf) if leaf.dtype.kind == "f" else leaf, layout)
     weighting = response.weighting
-    cells, cell = cells_and_rows(response, freedom=_left_for_cuts(layout, weighting.total))
-    observed = Observed(cell, weighting.weight, layout.spread)
+    cells, limits = cut_into_cells(response, freedom=_left_for_cuts(layout, weighting.total))
+    observed = Observed(limits, weighting.weight, layout.spread)
     mode = search.find_mode(layout, cells, observed)
     near = search.expand(layout, cells, observed, mode, at_mode=True)
     near = near._replace(root=search.widened_root(layout, cells, observed, mode, near))
@@ -125,7 +130,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         root=root,
         num_free=xp.asarray(1 + layout.num_straight, root.dtype),
     )
-    moves = RowMoves(
+    jacobian = AdditiveJacobian(
         rows=near.rows,
         spread=layout.spread,
         mean=mean,
@@ -133,7 +138,9 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         num_cuts=len(cells.used),
         num_parameters=layout.num_parameters,
     )
-    law = ShockLaw(near.precision, near.follow, near.shape_root, near.shape_follow, near.root)
+    law = AdditiveDeviations(
+        near.precision, near.follow, near.shape_root, near.shape_follow, near.root
+    )
     estimates = Estimates(
         regression=regression,
         coefficients=near.coefficients,
@@ -147,9 +154,9 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     )
     is_linear = not layout.blocks and not layout.spread_widths
     return Pilot(
-        latent=(UnitNormalLatent if is_linear else NormalLatent)(mean, xp.sqrt(variance)),
-        ties=NormalLatent(mean, noise),
-        shocks=Shocks(loc=moves, absorbed=regression, weak=law),
+        latent=(UnitScale if is_linear else LocationScale)(mean, xp.sqrt(variance)),
+        ties=LocationScale(mean, noise),
+        uncertainty=Uncertainty(jacobian, regression, law),
         state=estimates,
         reports={"pilot_passes": mode.passes, "pilot_converged": mode.change < 1},
     )
@@ -166,7 +173,7 @@ def _penalized_variance(layout: Layout, near: Expansion, weight: Array) -> Float
     size = 1 + layout.num_straight
     straight = near.rows.dense[:, :size]
     alone = gram(straight, weight * near.sites.precision) + xp.diag(layout.dense_prior[:size])
-    whitened = straight @ linalg.invert_root(linalg.cholesky(alone)).T
+    whitened = straight @ linalg.inverse_root(alone)
     return xp.maximum(near.covariance.of_rows(near.rows) - (whitened * whitened).sum(axis=1), 0)
 
 

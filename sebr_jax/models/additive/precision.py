@@ -12,7 +12,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import gram
 from sebr_jax.models.additive.rows import Rows
-from sebr_jax.transform.search import lookup
+from sebr_jax.transform.numerics.search import lookup
 
 
 def small_inverse_root(matrices: Float[Array, "... q q"]) -> Float[Array, "... q q"]:
@@ -88,7 +88,7 @@ class Precision:
         ones = xp.ones(len(inner) - len(dense_prior), inner.dtype)
         inner = inner + xp.diag(xp.concatenate([dense_prior, ones]))
         if not rows.factors:
-            root = linalg.invert_root(linalg.cholesky(inner)).T
+            root = linalg.inverse_root(inner)
             return cls(root, inner[:0], xp.zeros((0, 1, 1), inner.dtype))
         *others, last = rows.factors
         q = last.num_effects
@@ -97,7 +97,7 @@ class Precision:
         cross = [last.sums(rows.dense * weight[:, None])]
         cross += [last.gram_with(each, weight) for each in others]
         whitened = mix(whitening[..., None], xp.concatenate(cross, axis=1))
-        root = linalg.invert_root(linalg.cholesky(inner - whitened.T @ whitened)).T
+        root = linalg.inverse_root(inner - whitened.T @ whitened)
         level_roots = whitening.swapaxes(1, 2)
         return cls(root, mix(level_roots[..., None], whitened), level_roots)
 

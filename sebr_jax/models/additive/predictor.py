@@ -11,7 +11,7 @@ from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.additive.curves import Curves
 from sebr_jax.models.additive.grouping import Grouping
 from sebr_jax.models.additive.sites import noise_sd
-from sebr_jax.transform.search import lookup
+from sebr_jax.transform.numerics.search import lookup
 
 
 @record

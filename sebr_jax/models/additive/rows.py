@@ -10,9 +10,10 @@ import numpy as np
 
 from sebr_jax.core import flow
 from sebr_jax.core.records import record, static
+from sebr_jax.core.scans import search_sorted
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
-from sebr_jax.transform.search import lookup
+from sebr_jax.transform.numerics.search import lookup
 
 
 def sum_by_level(values: Float[Array, "n m"], level: Int[Array, " n"], size: int) -> Array:
@@ -25,7 +26,7 @@ def sum_by_level(values: Float[Array, "n m"], level: Int[Array, " n"], size: int
         return csc_array(members, shape=(size, n)) @ values
     order = xp.argsort(level)
     level, place = lookup(level, order), xp.arange(n, dtype=np.int32)
-    into_run = place - xp.searchsorted(level, level).astype(np.int32)
+    into_run = place - search_sorted(level, level)
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         reach, sums = state
@@ -35,7 +36,7 @@ def sum_by_level(values: Float[Array, "n m"], level: Int[Array, " n"], size: int
     start = xp.ones((), np.int32), lookup(values, order)
     sums = flow.while_loop(lambda state: state[0] <= into_run.max(), double, start)[1]
     wanted = xp.arange(size, dtype=np.int32)
-    last = xp.maximum(xp.searchsorted(level, wanted, side="right") - 1, 0)
+    last = xp.maximum(search_sorted(level, wanted, side="right") - 1, 0)
     return xp.where((lookup(level, last) == wanted)[:, None], lookup(sums, last), 0)
 
 

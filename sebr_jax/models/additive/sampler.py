@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.models import driver
+from sebr_jax.engine import driver
+from sebr_jax.engine.protocol import Inputs
+from sebr_jax.engine.registry import register
 from sebr_jax.models.additive.model import AdditiveModel
 from sebr_jax.models.additive.posterior import AdditivePosterior
 from sebr_jax.models.additive.terms import Column, Group, Smooth
-from sebr_jax.models.registry import register
 
 
 @register(AdditiveModel)
@@ -63,4 +65,8 @@ def sbam(
         >>> fit.theta.shape, fit.group_effects().shape
         ((100, 1), (100, 10, 1))
     """
-    return driver.run(sbam, **locals())
+    inputs = Inputs({"X": X}, y, upper=upper, weights=weights, support=support, y_type=y_type)
+    options = Options(num_draws, batch_size=batch_size, progress=progress)
+    return driver.run(
+        sbam, key, inputs, options, smooth=smooth, groups=groups, spread=spread, linear=linear
+    )

@@ -18,8 +18,8 @@ from sebr_jax.models.additive.precision import Covariance, Precision
 from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.sites import Cavity, Observed, Sites
 from sebr_jax.models.additive.variances import SdPrior, Slopes
-from sebr_jax.transform.ordinal import Cells
-from sebr_jax.transform.spans import barrier
+from sebr_jax.transform.pilot.cells import Cells
+from sebr_jax.transform.pilot.ordinal import barrier
 
 _MAX_PASSES = 100
 _GAIN, _GAIN_PER_ROW = 1e-2, 1e-5
@@ -121,14 +121,14 @@ def _covariance_root(information: Array, bend: Array) -> Array:
         return information
     values, axes = linalg.eigh(information)
     positive = (axes * xp.maximum(values, 0)) @ axes.T
-    return linalg.invert_root(linalg.cholesky(positive + xp.diag(bend))).T
+    return linalg.inverse_root(positive + xp.diag(bend))
 
 
 def expand(
     layout: Layout, cells: Cells, observed: Observed, at: Point, at_mode: bool = False
 ) -> Expansion:
     weight, rows = observed.weight, layout.whitened(at.parameters, at.straight_sd)
-    sites, shape_gradient, information = matching.match(cells.used, at.shape, observed, at.cavity)
+    sites, shape_gradient, information = matching.match(cells, at.shape, observed, at.cavity)
     precision = Precision.of(rows, weight * sites.precision, layout.dense_prior)
     covariance = precision.covariance()
     force = weight * (sites.precision * sites.mean + sites.score)
@@ -145,7 +145,7 @@ def expand(
     information = information + prior - cross.T @ with_shape
     if at_mode:
         information = information - _give_of_prior(layout, at)
-    shape_root = linalg.invert_root(linalg.cholesky(information)).T
+    shape_root = linalg.inverse_root(information)
     own, shared = shape_gradient @ shape_root, shape_root.T @ (with_shape.T @ pushes)
 
     # Gilmour, Thompson and Cullis's average information, less what the shape takes of it.

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 from sebr_jax.core.batching import by_rows, reduce_rows
 from sebr_jax.core.tracing import xp
-from sebr_jax.core.typing import Array, Bool, Float, Int
+from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import gram
-from sebr_jax.transform import normal
-from sebr_jax.transform.ordinal import cell_edges, row_limits
-from sebr_jax.transform.spans import Spans
+from sebr_jax.transform.numerics import normal
+from sebr_jax.transform.pilot.cells import Cells, Limits
 
 _LOG_SCALE_LIMIT = 10.0
 """Far outside the data, this keeps the spread and its square within float32."""
@@ -29,7 +28,7 @@ def noise_sd(log_scale: Array) -> Array:
 class Observed(NamedTuple):
     """A row's z lies in one cell, or if it is censored between two limits among the cuts."""
 
-    cell: Int[Array, " n"] | Spans
+    limits: Limits
     weight: Float[Array, " n"]
     spread: Float[Array, "n spread"]
 
@@ -64,15 +63,14 @@ class _Standardized(NamedTuple):
     b_slopes: Float[Array, "n shape"]
 
     @classmethod
-    def of(cls, used: Array, shape: Array, rows: Observed, cavity: Cavity) -> "_Standardized":
-        edges = cell_edges(used, shape[: len(used)])
+    def of(cls, cells: Cells, shape: Array, rows: Observed, cavity: Cavity) -> "_Standardized":
+        used = cells.used
+        edges = cells.edges(shape[: len(used)])
         noise = noise_sd(rows.spread @ shape[len(used) :]) ** 2
         total = noise + cavity.variance
-        sd, (lower, upper) = xp.sqrt(total), row_limits(edges, rows.cell)
+        sd, (lower, upper) = xp.sqrt(total), rows.limits.read(edges)
         a, b = (lower - cavity.mean) / sd, (upper - cavity.mean) / sd
-        by_lower, by_upper = row_limits(
-            xp.eye(len(edges), dtype=sd.dtype)[:, 1:-1] * used, rows.cell
-        )
+        by_lower, by_upper = rows.limits.read(xp.eye(len(edges), dtype=sd.dtype)[:, 1:-1] * used)
 
         def slopes(limit: Array, by_cuts: Array, end: Array) -> Array:
             by_scale = xp.where(xp.abs(limit) < normal.FAR, -end * noise / total, 0)
@@ -89,12 +87,12 @@ class _Standardized(NamedTuple):
 
 
 def match(
-    used: Bool[Array, " cuts"], shape: Array, rows: Observed, cavity: Cavity
+    cells: Cells, shape: Array, rows: Observed, cavity: Cavity
 ) -> tuple[Sites, Float[Array, " shape"], Float[Array, "shape shape"]]:
     """The factors, and the gradient and Gauss–Newton information of the shape at their means."""
 
     def standardize(rows: Observed, cavity: Cavity) -> tuple[Sites, _Standardized]:
-        row = _Standardized.of(used, shape, rows, cavity)
+        row = _Standardized.of(cells, shape, rows, cavity)
         score = row.z.mean / row.sd
         sites = Sites(
             mean=cavity.mean + cavity.variance * score,

@@ -1,4 +1,4 @@
-"""The draw of σ and of every coefficient, given z and the variances that the shock holds.
+"""The draw of σ and of every coefficient, given z and the variances that the deviation holds.
 
 Each draw has its own prior precision, and so its own A. Conjugate gradients solve them all with the
 pilot's factorization: once for the mean, and once with noise whose covariance is A, for the
@@ -14,14 +14,14 @@ from sebr_jax.core import flow, randomness, special
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.additive.layout import Layout
 from sebr_jax.models.additive.pilot import Estimates
 from sebr_jax.models.additive.precision import Precision, mix
+from sebr_jax.models.additive.variances import SCORES
 from sebr_jax.models.gaussian import LEAST_FREEDOM, Variates
-from sebr_jax.models.protocol import Draw
-from sebr_jax.transform.draws import LatentData
-from sebr_jax.transform.search import pick
-from sebr_jax.transform.shocks import SCORES
+from sebr_jax.transform.draws.z import LatentData
+from sebr_jax.transform.numerics.search import pick
 
 _TOLERANCE = 1e-3
 """Of the squared error of all coefficients together, in posterior variances."""
@@ -87,22 +87,18 @@ class AdditiveStep:
     def start(self) -> None:
         return None
 
-    def variates(self, key: Key) -> Variates:
-        """For σ."""
-        return Variates.of(key, 0, self.pilot.mean.dtype)
-
-    def bulk_variates(self, key: Key, ids: Array) -> tuple[Variates, Float[Array, "n+size draws"]]:
+    def variates(self, key: Key) -> tuple[Variates, Float[Array, "draws size+n"]]:
+        """For σ, and normals for the coefficients and the rows."""
         for_sigma, for_noise = randomness.split(key)
-        dtype, count = self.pilot.mean.dtype, len(self.pilot.mean) + self.layout.rows.size
-        normals = randomness.bulk_normal(for_noise, ids, count, dtype)
-        return self.variates(randomness.keys_for(for_sigma, ids)), normals
+        dtype, count = self.pilot.mean.dtype, self.layout.rows.size + len(self.pilot.mean)
+        return Variates.of(for_sigma, 0, dtype), randomness.normal(for_noise, (count,), dtype)
 
-    def _from_shocks(self, shocks: Float[Array, "draws shocks"]) -> Extra:
-        end = shocks.shape[1] - len(self.pilot.parameters)
-        delta = self.pilot.delta + shocks[:, end - len(self.pilot.delta) : end]
+    def _from_deviation(self, deviation: Float[Array, "draws all"]) -> Extra:
+        end = deviation.shape[1] - len(self.pilot.parameters)
+        delta = self.pilot.delta + deviation[:, end - len(self.pilot.delta) : end]
         if not self.layout.blocks:
-            return Extra(shocks[:, end:], delta)
-        place = (shocks[:, end:].T - float(SCORES[0])) / float(SCORES[1] - SCORES[0])
+            return Extra(deviation[:, end:], delta)
+        place = (deviation[:, end:].T - float(SCORES[0])) / float(SCORES[1] - SCORES[0])
         place = xp.clip(place, 0, len(SCORES) - 1)
         cell = xp.clip(place.astype(np.int32), 0, len(SCORES) - 2)
         low, high = (pick(self.pilot.quantiles.T, each.T, 0).T for each in (cell, cell + 1))
@@ -118,9 +114,9 @@ class AdditiveStep:
     def __call__(
         self, variates: tuple[Variates, Array], state: None, data: LatentData
     ) -> tuple[None, Draw]:
-        assert data.shocks is not None
+        assert data.deviation is not None
         (for_sigma, normals), pilot, regression = variates, self.pilot, self.pilot.regression
-        extra, (count, n) = self._from_shocks(data.shocks), data.z.shape
+        extra, (count, n) = self._from_deviation(data.deviation), data.z.shape
         straight = self.layout.dense_prior[: 1 + self.layout.num_straight]
         # Each takes a block's coefficients from the pilot's whitening to the draw's.
         roots = [
@@ -137,9 +133,9 @@ class AdditiveStep:
         force, root = self._by_block(priors, straight, start), regression.root[:, None]
         residual = (data.z.T - pilot.mean[:, None]) * root
         right = regression.rows.sums(root * residual) - force
-        noise = regression.rows.sums(root * normals[:n])
+        noise = regression.rows.sums(root * normals.T[-n:])
         noise = noise + self._by_block(
-            [each.swapaxes(1, 2) for each in roots], straight, normals[n:]
+            [each.swapaxes(1, 2) for each in roots], straight, normals.T[:-n]
         )
         solved = solve_near(
             regression.precision,
@@ -151,6 +147,6 @@ class AdditiveStep:
         squares = (residual * residual).sum(axis=0) + (start * force - right * move).sum(axis=0)
         freedom = self.n - regression.num_free + 1 - pilot.straight_sd**-2
         freedom = xp.maximum(freedom, LEAST_FREEDOM)
-        sigma = for_sigma.location_scale(0 * squares, data.misfit(squares), freedom, self.n)[1]
+        sigma = for_sigma.location_scale(0 * squares, data.rss(squares), freedom, self.n)[1]
         whitened = (start + move + sigma * departure).T
         return None, Draw(whitened[:, 0], sigma, whitened, extra)

@@ -14,9 +14,11 @@ from sebr_jax.core import special
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.additive.precision import Covariance, mix, small_inverse_root
-from sebr_jax.models.linear.weak_axes import quantiles_at_scores
-from sebr_jax.transform.shocks import SCORES
 
+SCORES = np.linspace(-4, 4, 33)
+"""The normal scores at which each parameter's posterior is tabulated."""
+_LEVEL_LIMITS = 1e-6, 1 - 1e-6
+"""They lie beyond the outermost scores, and keep Φ⁻¹ finite."""
 _CORRELATION_POWER = 4.0
 """The density of a correlation's φ is cosh(φ) to minus this power, which for q = 2 is LKJ(2)."""
 _CHANGES = np.linspace(-14, 6, 401)
@@ -168,5 +170,6 @@ def _log_sd_quantiles(mode: Array, freedom: Array, information: Array, prior: Sd
     grown = 1 - shrinkage + shrinkage * xp.exp(2 * change)
     misfit = xp.maximum(freedom, 0) * xp.log(grown) + signal / grown
     density = special.softmax(prior.log_density(mode + change) - misfit / (2 * shrinkage))
-    found = quantiles_at_scores(change, xp.cumsum(density) - density / 2)
+    level = xp.clip(xp.cumsum(density) - density / 2, *_LEVEL_LIMITS)
+    found = xp.interp(SCORES.astype(mode.dtype), special.ndtri(level), change)
     return mode + xp.maximum(found, _LEAST_CHANGE)

@@ -11,17 +11,17 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Bool, Data, Float, Key
+from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.gp.kernels import Kernel
 from sebr_jax.models.gp.pilot import averaged_law, process_pilot
 from sebr_jax.models.gp.predictors import FunctionPredictor, PluginPredictor
 from sebr_jax.models.gp.process import Process, Smooth, prepare_process
 from sebr_jax.models.gp.steps import Conditional, FunctionStep, PluginStep
-from sebr_jax.models.protocol import Draw, Fitted, Traits
 from sebr_jax.posterior.fit import Posterior
-from sebr_jax.transform.latent import NormalLatent
-from sebr_jax.transform.observations import DataSet
-from sebr_jax.transform.pilot import Pilot
-from sebr_jax.transform.response import Response
+from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.response import Response
 
 _CANDIDATE_KERNELS = 32
 """Each costs a factorization, and each draw a solve with it."""
@@ -52,7 +52,7 @@ class ProcessPosterior(Posterior):
 class _Plugin(NamedTuple):
     """The pilot's last fit, at which f is held."""
 
-    law: NormalLatent
+    law: LocationScale
     smooth: Smooth
     z: Float[Array, " n"]
 
@@ -108,7 +108,9 @@ class ProcessModel:
             )
             state = state._replace(points=points, log_weights=log_weights)
             law = averaged_law(self.process, points, estimate, options.refined)
-        return Pilot(law, ties=law, state=state)
+        return Pilot(law, state=state)
+
+    published_pilot = pilot
 
     def state_given(self, z: Array) -> _State:
         free, converged, _ = self.process.optimize(self.process.start(), z)

@@ -18,7 +18,7 @@ from sebr_jax.models.gp.kernels import KERNELS, Kernel, log_prior, num_free
 from sebr_jax.models.gp.optimize import Optimum, maximize, starting_at
 from sebr_jax.models.gp.solver import Solver, least_squares
 from sebr_jax.models.gp.vecchia import VecchiaSolver
-from sebr_jax.transform.observations import DataSet
+from sebr_jax.transform.response.observations import DataSet
 
 _MOST_DENSE_ROWS = 1000
 _DEFAULT_NEIGHBORS = 30

@@ -1,9 +1,11 @@
 """Semiparametric Bayesian Gaussian process regression."""
 
+from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.models import driver
+from sebr_jax.engine import driver
+from sebr_jax.engine.protocol import Inputs
+from sebr_jax.engine.registry import register
 from sebr_jax.models.gp.model import ProcessModel, ProcessPosterior
-from sebr_jax.models.registry import register
 
 
 @register(ProcessModel)
@@ -61,4 +63,22 @@ def sbgp(
         >>> fit.mean(data.X_test).shape
         (5,)
     """
-    return driver.run(sbgp, **locals())
+    inputs = Inputs({"locs": locs, "X": X}, y, weights=weights, support=support, y_type=y_type)
+    options = Options(
+        num_draws,
+        method=method,
+        fixed_x=fixed_x,
+        fixed_g=fixed_g,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(
+        sbgp,
+        key,
+        inputs,
+        options,
+        kernel=kernel,
+        anisotropic=anisotropic,
+        uncertainty=uncertainty,
+        num_neighbors=num_neighbors,
+    )

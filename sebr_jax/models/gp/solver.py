@@ -61,5 +61,5 @@ def profile_log_likelihood(squares: Array, log_determinant: Array, n: Array) -> 
 def least_squares(columns: Float[Array, "n p"], z: Float[Array, " n"]) -> tuple[Array, Array]:
     """The coefficients, and a square root of their covariance. A zero column gets zero."""
     gram = columns.T @ columns
-    root = linalg.invert_root(linalg.cholesky(gram + jnp.diag(jnp.diagonal(gram) == 0))).T
+    root = linalg.inverse_root(gram + jnp.diag(jnp.diagonal(gram) == 0))
     return root @ ((z @ columns) @ root), root

@@ -9,12 +9,12 @@ from jax import lax
 from sebr_jax.core import randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Int, Key
+from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.gaussian import Misfit, Variates
 from sebr_jax.models.gp.kernels import Kernel
 from sebr_jax.models.gp.process import Process
 from sebr_jax.models.gp.solver import Factor, least_squares
-from sebr_jax.models.protocol import Draw
-from sebr_jax.transform.draws import LatentData
+from sebr_jax.transform.draws.z import LatentData
 
 
 @record

@@ -6,20 +6,20 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import Design, Psi
-from sebr_jax.models.linear.pilot import linear_pilot
-from sebr_jax.models.linear.refined import Covariates
+from sebr_jax.models.linear.ordinal_fit import Covariates
+from sebr_jax.models.linear.pilot import published_pilot, refined_pilot
 from sebr_jax.models.linear.step import GPrior, LinearStep
 from sebr_jax.models.linear.survey import SurveyStep
-from sebr_jax.models.protocol import Draw, Fitted, Traits
-from sebr_jax.transform.observations import DataSet
-from sebr_jax.transform.pilot import Pilot
-from sebr_jax.transform.response import Response
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.response import Response
 
 
 @record
 class LinearModel:
-    traits: ClassVar[Traits] = Traits(portable_step=True, summaries=True)
+    traits: ClassVar[Traits] = Traits(portable_step=True, sufficient_statistics=True)
 
     design: Design
     plain: Float[Array, "n p"]
@@ -43,20 +43,20 @@ class LinearModel:
         )
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
-        return linear_pilot(
-            response, Covariates(self.plain, self.design.basis), self.psi.value, options
-        )
+        return refined_pilot(response, Covariates(self.plain, self.design.basis), self.psi, options)
 
-    def state_given(self, z: Array) -> None:
-        return None
+    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+        return published_pilot(response, self.design.basis, self.psi, options)
 
-    def step(self, signal: Array | None, options: Options) -> LinearStep | SurveyStep:
+    def state_given(self, z: Array) -> GPrior:
+        return GPrior.of(self.psi, self.design.weighting.total)
+
+    def step(self, prior: GPrior, options: Options) -> LinearStep | SurveyStep:
         weighting = self.design.weighting
-        prior = GPrior.of(self.psi, signal, weighting.total, options)
         if weighting.survey:
             return SurveyStep(self.design.basis, weighting, prior.shrink)
         rank = self.design.columns.active.sum().astype(self.plain.dtype)
         return LinearStep(self.design.scaled_basis, weighting, rank, prior)
 
-    def finish(self, signal: Any, step: Any, draws: Draw, options: Options) -> Fitted:
+    def finish(self, prior: GPrior, step: Any, draws: Draw, options: Options) -> Fitted:
         return self.design.fitted(draws, prior_basis=xp.sqrt(self.psi.value) * self.design.basis)

@@ -1,15 +1,16 @@
 """Slopes from the ranks alone: P(y_i > y_j) = Φ((x_i − x_j)ᵀθ / √2) over pairs of rows."""
 
+import functools
 import math
 
 import numpy as np
 
-from sebr_jax.core import flow, linalg, special
+from sebr_jax.core import linalg, special
 from sebr_jax.core.batching import default_batch, map_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.transform import normal
-from sebr_jax.transform.response import Response
+from sebr_jax.transform.numerics import newton, normal
+from sebr_jax.transform.response.response import Response
 
 _MAX_PARTNERS = 1024
 _MAX_NEWTON_STEPS = 30
@@ -32,28 +33,24 @@ def pairwise_probit(
     others, their_weight = x[partners], weighting.weight[partners]
     prior = their_weight.sum() / psi
 
-    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        theta, _, steps = state
+    def block(x: Array, place_here: Array, *, theta: Array) -> tuple[Array, Array, Array]:
+        index = (x @ theta)[:, None] - others @ theta
+        wins = (1 + xp.sign(place_here[:, None] - place[partners]).astype(x.dtype)) / 2
+        log_above, log_below = special.log_ndtr(index), special.log_ndtr(-index)
+        up, down = (xp.exp(normal.log_pdf(index) - each) for each in (log_above, log_below))
+        score = (wins * up - (1 - wins) * down) * their_weight
+        curvature = (wins * up * (up + index) + (1 - wins) * down * (down - index)) * their_weight
+        value = (wins * log_above + (1 - wins) * log_below) @ their_weight
+        return value, *(each.sum(1)[:, None] * x - each @ others for each in (score, curvature))
 
-        def block(x: Array, place_here: Array) -> tuple[Array, Array]:
-            index = (x @ theta)[:, None] - others @ theta
-            wins = (1 + xp.sign(place_here[:, None] - place[partners]).astype(x.dtype)) / 2
-            up = xp.exp(normal.log_pdf(index) - special.log_ndtr(index))
-            down = xp.exp(normal.log_pdf(index) - special.log_ndtr(-index))
-            score = (wins * up - (1 - wins) * down) * their_weight
-            bend = (wins * up * (up + index) + (1 - wins) * down * (down - index)) * their_weight
-            gradient = score.sum(1)[:, None] * x - score @ others
-            return gradient, bend.sum(1)[:, None] * x - bend @ others
-
-        gradient, pull = map_rows(block, (x, place), default_batch(len(partners)))
-        # The bends are symmetric in a pair, so Σ b (x_i − x_j)(x_i − x_j)ᵀ = 2 Σ x_i pull_iᵀ.
-        half = (x.T * weighting.weight) @ pull
+    def expand(theta: Array) -> newton.Expansion:
+        by_row = functools.partial(block, theta=theta)
+        value, gradient, curved = map_rows(by_row, (x, place), default_batch(len(partners)))
+        # Curvatures are symmetric in a pair, so Σ c (x_i − x_j)(x_i − x_j)ᵀ = 2 Σ x_i curved_iᵀ.
+        half = (x.T * weighting.weight) @ curved
         hessian = half + half.T + prior * xp.eye(p, dtype=x.dtype)
-        move = linalg.inverse(hessian) @ (weighting.weight @ gradient - prior * theta)
-        return theta + move, xp.sqrt(move @ move / weighting.total), steps + 1
+        step = linalg.inverse(hessian) @ (weighting.weight @ gradient - prior * theta)
+        value = weighting.weight @ value - prior * (theta @ theta) / 2
+        return newton.Expansion(value, step, xp.sqrt(step @ step / weighting.total) <= _TOLERANCE)
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (state[1] > _TOLERANCE) & (state[2] < _MAX_NEWTON_STEPS)
-
-    start = xp.zeros(p, x.dtype), xp.ones((), x.dtype), xp.zeros((), np.int32)
-    return flow.while_loop(unfinished, newton, start)[0]
+    return newton.maximize(expand, xp.zeros(p, x.dtype), _MAX_NEWTON_STEPS).point

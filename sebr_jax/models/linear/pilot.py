@@ -1,48 +1,70 @@
 """The law of Z given x_i for a linear model, on orthonormal columns."""
 
+import dataclasses
+
 from sebr_jax.core.options import Options
 from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Float
+from sebr_jax.models.design import Psi
+from sebr_jax.models.linear.ordinal_fit import Covariates, ordinal_pilot
 from sebr_jax.models.linear.pairwise import pairwise_probit
-from sebr_jax.models.linear.refined import Covariates, refined_pilot
-from sebr_jax.transform.latent import NormalLatent
-from sebr_jax.transform.pilot import MAX_PASSES, Passes, Pilot, iterate
-from sebr_jax.transform.response import Response
+from sebr_jax.models.linear.step import GPrior, RefinedGPrior
+from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.pilot.passes import MAX_PASSES, Passes, iterate, published_z
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.response import Response
 
-PUBLISHED_PASSES = 2
 
-
-def linear_pilot(response: Response, covariates: Covariates, psi: Array, options: Options) -> Pilot:
-    if options.refined and options.approx != "prior":
-        return refined_pilot(response, covariates, psi)
-    basis, weight = widen(covariates.orthonormal), response.weighting.weight
-    leverage, shrink = (basis**2).sum(axis=1), psi / (1 + psi)
+def published_pilot(
+    response: Response, basis: Float[Array, "n p"], psi: Psi, options: Options
+) -> Pilot:
+    """The paper's law of each z, equation (P1). Its state is the g-prior."""
+    basis, weighting = widen(basis), response.weighting
+    prior = GPrior.of(psi, weighting.total)
     if options.approx == "prior":
-        prior = NormalLatent(xp.zeros_like(leverage), xp.sqrt(1 + psi * leverage))
-        if not options.refined:
-            return Pilot(prior)
-        passes = _fit_under(response, basis, prior)
-        return Pilot(prior, ties=passes.law, reports=passes.reports)
-    scale = xp.sqrt(1 + shrink * leverage)
+        return Pilot(_prior_law(basis, psi), state=prior)
+    scale = xp.sqrt(1 + prior.shrink * (basis**2).sum(axis=1))
     if options.approx == "rank":
-        return Pilot(NormalLatent(basis @ pairwise_probit(response, basis, psi), scale))
+        return Pilot(
+            LocationScale(basis @ pairwise_probit(response, basis, psi.value), scale), state=prior
+        )
 
-    def regress(state: None, z: Array, _: Array) -> tuple[None, NormalLatent]:
-        return None, NormalLatent(basis @ (shrink * ((z * weight) @ basis)), scale)
+    def regress(z: Array) -> LocationScale:
+        return LocationScale(basis @ (prior.shrink * ((z * weighting.weight) @ basis)), scale)
 
-    return Pilot(iterate(response, regress, None, PUBLISHED_PASSES).law)
+    return Pilot(regress(published_z(response, regress)), state=prior)
 
 
-def _fit_under(response: Response, basis: Float[Array, "n p"], prior: NormalLatent) -> Passes:
+def refined_pilot(response: Response, covariates: Covariates, psi: Psi, options: Options) -> Pilot:
+    """The ordinal fit, or for approx="prior" the prior's law. Its state is the g-prior."""
+    weighting = response.weighting
+    if options.approx == "prior":
+        basis = widen(covariates.orthonormal)
+        latent = _prior_law(basis, psi)
+        passes = _fit_under(response, basis, latent)
+        prior = RefinedGPrior.of(psi, weighting.total)
+        return Pilot(latent, ties=passes.law, state=prior, reports=passes.reports)
+    pilot = ordinal_pilot(response, covariates)
+    centered = weighting.center(pilot.latent.loc)[1]
+    prior = RefinedGPrior.of(psi, weighting.total, signal=centered @ centered / weighting.total)
+    return dataclasses.replace(pilot, state=prior)
+
+
+def _prior_law(basis: Float[Array, "n p"], psi: Psi) -> LocationScale:
+    leverage = (basis**2).sum(axis=1)
+    return LocationScale(xp.zeros_like(leverage), xp.sqrt(1 + psi.value * leverage))
+
+
+def _fit_under(response: Response, basis: Float[Array, "n p"], prior: LocationScale) -> Passes:
     """Least squares, to convergence, on the g that the prior gives. It serves the tied rows only."""
     weighting = response.weighting
     weight = weighting.weight
     freedom = weighting.total - 1 - weight @ (basis**2).sum(axis=1)
 
-    def regress(state: None, z: Array, hidden: Array) -> tuple[None, NormalLatent]:
+    def regress(state: None, z: Array, variance: Array) -> tuple[None, LocationScale]:
         mean = weighting.mean(z)
         fitted = mean + basis @ ((weight * (z - mean)) @ basis)
-        sigma = xp.sqrt(weight @ (z - fitted) ** 2 / freedom + weighting.mean(hidden))
-        return None, NormalLatent(fitted, sigma * xp.ones_like(z))
+        sigma = xp.sqrt(weight @ (z - fitted) ** 2 / freedom + weighting.mean(variance))
+        return None, LocationScale(fitted, sigma * xp.ones_like(z))
 
     return iterate(response, regress, None, MAX_PASSES, fixed=prior)

@@ -1,17 +1,20 @@
 """The semiparametric Bayesian linear model."""
 
 from sebr_jax.core import devices
+from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless
 from sebr_jax.core.tracing import on_host_if_concrete, widen
 from sebr_jax.core.typing import Array, Data, Float, Seed
-from sebr_jax.models import driver
+from sebr_jax.engine import driver
+from sebr_jax.engine.protocol import Inputs
+from sebr_jax.engine.registry import register
 from sebr_jax.models.design import Design
 from sebr_jax.models.linear.model import LinearModel
 from sebr_jax.models.linear.pairwise import pairwise_probit
-from sebr_jax.models.registry import register
 from sebr_jax.posterior.fit import Posterior
-from sebr_jax.transform.observations import read_data
-from sebr_jax.transform.response import Response, prepare_response
+from sebr_jax.transform.response.observations import read_data
+from sebr_jax.transform.response.ranks import rank_as_published
+from sebr_jax.transform.response.response import Response, prepare_response
 
 
 @register(LinearModel)
@@ -69,7 +72,25 @@ def sblm(
         >>> fit.interval(data.X_test, level=0.9).shape
         (2, 5)
     """
-    return driver.run(sblm, **locals())
+    inputs = Inputs(
+        {"X": X},
+        y,
+        upper=upper,
+        weights=weights,
+        sampling_weights=sampling_weights,
+        support=support,
+        y_type=y_type,
+    )
+    options = Options(
+        num_draws,
+        method=method,
+        approx=approx,
+        fixed_x=fixed_x,
+        fixed_g=fixed_g,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(sblm, key, inputs, options, psi=psi)
 
 
 def rank_slopes(X: Data, y: Data) -> Float[Array, " p"]:
@@ -84,7 +105,7 @@ def rank_slopes(X: Data, y: Data) -> Float[Array, " p"]:
     """
     data = read_data({"X": X}, y)
     design = Design.of(data)
-    response = prepare_response(data.observations, None, data.dtype, refined=False)
+    response = prepare_response(data, rank_as_published)
     theta = _rank_slopes(design, response, design.checked_psi(None).value)
     return devices.place(theta, devices.committed(X, y))
 

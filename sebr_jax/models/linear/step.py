@@ -1,16 +1,16 @@
 """The conjugate draw of (intercept, σ, θ) given z under the g-prior."""
 
-from sebr_jax.core.options import Options
-from sebr_jax.core.records import record, static
+from typing import Self
+
+from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.core.workarounds import materialize
+from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.design import Psi
 from sebr_jax.models.gaussian import LEAST_FREEDOM, PRECISION_PRIOR, Misfit, Variates
-from sebr_jax.models.protocol import Draw
-from sebr_jax.transform.draws import LatentData
-from sebr_jax.transform.shortcut import Summaries
+from sebr_jax.transform.draws.sufficient import SufficientStatistics
+from sebr_jax.transform.draws.z import LatentData
 
 
 @record
@@ -21,17 +21,15 @@ class GPrior:
     unit_psi: Float[Array, ""]
     """The same, for the price of a column in the evidence."""
     n: Float[Array, ""]
-    refined: bool = static()
 
     @classmethod
-    def of(cls, psi: Psi, signal: Array | None, n: Array, options: Options) -> "GPrior":
+    def of(cls, psi: Psi, n: Array, signal: Array | float = 0.0) -> Self:
         """`signal` is the refined pilot's variance of xᵀθ.
 
         One row's worth of prior information about θ/σ is too much when the signal is strong, or
         when one far row holds all of XᵀX. So the default ψ is for θ over the sd of z itself.
         """
-        wider = 1 if psi.given or signal is None else 1 + signal
-        return cls(psi=psi.value * wider, unit_psi=psi.value, n=n, refined=options.refined)
+        return cls(psi=psi.value * (1 if psi.given else 1 + signal), unit_psi=psi.value, n=n)
 
     @property
     def shrink(self) -> Array:
@@ -50,17 +48,26 @@ class GPrior:
     def draw(
         self, variates: Variates, mean: Array, residual: Array, explained: Array, rank: Array
     ) -> tuple[Array, Array, Array]:
-        """The intercept, σ, and normals with variance shrink·σ².
+        """The intercept, σ, and normals with variance shrink·σ²."""
+        rss, freedom = self.for_sigma(residual, explained, rank)
+        intercept, sigma = variates.location_scale(mean, rss, freedom, self.n)
+        return intercept, sigma, sigma[..., None] * xp.sqrt(self.shrink) * variates.normals
+
+    def for_sigma(self, residual: Array, explained: Array, rank: Array) -> tuple[Array, Array]:
+        """The sum of squares and the degrees of freedom behind σ, equation (P6)."""
+        return self.misfit(residual, explained), self.n - 1
+
+
+@record
+class RefinedGPrior(GPrior):
+    def for_sigma(self, residual: Array, explained: Array, rank: Array) -> tuple[Array, Array]:
+        """Equation (R9), in which σ sees the residuals alone.
 
         The conjugate σ² absorbs explained / (1 + ψ), the conflict between prior and data. With a
-        strong signal that inflates σ and shrinks θ/σ, so the refined σ sees the residuals alone.
+        strong signal that inflates σ and shrinks θ/σ.
         """
-        misfit, freedom = self.misfit(residual, explained), self.n - 1
-        if self.refined:
-            misfit = residual + explained / (1 + self.psi) ** 2
-            freedom = xp.maximum(freedom - rank * self.shrink * (2 - self.shrink), LEAST_FREEDOM)
-        intercept, sigma = variates.location_scale(mean, misfit, freedom, self.n)
-        return intercept, sigma, sigma[..., None] * xp.sqrt(self.shrink) * variates.normals
+        freedom = self.n - 1 - rank * self.shrink * (2 - self.shrink)
+        return residual + explained / (1 + self.psi) ** 2, xp.maximum(freedom, LEAST_FREEDOM)
 
 
 @record
@@ -77,15 +84,11 @@ class LinearStep:
     def variates(self, key: Key) -> Variates:
         return Variates.of(key, self.basis.shape[1], self.basis.dtype)
 
-    def bulk_variates(self, key: Key, ids: Array) -> Variates:
-        return Variates.in_bulk(key, ids, self.basis.shape[1], self.basis.dtype)
-
-    def _least_squares(self, z: Float[Array, "... n"]) -> Summaries:
+    def _least_squares(self, z: Float[Array, "... n"]) -> SufficientStatistics:
         mean, centered = self.weighting.center(z)
         estimate = centered @ self.basis
-        # Fused with the sum, the product would go to scratch memory that is allocated at each call.
-        residuals = centered - materialize(estimate @ self.basis.T)
-        return Summaries(mean, estimate, materialize(residuals * residuals).sum(axis=-1))
+        residuals = centered - estimate @ self.basis.T
+        return SufficientStatistics(mean, estimate, (residuals * residuals).sum(axis=-1))
 
     def misfit(self, state: None) -> Misfit:
         def of(z: Array) -> tuple[Array, Array]:
@@ -95,13 +98,13 @@ class LinearStep:
         return of
 
     def __call__(
-        self, variates: Variates, state: None, data: LatentData | Summaries
+        self, variates: Variates, state: None, data: LatentData | SufficientStatistics
     ) -> tuple[None, Draw]:
-        if isinstance(data, Summaries):
+        if isinstance(data, SufficientStatistics):
             mean, estimate, residual = data
         else:
             mean, estimate, residual = self._least_squares(data.z)
-            residual = data.misfit(residual)
+            residual = data.rss(residual)
         explained = (estimate * estimate).sum(axis=-1)
         intercept, sigma, noise = self.prior.draw(variates, mean, residual, explained, self.rank)
         return None, Draw(intercept, sigma, self.prior.shrink * estimate + noise)

@@ -8,8 +8,8 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.models.protocol import Draw
-from sebr_jax.transform.draws import LatentData
+from sebr_jax.engine.protocol import Draw
+from sebr_jax.transform.draws.z import LatentData
 
 _MOST_LEVERAGE = 0.9
 """A row that fits itself exactly has no residual to restore."""
@@ -29,7 +29,7 @@ class SurveyStep:
         return None
 
     def __call__(self, variates: None, state: None, data: LatentData) -> tuple[None, Draw]:
-        assert data.resampled is not None
+        assert data.weights is not None
         weight, n = self.weighting.weight, self.weighting.total
         mean = self.weighting.mean(data.z)
         centered = data.z - mean[..., None]
@@ -39,10 +39,10 @@ class SurveyStep:
         room = 1 - xp.minimum(leverage, _MOST_LEVERAGE)
         residuals = (centered - estimate @ self.basis.T) / xp.sqrt(room)
         # One Newton step from the fit under the sampling weights.
-        pull = (data.resampled - weight) * residuals
-        squares = (data.resampled * residuals * residuals).sum(axis=-1) + data.hidden
+        pull = (data.weights - weight) * residuals
+        squares = (data.weights * residuals * residuals).sum(axis=-1) + data.within
         return None, Draw(
             intercept=mean + pull.sum(axis=-1) / n,
-            sigma=xp.sqrt(squares / data.resampled.sum(axis=-1)),
+            sigma=xp.sqrt(squares / data.weights.sum(axis=-1)),
             coefficients=self.shrink * (estimate + pull @ self.basis),
         )

@@ -27,7 +27,7 @@ class Ridge(NamedTuple):
     @classmethod
     def of(cls, columns: Array, metric: Float[Array, " n"], penalty: Array) -> "Ridge":
         stacked = xp.concatenate([xp.sqrt(metric)[:, None] * columns, penalty])
-        inverse = linalg.inverse(linalg.triangle(stacked))
+        inverse = linalg.inverse_triangle(stacked)
         basis = columns @ inverse
         return cls(basis, basis.T * metric, (penalty @ inverse).T, inverse)
 

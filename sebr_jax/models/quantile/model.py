@@ -10,18 +10,19 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Bool, Data, Float, Key
+from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import Design
 from sebr_jax.models.linear.model import LinearModel
-from sebr_jax.models.protocol import Draw, Fitted, Traits
-from sebr_jax.models.quantile.pilot import published_pilot
+from sebr_jax.models.quantile.pilot import laplace_pilot
 from sebr_jax.models.quantile.resampled import ResampledQuantileStep
 from sebr_jax.models.quantile.step import QuantileStep
 from sebr_jax.posterior import predictive
 from sebr_jax.posterior.fit import Posterior
-from sebr_jax.posterior.noise import LaplaceNoise
-from sebr_jax.transform.observations import DataSet
-from sebr_jax.transform.pilot import Pilot, point_estimate
-from sebr_jax.transform.response import Response
+from sebr_jax.transform.mixture.estimate import point_estimate
+from sebr_jax.transform.numerics.noise import LaplaceNoise
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.response import Response
 
 
 @record
@@ -72,8 +73,8 @@ class QuantileModel:
         ones = xp.ones_like(self.design.basis[:, 0])
         return xp.column_stack([ones / xp.sqrt(self.design.weighting.total), self.design.basis])
 
-    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
-        latent = published_pilot(key, response, widen(self.basis), self.tau, self.psi, options)
+    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+        latent = laplace_pilot(key, response, widen(self.basis), self.tau, self.psi, options)
         return Pilot(latent, state=latent.loc)
 
     def state_given(self, z: Array) -> Array:
@@ -117,7 +118,7 @@ class ResampledQuantileModel:
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
         pilot = self.linear.pilot(key, response, options)
         basis, psi = widen(self.linear.design.basis), self.linear.psi
-        spread: Any = basis if pilot.shocks is None else pilot.shocks.loc
+        spread: Any = basis if pilot.uncertainty is None else pilot.uncertainty.jacobian.matrix  # type: ignore[attr-defined]
         step = ResampledQuantileStep.of(
             basis=basis,
             z=_one_draw(key, response, pilot),
@@ -142,7 +143,7 @@ def _one_draw(key: Key, response: Response, pilot: Pilot) -> Float[Array, " n"]:
     """z under the pilot's g. Left at one point, a pile of ties would hold the quantile flat."""
     g, bounds = point_estimate(response, pilot.latent), response.bounds
     u = randomness.uniform(key, bounds.lower.shape, np.float32).astype(g.dtype)
-    drawn = pilot.ties.truncated_quantile(u, *bounds.limits(g))  # type: ignore[union-attr]
+    drawn = pilot.row_law.truncated_quantile(u, *bounds.limits(g))
     return xp.where(bounds.is_interval, drawn, g[bounds.lower])
 
 

@@ -5,12 +5,12 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
-from sebr_jax.models.linear.pilot import PUBLISHED_PASSES
 from sebr_jax.models.quantile.classical import minimize_check_loss
 from sebr_jax.models.quantile.latent import NormalLaplaceLatent
-from sebr_jax.transform.pilot import normal_scores, point_estimate
-from sebr_jax.transform.response import Response
-from sebr_jax.transform.weights import bootstrap_weights
+from sebr_jax.transform.draws.weights import bootstrap_weights
+from sebr_jax.transform.mixture.estimate import point_estimate
+from sebr_jax.transform.pilot.passes import PUBLISHED_PASSES, normal_scores
+from sebr_jax.transform.response.response import Response
 
 _RESAMPLES = 63
 """They give the pilot's sd to a tenth, and with the fit itself make 64 columns."""
@@ -18,7 +18,7 @@ _LEAST_SD = 1e-3
 """All resamples may agree at a row, and the latent law divides by its sd."""
 
 
-def published_pilot(
+def laplace_pilot(
     key: Key,
     response: Response,
     basis: Float[Array, "n p"],
@@ -34,7 +34,7 @@ def published_pilot(
     prior = NormalLaplaceLatent(0 * basis[:, 0], xp.sqrt(psi * (basis**2).sum(axis=1)), tau)
     if options.approx == "prior":
         return prior
-    resampled = bootstrap_weights(key, xp.arange(_RESAMPLES), weighting, packed=False)
+    resampled = bootstrap_weights(key, xp.arange(_RESAMPLES), weighting)
     # On rows times √w, which are orthonormal, the loss of a row is √w times too large.
     weights = safe_ratio(xp.column_stack([weighting.weight, resampled]), weighting.root[:, None])
     scaled = weighting.scale_rows(basis)

@@ -12,11 +12,11 @@ from sebr_jax.core.records import record
 from sebr_jax.core.sums import weighted_quantiles
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
-from sebr_jax.models.protocol import Draw
+from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.quantile.admm import Loss, Ridge, minimize
 from sebr_jax.models.quantile.bends import NUM_BENDS, Bends
-from sebr_jax.transform import normal
-from sebr_jax.transform.draws import LatentData
+from sebr_jax.transform.draws.z import LatentData
+from sebr_jax.transform.numerics import normal
 
 _POINT_STEPS, _DRAW_STEPS = 40, 24
 """Each draw starts from the point estimate, and needs this many steps when p is as large as 50."""
@@ -131,7 +131,7 @@ class ResampledQuantileStep:
         return randomness.normal(key, (NUM_BENDS,), self.basis.dtype)
 
     def __call__(self, normals: Array, state: None, data: LatentData) -> tuple[None, Draw]:
-        weights: Any = data.resampled
+        weights: Any = data.weights
         g: Any = data.g
         z, tau = data.z.T, self.loss.tau
         b, _ = minimize(

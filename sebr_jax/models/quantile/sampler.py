@@ -1,9 +1,11 @@
 """Semiparametric Bayesian quantile regression."""
 
+from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.models import driver
+from sebr_jax.engine import driver
+from sebr_jax.engine.protocol import Inputs
+from sebr_jax.engine.registry import register
 from sebr_jax.models.quantile.model import QuantileModel, QuantilePosterior, ResampledQuantileModel
-from sebr_jax.models.registry import register
 
 
 @register(ResampledQuantileModel, published=QuantileModel)
@@ -62,4 +64,16 @@ def sbqr(
         >>> fit.tau_quantile(data.X_test).shape
         (1000, 5)
     """
-    return driver.run(sbqr, **locals())
+    inputs = Inputs({"X": X}, y, weights=weights, support=support, y_type=y_type)
+    options = Options(
+        num_draws,
+        method=method,
+        approx=approx,
+        fixed_x=fixed_x,
+        fixed_g=fixed_g,
+        num_warmup=num_warmup,
+        num_chains=num_chains,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(sbqr, key, inputs, options, tau=tau, psi=psi)

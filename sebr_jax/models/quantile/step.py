@@ -8,9 +8,9 @@ from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.core.workarounds import materialize, one_at_a_time
-from sebr_jax.models.protocol import Draw
+from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.quantile import gig
-from sebr_jax.transform.draws import LatentData
+from sebr_jax.transform.draws.z import LatentData
 
 _CORNER = 1e30
 """Any corner larger than bᵀP⁻¹b keeps the bordered matrix positive definite."""

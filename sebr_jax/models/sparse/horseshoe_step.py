@@ -8,10 +8,10 @@ from sebr_jax.core import flow, randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
+from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.gaussian import Misfit, Variates
-from sebr_jax.models.protocol import Draw
 from sebr_jax.models.sparse.ridge import Solve, ridge_gram, ridge_noise, ridge_root, ridge_solver
-from sebr_jax.transform.draws import LatentData
+from sebr_jax.transform.draws.z import LatentData
 
 _GREATEST_VARIANCE = {"float32": 1e3, "float64": 1e8}
 """The cap keeps the factorization stable, and is far above what ranks can tell apart."""
@@ -75,7 +75,7 @@ class HorseshoeStep:
         n = self.weighting.total
         level, centered = self.weighting.center(data.z)
         mean, misfit = solve(centered)
-        intercept, sigma = numbers.location_scale(level, data.misfit(misfit), n - 1, n)
+        intercept, sigma = numbers.location_scale(level, data.rss(misfit), n - 1, n)
         noise = ridge_noise(self.basis, variance, solve, numbers.normals)
         return Draw(intercept, sigma, mean + sigma * noise)
 
@@ -122,7 +122,7 @@ class WideHorseshoeStep(HorseshoeStep):
 
         def consider(overall: Array) -> tuple[Array, Array, Array]:
             root = ridge_root(overall * gram)
-            misfit = data.misfit(ridge_solver(self.basis, overall * local, root)(centered)[1])
+            misfit = data.rss(ridge_solver(self.basis, overall * local, root)(centered)[1])
             half_log_determinant = jnp.log(jnp.diagonal(root)).sum()
             evidence = -half_log_determinant - (self.weighting.total - 1) / 2 * jnp.log(misfit)
             return evidence + self._log_prior(overall), overall, root

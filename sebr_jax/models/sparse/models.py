@@ -14,18 +14,17 @@ from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import is_traced, xp
 from sebr_jax.core.typing import Array, Bool, Float, Key
 from sebr_jax.core.weighting import Weighting
+from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import Design, Psi
-from sebr_jax.models.linear.pilot import linear_pilot
-from sebr_jax.models.linear.step import GPrior
-from sebr_jax.models.protocol import Draw, Fitted, Traits
+from sebr_jax.models.linear.pilot import published_pilot, refined_pilot
 from sebr_jax.models.sparse.horseshoe_step import HorseshoeStep, WideHorseshoeStep
 from sebr_jax.models.sparse.inclusion import SelectionPosterior, checked_inclusion_prior
 from sebr_jax.models.sparse.pilot import checked_num_screened, screened
 from sebr_jax.models.sparse.ssvs_step import SpikeSlabStep
 from sebr_jax.models.sparse.subsets_step import SubsetsStep, subset_members
-from sebr_jax.transform.observations import DataSet
-from sebr_jax.transform.pilot import Pilot
-from sebr_jax.transform.response import Response
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.response import Response
 
 _MOST_ENUMERATED_COLUMNS = 16
 """Each draw of g weighs all 2^p subsets."""
@@ -64,15 +63,16 @@ class _SparseModel:
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
         covariates, chosen = screened(response, self.design.basis, self.num_screened)
-        pilot = linear_pilot(response, covariates, self.psi.value, options)
+        pilot = refined_pilot(response, covariates, self.psi, options)
         if "separated" not in pilot.reports:
             return pilot
         is_column = chosen == xp.arange(self.design.basis.shape[1])[:, None]
         separated = (is_column & pilot.reports["separated"]).any(axis=1)
         return dataclasses.replace(pilot, reports=pilot.reports | {"separated": separated})
 
-    def _prior(self, state: Any, options: Options) -> GPrior:
-        return GPrior.of(self.psi, state, self.design.weighting.total, options)
+    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+        covariates = screened(response, self.design.basis, self.num_screened)[0]
+        return published_pilot(response, covariates.orthonormal, self.psi, options)
 
 
 @record
@@ -136,7 +136,7 @@ class SpikeSlabModel(_SparseModel):
             basis=basis,
             correlations=basis.T @ basis,
             weighting=self.design.weighting,
-            prior=self._prior(state, options),
+            prior=state,
             inclusion_prior=self.inclusion_prior,
         )
 
@@ -176,9 +176,8 @@ class SubsetsModel(_SparseModel):
         weighting, active = self.design.weighting, self.design.columns.active
         basis = weighting.scale_rows(self.orthonormal)
         coordinates = self.design.scaled_basis.T @ basis / jnp.sqrt(weighting.total)
-        prior = self._prior(state, options)
         return SubsetsStep.of(
-            basis, weighting, coordinates + jnp.diag(~active), active, prior, self.inclusion_prior
+            basis, weighting, coordinates + jnp.diag(~active), active, state, self.inclusion_prior
         )
 
     def finish(self, state: Any, step: SubsetsStep, draws: Draw, options: Options) -> Fitted:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core import checks, linalg
-from sebr_jax.core.special import running_max, safe_ratio
+from sebr_jax.core.scans import running_max, running_sum
+from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import is_traced, widen, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.core.workarounds import running_sum
-from sebr_jax.models.linear.refined import Covariates
-from sebr_jax.transform.response import Response
+from sebr_jax.models.linear.ordinal_fit import Covariates
+from sebr_jax.transform.response.response import Response
 
 _LEAST_SIZE = 1e-4
 """A direction this much shorter than the longest comes from columns that repeat."""

@@ -1,8 +1,10 @@
 """The semiparametric linear model with shrinkage or selection of its columns."""
 
+from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.models import driver
-from sebr_jax.models.registry import register
+from sebr_jax.engine import driver
+from sebr_jax.engine.protocol import Inputs
+from sebr_jax.engine.registry import register
 from sebr_jax.models.sparse.inclusion import SelectionPosterior
 from sebr_jax.models.sparse.models import (
     HorseshoeModel,
@@ -61,7 +63,19 @@ def sblm_hs(
     Returns:
         A `Posterior`, whose `theta` is (draws, p).
     """
-    return driver.run(sblm_hs, **locals())
+    inputs = Inputs({"X": X}, y, upper=upper, weights=weights, support=support, y_type=y_type)
+    options = Options(
+        num_draws,
+        method=method,
+        approx=approx,
+        fixed_x=fixed_x,
+        fixed_g=fixed_g,
+        num_warmup=num_warmup,
+        num_chains=num_chains,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(sblm_hs, key, inputs, options, num_screened=num_screened)
 
 
 @register(SpikeSlabModel)
@@ -118,7 +132,27 @@ def sblm_ssvs(
     Returns:
         A `Posterior` that also has `inclusion`, (p,), and `included`, (draws, p).
     """
-    return driver.run(sblm_ssvs, **locals())
+    inputs = Inputs({"X": X}, y, upper=upper, weights=weights, support=support, y_type=y_type)
+    options = Options(
+        num_draws,
+        method=method,
+        approx=approx,
+        fixed_x=fixed_x,
+        fixed_g=fixed_g,
+        num_warmup=num_warmup,
+        num_chains=num_chains,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(
+        sblm_ssvs,
+        key,
+        inputs,
+        options,
+        inclusion_prior=inclusion_prior,
+        num_screened=num_screened,
+        psi=psi,
+    )
 
 
 @register(SubsetsModel)
@@ -177,4 +211,22 @@ def sblm_modelsel(
         >>> fit.inclusion.shape, fit.subsets.shape
         ((3,), (8, 3))
     """
-    return driver.run(sblm_modelsel, **locals())
+    inputs = Inputs({"X": X}, y, upper=upper, weights=weights, support=support, y_type=y_type)
+    options = Options(
+        num_draws,
+        method=method,
+        approx=approx,
+        fixed_x=fixed_x,
+        fixed_g=fixed_g,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(
+        sblm_modelsel,
+        key,
+        inputs,
+        options,
+        inclusion_prior=inclusion_prior,
+        num_screened=num_screened,
+        psi=psi,
+    )

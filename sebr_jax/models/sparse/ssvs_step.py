@@ -14,11 +14,11 @@ from sebr_jax.core import randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Bool, Float, Int, Key
 from sebr_jax.core.weighting import Weighting
+from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.gaussian import Variates
 from sebr_jax.models.linear.step import GPrior
-from sebr_jax.models.protocol import Draw
 from sebr_jax.models.sparse.inclusion import log_prior_odds
-from sebr_jax.transform.draws import LatentData
+from sebr_jax.transform.draws.z import LatentData
 
 _SWEEPS_BETWEEN_REBUILDS = 32
 """Rounding accumulates over the updates, so the matrix is swept afresh this often."""
@@ -94,7 +94,7 @@ class SpikeSlabStep:
         due = subset.sweeps % _SWEEPS_BETWEEN_REBUILDS == 0
         subset = self._rebuild(subset, due)
         level, centered = self.weighting.center(data.z)
-        moments, total = centered @ self.basis, centered @ centered + data.hidden
+        moments, total = centered @ self.basis, centered @ centered + data.within
 
         def next_flip(subset: Subset, start: Array) -> tuple[Subset, Array, Array]:
             """Visiting the columns in turn changes nothing until one flips, so jump to it."""
@@ -115,7 +115,7 @@ class SpikeSlabStep:
             return -(subset.swept @ (products * subset.included)) * subset.included
 
         estimate, size = regress(moments), subset.included.sum().astype(total.dtype)
-        residual = jnp.sum((centered - self.basis @ estimate) ** 2) + data.hidden
+        residual = jnp.sum((centered - self.basis @ estimate) ** 2) + data.within
         intercept, sigma, noise = self.prior.draw(
             numbers, level, residual / data.inflation, total - residual, size
         )

@@ -15,11 +15,11 @@ from sebr_jax.core.batching import default_batch
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
+from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.gaussian import Variates
 from sebr_jax.models.linear.step import GPrior
-from sebr_jax.models.protocol import Draw
 from sebr_jax.models.sparse.inclusion import log_prior_odds
-from sebr_jax.transform.draws import LatentData
+from sebr_jax.transform.draws.z import LatentData
 
 
 def subset_members(numbers: Any, p: int) -> Any:
@@ -100,13 +100,13 @@ class SubsetsStep:
     ) -> tuple[None, Draw]:
         u, numbers = variates
         level, centered = self.weighting.center(data.z)
-        moments, total = centered @ self.basis, centered @ centered + data.hidden
+        moments, total = centered @ self.basis, centered @ centered + data.within
         included = _choose(u, self.probabilities(moments, total), len(self.coordinates))
 
         columns = self.coordinates * included[:, None]
         root = linalg.cholesky(columns @ columns.T + jnp.diag(~included))
         estimate = linalg.solve_with_root(root, columns @ moments)
-        residual = jnp.sum((centered - self.basis @ (estimate @ columns)) ** 2) + data.hidden
+        residual = jnp.sum((centered - self.basis @ (estimate @ columns)) ** 2) + data.within
         size = included.sum().astype(total.dtype)
         intercept, sigma, noise = self.prior.draw(
             numbers, level, residual / data.inflation, total - residual, size

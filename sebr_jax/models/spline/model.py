@@ -8,16 +8,16 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import Design
-from sebr_jax.models.protocol import Draw, Fitted, Traits
 from sebr_jax.models.spline.basis import spline_basis
 from sebr_jax.models.spline.censored import censored_spline_pilot
-from sebr_jax.models.spline.pilot import spline_pilot
+from sebr_jax.models.spline.pilot import published_spline_pilot, refined_spline_pilot
 from sebr_jax.models.spline.step import SplineStep
 from sebr_jax.posterior.fit import Posterior
-from sebr_jax.transform.observations import DataSet
-from sebr_jax.transform.pilot import Pilot
-from sebr_jax.transform.response import Response
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.response import Response
 
 
 @record
@@ -56,7 +56,12 @@ class SplineModel:
         step = self.step(self.smoothing, options)
         if response.censored is not None:
             return censored_spline_pilot(response, self.design.basis, step)
-        return spline_pilot(response, self.design.basis, step, options)
+        return refined_spline_pilot(response, self.design.basis, step)
+
+    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+        return published_spline_pilot(
+            response, self.design.basis, self.step(self.smoothing, options)
+        )
 
     def state_given(self, z: Array) -> Array:
         return self.smoothing

@@ -3,14 +3,13 @@
 import numpy as np
 
 from sebr_jax.core import special
-from sebr_jax.core.options import Options
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.models.linear.pilot import PUBLISHED_PASSES
 from sebr_jax.models.spline.step import PENALTY_PRIOR, SplineStep
-from sebr_jax.transform.latent import NormalLatent
-from sebr_jax.transform.pilot import MAX_PASSES, Pilot, iterate
-from sebr_jax.transform.response import Response
+from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.pilot.passes import MAX_PASSES, iterate, published_z
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.response import Response
 
 LOG_PSI = np.linspace(-9, 16, 100)
 """From a straight line to no penalty at all."""
@@ -23,8 +22,8 @@ def geometric_mean_of_psi(evidence: Array, log_psi: Array | np.ndarray, psi: Arr
     return xp.exp(special.softmax(evidence - PENALTY_PRIOR * (log_psi + 1 / psi)) @ log_psi)
 
 
-def typical_psi(step: SplineStep, z: Array, hidden: Array | float = 0.0) -> Array:
-    """exp E[log ψ | z], on a grid. `hidden` is the sum of squares that tied rows leave out of z."""
+def typical_psi(step: SplineStep, z: Array, within: Array | float = 0.0) -> Array:
+    """exp E[log ψ | z], on a grid. `within` is the sum of squares that tied rows leave out of z."""
     if not step.sample_psi:
         return step.psi
     log_psi = LOG_PSI.astype(z.dtype)
@@ -32,27 +31,34 @@ def typical_psi(step: SplineStep, z: Array, hidden: Array | float = 0.0) -> Arra
     centered = step.weighting.center(z)[1]
     squares = (centered @ step.basis) ** 2
     explained = squares[0] / step.sizes[0] + (squares[1:] / (sizes + 1 / psi)).sum(axis=1)
-    total = centered @ centered + hidden
+    total = centered @ centered + within
     misfit = xp.maximum(total - explained, _LEAST_MISFIT * total)
     evidence = -0.5 * xp.log1p(psi * sizes).sum(axis=1) - step.freedom / 2 * xp.log(misfit)
     return geometric_mean_of_psi(evidence, log_psi, psi[:, 0])
 
 
-def spline_pilot(
-    response: Response, basis: Float[Array, "n p"], step: SplineStep, options: Options
+def published_spline_pilot(
+    response: Response, basis: Float[Array, "n p"], step: SplineStep
 ) -> Pilot:
-    """Its state is ψ, at which the chains start."""
+    """Two passes of the penalized fit. Its state is ψ, at which the chains start."""
+
+    def regress(z: Array) -> LocationScale:
+        _, mean, variance, _ = step.solve(typical_psi(step, z), z)
+        return LocationScale(basis @ mean, xp.sqrt(1 + basis**2 @ variance))
+
+    z = published_z(response, regress)
+    return Pilot(regress(z), state=typical_psi(step, z))
+
+
+def refined_spline_pilot(response: Response, basis: Float[Array, "n p"], step: SplineStep) -> Pilot:
+    """Passes until the fit stops moving. Its state is ψ, at which the chains start."""
     weighting = response.weighting
 
-    def regress(_: Array, z: Array, hidden: Array) -> tuple[Array, NormalLatent]:
-        psi = typical_psi(step, z, weighting.weight @ hidden)
-        _, mean, variance, misfit = step.solve(psi, z)
-        if not options.refined:
-            return psi, NormalLatent(basis @ mean, xp.sqrt(1 + basis**2 @ variance))
-        sigma = xp.sqrt(misfit / step.freedom + weighting.mean(hidden))
-        return psi, NormalLatent(basis @ mean / sigma, xp.ones_like(z))
+    def regress(_: Array, z: Array, variance: Array) -> tuple[Array, LocationScale]:
+        psi = typical_psi(step, z, weighting.weight @ variance)
+        fit = step.solve(psi, z)
+        sigma = xp.sqrt(fit.misfit / step.freedom + weighting.mean(variance))
+        return psi, LocationScale(basis @ fit.mean / sigma, xp.ones_like(z))
 
-    passes = iterate(
-        response, regress, step.psi, MAX_PASSES if options.refined else PUBLISHED_PASSES
-    )
-    return Pilot(passes.law, ties=passes.law, state=passes.state, reports=passes.reports)
+    passes = iterate(response, regress, step.psi, MAX_PASSES)
+    return Pilot(passes.law, state=passes.state, reports=passes.reports)

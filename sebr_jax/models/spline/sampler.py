@@ -1,8 +1,10 @@
 """Semiparametric Bayesian spline regression."""
 
+from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.models import driver
-from sebr_jax.models.registry import register
+from sebr_jax.engine import driver
+from sebr_jax.engine.protocol import Inputs
+from sebr_jax.engine.registry import register
 from sebr_jax.models.spline.model import SplineModel, SplinePosterior
 
 
@@ -60,4 +62,15 @@ def sbsm(
         >>> fit.quantile([-1.0, 0.0, 1.0], 0.5).shape
         (1, 3)
     """
-    return driver.run(sbsm, **locals())
+    inputs = Inputs({"x": x}, y, upper=upper, weights=weights, support=support, y_type=y_type)
+    options = Options(
+        num_draws,
+        method=method,
+        fixed_x=fixed_x,
+        fixed_g=fixed_g,
+        num_warmup=num_warmup,
+        num_chains=num_chains,
+        batch_size=batch_size,
+        progress=progress,
+    )
+    return driver.run(sbsm, key, inputs, options, num_basis=num_basis, psi=psi)

@@ -7,9 +7,9 @@ from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
+from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.gaussian import Misfit, Variates
-from sebr_jax.models.protocol import Draw
-from sebr_jax.transform.draws import LatentData
+from sebr_jax.transform.draws.z import LatentData
 
 PENALTY_PRIOR = 0.01
 """The shape and rate of the Gamma prior on the penalty's precision, 1/ψ."""
@@ -68,7 +68,7 @@ class SplineStep:
         numbers, for_sigma, for_psi = variates
         level, mean, variance, misfit = self.solve(psi, data.z)
         intercept, sigma = numbers.given_gamma(
-            level, data.misfit(misfit), for_sigma, self.weighting.total
+            level, data.rss(misfit), for_sigma, self.weighting.total
         )
         coefficients = mean + sigma[..., None] * xp.sqrt(variance) * numbers.normals
         if self.sample_psi:

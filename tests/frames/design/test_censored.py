@@ -12,7 +12,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 import sebr_jax as sj
 from benchmarks import censoring
 from sebr_jax.core.tracing import in_float64
-from sebr_jax.transform import turnbull
+from sebr_jax.transform.response import turnbull
 
 pytestmark = pytest.mark.filterwarnings("error::sebr_jax.FitWarning")
 INF = np.inf

@@ -1,0 +1,185 @@
+"""The one place that joins data, a model and an algorithm, and that pads, places and compiles.
+
+Concrete input is prepared in NumPy, in float64. So is the pilot, and on small data so are the
+draws, wherever the model is portable. What must be compiled is padded to a size class first.
+The way is chosen from the arguments alone, so one call always gives the same bits.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sebr_jax.core import checks, devices, randomness
+from sebr_jax.core.batching import size_class
+from sebr_jax.core.options import Options
+from sebr_jax.core.records import blank_unless
+from sebr_jax.core.tracing import compiled, in_numpy, is_traced, narrow, on_host_if_concrete, xp
+from sebr_jax.core.typing import Key, Seed
+from sebr_jax.core.workarounds import compiled_quickly
+from sebr_jax.engine import registry
+from sebr_jax.engine.protocol import Algorithm, Fitted, Inputs, Model, Plan, Traits
+from sebr_jax.engine.refined import uses_statistics
+from sebr_jax.engine.reporting import warn_about
+from sebr_jax.engine.sampling import require_room_for_draws
+from sebr_jax.transform.curve.deferred import built
+from sebr_jax.transform.response.copies import with_ties_split
+from sebr_jax.transform.response.observations import DataSet, read_data
+
+_FEW_ROWS = 1024
+"""So many absent rows cost less than another compilation, even in a dense Gaussian process."""
+
+
+def run(
+    function: Callable[..., Any], key: Seed, inputs: Inputs, options: Options, **settings: Any
+) -> Any:
+    """Fit a registered sampler. The `settings` are those of its model's `prepare`."""
+    sampler, key = registry.lookup(function.__name__), randomness.as_key(key)
+    model_class, algorithm_class = sampler.chosen(options.method)
+    traits, first = model_class.traits, next(iter(inputs.covariates))
+    covariates = {
+        name: X for name, X in inputs.covariates.items() if name == first or X is not None
+    }
+    device = devices.committed(*covariates.values(), inputs.y)
+    with devices.working_on(device):
+        data = read_data(
+            covariates, inputs.y, inputs.weights, inputs.sampling_weights, inputs.upper
+        )
+        data = padded = _checked(sampler.name, traits, data, options)
+        suits_host = algorithm_class.portable and _suits_host(traits, data, options)
+        if not suits_host and not options.stacked:
+            padded = data.padded(_padded_size(len(checks.as_vector(inputs.y, "y")), data.num_rows))
+        algorithm = algorithm_class.prepare(padded, inputs, options)
+        model = model_class.prepare(padded, options, **settings)
+        fit = _fit(key, algorithm, model, options, data.dtype, suits_host)
+    weighted = inputs.weights is not None or inputs.sampling_weights is not None
+    proposal = None if weighted else fit._proposal
+    fit = dataclasses.replace(
+        fit,
+        model=sampler.name,
+        num_chains=options.num_chains if sampler.takes("num_chains") else None,
+        _names=checks.joined_names(*covariates.values()),
+        _proposal=proposal and proposal.first_rows(data.num_rows),
+    )
+    warn_about(fit, chains=not traits.independent)
+    return _placed(fit, device)
+
+
+def _padded_size(given: int, kept: int) -> int:
+    """For the rows as given, so that folds which drop different rows share a size.
+
+    But a small part of large data is not padded back to all of it, which may not fit in memory.
+    """
+    small_part = given - kept > max(kept, _FEW_ROWS)
+    return size_class(kept if small_part else max(given, kept))
+
+
+def _placed(fit: Any, device: Any) -> Any:
+    """On a CPU the private parts stay in NumPy: moving each costs more than a member's use of it."""
+    if device is not None or is_traced(fit) or not devices.is_cpu():
+        return devices.place(fit, device)
+    names = [each.name for each in dataclasses.fields(fit) if not each.metadata.get("static")]
+    public = {name: getattr(fit, name) for name in names if not name.startswith("_")}
+    return dataclasses.replace(fit, **devices.place(public, None))
+
+
+def _checked(name: str, traits: Traits, data: DataSet, options: Options) -> DataSet:
+    if not traits.sums_suffice:
+        data = with_ties_split(data)
+    width = sum(each.shape[1] for each in data.covariates.values())
+    require_room_for_draws(data.num_rows, width, options, data.dtype)
+    if traits.counts or data.weighting.binary:
+        return data
+    if not is_traced(data.weighting):
+        raise ValueError(
+            f"{name} takes weights of 0 and 1 only, to leave rows out. For other weights, "
+            "repeat the rows, or use sbsm or sblm."
+        )
+    return data.as_mask()
+
+
+def _suits_host(traits: Traits, data: DataSet, options: Options) -> bool:
+    """Whether NumPy would finish the draws before XLA had compiled them."""
+    small = data.num_rows * options.num_steps <= traits.host_elements
+    return traits.portable_step and (small or uses_statistics(traits, data.weighting, options))
+
+
+def _fit(
+    key: Key, algorithm: Algorithm, model: Model, options: Options, dtype: Any, suits_host: bool
+) -> Any:
+    if is_traced(key, algorithm, model):
+        return _compiled_fit(key, *narrow((algorithm, model), dtype), options=options, dtype=dtype)
+    if model.traits.portable_pilot:
+        plan = in_numpy(_plan, key, algorithm, model, options=options)
+    else:
+        plan = _compiled_plan(key, *narrow((algorithm, model), dtype), options=options)
+    inputs, kind = narrow((plan.for_draws, model), dtype), type(algorithm)
+    if suits_host:
+        g, fitted = in_numpy(_draw, *inputs, kind=kind, options=options)
+    else:
+        g, fitted = _compiled_draw(*inputs, kind=kind, options=options)
+    posterior = model.traits.posterior
+    return _assemble(
+        algorithm, plan, g, fitted, model.ok, posterior=posterior, options=options, dtype=dtype
+    )
+
+
+def _plan(key: Key, algorithm: Algorithm, model: Model, *, options: Options) -> Plan:
+    return algorithm.plan(key, model, options)
+
+
+def _draw(plan: Any, model: Model, *, kind: Any, options: Options) -> tuple[Any, Fitted]:
+    return kind.draw(plan, model, options)
+
+
+_compiled_plan, _compiled_draw = compiled_quickly(_plan), compiled_quickly(_draw)
+
+
+@compiled
+def _compiled_fit(
+    key: Key, algorithm: Algorithm, model: Model, *, options: Options, dtype: np.dtype
+) -> Any:
+    plan = algorithm.plan(key, model, options)
+    g, fitted = algorithm.draw(plan.for_draws, model, options)
+    posterior = model.traits.posterior
+    return _posterior(
+        algorithm, plan, g, fitted, model.ok, posterior=posterior, options=options, dtype=dtype
+    )
+
+
+def _posterior(
+    algorithm: Algorithm,
+    plan: Plan,
+    g: Any,
+    fitted: Fitted,
+    ok: Any,
+    *,
+    posterior: Any,
+    options: Options,
+    dtype: np.dtype,
+) -> Any:
+    """Build the fit, and flag it unless its draws are finite."""
+    parts = algorithm.assemble(plan, g, fitted, options)
+    each_draw = fitted.theta.sum(axis=1) + fitted.offset + fitted.sigma
+    ok = ok & parts.ok & xp.isfinite(each_draw.sum())
+    theta, offset, members = blank_unless(ok, (fitted.theta, fitted.offset, fitted.members or {}))
+    fit = posterior(
+        _transformation=parts.transformation if is_traced(ok) else built(parts.transformation),
+        _offset=offset,
+        ok=ok,
+        theta=theta,
+        _predictor=fitted.predictor,
+        _noise=fitted.noise,
+        _reports=parts.reports | (fitted.reports or {}),
+        _proposal=parts.proposal,
+        model="",
+        method=parts.method,
+        num_chains=None,
+        _names=None,
+        **members,
+    )
+    return narrow(fit, dtype)
+
+
+_assemble = on_host_if_concrete(_posterior)

@@ -1,0 +1,170 @@
+"""What the driver joins: a model, which is a regression, and an algorithm, which supplies its g.
+
+DataSet ──► prepare ──► pilot ──► draws of g ──► step ──► finish ──► Posterior
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+from sebr_jax.core.options import Options
+from sebr_jax.core.typing import Array, Bool, Data, Float, Key
+from sebr_jax.engine.proposal import Proposal
+from sebr_jax.posterior.fit import Posterior
+from sebr_jax.posterior.law import Predictor
+from sebr_jax.transform.curve.deferred import Deferred
+from sebr_jax.transform.curve.transformation import Transformation
+from sebr_jax.transform.draws.z import LatentData
+from sebr_jax.transform.numerics.noise import Noise, NormalNoise
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.response import Response
+
+
+class Inputs(NamedTuple):
+    """A sampler's data and what is known of g, as the user gave them."""
+
+    covariates: dict[str, Data]
+    """Matrices by the name of their argument. Any but the first may be None."""
+    y: Data
+    upper: Data = None
+    weights: Data = None
+    sampling_weights: Data = None
+    support: Data = None
+    y_type: Any = "auto"
+    power: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    covariates: tuple[str, ...] = ("X",)
+    """The sampler's arguments that are matrices with a row for each y."""
+    posterior: type[Posterior] = Posterior
+    portable_pilot: bool = True
+    portable_step: bool = False
+    """Whether that part is written with `xp`, so that concrete input needs no compilation."""
+    host_elements: float = 2**24
+    """Rows times draws up to which a portable step is done before XLA would have compiled it."""
+    random_pilot: bool = False
+    """Whether the pilot takes a key."""
+    sufficient_statistics: bool = False
+    """Whether the step can start from the `SufficientStatistics` of z, which large data then give it."""
+    counts: bool = True
+    """Whether weights other than 0 and 1 are supported."""
+    collinear: bool = False
+    """Whether columns may be collinear."""
+    locations: bool = False
+    """Whether the first matrix holds locations, which have no slopes."""
+    terms: bool = False
+    """Whether it takes smooth terms, groups and a spread."""
+    quantile: bool = False
+    """Whether f is a quantile, at the level `tau`."""
+    sums_suffice: bool = True
+    """Whether the step needs only the mean and the spread of z among the copies of a row."""
+    scale_free: bool = True
+    """Whether the step draws the scale of z, so that a baseline may standardize y."""
+    independent: bool = False
+    """Whether the draws are independent, even if the sampler takes a number of chains."""
+    slope_note: str = ""
+    """What a summary adds to its account of a coefficient."""
+
+
+class Draw(NamedTuple):
+    """One draw of z = intercept + f(x; coefficients) + sigma·ε, or a stack of them."""
+
+    intercept: Float[Array, "..."]
+    sigma: Float[Array, "..."]
+    coefficients: Float[Array, "... p"]
+    extra: Any = None
+    g: Float[Array, "... nodes"] | None = None
+    """The draw's g, if the step has changed it."""
+
+
+class Step(Protocol):
+    """A model's regression on one draw of z.
+
+    A portable step takes arguments with leading axes for draws or chains; any other is mapped.
+    """
+
+    def start(self) -> Any:
+        """The state that passes from draw to draw; None if the draws are independent."""
+
+    def variates(self, key: Key) -> Any:
+        """The random numbers of one step, or just its key. They are made ahead of the chain."""
+
+    def __call__(self, variates: Any, state: Any, data: LatentData, /) -> tuple[Any, Draw]: ...
+
+
+class Fitted(NamedTuple):
+    """The draws of f on the identified scale, (g − intercept) / sigma."""
+
+    intercept: Float[Array, " draws"]
+    sigma: Float[Array, " draws"]
+    predictor: Predictor
+    theta: Float[Array, "draws p"]
+    offset: Float[Array, " draws"]
+    """xᵀθ at the centre of X."""
+    noise: Noise = NormalNoise()
+    members: dict[str, Any] | None = None
+    """The fields that the model's class of posterior adds."""
+    reports: dict[str, Array] | None = None
+    prior_basis: Float[Array, "n p"] | None = None
+    """For importance resampling: under the prior, f is this times standard normals."""
+
+    def identified(self, g: Float[Array, "draws nodes"]) -> Float[Array, "draws nodes"]:
+        """The draws of g on the same scale."""
+        return (g - self.intercept[:, None]) / self.sigma[:, None]
+
+
+class Model(Protocol):
+    """A record of the prepared data and settings."""
+
+    traits: ClassVar[Traits]
+
+    @property
+    def ok(self) -> Bool[Array, ""]: ...
+
+    @classmethod
+    def prepare(cls, data: DataSet, options: Options, /, **settings: Any) -> Self:
+        """Check and encode the covariates, and the sampler's own arguments."""
+
+    def pilot(self, key: Key, response: Response, options: Options, /) -> Pilot:
+        """The refined method's pilot. The paper's method calls `published_pilot` in the same way."""
+
+    def step(self, state: Any, options: Options, /) -> Step:
+        """`state` is the pilot's."""
+
+    def finish(self, state: Any, step: Any, draws: Draw, options: Options, /) -> Fitted: ...
+
+
+class Plan(NamedTuple):
+    """What is worked out once, before any draw."""
+
+    for_draws: Any
+    """Its shapes depend on the data only through their size, so that a program can be used again."""
+    for_assembly: Any = None
+
+
+class Assembled(NamedTuple):
+    transformation: Transformation | Deferred
+    method: str
+    reports: dict[str, Array]
+    ok: Bool[Array, ""]
+    proposal: Proposal | None = None
+
+
+class Algorithm(Protocol):
+    """A record of the prepared response. The driver calls its methods in this order."""
+
+    portable: ClassVar[bool]
+    """Whether it is written with `xp`."""
+
+    @classmethod
+    def prepare(cls, data: DataSet, inputs: Inputs, options: Options, /) -> Self: ...
+
+    def plan(self, key: Key, model: Any, options: Options, /) -> Plan: ...
+
+    @staticmethod
+    def draw(plan: Any, model: Any, options: Options, /) -> tuple[Any, Fitted]:
+        """The draws of g, and those of f."""
+
+    def assemble(self, plan: Plan, g: Any, fitted: Fitted, options: Options, /) -> Assembled: ...

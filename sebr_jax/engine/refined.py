@@ -1,0 +1,174 @@
+"""The refined algorithm, the default. Numbers such as (R1) are equations of docs/method.md.
+
+    a draw from the pilot ──► paired weights ──► g ──► z within ties ──► θ given z
+
+Censoring changes the step for F_Y, a survey that for the pilot's draw, and large data that for z.
+"""
+
+from typing import Any, ClassVar
+
+from sebr_jax.core import randomness
+from sebr_jax.core.options import Options
+from sebr_jax.core.randomness import QuickKey
+from sebr_jax.core.records import record
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float, Int, Key
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.engine.proposal import Proposal
+from sebr_jax.engine.protocol import Assembled, Fitted, Inputs, Model, Plan, Traits
+from sebr_jax.engine.sampling import draw_ids, regress
+from sebr_jax.transform.curve.deferred import Deferred, along_one_curve, among_warped_nodes
+from sebr_jax.transform.draws.deviations import Deviations
+from sebr_jax.transform.draws.g import (
+    DrawsOfG,
+    HeldG,
+    InvertedG,
+    LinearizedG,
+    Shares,
+    made_increasing,
+)
+from sebr_jax.transform.draws.redistribution import Redistribution
+from sebr_jax.transform.draws.sufficient import DrawsOfStatistics
+from sebr_jax.transform.draws.weights import bootstrap_weights
+from sebr_jax.transform.draws.z import DrawsOfZ, RowLimits, inflation
+from sebr_jax.transform.mixture.estimate import Estimate
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response import thinning
+from sebr_jax.transform.response.nodes import refined_nodes
+from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.ranks import rank_with_ties
+from sebr_jax.transform.response.response import Response, prepare_response
+from sebr_jax.transform.response.thinning import every_row, thin
+
+
+@record
+class RefinedDraws:
+    """The draws of g and z. Draw number i is the same in whichever batch it is asked for."""
+
+    keys: tuple[Key, Key, Key]
+    """For the weights, the normals and the ties."""
+    weighting: Weighting
+    deviations: Deviations | None
+    """None where the pilot has no posterior, or g is fixed."""
+    g: DrawsOfG
+    z: DrawsOfZ | DrawsOfStatistics
+
+    def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], Any]:
+        for_weights, for_normals, for_ties = self.keys
+        # (R3) One Dirichlet weight for each pair (x, y).
+        weights = bootstrap_weights(for_weights, ids, self.weighting)
+        # (R4) A draw from the pilot's posterior, and a normal for each node.
+        deviation = normals = None
+        if self.deviations is not None:
+            deviation, normals = self.deviations(for_normals, ids, weights, self.weighting)
+        # (R5) g at the nodes.
+        g = self.g(weights, deviation, normals)
+        # (R7) z, drawn between its limits in tied and censored rows.
+        return g.T, self.z(for_ties, ids, g, deviation, weights)
+
+
+@record
+class Refined:
+    portable: ClassVar[bool] = True
+
+    response: Response
+
+    @classmethod
+    def prepare(cls, data: DataSet, inputs: Inputs, options: Options) -> "Refined":
+        if inputs.upper is not None and options.approx == "prior":
+            raise ValueError(
+                "approx='prior' takes no censored rows (upper=), since the pilot must say where in "
+                "its interval each row lies. Leave approx out."
+            )
+        return cls(prepare_response(data, rank_with_ties, inputs.support, inputs.y_type))
+
+    def plan(self, key: Key, model: Model, options: Options) -> Plan:
+        pilot_key, g_key, step_key = randomness.split(QuickKey(key), 3)
+        # (R1) The pilot gives the law of each z, and its own posterior.
+        pilot = model.pilot(pilot_key, self.response, options)
+        large = uses_statistics(model.traits, self.response.weighting, options)
+        draws, estimate = self.bootstrap(g_key.words, pilot, options, large)
+        return Plan((draws, step_key, pilot.state), (estimate, pilot.reports))
+
+    def bootstrap(
+        self, key: Key, pilot: Pilot, options: Options, large: bool = False
+    ) -> tuple[RefinedDraws, Estimate]:
+        """The source of draws that a pilot gives, and its estimate of g."""
+        response, uncertainty = self.response, None if options.fixed_g else pilot.uncertainty
+        # (R11) A censored row's weight is spread over its interval.
+        censored = None if response.censored is None else Redistribution.of(response, pilot)
+        if censored is not None:
+            response = censored.settled(response)
+        # (R2) The estimate of g.
+        estimate = Estimate.of(response, pilot.latent, refined_nodes(response))
+        rows = thin(response, estimate.borders) if large else every_row(response)
+        limits = RowLimits.of(estimate, pilot.row_law, uncertainty and uncertainty.jacobian)
+        keys: Any = randomness.split(QuickKey(key), 3)
+
+        if uncertainty is None:
+            g = (
+                HeldG(estimate.nodes)
+                if options.fixed_g
+                else InvertedG.of(estimate, pilot.latent, options.fixed_x)
+            )
+            z = DrawsOfZ(limits, rows.weighting, xp.ones_like(estimate.noise_sd), pilot.pool)
+            return RefinedDraws(keys, rows.weighting, None, g, z), estimate
+
+        # (R5) and (R6): how g moves with the weights and with the pilot.
+        law, jacobian = rows.take((pilot.latent, uncertainty.jacobian))
+        shares = (
+            Shares.of(estimate, rows)
+            if censored is None
+            else censored.shares(estimate, rows, jacobian)
+        )
+        linear = LinearizedG.of(
+            estimate, shares, law, jacobian, rows.weighting.weight, options.fixed_x
+        )
+        deviations = Deviations(uncertainty.law, uncertainty.influence, *linear.by_deviation.shape)
+        latent: DrawsOfZ | DrawsOfStatistics
+        if large:
+            # (R10) Large data skip z, and draw what the regression needs of it.
+            latent = DrawsOfStatistics.of(limits, estimate.nodes, uncertainty.smoother)
+        else:
+            # (R8) What the bootstrap adds to the residuals is not noise.
+            factor = inflation(
+                limits, estimate, linear.by_weights, uncertainty.smoother, rows.weighting
+            )
+            latent = DrawsOfZ(limits, rows.weighting, factor, pilot.pool)
+        return RefinedDraws(keys, rows.weighting, deviations, linear, latent), estimate
+
+    @staticmethod
+    def draw(
+        plan: tuple[RefinedDraws, Key, Any], model: Model, options: Options
+    ) -> tuple[Array, Fitted]:
+        # (R9) The model's own regression on z, for each draw of g.
+        return regress(*plan, model, options)
+
+    def assemble(self, plan: Plan, g: Array, fitted: Fitted, options: Options) -> Assembled:
+        (draws, *_), (estimate, reports), proposal = *plan, None
+        if self.response.censored is not None:
+            reports = reports | self.response.censored.reports
+        elif fitted.prior_basis is not None:
+            own_weights = isinstance(draws.z, DrawsOfZ) and not (options.fixed_x or options.fixed_g)
+            x_key = draws.keys[0] if own_weights else None
+            proposal = Proposal(
+                fitted.prior_basis, among_warped_nodes(estimate), x_key, draw_ids(options)
+            )
+        # (R12) g made increasing, and g and θ on the identified scale.
+        transformation = self.transformation(
+            estimate, fitted.identified(made_increasing(g, estimate))
+        )
+        return Assembled(transformation, "refined", reports, self.response.ok, proposal)
+
+    @staticmethod
+    def transformation(estimate: Estimate, z: Float[Array, "draws nodes"]) -> Deferred:
+        return Deferred(estimate, z, along_one_curve)
+
+
+def uses_statistics(traits: Traits, weighting: Weighting, options: Options) -> bool:
+    """Whether the draws skip z, which makes their cost the same at any n."""
+    plain = not (
+        options.fixed_g or options.fixed_x or weighting.survey or options.approx == "prior"
+    )
+    large = len(weighting.weight) > thinning.LARGE
+    return options.refined and traits.sufficient_statistics and plain and large

@@ -1,0 +1,80 @@
+"""The samplers by name, each with the model and the algorithm that it joins."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+from sebr_jax.core.checks import as_choice
+from sebr_jax.engine.paper import Paper
+from sebr_jax.engine.protocol import Traits
+from sebr_jax.engine.refined import Refined
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Sampler(NamedTuple):
+    function: Callable[..., Any]
+    model: Any
+    algorithm: Any
+    """None where the sampler's `method` chooses it."""
+    published: Any
+    """The model under method="paper", which is usually the same."""
+
+    @property
+    def name(self) -> str:
+        return self.function.__name__
+
+    @property
+    def traits(self) -> Traits:
+        return self.model.traits
+
+    def chosen(self, method: str) -> tuple[Any, Any]:
+        """The model and the algorithm of a call."""
+        if method == "paper":
+            return self.published, self.algorithm or Paper
+        return self.model, self.algorithm or Refined
+
+    def takes(self, argument: str) -> bool:
+        return argument in inspect.signature(self.function).parameters
+
+
+_SAMPLERS: dict[str, Sampler] = {}
+
+
+def register(model: Any, algorithm: Any = None, published: Any = None) -> Callable[[F], F]:
+    """Make a public function a sampler, which formulas and scikit-learn can then name."""
+
+    def add(function: F) -> F:
+        if "upper" not in inspect.signature(function).parameters:
+            function = _refusing_censoring(function)
+        _SAMPLERS[function.__name__] = Sampler(function, model, algorithm, published or model)
+        return function
+
+    return add
+
+
+def _refusing_censoring(function: F) -> F:
+    """With the same signature, but for `upper` an error that says which samplers take it."""
+
+    @functools.wraps(function)
+    def sampler(*args: Any, **arguments: Any) -> Any:
+        if arguments.pop("upper", None) is not None:
+            raise ValueError(censoring_refusal(function.__name__))
+        return function(*args, **arguments)
+
+    return cast(F, sampler)
+
+
+def censoring_refusal(name: str) -> str:
+    able = ", ".join(names_of(lambda each: each.takes("upper")))
+    return f"{name} takes no censored rows (upper=). These models do: {able}."
+
+
+def lookup(name: str) -> Sampler:
+    return _SAMPLERS[as_choice(name, "model", list(_SAMPLERS))]
+
+
+def names_of(condition: Callable[[Sampler], bool]) -> list[str]:
+    """For an error that says which samplers would do."""
+    return [name for name, each in _SAMPLERS.items() if condition(each)]

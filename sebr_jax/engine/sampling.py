@@ -1,0 +1,113 @@
+"""Run a model's regression step on each draw of g: independently, or along Markov chains."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sebr_jax.core import devices, flow, randomness
+from sebr_jax.core.batching import default_batch, map_batches, scan_batches
+from sebr_jax.core.options import Options
+from sebr_jax.core.tracing import on_host, xp
+from sebr_jax.core.typing import Array, Key
+from sebr_jax.engine.protocol import Draw, Fitted, Model, Step
+from sebr_jax.transform.mixture.table import grid_size
+from sebr_jax.transform.response.nodes import MANY_NODES, published_nodes
+
+Source = Callable[[Array], tuple[Any, Any]]
+"""From draw numbers to what is kept of each g, and the data that it gives to the regression."""
+
+_LEAST_BATCH = 32
+"""Fewer draws would spend their time reading the table of F_Z."""
+_DRAWS_IN_A_STACK = 128
+"""On CPU, a stack runs faster in batches that reuse their memory."""
+_BAR_STEPS = 10
+
+
+def draws_per_batch(width: int, options: Options) -> int:
+    """For draws whose largest arrays have `width` elements each."""
+    if options.batch_size:
+        return options.batch_size
+    size = default_batch(max(width, grid_size(width)), at_least=_LEAST_BATCH)
+    if on_host() and options.num_steps <= 2 * size:
+        # Two short batches lose more to each other's threads than they gain.
+        size *= 2
+    if options.stacked and devices.is_cpu():
+        size = min(size, _DRAWS_IN_A_STACK)
+    if options.progress:
+        size = min(size, max(options.num_draws // _BAR_STEPS, _LEAST_BATCH))
+    return size
+
+
+def require_room_for_draws(n: int, p: int, options: Options, dtype: Any) -> None:
+    batch = min(draws_per_batch(n, options), options.num_steps)
+    nodes = MANY_NODES if options.refined else published_nodes(n)
+    kept = 3 * options.num_steps * (nodes + 2 * p)
+    task = f"{options.num_steps:,} draws on {n:,} rows, {batch:,} at a time,"
+    advice = "Lower num_draws or batch_size, or fit a sample of the rows."
+    devices.require_memory(kept + n * (grid_size(n) + 3 * p + 5 * batch), dtype, task, advice)
+
+
+def regress(
+    source: Any, key: Key, state: Any, model: Model, options: Options
+) -> tuple[Array, Fitted]:
+    """The draws of g that a bootstrap gives, and the model's regression on each."""
+    step, n = model.step(state, options), len(source.weighting.weight)
+    g, draws = sample(key, source, step, n, options, model.traits.portable_step)
+    return g if draws.g is None else draws.g, model.finish(state, step, draws, options)
+
+
+def sample(
+    key: Key, source: Source, step: Step, width: int, options: Options, portable: bool
+) -> tuple[Any, Draw]:
+    """What the source keeps and what the step draws, with one row per draw."""
+    batch_size = draws_per_batch(max(width, getattr(step, "width", 0)), options)
+    variates = step.variates if portable else jax.vmap(step.variates)
+    advance = step if portable else jax.vmap(step)
+
+    def inputs(ids: Array) -> tuple[Any, Any, Any]:
+        return *source(ids), variates(randomness.keys_for(key, ids))
+
+    state = step.start()
+    if state is not None:
+        return _sample_chains(inputs, advance, state, batch_size, options)
+
+    def batch(ids: Array) -> tuple[Any, Draw]:
+        kept, data, numbers = inputs(ids)
+        return kept, advance(numbers, None, data)[1]
+
+    return map_batches(batch, options.num_draws, batch_size, options.progress)
+
+
+def _sample_chains(
+    inputs: Callable[..., Any], advance: Any, state: Any, batch_size: int, options: Options
+) -> tuple[Any, Draw]:
+    chains = options.num_chains
+
+    def one_step(states: Any, entry: tuple[Any, Any]) -> tuple[Any, Draw]:
+        data, numbers = entry
+        return advance(numbers, states, data)
+
+    def batch(states: Any, times: Array) -> tuple[Any, tuple[Any, Draw]]:
+        ids = (times[:, None] * chains + xp.arange(chains, dtype=times.dtype)).ravel()
+        kept, data, numbers = jax.tree.map(
+            lambda leaf: leaf.reshape(len(times), chains, *leaf.shape[1:]), inputs(ids)
+        )
+        states, draws = flow.scan(one_step, states, (data, numbers))
+        return states, (kept, draws)
+
+    length = options.num_warmup + -(-options.num_draws // chains)
+    states = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (chains, *np.shape(leaf))), state)
+    results = scan_batches(batch, states, length, max(batch_size // chains, 1), options.progress)
+    kept = draw_ids(options)
+    return jax.tree.map(lambda leaf: leaf.reshape(length * chains, *leaf.shape[2:])[kept], results)
+
+
+def draw_ids(options: Options) -> Any:
+    """The numbers of the draws kept: chain after chain, then any that an uneven division leaves."""
+    chains = options.num_chains
+    whole = options.num_draws // chains * chains
+    by_chain = np.arange(whole).reshape(-1, chains).T.ravel()
+    ids = np.concatenate([by_chain, np.arange(whole, options.num_draws)])
+    return (ids + options.num_warmup * chains).astype(np.int32)

@@ -1,0 +1,97 @@
+"""The refined pilot of a linear model: an ordinal probit fit, and its posterior, equation (R1)."""
+
+from typing import NamedTuple
+
+from sebr_jax.core.batching import by_rows
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.models.linear.separation import leading_columns, separating_columns
+from sebr_jax.models.linear.weak_axes import weak_axes
+from sebr_jax.models.linear.winsorizing import winsorize
+from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
+from sebr_jax.transform.numerics import normal
+from sebr_jax.transform.pilot.cells import Cells, Cuts, cut_into_cells
+from sebr_jax.transform.pilot.mode import Mode, Prior, find_mode
+from sebr_jax.transform.pilot.ordinal import OrdinalRows
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian, Uncertainty
+from sebr_jax.transform.response import thinning
+from sebr_jax.transform.response.response import Response
+from sebr_jax.transform.response.thinning import every_row, thin
+
+_EMPTY_PRECISION = 100
+"""Times n. A direction in which no row varies gets no room, and so cannot pass for a weak one."""
+_MOST_EXPLAINED = 0.99
+"""Of the normal scores' variance, at the start. Newton's method lengthens θ more safely than it shortens it."""
+
+
+class Covariates(NamedTuple):
+    plain: Float[Array, "n p"]
+    """The columns as the user gave them, up to a shift and a scale."""
+    orthonormal: Float[Array, "n p"]
+    """A centred basis of them, under the weights."""
+    slack: float = 0.0
+    """A direction with less than this share of their variance comes from columns that repeat."""
+
+
+def ordinal_pilot(response: Response, covariates: Covariates) -> Pilot:
+    """Fit the slopes to y cut into cells, and return the law of each z with the fit's uncertainty."""
+    weighting, p = response.weighting, covariates.plain.shape[1]
+    regression = LeastSquares(covariates.orthonormal, weighting)
+    num_free = xp.round(regression.num_free)
+    cells, limits = cut_into_cells(response, freedom=weighting.total - num_free)
+    few = (
+        thin(response, cells.border)
+        if len(response.order) > thinning.LARGE
+        else every_row(response)
+    )
+    winsorized = winsorize(covariates.plain, weighting, few, covariates.slack)
+
+    ones = xp.ones_like(weighting.weight)
+    rows = OrdinalRows(winsorized.X, limits, weighting.weight, LocationScale(0 * ones, ones))
+    prior = Prior(
+        xp.ones(p, ones.dtype), num_free, _EMPTY_PRECISION * weighting.total * winsorized.empty
+    )
+    sample = few.take(rows)._replace(weight=few.weighting.weight)
+    log_odds = response.bounds.middle(response.marginal.log_odds)
+    start = _first_guess(cells, sample, winsorized.factor, normal.from_log_odds(few.take(log_odds)))
+    if few.rows is not None:
+        start = find_mode(cells, sample, prior, start).point
+    mode = find_mode(cells, rows, prior, start)
+
+    skewness, flat = weak_axes(cells, rows, mode, prior.strength(mode.theta))
+    separated = separating_columns(covariates.plain, response, few) | leading_columns(
+        flat, winsorized
+    )
+    loc = by_rows(lambda X: X @ mode.theta, (rows.X,), p)
+    uncertainty = Uncertainty(
+        jacobian=LinearJacobian(
+            by_rows(lambda X: (X @ mode.theta_root).astype(X.dtype), (rows.X,), p)
+        ),
+        smoother=regression,
+        law=skewness,
+        influence=_influence(cells, rows, mode) if weighting.survey else None,
+    )
+    return Pilot(
+        latent=UnitScale(loc, ones),
+        uncertainty=uncertainty,
+        reports=mode.reports | {"separated": separated},
+        cuts=Cuts(cells, mode.cuts),
+    )
+
+
+def _first_guess(cells: Cells, rows: OrdinalRows, factor: Array, scores: Array) -> Array:
+    """Cuts and slopes by least squares of the normal scores on the winsorized rows."""
+    share = rows.weight / rows.weight.sum()
+    centered = scores - share @ scores
+    theta = (share * factor * centered) @ rows.X
+    explained = xp.minimum((theta * theta).sum() / (share @ (centered * centered)), _MOST_EXPLAINED)
+    return xp.concatenate([cells.score, theta]) / xp.sqrt(1 - explained)
+
+
+def _influence(cells: Cells, rows: OrdinalRows, mode: Mode) -> Float[Array, "n p"]:
+    """The deviation that one more unit of each row's weight would cause."""
+    z = rows.interval(cells.edges(mode.cuts), mode.theta)
+    at_lower, at_upper = rows.limits.read(xp.pad(mode.cuts_root, ((1, 1), (0, 0))))
+    by_cuts = z.at_b[:, None] * at_upper - z.at_a[:, None] * at_lower
+    return z.mean[:, None] * (rows.X @ mode.theta_root) + by_cuts

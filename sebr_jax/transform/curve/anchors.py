@@ -1,0 +1,85 @@
+"""The few points of g's continuous part through which the curve passes.
+
+With a knot at every y, the density would follow the gaps between sorted values. So the anchors
+start evenly spaced in t, and a cell is cut wherever the data depart from it by more than chance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import flow
+from sebr_jax.core.scans import running_max, search_sorted
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Bool, Float
+
+_EVEN_CELLS = 1.5
+"""Times the cube root of the rows, as for the bins of a histogram."""
+_WIDEST_CELL = 3.0
+"""In noise sd. Where x explains nearly all of y, the fine shape of g is signal."""
+_CUT_EVIDENCE = 12.0
+"""In nats. It is high because a cut that chance made bends the cells beside it too."""
+_PLACE_VARIANCE = 0.85
+"""Of a point's t about a long chord, in noise variances, times the rows in one noise sd."""
+_MOST_ROUNDS = 8
+"""A round may cut every cell, so these can make hundreds of one."""
+
+
+class Points(NamedTuple):
+    """Each field never falls."""
+
+    y: Float[Array, " points"]
+    t: Float[Array, " points"]
+    """In noise sd."""
+    rows_to: Float[Array, " points"]
+
+
+def choose(points: Points, most: Array) -> Bool[Array, " points"]:
+    """The first and the last point, and others up to `most` in all."""
+
+    def cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        chosen, _, rounds = state
+        new = _best_cuts(points, chosen)
+        new = new & (xp.cumsum(new) <= most - chosen.sum())
+        return chosen | new, new.any(), rounds + 1
+
+    start = _evenly(points, most // 2), xp.asarray(True), xp.zeros((), np.int32)
+    return flow.while_loop(lambda state: state[1] & (state[2] < _MOST_ROUNDS), cut, start)[0]
+
+
+def _evenly(points: Points, most_cells: Array) -> Bool[Array, " points"]:
+    t, number = points.t - points.t[0], np.arange(len(points.t))
+    wanted = _EVEN_CELLS * xp.cbrt(points.rows_to[-1] - points.rows_to[0])
+    wanted = xp.rint(xp.maximum(wanted, t[-1] / _WIDEST_CELL))
+    cells = xp.clip(wanted, 1, xp.minimum(most_cells, len(t)).astype(t.dtype))
+    targets = t[-1] * xp.minimum(number.astype(t.dtype) / cells, 1)
+    nearest = search_sorted((t[1:] + t[:-1]) / 2, targets)
+    is_nearest = nearest[search_sorted(nearest[:-1], number)] == number
+    inner = is_nearest & (t > 0) & (t < t[-1])
+    return inner | (number == 0) | (number == number[-1])
+
+
+def _best_cuts(points: Points, chosen: Bool[Array, " points"]) -> Bool[Array, " points"]:
+    """In each cell, the point that gains most as an anchor, if it gains enough."""
+    number = xp.arange(len(chosen), dtype=np.int32)
+    start = running_max(number * chosen)
+    stop = number[-1] - running_max(number * chosen[::-1])[::-1]
+    y, t, rows = (xp.stack([each - each[start], each[stop] - each]) for each in points)
+    gain = xp.where(((y > 0) & (t > 0)).all(axis=0), _gain(y, t, xp.maximum(rows, 0)), 0)
+    order = xp.lexsort((-gain, start))
+    # A cell's points keep their places in that order, so its best comes where the cell starts.
+    return (order[start] == number) & (gain > _CUT_EVIDENCE)
+
+
+def _gain(y: Array, t: Array, rows: Array) -> Array:
+    """The log likelihood ratio of a cut, from the extent of the cell on its two sides.
+
+    One part is from the rows that a straight line would put on each side. The other is from the
+    regression, which says where in t the point belongs, and matters in a cell wider than the noise.
+    """
+    length = t.sum(axis=0)
+    y_share, t_share = y / y.sum(axis=0), t / length
+    ratio = y_share / t_share
+    from_counts = (rows * (ratio - 1 - xp.log(ratio))).sum(axis=0)
+    departure = (y_share[0] - t_share[0]) * length
+    return from_counts + departure**2 * (rows / t).min(axis=0) / (2 * _PLACE_VARIANCE)

@@ -1,0 +1,80 @@
+"""g beyond the data.
+
+At a distance d in z beyond an end, y has moved by slope · ((1 + bend·d/3)³ − 1) / bend, and it
+approaches a finite bound exponentially in that. The cubic starts as exp(bend·d) does, so it suits a
+long tail; but it is a polynomial, so the predictive mean is finite even with Laplace noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sebr_jax.core.special import safe_ratio
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.transform.curve.transformation import Image
+
+_SERIES_BELOW = 0.02
+"""Below this share of the room, 1 − exp(−share) is found by its series, which does not cancel."""
+_MOST_STEEPER, _LEAST_RISE = 4, 1e-3
+"""In no draw does y run away more than so many times as fast as on average, or infinitely fast."""
+
+
+class Tails(NamedTuple):
+    """Each field holds the lower end, then the upper."""
+
+    edge: Float[Array, " 2"]
+    """The least and the greatest y of the data."""
+    support: Float[Array, " 2"]
+    slope: Float[Array, " 2"]
+    bend: Float[Array, " 2"] | None = None
+    """How fast the slope grows, relative to itself. Without it the tails are straight."""
+
+    def extend(self, y: Array, below: Array, above: Array) -> Array:
+        """Replace y where z lies a positive distance below or above all knots."""
+        is_low = below > 0
+        edge, bound, slope = (xp.where(is_low, each[0], each[1]) for each in self[:3])
+        step = xp.where(is_low, -below, above) * slope
+        if self.bend is not None:
+            third = xp.where(is_low, below * (self.bend[0] / 3), above * (self.bend[1] / 3))
+            step = step * xp.where(third > 0, 1 + third * (1 + third / 3), 1)
+        room = bound - edge
+        used = safe_ratio(xp.abs(step), xp.abs(room), default=np.inf)
+        used = xp.where(xp.isinf(room), 0, used)
+        near = edge + step * (1 - used * (1 / 2 - used * (1 / 6 - used * (1 / 24 - used / 120))))
+        tail = xp.where(used < _SERIES_BELOW, near, bound - room * xp.exp(-used))
+        return xp.where(is_low | (above > 0), tail, y)
+
+    def distance(self, end: int, y: Array) -> tuple[Array, Array]:
+        """How far past its last knot g goes at y, with a sign, and the log of its slope there."""
+        outward = 1 if end else -1
+        step, room = xp.abs(y - self.edge[end]), xp.abs(self.support[end] - self.edge[end])
+        left = xp.maximum((self.support[end] - y) * outward, 0)
+        log_left = xp.where(step < room / 2, xp.log1p(-step / room), xp.log(left / room))
+        straight = xp.where(xp.isinf(room), step, -room * log_left)
+        distance = xp.where(room > 0, straight / self.slope[end], 0)
+        log_slope = -xp.log(self.slope[end]) - log_left
+        if self.bend is not None:
+            root = xp.cbrt(1 + self.bend[end] * distance)
+            bent = (self.bend[end] > 0) & xp.isfinite(root)
+            distance = xp.where(bent, distance * (3 / (1 + root * (1 + root))), distance)
+            log_slope = log_slope - xp.where(bent, 2 * xp.log(root), 0)
+        return outward * distance, log_slope
+
+    def beyond(self, end: int, y: Array) -> Array:
+        return y > self.edge[1] if end else y < self.edge[0]
+
+    def image(self, y: Array, value: Array, lower: Array, log_slope: Array) -> Image:
+        """g at y, with no mass outside the support."""
+        low, high = self.support
+        return Image(
+            value=value,
+            lower=xp.where(y <= low, -np.inf, xp.where(y > high, np.inf, lower)),
+            upper=xp.where(y < low, -np.inf, xp.where(y >= high, np.inf, value)),
+            log_slope=xp.where((y < low) | (y > high), -np.inf, log_slope),
+        )
+
+
+def steadied(rise: Float[Array, "draws 2"]) -> Float[Array, "draws 2"]:
+    """Each draw's rise over the secants of the tails. The floor keeps the predictive mean stable."""
+    return xp.maximum(rise, rise.mean(axis=0) / _MOST_STEEPER + _LEAST_RISE)

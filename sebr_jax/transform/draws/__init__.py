@@ -1,0 +1,1 @@
+"""The random parts of one draw: bootstrap weights, g at its nodes, and z."""

@@ -1,0 +1,178 @@
+"""The refined method's draws of g at its nodes, from each draw's bootstrap weights.
+
+When x and y share their weights, g = F_Z⁻¹ ∘ F_Y stays so close to its estimate that it is linear
+in the weights, and in the pilot's deviation too. A pilot without a posterior inverts F_Z instead.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from sebr_jax.core import linalg, special
+from sebr_jax.core.records import record
+from sebr_jax.core.scans import running_max, search_sorted
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.transform.mixture.estimate import Estimate
+from sebr_jax.transform.mixture.latent import Latent, LocationScale, UnitScale
+from sebr_jax.transform.mixture.table import Table, to_log_odds, without_dust
+from sebr_jax.transform.numerics.search import lookup
+from sebr_jax.transform.pilot.uncertainty import Jacobian
+from sebr_jax.transform.response.thinning import Thinned, every_row
+
+_SHORTEST_RUN = 0.01
+"""Nodes closer than this move as one; a greater penalty would only cost float32 its digits."""
+_LEAST_SLOPE = 0.1
+"""Against the estimate. Noise can cross two nodes, and a flat g between them would have no density."""
+
+
+class Shares(NamedTuple):
+    """F_Y at the nodes: the share of each row's weight that lies below each."""
+
+    below: Float[Array, "nodes n"]
+    by_weights: Float[Array, "nodes n"] | float = 0.0
+    by_deviation: Float[Array, "nodes size"] | float = 0.0
+    """The gradients of the weight below each node through the shares, which censoring lets move."""
+
+    @classmethod
+    def of(cls, estimate: Estimate, rows: Thinned) -> "Shares":
+        """For rows that are not censored."""
+        marginal = estimate.response.marginal
+        share_above = lookup(marginal.share_above, estimate.chosen)[:, None]
+        ahead = rows.position - lookup(marginal.position, estimate.chosen)[:, None]
+        return cls(1 - xp.clip(ahead.astype(share_above.dtype) + share_above, 0, 1))
+
+
+class DrawsOfG(Protocol):
+    def __call__(
+        self, weights: Float[Array, "n draws"], deviation: Any, normals: Any
+    ) -> Float[Array, "nodes draws"]:
+        """g at the nodes, from a column of weights, a deviation and a normal for each node."""
+
+
+@record
+class HeldG:
+    """g is its estimate in every draw."""
+
+    nodes: Float[Array, " nodes"]
+
+    def __call__(self, weights: Array, deviation: None, normals: None) -> Array:
+        return xp.broadcast_to(self.nodes[:, None], (len(self.nodes), weights.shape[1]))
+
+
+@record
+class InvertedG:
+    """g = F_Z⁻¹ ∘ F_Y under the same weights, with F_Z from a table."""
+
+    table: Table
+    smaller: Float[Array, "nodes n"]
+    """Each row's share of the side of each node that holds less of the weight."""
+    upper: Bool[Array, " nodes"]
+    x_weights: Float[Array, "n 1"] | None
+    """Only where x is fixed."""
+
+    @classmethod
+    def of(cls, estimate: Estimate, latent: Latent, fixed_x: bool) -> "InvertedG":
+        weight, upper = estimate.response.weighting.weight, estimate.log_odds > 0
+        below = Shares.of(estimate, every_row(estimate.response)).below
+        smaller = xp.where(upper[:, None], 1 - below, below)
+        return cls(Table.of(latent, weight), smaller, upper, weight[:, None] if fixed_x else None)
+
+    def __call__(self, weights: Array, deviation: None, normals: None) -> Array:
+        log_odds = to_log_odds(self.smaller @ weights / weights.sum(axis=0), self.upper)
+        mixture = self.table.mix(weights if self.x_weights is None else self.x_weights)
+        return running_max(mixture.invert(log_odds))
+
+
+@record
+class LinearizedG:
+    """g = ĝ + A·(w − w̄) + B·deviation + C·normals, equation (R5)."""
+
+    start: Float[Array, " nodes"]
+    """ĝ − A·w̄."""
+    by_weights: Float[Array, "nodes n"]
+    by_deviation: Float[Array, "nodes size"]
+    by_normals: Float[Array, "nodes nodes"]
+
+    @classmethod
+    def of(
+        cls,
+        estimate: Estimate,
+        shares: Shares,
+        law: LocationScale,
+        jacobian: Jacobian,
+        weight: Float[Array, " n"],
+        fixed_x: bool,
+    ) -> "LinearizedG":
+        nodes, log_odds = estimate.nodes, estimate.log_odds
+        distance = law.standardize(nodes[:, None])
+        nearness, density = _nearness(law, distance, weight)
+
+        # A row's weight moves F_Y by its share and F_Z by its CDF, and g makes up the difference.
+        cdf = special.expit(log_odds)[:, None] if fixed_x else law.noise.cdf(distance)
+        by_weights = (shares.below + shares.by_weights - cdf) / density
+
+        # Moving each row's mean by δᵢ moves g at t by E[δ | Z = t].
+        by_deviation = jacobian.at_nodes(nearness, nodes) + shares.by_deviation / density
+        if isinstance(law, UnitScale):
+            by_deviation = smoothed(by_deviation, nodes, shares.below @ weight)
+
+        # The bootstrap holds a row at the middle of its own jump, where in truth it lies anywhere
+        # within it. Far from other rows, that is all of its noise.
+        by_normals = _first_at_level(log_odds) * (law.noise.peak / density)
+        return cls(nodes - by_weights @ weight, by_weights, by_deviation, by_normals)
+
+    def __call__(self, weights: Array, deviation: Array, normals: Array) -> Array:
+        noise = self.by_deviation @ deviation + self.by_normals @ normals
+        return self.start[:, None] + self.by_weights @ weights + noise
+
+
+def _nearness(
+    law: LocationScale, distance: Float[Array, "nodes n"], weight: Array
+) -> tuple[Float[Array, "nodes n"], Float[Array, "nodes 1"]]:
+    """P(the row | Z = the node), and n times the density of Z there, or at least that of one row."""
+    log_terms = xp.log(weight / law.scale) + law.noise.log_pdf(distance)
+    largest = log_terms.max(axis=1, keepdims=True)
+    terms = without_dust(xp.exp(log_terms - largest))
+    total = terms.sum(axis=1, keepdims=True)
+    nearness = terms / total
+    one_row = law.noise.peak / (nearness * law.scale).sum(axis=1, keepdims=True)
+    return nearness, xp.maximum(total * xp.exp(largest), one_row)
+
+
+def _first_at_level(log_odds: Float[Array, " nodes"]) -> Bool[Array, "nodes nodes"]:
+    """Marks for each node the first one of its level, since adjacent ties share an edge."""
+    return search_sorted(log_odds, log_odds)[:, None] == xp.arange(len(log_odds))
+
+
+def smoothed(
+    change: Float[Array, "nodes size"], nodes: Array, rows_below: Float[Array, " nodes"]
+) -> Float[Array, "nodes size"]:
+    """The Δ that minimizes Σ (Δ − change)² + Δ′² over the rows, equation (R6).
+
+    `change` keeps every residual as it was. But the likelihood also has the factor g′(y), which
+    penalizes a change of slope. Without that, a slope that one far row pins is a tenth too certain.
+    """
+    rows, run = xp.diff(rows_below), xp.diff(nodes)
+    # The rows of a tie several sd wide are far from one edge or the other, and do not link them.
+    penalty = xp.maximum(rows, 1) / xp.maximum(run, _SHORTEST_RUN) ** 2 * xp.exp(-run * run / 4)
+    beside = xp.pad(rows, 1, constant_values=1)
+    mass = (beside[:-1] + beside[1:]) / 2
+    below, above, eye = (
+        xp.pad(penalty, (1, 0)),
+        xp.pad(penalty, (0, 1)),
+        np.eye(len(nodes), dtype=bool),
+    )
+    links = xp.where(np.roll(eye, 1, 0), above, xp.where(np.roll(eye, -1, 0), below, 0))
+    system = xp.where(eye, mass + below + above, -links)
+    return linalg.solve_positive(system, mass[:, None] * change)
+
+
+def made_increasing(g: Float[Array, "draws nodes"], estimate: Estimate) -> Array:
+    """The draws, raised or lowered outward from the median wherever their slope is too small."""
+    upper, least = estimate.log_odds[:, None] > 0, _LEAST_SLOPE * estimate.nodes[:, None]
+    excess = g.T - least
+    middle = excess[xp.minimum(xp.sum(~upper), len(excess) - 1)]
+    rising = running_max(xp.where(upper, excess, -np.inf))
+    falling = -running_max(xp.where(upper, -np.inf, -excess)[::-1])[::-1]
+    return (xp.where(upper, rising, xp.minimum(falling, middle)) + least).T

@@ -1,0 +1,83 @@
+"""Weights of the Bayesian bootstrap."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sebr_jax.core import flow, randomness
+from sebr_jax.core.checks import as_count, working_dtype
+from sebr_jax.core.devices import require_memory
+from sebr_jax.core.tracing import compiled, xp
+from sebr_jax.core.typing import Array, Float, Int, Key, Seed
+from sebr_jax.core.weighting import Weighting
+
+_GAMMA_PROPOSALS = 2
+"""Both fail once in 400 draws at shape 1, and less above it; the weight is then near its mean."""
+_LEAST_SHARE = 1e-12
+"""A weight of small shape can underflow, and a row that is present must keep some mass."""
+
+
+def exponential_weights(
+    key: Key, ids: Int[Array, " draws"], n: int, dtype: Any
+) -> Float[Array, "n draws"]:
+    """Dirichlet(1, …, 1) weights up to each column's sum."""
+    return -xp.log(randomness.uniform_columns(randomness.keys_for(key, ids), n, dtype))
+
+
+def bootstrap_weights(
+    key: Key, ids: Int[Array, " draws"], weighting: Weighting
+) -> Float[Array, "n draws"]:
+    """Unnormalized weights. A row that counts w times gets Gamma(w), the sum of w rows' weights.
+
+    A sampled unit is resampled as one, so it gets w · Gamma(1).
+    """
+    counts = weighting.weight
+    exponentials = exponential_weights(key, ids, len(counts), counts.dtype)
+    if weighting.pooled:
+        # It has the mean and variance of Gamma(w), and is Gamma(1) for a single row.
+        return counts[:, None] + xp.minimum(xp.sqrt(counts), counts)[:, None] * (exponentials - 1)
+    scaled = exponentials * counts[:, None]
+    if weighting.binary or weighting.survey:
+        return scaled
+    other = (counts != 0) & (counts != 1)
+
+    def with_gammas(scaled: Array) -> Array:
+        return xp.where(other[:, None], _gamma_weights(key, ids, counts, exponentials), scaled)
+
+    return flow.if_any(other, with_gammas, scaled)
+
+
+def _gamma_weights(key: Key, ids: Array, counts: Array, exponentials: Array) -> Array:
+    """Gamma(w) = Gamma(w + 1) · U^(1/w), which holds for a w below 1 too."""
+    size = 2 * _GAMMA_PROPOSALS
+    u = randomness.bulk_uniform(
+        randomness.stream(key, "counts"), ids, size * len(counts), counts.dtype
+    )
+    u = xp.moveaxis(u.reshape(len(counts), size, len(ids)), 1, 0)
+    boost = xp.maximum(xp.exp(-exponentials / counts[:, None]), _LEAST_SHARE)
+    normals = randomness.to_normal(u[:_GAMMA_PROPOSALS])
+    return randomness.to_gamma(normals, u[_GAMMA_PROPOSALS:], counts[:, None] + 1) * boost
+
+
+@compiled
+def _dirichlet(key: Key, *, num_draws: int, n: int, dtype: np.dtype) -> Float[Array, "draws n"]:
+    weights = exponential_weights(key, jnp.arange(num_draws), n, dtype)
+    return (weights / weights.sum(axis=0)).T
+
+
+def dirichlet_weights(key: Seed, num_draws: int, n: int) -> Float[Array, "draws n"]:
+    """Draws from Dirichlet(1, …, 1) on n points, one per row.
+
+    Args:
+        key: A JAX key of either kind, or an int.
+        num_draws: How many draws.
+        n: How many points.
+
+    Returns:
+        An array (draws, n), whose rows sum to one.
+    """
+    num_draws, n = as_count(num_draws, "num_draws"), as_count(n, "n")
+    dtype = working_dtype()
+    require_memory(2 * num_draws * n, dtype, f"{num_draws:,} × {n:,} weights", "Lower num_draws.")
+    return _dirichlet(randomness.as_key(key), num_draws=num_draws, n=n, dtype=dtype)

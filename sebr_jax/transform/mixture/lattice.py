@@ -1,0 +1,79 @@
+"""F_Z for components of unit variance, exactly and at any n, however far apart their means lie.
+
+A component is felt only within six sd. So longer gaps between the means are closed up, the means
+are binned on an even lattice, and each point of it sums the bins near it and counts those beyond.
+"""
+
+import numpy as np
+
+from sebr_jax.core.scans import running_sum, search_sorted, sorted_with
+from sebr_jax.core.special import safe_ratio
+from sebr_jax.core.tracing import on_host, xp
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.transform.mixture.latent import UnitScale
+from sebr_jax.transform.mixture.table import Mixture, Table, to_log_odds
+from sebr_jax.transform.numerics import normal
+from sebr_jax.transform.numerics.noise import NormalNoise
+from sebr_jax.transform.numerics.search import lookup
+from sebr_jax.transform.response.nodes import FEW_ROWS
+
+_REACH = NormalNoise.reach
+_STEP = 0.25
+"""A bin keeps its mean and variance, so the error is of the order of the cube of this, over 100."""
+_NEAR = round(_REACH / _STEP) + 1
+_POINTS_FOR_FEW = 128
+"""They keep g within a tenth of the noise sd while the means span less than 200 of it."""
+_POINTS_PER_ROW, _POINTS_LIMITS = 16, (512, 2**15)
+"""Under a trace the size is fixed; means that span more steps than this get a longer step."""
+
+
+def unit_mixture(latent: UnitScale, weight: Float[Array, " n"]) -> Mixture:
+    """F_Z under these weights. Few components are summed as they are, and many are binned."""
+    loc, in_order = sorted_with(latent.loc, weight)
+    closed = running_sum(xp.maximum(xp.diff(loc, prepend=loc[:1]) - 2 * _REACH, 0))
+    near_by, few = loc - closed, len(loc) <= FEW_ROWS
+    span = near_by[-1] - near_by[0] + 2 * _REACH
+    size = _POINTS_FOR_FEW if few else int(np.clip(_POINTS_PER_ROW * len(loc), *_POINTS_LIMITS))
+    step = span / (size - 1) if few else xp.maximum(span / (size - 1), _STEP)
+    if on_host() and not few and np.isfinite(span):
+        size = int(span / step) + 2
+    points = near_by[0] - _REACH + step * xp.arange(size, dtype=loc.dtype)
+    grid = points + lookup(closed, search_sorted((near_by[1:] + near_by[:-1]) / 2, points))
+    if few:
+        return Table.on(grid, latent, weight).mix(weight[:, None])
+    return Mixture(grid, _log_odds(_bins(near_by, in_order, points, step), step))
+
+
+def _bins(loc: Array, weight: Array, points: Array, step: Array) -> tuple[Array, Array, Array]:
+    """The weight of the sorted means nearest each point, and their mean and variance about it."""
+    number = xp.round((loc - points[0]) / step)
+    offset = loc - (points[0] + step * number)
+    terms = xp.stack([weight, weight * offset, weight * offset * offset], axis=1)
+    edges = search_sorted(number, xp.arange(len(points) + 1, dtype=loc.dtype))
+    # Each half is summed from its own end, so that the few rows of a tail keep their digits.
+    none = xp.zeros_like(terms[:1])
+    from_bottom = xp.cumsum(xp.concatenate([none, terms]), axis=0)[edges]
+    from_top = xp.cumsum(xp.concatenate([none, terms[::-1]]), axis=0)[len(loc) - edges]
+    lower_half = 2 * edges[:-1, None] < len(loc)
+    total, first, second = xp.where(
+        lower_half, xp.diff(from_bottom, axis=0), -xp.diff(from_top, axis=0)
+    ).T
+    mean = xp.clip(safe_ratio(first, total), -step, step)
+    return (
+        xp.maximum(total, 0),
+        mean,
+        xp.clip(safe_ratio(second, total) - mean * mean, 0, step * step),
+    )
+
+
+def _log_odds(bins: tuple[Array, Array, Array], step: Array) -> Float[Array, "points 1"]:
+    weight, mean, variance = (xp.pad(each, _NEAR + 1) for each in bins)
+    size, offsets = len(bins[0]), np.arange(-_NEAR, _NEAR + 1)
+    below, above = running_sum(weight), running_sum(weight[::-1])[::-1]
+    total = below[-1]
+    upper = below[_NEAR + 1 : _NEAR + 1 + size] > total / 2
+    near = np.arange(size)[:, None] + _NEAR + 1 + offsets
+    distance = (-step * offsets.astype(weight.dtype) - mean[near]) / xp.sqrt(1 + variance)[near]
+    felt = (weight[near] * normal.tail(distance, upper[:, None])).sum(axis=1)
+    beyond = xp.where(upper, above[-size:], below[:size])
+    return to_log_odds(((felt + beyond) / total)[:, None], upper)

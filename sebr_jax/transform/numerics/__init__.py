@@ -1,0 +1,1 @@
+"""Noise laws, interpolation, searches and Newton's method, which know nothing of a data set."""

@@ -1,0 +1,184 @@
+"""y cut into ordered cells, and where each row lies among the cuts.
+
+A censored row may span many cells. A limit between two cuts keeps its place between them, in the
+normal scores of F_Y: rounding it to a cut would make rows overlap that do not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import special
+from sebr_jax.core.scans import is_short, running_count, running_sum, search_sorted, where_true
+from sebr_jax.core.sums import sum_by_group
+from sebr_jax.core.tracing import on_host, xp
+from sebr_jax.core.typing import Array, Bool, Float, Int
+from sebr_jax.transform.numerics import normal
+from sebr_jax.transform.numerics.places import Entries, Places
+from sebr_jax.transform.numerics.search import lookup
+from sebr_jax.transform.response.censoring import Censoring, cumulative
+from sebr_jax.transform.response.nodes import MANY_NODES, refined_nodes, spread_knots
+from sebr_jax.transform.response.ranks import Marginal
+from sebr_jax.transform.response.response import Response
+
+_FREEDOM_PER_CUT, _LEAST_CUTS = 3, 3
+"""Each cut takes a degree of freedom. With finer cells they overfit when p is near n."""
+_NARROWEST_CELL = 0.003
+"""In normal scores. A narrower cell says almost nothing, and float32 cannot resolve it."""
+_OPEN_ROW = 0.2
+"""What a row that is open on one side is worth toward the number of cuts."""
+_PSEUDO_ROWS = 0.25
+"""In a cell that holds no whole row, which the likelihood alone might close."""
+
+
+class Limits(NamedTuple):
+    """Each row's limits among the edges: the cuts, with an infinite one at each end."""
+
+    lower: Places
+    upper: Places
+
+    def read(self, edges: Float[Array, "cuts+2 ..."]) -> tuple[Array, Array]:
+        """Values at the edges, read at each row's two limits."""
+
+        def at(places: Places) -> Array:
+            if is_short(places.cell):
+                return places.hats(len(edges), edges.dtype) @ edges
+            if places.fraction is None:
+                return lookup(edges, places.cell)
+            along = places.fraction.reshape(-1, *[1] * (edges.ndim - 1))
+            # In this form an infinite edge with no share leaves the other's digits alone.
+            below, above = lookup(edges[:-1], places.cell), lookup(edges[1:], places.cell)
+            return (1 - along) * below + along * above
+
+        return at(self.lower), at(self.upper)
+
+    def entries(self, at_lower: Array, at_upper: Array) -> Entries:
+        return [*self.lower.entries(at_lower), *self.upper.entries(at_upper)]
+
+
+class Cells(NamedTuple):
+    border: Int[Array, " cuts"]
+    """How many rows lie below each cut; where rows are censored, how many innermost sets."""
+    score: Float[Array, " cuts"]
+    """Φ⁻¹ of their share of the weight."""
+    used: Bool[Array, " cuts"]
+    """Those that are used come first."""
+    pseudo_rows: Float[Array, " cuts-1"] | None = None
+    """Only where rows are censored."""
+
+    def edges(self, cuts: Float[Array, "cuts ..."]) -> Float[Array, "cuts+2 ..."]:
+        far = xp.full_like(cuts[:1], normal.FAR)
+        used = self.used.reshape(-1, *[1] * (cuts.ndim - 1))
+        return xp.concatenate([-far, xp.where(used, cuts, far), far])
+
+
+class Cuts(NamedTuple):
+    """An ordinal fit's g, at the borders of its cells."""
+
+    cells: Cells
+    values: Float[Array, " cuts"]
+
+    def at(self, score: Array) -> Array:
+        """Its value at other normal scores of F_Y."""
+        number = xp.minimum(xp.arange(len(self.values)), self.cells.used.sum() - 1)
+        return xp.interp(score, self.cells.score[number], self.values[number])
+
+
+def cut_into_cells(response: Response, freedom: Array) -> tuple[Cells, Limits]:
+    """As many cells as the degrees of freedom that the regression leaves can support."""
+    if response.censored is None:
+        return _exact_cells(response, _most_cuts(freedom))
+    closed = response.weighting.mean(~(response.bounds.open_below | response.bounds.open_above))
+    return censored_cells(response, _most_cuts(freedom * (closed + (1 - closed) * _OPEN_ROW)))
+
+
+def _most_cuts(freedom: Array) -> Array:
+    return xp.maximum(xp.floor(freedom / _FREEDOM_PER_CUT), _LEAST_CUTS)
+
+
+def _exact_cells(response: Response, most: Array) -> tuple[Cells, Limits]:
+    """The cuts lie beside the nodes of g, and each row lies in one cell."""
+    border = _borders_beside_nodes(response)
+    weight = lookup(response.weighting.weight, response.order)
+    below = running_sum(xp.concatenate([xp.zeros_like(weight[:1]), weight]))
+    score = special.ndtri(lookup(below, border) / below[-1])
+    inside = (border > 0) & (border <= response.marginal.position[-1]) & xp.isfinite(score)
+    apart = xp.diff(score, prepend=xp.full_like(score[:1], -np.inf)) > _NARROWEST_CELL
+    kept, used = _evenly(inside & apart, most)
+    border = xp.where(used, lookup(border, kept), len(weight))
+    cell = search_sorted(border, response.position, side="right")
+    cells = Cells(border, xp.where(used, lookup(score, kept), 0), used)
+    return cells, Limits(Places(cell), Places(cell + 1))
+
+
+def _borders_beside_nodes(response: Response) -> Int[Array, " cuts"]:
+    """At a tie's edge; beside a single row, on the side toward the median."""
+    marginal, y = response.marginal, response.knots
+    repeats = (y[1:] == y[:-1]) & (marginal.position[1:] > marginal.position[:-1])
+    opens, closes = xp.pad(repeats, (0, 1)), xp.pad(repeats, (1, 0))
+    after = closes | (~opens & (marginal.log_odds <= 0))
+    return lookup(marginal.position + after, refined_nodes(response))
+
+
+def _evenly(candidate: Bool[Array, " size"], most: Array) -> tuple[Array, Array]:
+    """The places of at most so many candidates, evenly among them, and which of those are real."""
+    passed = running_count(candidate)
+    count = passed[-1]
+    number = xp.arange(int(min(count, most)) if on_host() else len(candidate))
+    # With one candidate to spare, even steps would be shorter than 1 and pick a cut twice.
+    wanted = xp.where(count > most + 1, xp.round((number + 1) * (count - 1) / (most + 1)), number)
+    places = search_sorted(passed[:-1], wanted.astype(np.int32), side="right")
+    return places, number < xp.minimum(count, most)
+
+
+def censored_cells(response: Response, most: Array | int = MANY_NODES) -> tuple[Cells, Limits]:
+    """The cuts lie between innermost sets, and a row may span many cells."""
+    assert response.censored is not None
+    sets, weight = response.censored.sets, response.weighting.weight
+    border, used = _borders_between_sets(sets, most)
+    limits = _censored_limits(sets, border)
+    whole = limits.lower.cell, weight * (limits.lower.cell == limits.upper.cell)
+    held = sum_by_group(xp.ones_like(weight)[:, None], len(used) + 1, whole)[1:-1, 0]
+    pseudo_rows = xp.where(used[1:] & (held == 0), _PSEUDO_ROWS, xp.zeros_like(held))
+    return Cells(border, sets.scores[border], used, pseudo_rows), limits
+
+
+def _borders_between_sets(sets: Censoring, most: Array | int) -> tuple[Array, Array]:
+    """The edges that are cuts, and which of those are in use. The two outermost always are."""
+    edge, last = xp.arange(len(sets.mass), dtype=np.int32), sets.count - 1
+    resolved = xp.floor(cumulative(sets.resolution))
+    # Both edges of a set that the data resolve by itself are eligible.
+    eligible = (xp.diff(resolved[:-1], prepend=resolved[:1]) > 0) | (sets.resolution == 1)
+    eligible = (eligible | (edge == 1) | (edge == last)) & (edge > 0) & (edge <= last)
+    places, scores = where_true(eligible, len(edge)), sets.scores
+    level = normal.cdf(scores[places])
+    among = Marginal(places, level, xp.log(level / (1 - level)), eligible.sum(dtype=np.int32))
+    border = places[spread_knots(among, MANY_NODES)]
+
+    gap, number = xp.diff(scores[border]) > _NARROWEST_CELL, xp.arange(MANY_NODES)
+    is_end = (number == 0) | ((border == last) & (xp.roll(border, 1) < last))
+    room_above = (scores[last] - scores[border]) > _NARROWEST_CELL
+    candidate = is_end | (xp.concatenate([gap[:1], gap]) & room_above)
+    count = candidate.sum()
+    stride = xp.maximum((count - 1) / (most - 1), 1)
+    step = xp.floor((xp.cumsum(candidate) - 1) / stride + 0.5)
+    kept = is_end | (candidate & (xp.diff(step, prepend=step[:1]) > 0) & (step < step[-1]))
+    chosen = where_true(kept, MANY_NODES)
+    used = xp.arange(len(chosen)) < kept.sum()
+    return xp.where(used, border[chosen], sets.count).astype(np.int32), used
+
+
+def _censored_limits(sets: Censoring, border: Int[Array, " cuts"]) -> Limits:
+    """A row within one cell gets all of it, as an exact row does."""
+    edges, scores = xp.concatenate([border[:1] * 0, border, sets.count[None]]), sets.scores
+    at_cuts = scores[edges]
+
+    def fraction(edge: Array, cell: Array) -> Array:
+        along = special.safe_ratio(scores[edge] - at_cuts[cell], xp.diff(at_cuts)[cell])
+        return xp.where(edge == edges[cell + 1], 1, xp.clip(along, 0, 1))
+
+    low, high = search_sorted(border, sets.first, side="right"), search_sorted(border, sets.past)
+    return Limits(
+        Places(low, xp.where(low == high, 0, fraction(sets.first, low))),
+        Places(high, xp.where(low == high, 1, fraction(sets.past, high))),
+    )

@@ -1,0 +1,112 @@
+"""The mode of the ordinal likelihood under a weak prior, and the curvature there.
+
+With T = Var(xᵀθ), the prior is (1 + T)^(−(p + 1)/2): flat in the slopes and in log σ of a z whose
+variance is fixed. A prior flat in θ itself would lengthen θ by about p/n.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import linalg
+from sebr_jax.core.batching import reduce_rows
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Bool, Float, Int
+from sebr_jax.transform.numerics import newton
+from sebr_jax.transform.pilot.cells import Cells
+from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihood
+
+_MAX_EVALUATIONS = 80
+"""Ordinary data take 4 to 8; a far outlier takes one or two for each doubling of its distance."""
+_GAIN, _GAIN_PER_ROW = 1e-2, 1e-4
+"""A last step with this gain is a tenth of a posterior sd; on large data, it leaves less than that."""
+_MOVE = 1e-2
+"""Nor may it move any row by more than this, relative to 1 + |μ|: far rows can hide a slow drift."""
+_LEAST_CURVATURE = 0.25
+"""The prior is not concave along θ, and may lengthen a step at most fourfold."""
+
+
+class Prior(NamedTuple):
+    """The density (1 + Σ variances·θ²)^(−power/2) · exp(−θᵀ·precision·θ / 2)."""
+
+    variances: Float[Array, " p"]
+    """Of the columns, which are uncorrelated."""
+    power: Float[Array, ""]
+    precision: Float[Array, "p p"]
+
+    def log_density(self, theta: Array) -> Array:
+        """Up to a constant."""
+        return (self.power * xp.log(self.strength(theta)) - theta @ self.precision @ theta) / 2
+
+    def strength(self, theta: Array) -> Array:
+        """The precision that the first factor gives a standardized slope, near θ."""
+        return self.power / (1 + (self.variances * theta * theta).sum())
+
+    def local_precision(self, theta: Array) -> Float[Array, "p p"]:
+        """The precision of the normal prior that has the same gradient at θ."""
+        return xp.diag(self.strength(theta) * self.variances) + self.precision
+
+
+class Mode(NamedTuple):
+    cuts: Float[Array, " cuts"]
+    theta: Float[Array, " p"]
+    root: Float[Array, "cuts+p cuts+p"]
+    """An upper triangle whose product with its transpose is the covariance of cuts and slopes."""
+    evaluations: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+    @property
+    def point(self) -> Float[Array, " cuts+p"]:
+        return xp.concatenate([self.cuts, self.theta])
+
+    @property
+    def theta_root(self) -> Float[Array, "p p"]:
+        """The slopes move by this times a deviation."""
+        return self.root[len(self.cuts) :, len(self.cuts) :]
+
+    @property
+    def cuts_root(self) -> Float[Array, "cuts p"]:
+        """The best cuts move by this times the same deviation."""
+        return self.root[: len(self.cuts), len(self.cuts) :]
+
+    @property
+    def reports(self) -> dict[str, Array]:
+        return {"pilot_passes": self.evaluations, "pilot_converged": self.converged}
+
+
+def find_mode(
+    cells: Cells, rows: OrdinalRows, prior: Prior, start: Float[Array, " cuts+p"]
+) -> Mode:
+    """The posterior mode of cuts and slopes, by Newton's method on both together."""
+    size, tolerance = len(cells.used), xp.maximum(_GAIN, _GAIN_PER_ROW * rows.weight.sum())
+
+    def expand(point: Array) -> newton.Expansion:
+        theta, (value, gradient, information) = point[size:], log_likelihood(cells, rows, point)
+        precision = xp.pad(prior.local_precision(theta), (size, 0))
+        root = linalg.inverse_root(information + precision)
+        # The prior's Hessian has one more term, −uuᵀ, which Sherman and Morrison's rule adds.
+        u = xp.pad(prior.variances * theta, (size, 0)) * (
+            prior.strength(theta) * xp.sqrt(2 / prior.power)
+        )
+        whitened = xp.stack([gradient - precision @ point, u]) @ root
+        (gain, shared), (_, own) = whitened @ whitened.T
+        extra = shared / xp.maximum(1 - own, _LEAST_CURVATURE)
+        step = root @ (whitened[0] + extra * whitened[1])
+        small = _drift(rows.X, theta, step[size:]) < _MOVE
+        converged = small & (gain + extra * shared < tolerance)
+        if cells.pseudo_rows is not None:
+            converged = converged & (xp.diff(cells.edges((point + step)[:size])) >= 0).all()
+        return newton.Expansion(value + prior.log_density(theta), step, converged, root)
+
+    blank = xp.full((len(start), len(start)), np.nan, start.dtype)
+    point, root, evaluations, converged = newton.maximize(expand, start, _MAX_EVALUATIONS, blank)
+    return Mode(point[:size], point[size:], root, evaluations, converged)
+
+
+def _drift(X: Array, theta: Array, step: Array) -> Float[Array, ""]:
+    """The most that a step moves any row's mean, relative to 1 + |μ|."""
+
+    def block(X: Array) -> Array:
+        return (xp.abs(X @ step) / (1 + xp.abs(X @ theta))).max()
+
+    return reduce_rows(block, (X,), len(theta), xp.maximum)

@@ -1,0 +1,123 @@
+"""The likelihood of y cut into ordered cells: ℓ = Σᵢ wᵢ log P(lowerᵢ < μᵢ + εᵢ ≤ upperᵢ).
+
+The limits are linear in the cuts, and μ = Xθ, so ℓ is concave in both together. It uses only the
+ranks, and Newton's method on it converges in a few steps however skewed the covariates are.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from sebr_jax.core import special
+from sebr_jax.core.batching import mostly_vectors, reduce_rows
+from sebr_jax.core.scans import is_short
+from sebr_jax.core.sums import gram_by_group, sum_by_group
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float
+from sebr_jax.core.weighting import gram
+from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.numerics import normal
+from sebr_jax.transform.pilot.cells import Cells, Limits
+
+_DAMPING = 1e-12
+"""Keeps a cut that falls in a gap, where ℓ is flat, from being singular. More would tie down far rows."""
+
+
+class OrdinalRows(NamedTuple):
+    """Every leaf has a row for each row of the data."""
+
+    X: Float[Array, "n p"]
+    limits: Limits
+    weight: Float[Array, " n"]
+    base: LocationScale
+    """The law of each z where θ is zero."""
+
+    def interval(self, edges: Array, theta: Array) -> normal.Interval:
+        """The noise of each row, given its cells. An absent row gets a harmless interval."""
+        lower, upper = (
+            self.base.standardize(each - self.X @ theta) for each in self.limits.read(edges)
+        )
+        present = self.weight > 0
+        return self.base.noise.interval(xp.where(present, lower, -1), xp.where(present, upper, 1))
+
+
+class Quadratic(NamedTuple):
+    """A function near a point."""
+
+    value: Float[Array, ""]
+    gradient: Float[Array, " size"]
+    information: Float[Array, "size size"]
+    """Minus its Hessian."""
+
+
+def log_likelihood(cells: Cells, rows: OrdinalRows, point: Float[Array, " cuts+p"]) -> Quadratic:
+    """ℓ at the cuts and slopes that `point` holds, in that order."""
+    cuts, theta = point[: len(cells.used)], point[len(cells.used) :]
+    edges = cells.edges(cuts)
+    over_rows = _as_products if is_short(rows.weight) else _as_sums_by_cut
+    block = functools.partial(over_rows, edges=edges, theta=theta)
+    value, gradient, information = reduce_rows(block, (rows,), mostly_vectors(len(theta)))
+    damping = xp.where(cells.used, _DAMPING, 1).astype(point.dtype)
+    information = information + xp.diag(xp.pad(damping, (0, len(theta))))
+    if cells.pseudo_rows is None:
+        return Quadratic(value, gradient, information)
+    extra, crossed = barrier(cuts, cells.used, cells.pseudo_rows), (xp.diff(edges) < 0).any()
+    return Quadratic(
+        value=xp.where(crossed, np.nan, value + extra.value),
+        gradient=gradient + xp.pad(extra.gradient, (0, len(theta))),
+        information=information + xp.pad(extra.information, (0, len(theta))),
+    )
+
+
+def _as_products(rows: OrdinalRows, *, edges: Array, theta: Array) -> Quadratic:
+    """A row's information is by_a·AAᵀ + by_b·BBᵀ + at_a·at_b·(B − A)(B − A)ᵀ.
+
+    A and B are the gradients of its two standardized limits. No term cancels another, so a narrow
+    cell, whose third term is huge, costs the slopes none of their digits.
+    """
+    (X, limits, weight, base), z = rows, rows.interval(edges, theta)
+    A, B = (
+        xp.hstack([each.hats(len(edges), X.dtype)[:, 1:-1], -X]) / base.scale[:, None]
+        for each in limits
+    )
+    stacked, factors = xp.stack([A, B, B - A]), xp.stack([z.by_a, z.by_b, z.at_a * z.at_b])
+    return Quadratic(
+        value=weight @ z.log_mass,
+        gradient=(weight * z.at_b) @ B - (weight * z.at_a) @ A,
+        information=xp.einsum("kij,kil->jl", stacked * (weight * factors)[..., None], stacked),
+    )
+
+
+def _as_sums_by_cut(rows: OrdinalRows, *, edges: Array, theta: Array) -> Quadratic:
+    """The same sums, at a cost that does not grow with the number of cuts."""
+    rows = rows._replace(X=rows.X.astype(theta.dtype))
+    (X, limits, weight, base), z, size = rows, rows.interval(edges, theta), len(edges)
+    once, twice, one = weight / base.scale, weight / base.scale**2, xp.ones_like(z.a)
+    among_cuts = (
+        gram_by_group(size, twice * z.by_a, *limits.lower.entries(one))
+        + gram_by_group(size, twice * z.by_b, *limits.upper.entries(one))
+        + gram_by_group(size, twice * z.at_a * z.at_b, *limits.entries(-one, one))
+    )[1:-1, 1:-1]
+    cross = -sum_by_group(X, size, *limits.entries(twice * z.by_a, twice * z.by_b))[1:-1]
+    of_cuts = sum_by_group(once[:, None], size, *limits.entries(-z.at_a, z.at_b))[1:-1, 0]
+    return Quadratic(
+        value=weight @ z.log_mass,
+        gradient=xp.concatenate([of_cuts, (once * z.mean) @ X]),
+        information=xp.block([[among_cuts, cross], [cross.T, gram(X, twice * (z.by_a + z.by_b))]]),
+    )
+
+
+def barrier(cuts: Array, used: Array, pseudo_rows: Array) -> Quadratic:
+    """Σ pseudo_rows · log(a cell's width), with its gradient and information in the cuts.
+
+    Widths are relative to the spread of all cuts, or the barrier would stretch g and lengthen θ.
+    """
+    width, differences = xp.diff(cuts), xp.diff(xp.eye(len(cuts), dtype=cuts.dtype), axis=0)
+    centered = xp.where(used, cuts - xp.where(used, cuts, 0).sum() / used.sum(dtype=cuts.dtype), 0)
+    squares, per_width = centered @ centered, special.safe_ratio(pseudo_rows, width)
+    return Quadratic(
+        pseudo_rows @ xp.log(xp.where(pseudo_rows > 0, width / xp.sqrt(squares), 1)),
+        per_width @ differences - centered * special.safe_ratio(pseudo_rows.sum(), squares),
+        (differences.T * special.safe_ratio(per_width, width)) @ differences,
+    )

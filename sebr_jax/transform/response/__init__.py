@@ -1,0 +1,1 @@
+"""From the rows as given to the ranks of y, its ties and its censoring."""

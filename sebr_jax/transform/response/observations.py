@@ -1,0 +1,194 @@
+"""The rows of one data set, checked once: the response, and how many times each row counts."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.core.batching import pad_rows
+from sebr_jax.core.records import record
+from sebr_jax.core.tracing import compiled, is_traced, namespace, widen, xp
+from sebr_jax.core.typing import Array, Bool, Data, Float
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.transform.response.limits import as_ends, ends_are_valid
+
+LEAST_ROWS = 3
+"""An intercept, a slope and a scale."""
+_LEAST_SURVEY_WEIGHT = 20
+"""Rows of a survey stand for hundreds of people; few measured values repeat as often as this."""
+_MOST_TABLE_VALUES = 20
+"""A y with no more distinct values than this may well come as a table of large counts."""
+
+
+@record
+class Observations:
+    """A row that is absent holds a copy of one that is present, so no formula meets its garbage."""
+
+    y: Float[Array, " n"]
+    """In the precision in which it came, which may order it more finely than the fit's."""
+    weighting: Weighting
+    ok: Bool[Array, ""]
+    """Under a trace nothing can raise, so this carries the verdict of the checks."""
+    upper: Float[Array, " n"] | None = None
+    """Where rows are censored, each lies between its y and this."""
+
+
+class DataSet(NamedTuple):
+    """What a model prepares itself from."""
+
+    covariates: dict[str, Any]
+    """Matrices by the name of their argument."""
+    names: dict[str, checks.Names]
+    observations: Observations
+    dtype: np.dtype
+
+    @property
+    def weighting(self) -> Weighting:
+        return self.observations.weighting
+
+    @property
+    def num_rows(self) -> int:
+        return len(self.observations.y)
+
+    def as_mask(self) -> "DataSet":
+        """For traced weights that must be 0 or 1; any other flags the fit."""
+        weight = self.weighting.weight
+        observations = dataclasses.replace(
+            self.observations,
+            weighting=dataclasses.replace(self.weighting, binary=True),
+            ok=self.observations.ok & ((weight == 0) | (weight == 1)).all(),
+        )
+        return self._replace(observations=observations)
+
+    def padded(self, size: int) -> "DataSet":
+        """Concrete data with absent rows added, up to `size`."""
+        weight: Any = np.pad(self.weighting.weight, (0, size - self.num_rows))
+        observations = dataclasses.replace(
+            self.observations,
+            y=pad_rows(self.observations.y, size),
+            upper=jax.tree.map(lambda ends: pad_rows(ends, size), self.observations.upper),
+            weighting=dataclasses.replace(self.weighting, weight=weight),
+        )
+        covariates = {name: pad_rows(each, size) for name, each in self.covariates.items()}
+        return self._replace(covariates=covariates, observations=observations)
+
+
+def read_data(
+    covariates: Mapping[str, Data],
+    y: Data,
+    weights: Data = None,
+    sampling_weights: Data = None,
+    upper: Data = None,
+) -> DataSet:
+    """Check all rows that count. Concrete weights drop the others; traced ones mask them."""
+    matrices = {name: checks.as_regression_data(X, y, name)[0] for name, X in covariates.items()}
+    names = {name: checks.column_names(X) for name, X in covariates.items()}
+    values = checks.as_vector(y, "y")
+    dtype = checks.working_dtype(values, *matrices.values())
+    weighting, ok = _read_weights(y, values, weights, sampling_weights, dtype)
+    for name, matrix in matrices.items():
+        checks.require_finite(matrix, name, names[name], absent=~weighting.present)
+    ends = None
+    if upper is not None:
+        checks.warn_if_shuffled(upper, y, "upper")
+        lower, ends = as_ends(values, upper)
+        ok = ok & ends_are_valid(lower, ends, weighting.present)
+        all_exact = (
+            not is_traced(lower, ends, weighting) and (lower == ends)[weighting.present].all()
+        )
+        values, ends = (values, None) if all_exact else (lower, ends)
+    if ends is None:
+        checks.require_finite(values, "y", absent=~weighting.present)
+
+    if is_traced(weighting) or not weighting.present.all():
+        matrices, values, ends = _rows_in_use((matrices, values, ends), weighting.present)
+        if not is_traced(weighting):
+            weighting = dataclasses.replace(weighting, weight=weighting.weight[weighting.present])
+    _check_response(values, ends, weighting, dtype)
+    if ends is None:
+        ok = ok & namespace(values).isfinite(values).all() & (values.min() < values.max())
+    return DataSet(matrices, names, Observations(values, weighting, ok, ends), dtype)
+
+
+def _rows_in_use(arrays: Any, present: Any) -> Any:
+    if is_traced(present):
+        return _masked(arrays, present)
+    return jax.tree.map(lambda each: each[np.flatnonzero(present)], arrays)
+
+
+@compiled
+def _masked(arrays: Any, present: Array) -> Any:
+    rows = xp.where(present, xp.arange(len(present)), present.argmax())
+    return jax.tree.map(lambda each: each[rows], arrays)
+
+
+def _check_response(y: Any, upper: Any, weighting: Weighting, dtype: Any) -> None:
+    if weighting.binary and len(y) < LEAST_ROWS:
+        raise ValueError(f"y has {len(y)} values; a fit needs at least {LEAST_ROWS}.")
+    if is_traced(y, upper):
+        return
+    if upper is not None:
+        limits = np.concatenate([y, upper])
+        y = limits[np.isfinite(limits)]
+        if y.min() == y.max():
+            raise ValueError(
+                f"Every value and limit of y is {y[0]:g}, so the rows say only on which side of it "
+                "they lie. Pass that as a response of 0 and 1, without `upper`."
+            )
+    if y.min() == y.max():
+        raise ValueError(f"y is constant (always {y[0]:g}), so there is nothing to regress.")
+    checks.warn_if_unrepresentable(y, dtype)
+
+
+def _read_weights(
+    y: Data, values: Any, weights: Data, sampling_weights: Data, dtype: Any
+) -> tuple[Weighting, Any]:
+    survey = sampling_weights is not None
+    if survey and weights is not None:
+        raise ValueError(
+            "Pass weights or sampling_weights, not both. For a table of survey rows, repeat each "
+            "row as often as it was sampled."
+        )
+    if not survey and weights is None:
+        ones: Any = np.ones(len(values))
+        return Weighting(ones), np.True_
+    name, given = ("sampling_weights", sampling_weights) if survey else ("weights", weights)
+    weight = widen(checks.as_vector(given, name))
+    checks.require_same_rows(weight, name, values, "y")
+    checks.warn_if_shuffled(given, y, name)
+    valid = (weight >= 0) & (weight < np.inf)
+    fix = "Weights must be finite and not negative; give a row weight 0 to leave it out."
+    checks.require(valid, weight, name, fix)
+    if not is_traced(weight) and not weight.any():
+        raise ValueError(f"{name} is 0 in every row, from row 0 on, so there is nothing to fit.")
+    if survey:
+        weight = weight / weight.max()
+        weight = weight * ((weight > 0).sum() / weight.sum()).astype(weight.dtype)
+    if is_traced(weight):
+        ok = valid.all() & (weight.sum() >= LEAST_ROWS)
+        return Weighting(weight.astype(dtype), binary=False, survey=survey), ok
+    binary = bool(np.isin(weight, (0, 1)).all())
+    if not binary and not survey:
+        _check_counts(weight, values)
+    return Weighting(weight, binary=binary, survey=survey), np.True_
+
+
+def _check_counts(weight: np.ndarray, y: Any) -> None:
+    advice = "If they are survey weights, whose scale does not matter, pass sampling_weights."
+    if weight.sum() < LEAST_ROWS:
+        raise ValueError(
+            f"weights sum to {weight.sum():.3g}. They say how many times a row counts, and a fit "
+            f"needs at least {LEAST_ROWS} rows. {advice}"
+        )
+    counts = weight[weight > 0]
+    if np.median(counts) < _LEAST_SURVEY_WEIGHT or counts.min() == counts.max() or is_traced(y):
+        return
+    mostly_distinct = len(np.unique(y[weight > 0])) > max(len(counts) / 2, _MOST_TABLE_VALUES)
+    if mostly_distinct or (counts % 1).any():
+        checks.warn(
+            f"weights count these {len(counts):,} rows as {counts.sum():,.0f} observations, and "
+            f"intervals are as narrow as so many would make them. {advice}"
+        )
