@@ -118,14 +118,12 @@ def standardize(
                 f"Column {column_label(int(usable.argmin()), names)} of {name} is constant, so it "
                 "is collinear with the intercept that every model has. Drop it."
             )
-        if not columns.active.any():
-            raise ValueError(f"{name} holds only ones; pass at least one covariate that varies.")
         if not in_range.all():
             raise ValueError(
                 f"Column {column_label(int(in_range.argmin()), names)} of {name} is too large or "
                 f"too small for {dtype}. Change its units."
             )
-    return columns, (usable & in_range).all() & columns.active.any()
+    return columns, (usable & in_range).all()
 
 
 def center_locations(

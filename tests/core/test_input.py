@@ -50,6 +50,19 @@ def test_a_vector_is_one_column():
     assert one.predict(0, [0.0, 1.0]).shape == (50, 2)
 
 
+def test_ones_alone_give_the_null_model_but_no_curve_or_slope():
+    ones = np.ones((len(y), 1))
+    null = fit(ones, y, num_draws=1000)
+    # The posterior of F(t) is about Beta(k, n − k), whose sd is at most 0.065 here.
+    for t in np.quantile(y, [0.25, 0.5, 0.75]):
+        assert abs(null.cdf(ones[:1], t)[0] - (y <= t).mean()) < 0.065
+    assert null.ok and (null.theta == 0).all()
+    with pytest.raises(ValueError, match="3 distinct values"):
+        sj.sbsm(0, ones, y)
+    with pytest.raises(ValueError, match="only ones"):
+        sj.sbam(0, np.c_[ones, np.arange(len(y)) % 5], y, groups=[sj.Group(1, slopes=[0])])
+
+
 def test_a_column_of_ones_is_set_aside():
     with_ones = fit(np.insert(X, 1, 1.0, axis=1), y, num_draws=4000)
     without = fit(X, y, num_draws=4000).theta

@@ -36,6 +36,10 @@ class Grouping:
             labels = tuple(names[each] if names else each for each in term.slopes)
             values = X[:, np.array(term.slopes)]
             columns, usable = standardize(values, data.weighting, data.dtype, labels)
+            if not is_traced(columns) and not columns.active.all():
+                raise ValueError(
+                    f"A slope by {label} holds only ones, as its intercept does; drop it."
+                )
             ok = ok & usable & columns.active.all()
         return cls(codes, columns, term.column, term.slopes, term.intercept), ok
 

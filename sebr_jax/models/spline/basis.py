@@ -97,10 +97,12 @@ def spline_basis(
             f"x must be one variable, but has {X.shape[1]} columns. Use sbgp for more."
         )
     enough = weighting.total >= _LEAST_ROWS
-    if (not is_traced(enough) and not enough) or (not is_traced(X) and len(np.unique(X)) == 2):
+    few_values = not is_traced(X) and (len(np.unique(X)) == 2 or (X == 1).all())
+    if (not is_traced(enough) and not enough) or few_values:
         raise ValueError(
             f"A spline needs at least {_LEAST_ROWS} rows and 3 distinct values of x. Use sblm."
         )
     count = checks.as_count(count, "num_basis", minimum=LEAST_SPLINES)
     columns, ok = standardize(X, weighting, dtype, names, name)
-    return _build(columns, columns.encode(X), weighting, count=count), ok & enough
+    ok = ok & enough & columns.active.all()
+    return _build(columns, columns.encode(X), weighting, count=count), ok
