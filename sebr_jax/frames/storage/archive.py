@@ -5,6 +5,7 @@ The manifest describes a tree, whose records can only be those of `schema`.
 
 import dataclasses
 import json
+import math
 import os
 import zipfile
 from pathlib import Path
@@ -20,16 +21,20 @@ from sebr_jax.posterior.fit import Posterior
 
 Saved = FrameFit | GroupFits | Posterior
 _MANIFEST = "manifest.json"
+_MOST_EXPANSION = 300
+"""A file may unpack to this many times its size. At our level of compression, zeros give 229."""
 
 
 def _describe(value: Any, records: dict[str, Layout], arrays: list[np.ndarray]) -> Any:
     def inner(each: Any) -> Any:
         return _describe(each, records, arrays)
 
+    if isinstance(value, str):
+        return str(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         arrays.append(np.asarray(value))
         return {"array": len(arrays) - 1}
-    if value is None or isinstance(value, bool | int | float | str):
+    if value is None or isinstance(value, bool | int | float):
         return value
     if isinstance(value, list | tuple):
         return {type(value).__name__: [inner(each) for each in value]}
@@ -50,7 +55,7 @@ def _describe(value: Any, records: dict[str, Layout], arrays: list[np.ndarray]) 
 
 def _tag_of(value: Any, records: dict[str, Layout]) -> str:
     """The tag of a record's class, or of a base class with the same fields, as a `Result` has."""
-    names = {each.name for each in dataclasses.fields(value)}
+    names = {each.name for each in dataclasses.fields(value) if each.metadata.get("stored", True)}
     for cls in type(value).__mro__:
         for tag, layout in records.items():
             if layout.cls is cls and names == set(layout.attributes.values()):
@@ -69,7 +74,9 @@ def _build(node: Any, records: dict[str, Layout], version: int, archive: zipfile
     ((kind, content),) = node.items()
     if kind == "array":
         with archive.open(f"{content}.npy") as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
+            array = np.lib.format.read_array(file, allow_pickle=False)
+        # Earlier releases stored a name of type np.str_ as an array.
+        return array.item() if array.dtype.kind == "U" and not array.ndim else array
     if kind == "dict":
         return {inner(key): inner(each) for key, each in content}
     if kind == "record":
@@ -87,6 +94,37 @@ def _build(node: Any, records: dict[str, Layout], version: int, archive: zipfile
             }
         )
     return {"list": list, "tuple": tuple}[kind](map(inner, content))
+
+
+def _checked_manifest(archive: zipfile.ZipFile, file_size: int) -> Any:
+    """The manifest, once the sizes that the file declares are within the limit. No array is read."""
+    declared = sum(member.file_size for member in archive.infolist())
+    if declared > _MOST_EXPANSION * file_size:
+        raise ValueError(
+            f"it would unpack to {declared:,} bytes, and the limit is {_MOST_EXPANSION} times its "
+            f"own {file_size:,}"
+        )
+    named = set()
+
+    def check(node: dict[str, Any]) -> dict[str, Any]:
+        if set(node) == {"array"}:
+            member = archive.getinfo(f"{node['array']}.npy")
+            if member.filename in named:
+                raise ValueError(f"it names {member.filename} more than once")
+            if _array_bytes(archive, member) > member.file_size:
+                raise ValueError(f"{member.filename} declares more values than it holds")
+            named.add(member.filename)
+        return node
+
+    return json.loads(archive.read(_MANIFEST), object_hook=check)
+
+
+def _array_bytes(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> int:
+    """The size that an array's header declares. Ours are short, so they have NumPy's version 1."""
+    with archive.open(member) as file:
+        np.lib.format.read_magic(file)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    return math.prod(shape) * max(dtype.itemsize, 1)
 
 
 def save(fit: Saved, path: str | os.PathLike[str]) -> None:
@@ -118,7 +156,7 @@ def read(path: str | os.PathLike[str]) -> Saved:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                manifest = json.loads(archive.read(_MANIFEST))
+                manifest = _checked_manifest(archive, os.fstat(file.fileno()).st_size)
                 if manifest["format"] != FORMAT:
                     raise ValueError(f"its format is {manifest['format']!r}")
                 if manifest["version"] <= VERSION:

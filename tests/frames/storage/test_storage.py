@@ -1,3 +1,4 @@
+import io
 import json
 import zipfile
 
@@ -94,6 +95,53 @@ def test_newer_and_damaged_files_are_refused(tmp_path):
         (tmp_path / "bad").write_bytes(content)
         with pytest.raises(ValueError, match="damaged"):
             sj.load(tmp_path / "bad")
+
+
+def archive_of(path, array, count, level):
+    """A file whose manifest names one array `count` times."""
+    manifest = {"format": "sebr-jax-fit", "version": 2, "with_formula": False}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=level) as target:
+        fit = {"list": [{"array": 0}] * count}
+        target.writestr("manifest.json", json.dumps(manifest | {"fit": fit}))
+        target.writestr("0.npy", array)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("declared", "held", "count", "level", "message"),
+    [
+        (2**24, 2**24, 128, 9, "the limit is 300 times"),
+        (2**24, 2**24, 128, 1, "names 0.npy more than once"),
+        (2**40, 8, 1, 1, "declares more values than it holds"),
+    ],
+)
+def test_sizes_are_checked_before_any_array_is_read(
+    declared, held, count, level, message, tmp_path, monkeypatch
+):
+    header = io.BytesIO()
+    fields = {"descr": "|u1", "fortran_order": False, "shape": (declared,)}
+    np.lib.format.write_array_header_1_0(header, fields)
+    path = archive_of(tmp_path / "fit", header.getvalue() + bytes(held), count, level)
+    monkeypatch.setattr(np.lib.format, "read_array", None)
+    with pytest.raises(ValueError, match=message):
+        sj.load(path)
+
+
+def test_numpy_strings_load_as_text(tmp_path):
+    frame = people()[["age", "years of école"]]
+    frame.columns = pd.Index(list(np.array(frame.columns, str)), dtype=object)
+    fit = sj.sblm(0, frame, people()["income"], num_draws=20)
+    sj.save(fit, tmp_path / "fit")
+    reversed_columns = frame.iloc[:, ::-1]
+    np.testing.assert_array_equal(sj.load(tmp_path / "fit").mean(reversed_columns), fit.mean(frame))
+
+
+def test_a_name_that_was_stored_as_an_array_loads_as_text(tmp_path):
+    path = edited(tmp_path, {'"age"': '{"array": 999}'})
+    with zipfile.ZipFile(path, "a") as target, target.open("999.npy", "w") as member:
+        np.save(member, np.str_("age"))
+    expected = json.loads((FIXTURES / "cdf.json").read_text())["blm"]
+    np.testing.assert_allclose(sj.load(path).cdf(NEW), expected, rtol=1e-6)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
