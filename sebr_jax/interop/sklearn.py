@@ -7,7 +7,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import _safe_indexing, check_consistent_length, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sebr_jax.core.checks import as_count, warn
+from sebr_jax.core.checks import as_count, warn, warn_if_shuffled
+from sebr_jax.core.extras import require
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data
 from sebr_jax.engine import registry
@@ -79,7 +80,9 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         """
         sampler = registry.lookup(self.model)
         options: dict[str, Any] = {"num_draws": self.num_draws}
+        warn_if_shuffled(X, y, "X")
         if sample_weight is not None:
+            warn_if_shuffled(sample_weight, y, "sample_weight")
             X, y, options["weights"] = _present_rows(X, y, sample_weight)
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
         columns = self._kept_columns(X, sampler)
@@ -90,7 +93,7 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         self.posterior_ = in_float64(
             sampler.function,
             _seed(self.random_state),
-            X[:, columns],
+            self._named(X) if self._has_terms() else X[:, columns],
             y,
             **options | (self.options or {}),
         )
@@ -101,10 +104,19 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
             self.coef_[columns] = self.posterior_.theta.mean(axis=0)
         return self
 
+    def _has_terms(self) -> bool:
+        return any(name in (self.options or {}) for name in (*TERM_ARGUMENTS, "spread"))
+
+    def _named(self, X: np.ndarray) -> Any:
+        """X with the names that validation took from it, by which terms may call its columns."""
+        if not hasattr(self, "feature_names_in_"):
+            return X
+        return require("pandas", "formula").DataFrame(X, columns=self.feature_names_in_.tolist())
+
     def _kept_columns(self, X: np.ndarray, sampler: registry.Sampler) -> np.ndarray:
         every = np.arange(X.shape[1])
         # Terms name their columns by number, and leaving one out would renumber the rest.
-        if any(name in (self.options or {}) for name in (*TERM_ARGUMENTS, "spread")):
+        if self._has_terms():
             return every
         # Encoders and cross-validation produce constant and redundant columns.
         columns = np.flatnonzero(np.ptp(X, axis=0))

@@ -75,3 +75,22 @@ def test_terms_in_the_options_name_the_columns_as_given():
     regressor = SeBRRegressor("sbam", num_draws=50, options=options)
     regressor.fit(np.c_[np.ones(len(y)), X[:, :2]], y)
     np.testing.assert_array_equal(regressor.coef_ != 0, [False, True, False])
+
+
+def test_terms_may_name_the_columns_of_a_frame():
+    X, y = regression()
+    frame = pd.DataFrame(X, columns=["a", "x", "b"])
+    by_name, by_number = (
+        SeBRRegressor("sbam", num_draws=50, options={"smooth": [column]}).fit(frame, y)
+        for column in ("x", 1)
+    )
+    np.testing.assert_array_equal(by_name.predict(frame), by_number.predict(frame))
+    np.testing.assert_array_equal(by_name.coef_ != 0, [True, False, True])
+
+
+def test_a_series_in_another_order_warns():
+    X, y = regression()
+    X, y = pd.DataFrame(X), pd.Series(y)
+    for arguments in ((X, y[::-1]), (X, y, 1 + 0 * y[::-1])):
+        with pytest.warns(UserWarning, match="different orders"):
+            SeBRRegressor(num_draws=20).fit(*arguments)
