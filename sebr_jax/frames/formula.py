@@ -62,7 +62,7 @@ def fit(
     """Fit a model to a pandas or Polars frame, in float64.
 
     Args:
-        formula: Such as "wage ~ age + C(sector)" or "y ~ .". For `sbgp` the right side gives the
+        formula: Such as "wage ~ age + C(sector)", "y ~ ." or "y ~ 1". For `sbgp` the right side gives the
             locations, and after a bar a linear mean: "y ~ east + north | depth". The response
             may be a number, an ordered category, two labels, or a comparison such as I(y > 0).
             Smooth terms are written s(x), and group effects (1 | g) or (1 + x | g).
@@ -119,9 +119,10 @@ def fit(
     if executor is not None:
         raise ValueError("executor shares groups among workers, so it needs by=.")
     encoding, data, rows, complete = learning.learn(formula, frame, reserved)
-    check_parts(encoding, sampler)
+    design = encoding.design(data, rows)
+    check_parts(design, sampler)
     problem = Problem(
-        **encoding.design(data, rows)._asdict(),
+        **design._asdict(),
         weights=row_weights.of(complete) if row_weights else None,
         num_dropped=len(frame) - len(data),
         model=sampler.name,

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -119,7 +119,7 @@ class Result(FrameFit):
         """The predictive CDF at each row's own response; if censored, at its time or finite top.
 
         Args:
-            frame: The rows, with their response.
+            frame: The rows, with their response. Of a `Surv`, only the time is needed.
             per_draw: Give posterior draws of the probability, in place of their average.
 
         Returns:
@@ -130,23 +130,26 @@ class Result(FrameFit):
             at = y if upper is None else np.where(upper < np.inf, upper, y)
             return self._law().cdf(X, at, **options)
 
+        fit = self._without_event()
         if checks.as_flag(per_draw, "per_draw"):
-            return self._draws(frame, at_response, with_response=True)
-        return self._table(frame, at_response, ["cdf"], with_response=True)["cdf"]
+            return fit._draws(frame, at_response, with_response=True)
+        return fit._table(frame, at_response, ["cdf"], with_response=True)["cdf"]
 
     def log_prob(self, frame: Any, *, per_draw: bool = False) -> Any:
         """The log predictive density of each row's response; for an atom, level or interval, its mass.
 
         Args:
-            frame: The rows, with their response.
+            frame: The rows, with their response. Without the event of a `Surv`, each is taken to
+                have had it, with a warning.
             per_draw: Give each draw's log likelihood.
 
         Returns:
             A series, or an array (draws, rows).
         """
+        fit = self._without_event() if self._lacks_event(frame) else self
         if checks.as_flag(per_draw, "per_draw"):
-            return self._draws(frame, self._law().log_prob, with_response=True)
-        table = self._table(frame, self._law().log_prob, ["log_prob"], with_response=True)
+            return fit._draws(frame, self._law().log_prob, with_response=True)
+        table = fit._table(frame, self._law().log_prob, ["log_prob"], with_response=True)
         return table["log_prob"]
 
     def effect(
@@ -156,7 +159,7 @@ class Result(FrameFit):
         *,
         of: Any = "mean",
         ratio: bool = False,
-        by: str | None = None,
+        by: str | Sequence[str] | None = None,
         data: Any = None,
         level: float = 0.95,
     ) -> "DataFrame":
@@ -168,10 +171,11 @@ class Result(FrameFit):
                 category, and the quartiles of a number or date (its ends, if those are equal).
             of: "mean"; "median" or a probability, for the average of each row's own quantile;
                 ("above", c), for the chance that y > c; or ("restricted_mean", t), for the mean of
-                min(y, t).
+                min(y, t). For a response of durations or dates, c and t may be such too.
             ratio: Divide the two averages, in place of subtracting them.
-            by: A column, within each of whose values the rows are averaged.
-            data: Rows to average over, each counted once, in place of the weighted fitted rows.
+            by: One or more columns, within each of whose values the rows are averaged.
+            data: Rows to average over, in place of the fitted rows. They are weighted if they have
+                the fit's weight column.
             level: Of the central credible interval.
 
         Returns:
@@ -197,16 +201,16 @@ class Result(FrameFit):
         *,
         of: Any = "mean",
         ratio: bool = False,
-        by: str | None = None,
+        by: str | Sequence[str] | None = None,
         data: Any = None,
         level: float = 0.95,
     ) -> "DataFrame":
-        """The `effect` of every covariate, at its default values.
+        """The `effect` of every covariate but the grouping factors, at its default values.
 
         Args:
             of: The mean, a quantile or a chance, as for `effect`.
             ratio: Divide the two averages, in place of subtracting them.
-            by: A column, within each of whose values the rows are averaged.
+            by: One or more columns, within each of whose values the rows are averaged.
             data: Rows to average over, in place of the fitted rows.
             level: Of the central credible intervals.
 
@@ -246,8 +250,8 @@ class Result(FrameFit):
         Returns:
             An array (draws, len).
         """
-        if self._levels:
-            t = self._encoding.response_codes(np.array(t, object).reshape(-1))
+        encoding = self._encoding
+        t = encoding.response_codes(t) if self._levels else encoding.response_numbers(t)
         return in_float64(self._law().g, t)
 
     def g_inv(self, z: Data) -> np.ndarray:
@@ -312,6 +316,21 @@ class Result(FrameFit):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    def _lacks_event(self, frame: Any) -> bool:
+        """Whether a frame has no column of a `Surv`'s event, which it then warns of."""
+        from sebr_jax.frames.columns.reading import as_frame, column_name
+
+        aliases = set(self._encoding.response.aliases)
+        aliases -= set(self._without_event()._encoding.response.aliases)
+        names = sorted(map(self._encoding.label, aliases))
+        if not names:
+            return False
+        columns = as_frame(frame, names)
+        if any(column_name(name, columns) in columns for name in names):
+            return False
+        checks.warn(f"The frame has no column {names[0]!r}, so each row is scored as an event.")
+        return True
 
     def _tau_quantiles(self, X: np.ndarray, average: Callable[..., Any]) -> np.ndarray:
         """Each τ's fitted quantile, sorted so that they cannot cross; none for other models."""

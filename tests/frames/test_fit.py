@@ -134,7 +134,8 @@ def with_text(values):
         ("income ~ age + I(2 * age)", FRAME, "'age' and 'I.2 . age.' of X are collinear"),
         ("income ~ age", pd.read_csv(io.StringIO(FRAME.to_csv(sep=";"))), "separator"),
         ("income ~ years of école", FRAME, "backticks"),
-        ("income ~ 1", FRAME, "no covariate"),
+        ("income ~ .", FRAME[["income"]], "no covariate.*y ~ 1"),
+        ("income ~ age", FRAME.assign(age=1), "No covariate.*varies"),
         ("income ~ age | job", FRAME, "Gaussian process"),
         ("income ~ age", FRAME.to_numpy(), "data frame"),
     ],
@@ -291,12 +292,15 @@ def test_the_summary_states_the_support(result):
 
 
 @pytest.mark.parametrize("name", ["mg/L", "theta", "row"])
-def test_any_name_can_be_exported(name):
+def test_any_name_can_be_exported(name, tmp_path):
     frame = FRAME.rename(columns={"income": name, "age": "km/h"}).replace("clerk", "n/a")
     exported = fit(f"`{name}` ~ `km/h` + I(1 / `years of école`) + job", frame).to_arviz()
     (observed,) = exported.observed_data.data_vars.values()
     np.testing.assert_array_equal(observed, FRAME["income"])
     assert "theta[km/h]" in az.summary(exported).index
+    exported.to_netcdf(tmp_path / "fit.nc")
+    (stored,) = az.from_netcdf(tmp_path / "fit.nc").observed_data.data_vars.values()
+    np.testing.assert_array_equal(stored, FRAME["income"])
 
 
 @pytest.mark.parametrize("model", ["sblm", "sbqr", "sbgp", "sblm_ssvs", "blm_box_cox"])

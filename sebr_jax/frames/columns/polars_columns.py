@@ -8,12 +8,14 @@ import pandas as pd
 
 
 def from_polars(frame: Any, needed: Iterable[str] | None) -> pd.DataFrame:
-    frame = frame.lazy()
-    names = list(dict.fromkeys(needed or ()))
-    available = set(frame.collect_schema().names())
-    if names and available.issuperset(names):
-        frame = frame.drop(available.difference(names))
-    return pd.DataFrame({each.name: _converted(each) for each in frame.collect()})
+    import polars as pl
+
+    frame, names = frame.lazy(), set(needed or ())
+    available = frame.collect_schema().names()
+    if names and names.issubset(available):
+        # By position, since Polars takes a name such as "*" or "^a$" for a pattern.
+        frame = frame.select(pl.nth([available.index(name) for name in names]))
+    return pd.DataFrame({each.name: _converted(each.alias("")) for each in frame.collect()})
 
 
 def _converted(column: Any) -> Any:
@@ -21,7 +23,7 @@ def _converted(column: Any) -> Any:
 
     dtype = column.dtype
     if dtype.is_float():
-        return column.cast(float).to_numpy()
+        return column.to_numpy()
     if dtype == pl.Boolean:
         return pd.arrays.BooleanArray(column.fill_null(False).to_numpy(), _nulls(column))
     # Integers stay integers, as long labels would merge in a float. NumPy has none of 128 bits.

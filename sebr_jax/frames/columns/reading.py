@@ -1,6 +1,5 @@
 """Read the columns of a data frame as numbers, days or categories, or refuse them by name."""
 
-import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -12,7 +11,8 @@ import pandas as pd
 from sebr_jax.core import checks
 from sebr_jax.frames.columns import times
 from sebr_jax.frames.columns.categories import as_category
-from sebr_jax.frames.columns.messages import MOST_LISTED
+from sebr_jax.frames.columns.floats import widened
+from sebr_jax.frames.columns.messages import in_formula, suggestion
 from sebr_jax.frames.columns.polars_columns import from_polars
 
 _NUMBER = re.compile(
@@ -30,6 +30,12 @@ _DATE = re.compile(
     re.VERBOSE,
 )
 _NUMERIC_OBJECTS = ("boolean", "decimal", "floating", "integer", "mixed-integer-float")
+
+_ARROW_TYPES = {
+    "string_view": "large_string",
+    "binary_view": "large_binary",
+    "dictionary<values=float": "float",
+}
 
 
 class Column(NamedTuple):
@@ -54,7 +60,44 @@ def as_frame(frame: Any, needed: Iterable[str] | None = None) -> pd.DataFrame:
         frame = frame.to_frame().T
     elif not isinstance(frame, pd.DataFrame):
         raise ValueError(f"Expected a pandas or Polars data frame, not {type(frame).__name__}.")
-    return frame.set_axis([str(name) for name in frame.columns], axis=1)
+    frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
+    for number, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype):
+            frame.isetitem(number, _plain_arrow(frame.iloc[:, number].array))
+    return frame
+
+
+def _plain_arrow(array: Any) -> Any:
+    """An Arrow array without views, which pandas cannot index, or a dictionary that hides float32."""
+    plain = _ARROW_TYPES.get(str(array.dtype.pyarrow_dtype).partition(",")[0])
+    return type(array)(array.__arrow_array__().cast(plain)) if plain else array
+
+
+def as_labels(values: Any, name: str) -> pd.Series:
+    """An argument with a label for each row, as a column of that name."""
+    is_series = isinstance(values, pd.Series)
+    # NumPy would turn a list of numbers with one string into all strings.
+    dtype = object if isinstance(values, list | tuple) else None
+    column = (
+        values if is_series else pd.Series(np.asarray(values, dtype).reshape(-1)).infer_objects()
+    )
+    return as_frame(column.to_frame(name))[name]
+
+
+def warn_if_reordered(values: Any, name: str, index: pd.Index | None) -> None:
+    """Warn of a pandas argument whose order is not the rows'. A loaded fit has no `index`."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return
+    if index is None and not values.index.is_monotonic_increasing:
+        checks.warn(
+            f"The index of {name} is not sorted, and a loaded fit has no labels to match it to. "
+            f"Rows are paired by position; if that is right, pass {name}.to_numpy()."
+        )
+    if index is not None and not values.index.equals(index) and values.index.isin(index).all():
+        checks.warn(
+            f"{name} and the frame have the same index labels in different orders. Rows are paired "
+            f"by position; to pair them by label, put {name} in the frame's order with .loc."
+        )
 
 
 def column_name(name: str, frame: pd.DataFrame) -> str:
@@ -70,12 +113,10 @@ def column_name(name: str, frame: pd.DataFrame) -> str:
 
 def missing_column(name: str, available: Iterable[str]) -> ValueError:
     names = list(available)
-    folded = {each.strip().casefold(): each for each in names}
-    close = difflib.get_close_matches(name.casefold(), folded, n=1)
-    hint = f"Did you mean {folded[close[0]]!r}?" if close else f"It has {names[:MOST_LISTED]}."
+    hint = suggestion(name, names)
     if any(name in each and re.search("[;\t|]", each) for each in names):
         hint = "Its header was not split: pass the file's separator to read_csv, as in sep=';'."
-    elif any(each.startswith("Unnamed: ") for each in names) and not close:
+    elif any(each.startswith("Unnamed: ") for each in names) and hint.startswith("It has"):
         hint += " If there are lines above the header, pass skiprows to read_csv."
     return ValueError(f"The data frame has no column {name!r}. {hint}")
 
@@ -107,7 +148,7 @@ def read_column(column: pd.Series, wanted: str | None, is_end: bool = False) -> 
         wanted: "category"; "number", which dates also satisfy; or None to go by the contents.
         is_end: Whether it holds the ends of intervals, which may be infinite.
     """
-    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    column, is_declared = widened(column), isinstance(column.dtype, pd.CategoricalDtype)
     if wanted == "category" or (is_declared and wanted is None):
         return Column(as_category(column), "category")
     if is_declared:
@@ -147,7 +188,7 @@ def _warn_of_likely_typos(name: str, labels: list[str]) -> None:
         if twin != label:
             checks.warn(
                 f"Column {name!r} has the labels {twin!r} and {label!r}, which are fitted as two "
-                f"levels. Recode them if they are one, or write C({name}) if they are not."
+                f"levels. Recode them if they are one, or write C({in_formula(name)}) if they are not."
             )
             return
 
@@ -159,7 +200,7 @@ def _refuse_dates_as_text(column: pd.Series, labels: pd.Series) -> None:
         raise ValueError(
             f"Column {column.name!r} holds dates or times as text, such as {min(dates)!r}. Convert "
             "it with pandas.to_datetime, giving the format, or with pandas.to_timedelta; or write "
-            f"C({column.name}) for one level per value."
+            f"C({in_formula(column.name)}) for one level per value."
         )
 
 
@@ -180,7 +221,7 @@ def _not_numbers(column: pd.Series, labels: pd.Series) -> ValueError:
     return ValueError(
         f"Column {column.name!r} should hold numbers, but has text such as {labels[row]!r} in row "
         f"{column.index[row]}. Convert it (pandas.to_numeric, or read_csv's decimal, thousands and "
-        f"na_values), or fit with C({column.name}) if it really is a category."
+        f"na_values), or fit with C({in_formula(column.name)}) if it really is a category."
     )
 
 

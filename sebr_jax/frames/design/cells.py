@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sebr_jax.frames.columns.categories import as_category
+from sebr_jax.frames.columns.categories import as_category, require_distinct
 from sebr_jax.frames.design.factors import Category
 
 KINDS = ("by", "group")
@@ -25,6 +25,8 @@ def _labels(value: Any, name: str) -> pd.Series:
 def cells_of(values: dict[str, Any], name: str) -> tuple[list[tuple[Any, ...]], np.ndarray]:
     """The combinations of labels that occur, in order, and each row's place among them."""
     labels = [_labels(each, name) for each in values.values()]
+    for each in labels:
+        require_distinct(each.cat.categories.tolist(), name)
     codes = np.column_stack([each.cat.codes for each in labels])
     distinct, place = np.unique(codes, axis=0, return_inverse=True)
     columns = (

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sebr_jax.frames.columns.messages import MOST_LISTED, in_formula
 from sebr_jax.frames.design.factors import Category, Evaluator
-from sebr_jax.frames.syntax.expressions import CENSORED, aliases_in, dotted_name
+from sebr_jax.frames.syntax.expressions import ALIAS, CENSORED, aliases_in, dotted_name
 
 
 class Censored(NamedTuple):
@@ -24,10 +25,16 @@ class Censored(NamedTuple):
         names = CENSORED[name]
         given = dict(zip(names, node.args, strict=False))
         given |= {str(each.arg): each.value for each in node.keywords}
+        if name == "Surv" and len(node.args) == len(names) + 1:
+            raise ValueError(
+                "Delayed entry, as in Surv(start, stop, event), is not supported, nor are covariates "
+                "that change with time. If each subject has one row, count time from its entry: write "
+                "Surv(stop - start, event), with start as a covariate if it matters."
+            )
         if set(given) != set(names) or len(node.args) + len(node.keywords) != len(names):
             raise ValueError(
-                f"{name} takes two arguments, as in {name}({', '.join(names)}). For two limits use "
-                "Between(lower, upper). Delayed entry, as in Surv(start, stop, event), is not supported."
+                f"{name} takes two arguments, as in {name}({', '.join(names)}). A value that is "
+                "known to lie between two limits is written Between(lower, upper)."
             )
         return cls(name, *(ast.unparse(given[each]) for each in names))
 
@@ -42,8 +49,9 @@ class Censored(NamedTuple):
         return missing.assign(**{alias: missing[alias] & lower & upper for alias in ends})
 
     def ends(self, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray]:
-        first, second = (_numbers(evaluator, each) for each in (self.first, self.second))
-        names = evaluator.label(self.first), evaluator.label(self.second)
+        """The lower and upper end of each row's interval, which are equal where y is exact."""
+        first, second = (self._numbers(evaluator, each) for each in (self.first, self.second))
+        names = _written(evaluator, self.first), _written(evaluator, self.second)
         if self.function == "Surv":
             _require(np.isfinite(first), first, names[0], evaluator, "A time must be finite.")
             fix = (
@@ -61,19 +69,30 @@ class Censored(NamedTuple):
         _require(lower <= upper, lower, names[0], evaluator, fix)
         return lower, upper
 
+    def _numbers(self, evaluator: Evaluator, expression: str) -> np.ndarray:
+        value, name = evaluator.factor(expression), _written(evaluator, expression)
+        if isinstance(value, Category) and self.function == "Surv" and expression == self.second:
+            if not any(isinstance(label, str) for label in value.levels):
+                return value.values.to_numpy(float)
+            time, label = _written(evaluator, self.first), value.levels[-1]
+            raise ValueError(
+                f"The event {name} has the labels {value.levels[:MOST_LISTED]}. Say which is the "
+                f"event: if it is {label!r}, write Surv({time}, {name} == {label!r})."
+            )
+        if isinstance(value, Category | dict) or np.ndim(value) != 1 or evaluator.state:
+            raise ValueError(
+                f"In a censored response, {name} must be one number or truth value for each row, "
+                "found from that row alone."
+            )
+        return np.asarray(value, float)
+
+
+def _written(evaluator: Evaluator, expression: str) -> str:
+    return ALIAS.sub(lambda alias: in_formula(evaluator.label(alias[0])), expression)
+
 
 def _is_missing(evaluator: Evaluator, expression: str) -> np.ndarray:
     return evaluator.data[aliases_in(expression)].isna().any(axis=1).to_numpy()
-
-
-def _numbers(evaluator: Evaluator, expression: str) -> np.ndarray:
-    value = evaluator.factor(expression)
-    if isinstance(value, Category | dict) or np.ndim(value) != 1 or evaluator.state:
-        raise ValueError(
-            f"In a censored response, {evaluator.label(expression)} must be one number or truth "
-            "value for each row, found from that row alone."
-        )
-    return np.asarray(value, float)
 
 
 def _require(valid: Any, values: np.ndarray, name: str, evaluator: Evaluator, fix: str) -> None:

@@ -1,6 +1,7 @@
 """From a frame to matrices, as in training. The state is plain data and can be stored."""
 
 import dataclasses
+import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,7 +15,8 @@ from formulaic.transforms import C
 
 from sebr_jax.core.checks import warn
 from sebr_jax.frames.columns import reading, times
-from sebr_jax.frames.columns.categories import as_category, from_codes, known_codes
+from sebr_jax.frames.columns.categories import as_category, as_known, from_codes, known_codes
+from sebr_jax.frames.columns.floats import widened
 from sebr_jax.frames.design import cells
 from sebr_jax.frames.design.censored import Censored
 from sebr_jax.frames.design.factors import Category, Evaluator
@@ -25,6 +27,7 @@ from sebr_jax.frames.syntax.roles import Role
 
 _BLOCK_ROWS = 2**16
 """Formulaic makes several copies of a block, and spends a fixed time on each of its columns."""
+_COLUMN_OR_DIFFERENCE = re.compile(r"(?:I\()?(_\d+_)(?: - (_\d+_))?\)?")
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,7 @@ class Design(NamedTuple):
 
     encoding: "Encoding"
     data: pd.DataFrame
+    rows: pd.Index
     matrices: list[np.ndarray]
     y: np.ndarray
 
@@ -111,7 +115,7 @@ class Encoding:
             )
             for alias, name in names.items()
         }
-        return pd.DataFrame(read, copy=False), frame.index
+        return pd.DataFrame(read, pd.RangeIndex(len(frame)), copy=False), frame.index
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -155,6 +159,28 @@ class Encoding:
     def censored(self) -> Censored | None:
         return Censored.of(self.response.factors[0])
 
+    @property
+    def response_kind(self) -> str:
+        """The kind of column that y is. A difference of two dates is a duration."""
+        text = self.censored.first if self.censored else self.response.factors[0]
+        match = _COLUMN_OR_DIFFERENCE.fullmatch(text)
+        kinds = [self.kind(alias) for alias in match.groups() if alias] if match else ["number"]
+        if len(kinds) == 1:
+            return kinds[0]
+        return "duration" if kinds[0] == kinds[1] and kinds[0] in times.UNITS else "number"
+
+    def response_numbers(self, values: Any) -> Any:
+        """Values of y as the fit holds them, with dates and durations in days."""
+        column = reading.as_labels(values, "y")
+        kind = times.kind_of(column)
+        if kind and kind != self.response_kind:
+            raise ValueError(
+                f"{column.iloc[0]} is a {kind}, but {self.response.names[0]} is a "
+                f"{self.response_kind}. Give a {self.response_kind} in its place."
+            )
+        numbers = times.in_days(column, kind) if kind else widened(column).to_numpy()
+        return numbers.reshape(np.shape(values)) if numbers.dtype.kind == "f" else values
+
     def missing(self, data: pd.DataFrame) -> pd.DataFrame:
         """The values for lack of which a row is incomplete."""
         ends = self.end_aliases
@@ -181,12 +207,13 @@ class Encoding:
 
     def response_codes(self, labels: Any) -> np.ndarray:
         assert self.response_levels is not None
-        category = as_category(pd.Series(labels))
-        return known_codes(category, self.response_levels.labels, self.response.names[0])
+        known, name = self.response_levels.labels, self.response.names[0]
+        category = as_known(as_category(reading.as_labels(labels, name)), known, name)
+        return known_codes(category, known, name)
 
     def design(self, data: pd.DataFrame, rows: pd.Index) -> Design:
         matrices = [self.matrix([part], data, rows) for part in self.covariates]
-        return Design(self, data, matrices, self.y(data, rows))
+        return Design(self, data, rows, matrices, self.y(data, rows))
 
     def matrix(self, parts: list[Part], data: pd.DataFrame, rows: pd.Index) -> np.ndarray:
         """Encode complete rows; `rows` are their labels, for messages."""
@@ -205,8 +232,8 @@ class Encoding:
     ) -> np.ndarray:
         evaluator = self.evaluator(part, data, rows)
         values = {factor: evaluator.factor(factor) for factor in part.factors}
-        if not part.terms:
-            return np.empty((len(data), 0))
+        if not part.factors:
+            return np.ones((len(data), len(part.names)))
         if part.role and part.role.kind in cells.KINDS:
             name = self.label(":".join(part.factors))
             return cells.encode(part.role.kind, part.role.cells, values, name)

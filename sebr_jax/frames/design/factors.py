@@ -16,8 +16,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from sebr_jax.core.checks import warn
-from sebr_jax.frames.columns.categories import as_level, from_codes, known_codes
-from sebr_jax.frames.columns.messages import MOST_LISTED
+from sebr_jax.frames.columns.categories import as_category, as_level, from_codes, known_codes
+from sebr_jax.frames.columns.messages import MOST_LISTED, suggestion
 from sebr_jax.frames.design import bases
 from sebr_jax.frames.syntax.expressions import ALIAS, CENSORED, dotted_name
 from sebr_jax.frames.syntax.size import Width
@@ -160,23 +160,27 @@ class Evaluator:
 
     def _compare(self, comparison: ast.cmpop, left: Any, right: Any) -> Any:
         categories = [each for each in (left, right) if isinstance(each, Category)]
+        is_equality = isinstance(comparison, ast.Eq | ast.NotEq)
         if not categories:
             if isinstance(left, str) != isinstance(right, str):
                 raise ValueError("it compares numbers with text; a date is a number of days")
-        elif isinstance(comparison, ast.Eq | ast.NotEq):
-            self._warn_of_absent_label(categories[0], left if right is categories[0] else right)
+        elif is_equality:
             left, right = _labels(left), _labels(right)
         else:
             left, right = (_ranks(each, categories[0].order) for each in (left, right))
+        if is_equality and self.is_training:
+            _warn_of_absent_label(left, right)
         return _OPERATIONS[type(comparison)](left, right)
 
-    def _warn_of_absent_label(self, category: Category, other: Any) -> None:
-        if self.is_training and np.isscalar(other):
-            known = category.values.cat.categories.tolist()
-            if as_level(other) not in known:
-                warn(
-                    f"The formula compares with {other!r}, but no row has that label: {known[:MOST_LISTED]}."
-                )
+
+def _warn_of_absent_label(left: Any, right: Any) -> None:
+    column, label = (left, right) if np.ndim(left) else (right, left)
+    if np.ndim(column) == 1 and not np.ndim(label) and not np.any(column == label):
+        known = as_category(pd.Series(column)).cat.categories.tolist()
+        warn(
+            f"The formula compares a column with {label!r}, but no row has that label. "
+            + suggestion(label, known)
+        )
 
 
 def _labels(side: Any) -> Any:

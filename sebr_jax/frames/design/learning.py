@@ -11,12 +11,15 @@ import pandas as pd
 
 from sebr_jax.core.checks import warn
 from sebr_jax.core.devices import require_memory
-from sebr_jax.frames.columns import reading
+from sebr_jax.frames.columns import reading, times
+from sebr_jax.frames.columns.categories import require_distinct
+from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design import cells, factors, redundancy, response
 from sebr_jax.frames.design.encoding import Encoding, Part
-from sebr_jax.frames.design.factors import Category
+from sebr_jax.frames.design.factors import Category, Evaluator
 from sebr_jax.frames.syntax import parsing, size
 from sebr_jax.frames.syntax.expressions import LARGEST_EXACT_INTEGER, alias_of
+from sebr_jax.frames.syntax.roles import INTERCEPT
 
 _COPIES = 3
 """A model holds at least this many copies of the matrix while it centres and factorizes it."""
@@ -111,9 +114,13 @@ def _complete_rows(encoding: Encoding, data: pd.DataFrame) -> tuple[pd.DataFrame
     return data, keep
 
 
+def _trainer(encoding: Encoding, part: Part, data: pd.DataFrame, rows: pd.Index) -> Evaluator:
+    return dataclasses.replace(encoding.evaluator(part, data, rows), is_training=True)
+
+
 def _evaluate(encoding: Encoding, part: Part, data: pd.DataFrame, rows: pd.Index) -> dict[str, Any]:
     """The value of each factor in the training rows. This fills the part's `transform_state`."""
-    evaluator = dataclasses.replace(encoding.evaluator(part, data, rows), is_training=True)
+    evaluator = _trainer(encoding, part, data, rows)
     return {factor: evaluator.factor(factor) for factor in part.factors}
 
 
@@ -122,7 +129,8 @@ def _learn_response(
 ) -> Encoding:
     part = encoding.response
     if encoding.censored:
-        encoding.y(data, rows)  # checks the ends
+        lower = encoding.censored.ends(_trainer(encoding, part, data, rows))[0]
+        _warn_of_negative_times(encoding, lower, rows)
         names = [encoding.label(encoding.censored.quantity)]
         return dataclasses.replace(encoding, response=dataclasses.replace(part, names=names))
     values = _evaluate(encoding, part, data, rows)
@@ -137,12 +145,25 @@ def _learn_response(
     )
 
 
+def _warn_of_negative_times(encoding: Encoding, time: np.ndarray, rows: pd.Index) -> None:
+    """Name the rows of a `Surv` whose time is negative, unless it is a logarithm or a date."""
+    censored, negative = encoding.censored, rows[time < 0]
+    assert censored is not None
+    may_be = "log" in censored.first or encoding.response_kind in times.DATES
+    if censored.function == "Surv" and len(negative) and not may_be:
+        warn(
+            f"{encoding.label(censored.first)} is negative in {len(negative):,} of {len(rows):,} rows: "
+            f"{negative[:MOST_LISTED].tolist()}. Predicted times can then be negative too. Correct "
+            "or drop those rows; a response that is not a time is written Between(lower, upper)."
+        )
+
+
 def _learn_part(
     encoding: Encoding, part: Part, data: pd.DataFrame, rows: pd.Index, limit: int
 ) -> Part:
     values = _evaluate(encoding, part, data, rows)
-    if not part.terms:
-        return part
+    if not part.factors:
+        return dataclasses.replace(part, names=[INTERCEPT] * len(part.terms))
     if part.role and part.role.kind in cells.KINDS:
         known_cells, names = cells.learn(part.role.kind, values, encoding.label(":".join(values)))
         return dataclasses.replace(
@@ -184,12 +205,7 @@ def _check_role(encoding: Encoding, part: Part, values: dict[str, Any]) -> None:
 def _check_levels(name: str, levels: list[Any]) -> None:
     if len(levels) < 2:
         raise ValueError(f"{name} has only the category {levels[0]!r}; drop it.")
-    # Columns are named after the levels, and two of one name would be merged.
-    text, count = Counter(map(str, levels)).most_common(1)[0]
-    if count > 1:
-        raise ValueError(
-            f"{name} has the label {text} twice, as in 1 and '1'; convert it to one type."
-        )
+    require_distinct(levels, name)
 
 
 def _check_size(

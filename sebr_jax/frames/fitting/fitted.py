@@ -1,7 +1,8 @@
 """A fit with its encoding and its rows: what summaries, plots, exports and files are made from."""
 
+import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from sebr_jax.frames.syntax.roles import Structure
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
 
-    from sebr_jax.frames.design.encoding import Encoding
+    from sebr_jax.frames.design.encoding import Encoding, Part
 
 
 class Rows(NamedTuple):
@@ -61,6 +62,8 @@ class FrameFit:
     _options: dict[str, Any] | None = None
     """With `_seed`, what a refit passes to the sampler. Files of format 1 have neither."""
     _seed: int | None = None
+    _index: "Index | None" = dataclasses.field(default=None, metadata={"stored": False})
+    """The frame's labels of the rows of `_data`. A file does not keep them."""
 
     @property
     def posterior(self) -> Any:
@@ -88,12 +91,13 @@ class FrameFit:
         parts = self._encoding.covariates
         if self._traits.locations:
             parts = parts[1:]
-        return [name for part in parts if not part.role for name in part.names]
+        return [name for part in parts if part.factors and not part.role for name in part.names]
 
     @property
     def theta(self) -> np.ndarray:
         """Draws of the coefficients, (draws, coefficients)."""
-        return self.posterior.theta
+        # The null model's column of ones has no coefficient.
+        return self.posterior.theta[:, : len(self.coefficient_names)]
 
     @property
     def _structure(self) -> Structure:
@@ -156,7 +160,24 @@ class FrameFit:
         parts = self._encoding.covariates
         if with_response:
             parts = [*parts, self._encoding.response]
-        return self._encode(*self._encoding.read(frame, parts), with_response)
+        return self._encode(*self._read(frame, parts), with_response)
+
+    def _read(self, frame: Any, parts: list["Part"]) -> tuple["DataFrame", "Index"]:
+        """As `Encoding.read`, with each label in the type that the fitted rows gave it."""
+        from sebr_jax.frames.design.new_labels import with_known_labels
+
+        data, index = self._encoding.read(frame, parts)
+        return with_known_labels(self._encoding, data, self._data), index
+
+    def _without_event(self) -> Self:
+        """The fit with the time alone as the response of new rows, if its own is a `Surv`."""
+        censored = self._encoding.censored
+        if not censored or censored.function != "Surv":
+            return self
+        time = dataclasses.replace(self._encoding.response, terms=[[censored.first]])
+        return dataclasses.replace(
+            self, _encoding=dataclasses.replace(self._encoding, response=time)
+        )
 
     def _encode(self, data: "DataFrame", index: "Index", with_response: bool) -> Rows:
         encoding = self._encoding

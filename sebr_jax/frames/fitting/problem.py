@@ -12,12 +12,13 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.engine import registry
 from sebr_jax.frames.fitting.fitted import FrameFit, RowWeights
+from sebr_jax.frames.fitting.time_grid import time_grid
 from sebr_jax.frames.syntax.roles import Structure, has_roles
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Index
 
-    from sebr_jax.frames.design.encoding import Encoding
+    from sebr_jax.frames.design.encoding import Design, Encoding
 
 F = TypeVar("F", bound=FrameFit)
 
@@ -25,6 +26,7 @@ F = TypeVar("F", bound=FrameFit)
 class Problem(NamedTuple):
     encoding: "Encoding"
     data: "DataFrame"
+    rows: "Index"
     matrices: list[np.ndarray]
     """One for each part of the right side."""
     y: np.ndarray
@@ -61,6 +63,9 @@ class Problem(NamedTuple):
             return {"y_type": "levels"}
         if has_bounds and "support" not in self.options:
             return {"support": (float(self.y.min()), float(self.y.max()))}
+        if self.encoding.censored and self.options.get("y_type", "auto") == "auto":
+            grid = time_grid(self.y, self.row_arguments["upper"])
+            return {"y_type": grid} if grid and self.options.get("method") != "paper" else {}
         return {}
 
     def named_matrices(self) -> list["DataFrame"]:
@@ -89,6 +94,7 @@ class Problem(NamedTuple):
             _weights=self.weights,
             _options=self.options | self.own_options,
             _seed=self.seed,
+            _index=self.rows,
         )
 
 
@@ -130,7 +136,13 @@ def plain_seed(seed: Seed) -> int:
     return high * 2**32 + low
 
 
-def check_parts(encoding: "Encoding", sampler: registry.Sampler) -> None:
+def check_parts(design: "Design", sampler: registry.Sampler) -> None:
+    """Refuse a formula that the sampler cannot fit."""
+    encoding = design.encoding
+    if any(part.factors for part in encoding.covariates) and all(
+        (X == 1).all() for X in design.matrices
+    ):
+        raise ValueError(f"No covariate of {encoding.formula!r} varies; for none, write y ~ 1.")
     if encoding.censored and not sampler.takes("upper"):
         raise ValueError(registry.censoring_refusal(sampler.name))
     if not has_roles(encoding.covariates) and len(encoding.covariates) > len(

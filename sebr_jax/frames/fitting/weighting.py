@@ -7,7 +7,7 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data
 from sebr_jax.engine import registry
-from sebr_jax.frames.fitting.fitted import RowWeights
+from sebr_jax.frames.fitting.fitted import FrameFit, RowWeights
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -52,11 +52,27 @@ def present_rows(
     return (frame, read) if present.all() else (frame[present], read.of(present))
 
 
+def weights_in(frame: "DataFrame", result: FrameFit) -> np.ndarray:
+    """The weights of a frame's rows: from the fit's weight column if it has that, and else ones."""
+    from sebr_jax.frames.columns.reading import column_name
+
+    fitted = result._weights
+    if fitted and fitted.column and column_name(fitted.column, frame) in frame:
+        return _read(frame, fitted.column, fitted.argument).values
+    # A shorter frame is a choice of rows or a grid, but this one may well be the fitted frame.
+    if fitted and len(frame) >= result.num_rows:
+        cause = f"it has no column {fitted.column!r}"
+        if not fitted.column:
+            cause = f"they came as an array; fit with {fitted.argument}= the name of a column"
+        checks.warn(f"The frame's rows count once each, without the fit's weights: {cause}.")
+    return np.ones(len(frame))
+
+
 def _read(frame: "DataFrame", given: Any, argument: str) -> RowWeights:
     from sebr_jax.frames.columns import reading
 
     if not isinstance(given, str):
-        checks.warn_if_shuffled(given, frame, argument)
+        reading.warn_if_reordered(given, argument, frame.index)
         values = checked_weights(given, argument, frame.index)
         return RowWeights(values, argument, _column_of(given, frame))
     name = reading.column_name(given, frame)

@@ -22,6 +22,7 @@ from sebr_jax.engine.reporting import warn_about
 from sebr_jax.frames.fitting.fitted import Label
 from sebr_jax.frames.fitting.problem import Problem, options_by_tau
 from sebr_jax.transform.response.observations import read_data
+from sebr_jax.transform.response.y_type import YType
 
 _LEAST_PADDED_ROWS = 32
 """Fewer rows save less time than another program takes to compile."""
@@ -117,11 +118,16 @@ def _padded_rows(problem: Problem) -> int:
     return max(2 ** (len(problem.y) - 1).bit_length(), _LEAST_PADDED_ROWS)
 
 
-def _splits_ties(problem: Problem) -> bool:
-    """Whether a single fit writes out the copies of tied rows, which a batch has no room for."""
-    if _sampler(problem).traits.sums_suffice or not problem.weights:
+def _is_batchable(problem: Problem) -> bool:
+    """Whether a batch would give the group's own fit."""
+    traits = _sampler(problem).traits
+    # The sizes of an additive model's terms depend on the rows, and a grid cannot be traced.
+    if traits.terms or isinstance(problem.own_options.get("y_type"), YType):
         return False
-    return problem.weights.values.max() > 1 and len(np.unique(problem.y)) < len(problem.y)
+    if traits.sums_suffice or not problem.weights:
+        return True
+    # A single fit writes out the copies of tied rows, for which a batch has no room.
+    return problem.weights.values.max() <= 1 or len(np.unique(problem.y)) == len(problem.y)
 
 
 def _own(problem: Problem, static: bool) -> dict[str, Any]:
@@ -138,10 +144,9 @@ def _tasks(problems: dict[Label, Problem], limits: BatchLimits | None) -> Iterat
     alike = defaultdict(list)
     for label, problem in problems.items():
         widths = [each.shape[1] for each in problem.matrices]
-        alike[_splits_ties(problem), _padded_rows(problem), *widths].append((label, problem))
-    for (splits_ties, num_rows, *_), members in alike.items():
-        # The sizes of an additive model's terms depend on each group's own rows.
-        if limits and not splits_ties and not _sampler(first).traits.terms:
+        alike[_is_batchable(problem), _padded_rows(problem), *widths].append((label, problem))
+    for (is_batchable, num_rows, *_), members in alike.items():
+        if limits and is_batchable:
             most = limits.batch_size(num_rows * num_draws * first.y.itemsize)
             yield from tasks.split(job, members, evened(most, len(members)))
         else:

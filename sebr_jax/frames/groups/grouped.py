@@ -93,7 +93,7 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         """The predictive CDF at each row's own response.
 
         Args:
-            frame: The rows, with their response.
+            frame: The rows, with their response. Of a `Surv`, only the time is needed.
 
         Returns:
             A series on the frame's index.
@@ -144,7 +144,8 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         if key in self._failures:
             raise KeyError(f"Group {label!r} could not be fitted: {self._failures[key]}")
         if key not in self._fits:
-            raise KeyError(f"There is no group {label!r} of {', '.join(self._by)}.")
+            by, first = ", ".join(self._by), next(iter(self))
+            raise KeyError(f"There is no group {label!r} of {by}; the first is {first!r}.")
         return self._fits[key]
 
     def __iter__(self) -> Iterator[Any]:
@@ -165,7 +166,7 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
 
         frame = reading.as_frame(frame)
         columns = [reading.find_column(frame, name) for name in self._by]
-        routes = self._routes(rows_by_label(columns), frame.index)
+        routes = self._routes(rows_by_label(self._with_known_labels(columns)), frame.index)
         # Where no row has a fit, any fit can tell what the columns are.
         routes = routes or {next(iter(self._fits)): np.zeros(0, int)}
         tables, messages = [], {}
@@ -175,6 +176,18 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         warn_once({label: texts for label, texts in messages.items() if texts})
         table = require("pandas", "formula").concat(tables)
         return table.reindex(range(len(frame))).set_axis(frame.index)
+
+    def _with_known_labels(self, columns: list["Series"]) -> list["Series"]:
+        """The columns of `by`, with each label in the type that the fitted rows gave it."""
+        from sebr_jax.frames.columns.categories import as_category, as_known
+
+        known = [
+            list(dict.fromkeys(each)) for each in zip(*self._fits, *self._failures, strict=True)
+        ]
+        triples = zip(columns, known, self._by, strict=True)
+        return [
+            as_known(as_category(each), labels, name).rename(name) for each, labels, name in triples
+        ]
 
     def _routes(self, members: dict[Label, np.ndarray], index: "Index") -> dict[Label, np.ndarray]:
         for label, positions in members.items():

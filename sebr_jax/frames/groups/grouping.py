@@ -69,7 +69,7 @@ class _Pool:
             group = learning.relearn(encoding, data, rows).design(data, rows)
         else:
             matrices = [each[places] for each in self.all.matrices]
-            group = Design(encoding, data, matrices, self.all.y[places])
+            group = Design(encoding, data, self.rows[places], matrices, self.all.y[places])
         self._require_variation(group)
         return group._replace(encoding=_with_own_counts(group.encoding, group.y))
 
@@ -171,7 +171,7 @@ def fit_groups(
     by = tuple(reading.column_name(name, frame) for name in reading.names_in_by(by))
     members = _members(frame, by)
     pool, failures = _pooled(formula, frame, members, (*reserved, *by))
-    check_parts(pool.all.encoding, sampler)
+    check_parts(pool.all, sampler)
 
     problems, messages = {}, {}
     for label in [each for each in members if each not in failures]:

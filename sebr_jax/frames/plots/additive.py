@@ -7,7 +7,14 @@ import numpy as np
 
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames.fitting.fitted import FrameFit
-from sebr_jax.frames.plots.drawing import GRID, draw_band, literal, name_dates, new_panels
+from sebr_jax.frames.plots.drawing import (
+    GRID,
+    draw_band,
+    draw_legend,
+    literal,
+    name_dates,
+    new_panels,
+)
 from sebr_jax.posterior.scores import hpd_interval
 
 _PANEL_INCHES = 3.6, 3.0
@@ -81,7 +88,7 @@ def _draw_term(
     if grid.dtype.kind == "M":
         name_dates(ax)
     if smooth.term.by is not None:
-        ax.legend(frameon=False)
+        draw_legend(ax)
 
 
 def groups(

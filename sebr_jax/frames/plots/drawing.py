@@ -10,6 +10,8 @@ from sebr_jax.core.extras import require
 
 GRID = 200
 """Points along a curve; enough for it to look smooth."""
+_UNLABELLED = "_child", "_nolegend"
+"""How the labels that Matplotlib itself gives begin."""
 _MOST_ACROSS = 3
 _LONE_PANEL_WIDTH = 1.4
 """The width, in panels, of a figure of one, which its labels would otherwise cramp."""
@@ -44,6 +46,15 @@ def name_dates(ax: Any) -> None:
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
+def draw_legend(ax: Any, lines: list[Any] | None = None) -> None:
+    """A legend of these lines, or of all that were given a label."""
+    lines = lines or [each for each in ax.lines if not each.get_label().startswith(_UNLABELLED)]
+    # Matplotlib would leave out a label that begins with an underscore, as a column's name may.
+    legend = ax.legend(lines, ["?"] * len(lines), frameon=False)
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(line.get_label())
+
+
 def draw_band(line: Any, x: np.ndarray, draws: np.ndarray, level: float, **style: Any) -> None:
     """The pointwise band of the draws, in the colour of their line."""
     lower, upper = np.quantile(draws, checks.interval_ends(level), axis=0)
@@ -61,4 +72,4 @@ def draw_intervals(ax: Any, names: list[str], series: dict[str, Any], reference:
     ax.set_yticks(range(len(names)), [literal(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
     if any(series):
-        ax.legend(frameon=False)
+        draw_legend(ax)

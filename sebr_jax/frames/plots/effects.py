@@ -1,6 +1,9 @@
 """The plot of `Result.effects`."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.drawing import axes_of, draw_intervals
@@ -12,7 +15,7 @@ def effects(
     *,
     of: Any = "mean",
     ratio: bool = False,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     data: Any = None,
     level: float = 0.95,
     ax: Any = None,
@@ -23,7 +26,7 @@ def effects(
         fit: A `Result`.
         of: The mean, a quantile or a chance, as for `Result.effect`.
         ratio: Draw ratios, in place of differences.
-        by: A column, each of whose values gets a colour.
+        by: One or more columns, each of whose values gets a colour.
         data: Rows to average over, in place of the fitted rows.
         level: Of the intervals.
         ax: The axes to draw on.
@@ -36,10 +39,19 @@ def effects(
     from sebr_jax.frames.reports.effects import effect_table
 
     table = effect_table(fit, None, of=of, ratio=ratio, by=by, data=data, level=level)
-    groups = [(None, table)] if by is None else list(table.groupby(level=-1, sort=False))
+    if table.empty:
+        raise ValueError("This fit has no covariate whose effect could be drawn.")
     change = "ratio of" if ratio else "change in"
     ax = axes_of(ax, xlabel=f"{change} the {quantity_of(fit, of).name}, with {level:.0%} interval")
-    names = [f"{name}: {contrast}" for name, contrast, *_ in groups[0][1].index]
-    series = {f"{by} = {label}" if by else "": part.to_numpy().T for label, part in groups}
+    names = list(dict.fromkeys(f"{name}: {contrast}" for name, contrast, *_ in table.index))
+    groups = [
+        ", ".join(
+            f"{name} = {label}" for name, label in zip(table.index.names[2:], row[2:], strict=True)
+        )
+        for row in table.index
+    ]
+    series = {
+        label: part.to_numpy().T for label, part in table.groupby(np.array(groups), sort=False)
+    }
     draw_intervals(ax, names, series, reference=1 if ratio else 0)
     return ax

@@ -35,6 +35,7 @@ def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = N
             raise ValueError("A response with levels has thresholds, not a range; leave out y.")
         return _thresholds(view, view.levels, _origin(fit), level, ax)
     if y is not None:
+        y = fit._encoding.response_numbers(y) if isinstance(fit, FrameFit) else y
         view = view._replace(y=checks.as_vector(y, "y"), upper=None)
     view = view._replace(y=finite_ends(view.y, view.upper))
     evenly = np.linspace(view.y.min(), view.y.max(), GRID)

@@ -7,7 +7,7 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data
 from sebr_jax.frames.fitting.fitted import FrameFit, finite_ends
-from sebr_jax.frames.plots.drawing import axes_of, draw_band, literal
+from sebr_jax.frames.plots.drawing import axes_of, draw_band, draw_legend, literal
 from sebr_jax.frames.plots.view import Fit, View, view_of
 from sebr_jax.transform.response import turnbull
 
@@ -56,11 +56,12 @@ def survival(
     if view.levels:
         raise ValueError("A response with levels has no survival curve; use plot('ecdf').")
     if upper is not None:
+        checks.warn_if_shuffled(upper, y, "upper")
         view = view._replace(upper=checks.as_vector(upper, "upper"))
     elif view.upper is None:
         view = view._replace(upper=view.y)
     matrix = view.X if view.rows else np.asarray(view.posterior._new_rows(view.X))
-    members = {"fit": np.arange(len(view.y))} if by is None else _groups(fit, view, X, by)
+    members = {"fit": np.arange(len(view.y))} if by is None else _groups(fit, view, X, y, by)
     ax = axes_of(ax, xlabel=view.response, ylabel=f"survival, with {level:.0%} band")
     finite = finite_ends(view.y, view.upper)
     from_zero = 0 <= finite.min() < finite.max() / 2
@@ -69,23 +70,28 @@ def survival(
         _draw_group(ax, view, matrix, rows, literal(label), level)
         for label, rows in members.items()
     ]
-    ax.legend(handles=[*(line for line, _ in drawn), drawn[0][1]], frameon=False)
+    draw_legend(ax, [*(line for line, _ in drawn), drawn[0][1]])
     return ax
 
 
-def _groups(fit: Fit, view: View, frame: Any, by: Any) -> dict[str, np.ndarray]:
-    if not isinstance(by, str):
-        labels = np.asarray(by).ravel()
-        if view.rows and len(labels) == len(view.rows.complete):
-            labels = labels[view.rows.complete]
-        checks.require_same_rows(labels, "by", view.y, "y")
-        return _groups_of(labels, str(getattr(by, "name", None) or "group"))
-    if not isinstance(fit, FrameFit) or view.rows is None:
-        raise ValueError("For a fit to arrays, pass by= a label for each row.")
-    column = fit._column(
-        by, frame, f"pass the frame too, as in plot('survival', X=frame, by={by!r})"
-    )
-    return _groups_of(column[view.rows.complete], by)
+def _groups(fit: Fit, view: View, frame: Any, y: Any, by: Any) -> dict[str, np.ndarray]:
+    from sebr_jax.frames.columns import reading
+
+    if isinstance(by, str):
+        if not isinstance(fit, FrameFit):
+            raise ValueError("For a fit to arrays, pass by= a label for each row.")
+        advice = f"pass the frame too, as in plot('survival', X=frame, by={by!r})"
+        name, labels = by, fit._column(by, frame, advice)
+    else:
+        name = str(getattr(by, "name", None) or "group")
+        labels = reading.as_labels(by, name)
+        if isinstance(fit, FrameFit):
+            reading.warn_if_reordered(by, "by", view.index)
+        checks.warn_if_shuffled(by, y, "by")
+    if view.kept is not None and len(labels) == len(view.kept):
+        labels = labels[view.kept]
+    checks.require_same_rows(labels, "by", view.y, "y")
+    return _groups_of(labels, name)
 
 
 def _groups_of(values: Any, name: str) -> dict[str, np.ndarray]:

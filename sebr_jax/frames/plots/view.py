@@ -10,6 +10,7 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.design.levels import Levels
 from sebr_jax.frames.fitting.fitted import FrameFit, Rows, finite_ends
+from sebr_jax.frames.fitting.weighting import weights_in
 from sebr_jax.frames.plots.axis_scales import scale_if_skewed
 from sebr_jax.frames.plots.drawing import literal
 from sebr_jax.posterior import scores
@@ -28,8 +29,11 @@ class View(NamedTuple):
     """Runs a member in the precision of the fit."""
     levels: Levels | None = None
     rows: Rows | None = None
+    kept: np.ndarray | None = None
+    """Which rows of the frame, or of the fit, are drawn: the complete ones of positive weight."""
+    index: Any = None
+    """The labels of all those rows."""
     weights: np.ndarray | None = None
-    """The weights of the training rows of a weighted fit; other rows count once each."""
     upper: np.ndarray | None = None
     """The upper ends of a censored response, of which y holds the lower."""
 
@@ -76,23 +80,39 @@ def view_of(fit: Fit, X: Data, y: Data) -> View:
     if isinstance(fit, FrameFit):
         if y is not None:
             raise ValueError("For a fit to a frame, pass one frame that holds the response too.")
-        rows = fit._training_rows() if X is None else fit._new_rows(X, with_response=True)
-        if not rows.complete.any():
-            raise ValueError("The frame has no complete row to plot.")
-        return View(
-            posterior=fit._law(),
-            X=rows.X,
-            y=rows.y,
-            response=fit._response_name,
-            call=in_float64,
-            levels=fit._levels,
-            rows=rows,
-            weights=fit._weights.values if fit._weights and X is None else None,
-            upper=rows.upper,
-        )
+        return _view_of_frame(fit, X)
     if y is None:
         raise ValueError("A fit to arrays does not keep its data; pass them to the plot.")
+    checks.warn_if_shuffled(X, y, "X")
     return View(fit, X, checks.as_vector(y, "y"), "y", _as_given)
+
+
+def _view_of_frame(fit: FrameFit, frame: Any) -> View:
+    from sebr_jax.frames.columns.reading import as_frame
+
+    if frame is None:
+        rows, weights, index = fit._training_rows(), fit._row_weights, fit._index
+    else:
+        frame = as_frame(frame)
+        weights, index = weights_in(frame, fit), frame.index
+        rows = fit._new_rows(frame[weights > 0], with_response=True)
+    if not rows.complete.any():
+        raise ValueError("The frame has no complete row to plot.")
+    kept = weights > 0
+    kept[kept] = rows.complete
+    return View(
+        posterior=fit._law(),
+        X=rows.X,
+        y=rows.y,
+        response=fit._response_name,
+        call=in_float64,
+        levels=fit._levels,
+        rows=rows,
+        kept=kept,
+        index=index,
+        weights=weights[kept],
+        upper=rows.upper,
+    )
 
 
 def _as_given(member: Callable[..., Any], *args: Any, **options: Any) -> np.ndarray:

@@ -42,9 +42,7 @@ def to_arviz(result: FrameFit, seed: Seed) -> Any:
     for name, variable in added.items():
         posterior[name] = by_chain([variable.draws])
         coords |= variable.coords
-    response = result._response_name
-    if is_tree:
-        response = additive_arviz.plain_name(response)
+    response = additive_arviz.plain_name(result._response_name)
     # ArviZ shares dimensions between groups by name, so a response named like a parameter is renamed.
     if response in ("theta", *posterior, *coords, "chain", "draw"):
         response += "_observed"

@@ -8,6 +8,7 @@ where Q is a mean, quantile or chance of y at one row. An effect is A(v) − A(v
 The rows are held fixed, so its interval is for the average over these rows.
 """
 
+import re
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +18,12 @@ import pandas as pd
 from sebr_jax.core import checks
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames.columns import reading, times
-from sebr_jax.frames.columns.categories import as_category, as_level
+from sebr_jax.frames.columns.categories import as_known, as_level, rows_by_label
+from sebr_jax.frames.columns.floats import widened_value
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.encoding import Encoding
-from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.fitting.fitted import FrameFit, Label
+from sebr_jax.frames.fitting.weighting import weights_in
 from sebr_jax.frames.reports.quantities import quantity_of
 from sebr_jax.models.gp.predictors import PluginPredictor
 from sebr_jax.posterior.totals import Total
@@ -40,7 +43,7 @@ class _Population(NamedTuple):
     shares: np.ndarray
     """Each row's weight, over that of its group."""
     group: np.ndarray
-    labels: list[Any]
+    labels: list[Label]
     """The label of each group."""
 
 
@@ -50,12 +53,13 @@ def effect_table(
     *,
     of: Any,
     ratio: bool,
-    by: str | None,
+    by: Any,
     data: Any,
     level: float,
 ) -> pd.DataFrame:
     """The effect of each column in `settings` at its values. None stands for the defaults of either."""
-    settings = settings or dict.fromkeys(result._encoding.covariate_aliases)
+    settings = settings or dict.fromkeys(_default_columns(result))
+    by = () if by is None else reading.names_in_by(by)
     quantity, ends = quantity_of(result, of), checks.interval_ends(level)
     ratio = checks.as_flag(ratio, "ratio")
     aliases = {name: _alias(result, name) for name in settings}
@@ -64,11 +68,13 @@ def effect_table(
     _warn_if_plugged_in(result)
     with jax.enable_x64(True):
         total = quantity.prepare()
-    entries = {}
+    entries, messages = {}, []
     for name, alias in aliases.items():
         values = _values(result, alias, settings[name])
         base, *others = _shown(values, result._encoding, alias)
-        reference, *averages = _averages(result, total, population, alias, values)
+        with checks.gathering_warnings() as said:
+            reference, *averages = _averages(result, total, population, alias, values)
+        messages += said
         if ratio and (reference <= 0).any():
             raise ValueError(
                 f"The {quantity.name} at {name} = {base} is not positive in every draw, so it has "
@@ -79,11 +85,28 @@ def effect_table(
             estimates = compared(average.mean(axis=1), reference.mean(axis=1))
             lower, upper = np.quantile(compared(average, reference), ends, axis=1)
             for label, *entry in zip(population.labels, estimates, lower, upper, strict=True):
-                entries[name, f"{other} vs {base}", label] = entry
-    index = pd.MultiIndex.from_tuples(list(entries), names=["covariate", "contrast", by])
+                entries[name, f"{other} vs {base}", *label] = entry
+    _warn_once_of_each_kind(messages)
+    index = pd.MultiIndex.from_tuples(list(entries), names=["covariate", "contrast", *by])
     columns = pd.Index(["estimate", "lower", "upper"])
-    table = pd.DataFrame(list(entries.values()), index, columns)
-    return table.droplevel(-1) if by is None else table
+    return pd.DataFrame(list(entries.values()), index, columns, dtype=float)
+
+
+def _default_columns(result: FrameFit) -> list[str]:
+    """The covariates, without those that only define the groups of terms such as (1 | g)."""
+    encoding = result._encoding
+    fixed = [part for part in encoding.covariates if not part.role or part.role.kind != "group"]
+    used = {alias for part in fixed for alias in part.aliases}
+    return [name for name, alias in encoding.covariate_aliases.items() if alias in used]
+
+
+def _warn_once_of_each_kind(messages: list[str]) -> None:
+    """Give the first of the warnings that differ only in their numbers, as each value repeats them."""
+    first: dict[str, str] = {}
+    for message in messages:
+        first.setdefault(re.sub(r"-?\b\d[\d.,]*", "", message), message)
+    for message in first.values():
+        checks.warn(message)
 
 
 def _alias(result: FrameFit, name: Any) -> str:
@@ -104,23 +127,21 @@ def _warn_if_plugged_in(result: FrameFit) -> None:
         )
 
 
-def _population(result: FrameFit, frame: Any, by: str | None, unread: list[str]) -> _Population:
+def _population(
+    result: FrameFit, frame: Any, by: tuple[str, ...], unread: list[str]
+) -> _Population:
     """The rows to average over. A frame need not have the `unread` columns, which will be set."""
     if frame is None:
-        data, rows = (
-            result._data[list(result._encoding.covariate_aliases.values())],
-            result._data.index,
-        )
-        weights = result._row_weights
+        data = result._data[list(result._encoding.covariate_aliases.values())]
+        rows, weights = data.index, result._row_weights
     else:
         frame = reading.as_frame(frame)
+        weights = weights_in(frame, result)
+        frame, weights = frame[weights > 0], weights[weights > 0]
         placeholders = {result._encoding.label(each): np.nan for each in unread}
-        data, rows = result._encoding.read(
-            frame.assign(**placeholders), result._encoding.covariates
-        )
-        weights = np.ones(len(data))
+        data, rows = result._read(frame.assign(**placeholders), result._encoding.covariates)
     data = data.drop(columns=unread)
-    group, labels = (np.zeros(len(data), int), [""]) if by is None else _groups(result, frame, by)
+    group, labels = _groups(result, frame, by) if by else (np.zeros(len(data), int), [()])
     complete = data.notna().all(axis=1).to_numpy() & (group >= 0)
     if not complete.any():
         raise ValueError("data has no complete row to average over.")
@@ -136,17 +157,19 @@ def _population(result: FrameFit, frame: Any, by: str | None, unread: list[str])
     )
 
 
-def _groups(result: FrameFit, frame: Any, by: Any) -> tuple[np.ndarray, list[Any]]:
-    if not isinstance(by, str):
-        raise ValueError(f"by must be the name of one column, not {by!r:.80}.")
-    column = result._column(by, frame, advice="pass the frame as data=")
-    groups = as_category(column).cat
-    if column.dtype.kind in "fM" and len(groups.categories) > _MOST_GROUPS:
-        raise ValueError(
-            f"by={by!r} has {len(groups.categories):,} distinct values. Cut it into a few with "
-            "pandas.cut, and pass that frame as data=."
-        )
-    return groups.codes.to_numpy(), groups.categories.tolist()
+def _groups(result: FrameFit, frame: Any, by: tuple[str, ...]) -> tuple[np.ndarray, list[Label]]:
+    """Each row's group, or −1 if it lacks a label, and the labels of the groups."""
+    columns = [result._column(name, frame, advice="pass the frame as data=") for name in by]
+    for name, column in zip(by, columns, strict=True):
+        if column.dtype.kind in "fM" and column.nunique() > _MOST_GROUPS:
+            raise ValueError(
+                f"by={name!r} has {column.nunique():,} distinct values. Cut it into a few with "
+                "pandas.cut, and pass that frame as data=."
+            )
+    members, group = rows_by_label(columns), np.full(len(columns[0]), -1)
+    for number, rows in enumerate(members.values()):
+        group[rows] = number
+    return group, list(members)
 
 
 def _values(result: FrameFit, alias: str, given: Any) -> pd.Series:
@@ -156,10 +179,12 @@ def _values(result: FrameFit, alias: str, given: Any) -> pd.Series:
     name, kind = result._encoding.label(alias), result._encoding.kind(alias)
     if not pd.api.types.is_list_like(given) or isinstance(given, set | dict) or len(given) < 2:
         raise ValueError(f"values must list two or more values of {name}, not {given!r}.")
-    column = pd.Series(list(given), name=name)
+    column = pd.Series([widened_value(each) for each in getattr(given, "array", given)], name=name)
     if kind in times.DATES and pd.api.types.infer_dtype(column) == "string":
         column = pd.to_datetime(column)
     values = reading.read_as_fitted(column, kind)
+    if kind == "category":
+        values = as_known(values, result._data[alias].cat.categories.tolist(), name)
     if values.isna().any() or values.duplicated().any():
         raise ValueError(f"values must be distinct, and none missing, but are {given!r}.")
     return values

@@ -1,6 +1,7 @@
 """What an effect is on: one number that describes the law of y at a row, in each posterior draw."""
 
 import numbers
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,13 +34,19 @@ def quantity_of(result: FrameFit, of: Any) -> Quantity:
             q = float(checks.as_scalar(of, "of", float, upper=1))
             return Quantity(f"{q:g} quantile of {y}", lambda: _quantile(result, q))
         case ("above", limit):
-            return Quantity(f"chance of {y} > {limit}", lambda: _above(result, limit))
+            return Quantity(f"chance of {y} > {_shown(limit)}", lambda: _above(result, limit))
         case ("restricted_mean", limit):
-            return Quantity(f"mean of min({y}, {limit})", lambda: _mean(result, _as_limit(limit)))
+            name = f"mean of min({y}, {_shown(limit)})"
+            return Quantity(name, lambda: _mean(result, _as_limit(result, limit)))
     raise ValueError(f"of must be {_CHOICES}, not {of!r}.")
 
 
-def _as_limit(limit: Any) -> float:
+def _shown(limit: Any) -> str:
+    return re.sub(r",? 0?0:00:00$", "", str(limit))
+
+
+def _as_limit(result: FrameFit, limit: Any) -> float:
+    limit = result._encoding.response_numbers(limit)
     return float(checks.as_scalar(limit, "The limit in of", float, lower=-np.inf))
 
 
@@ -69,12 +76,12 @@ def _quantile(result: FrameFit, q: float) -> Total:
 def _above(result: FrameFit, limit: Any) -> Total:
     law, levels = result._law(), result._levels
     if not levels:
-        limit = _as_limit(limit)
+        limit = _as_limit(result, limit)
         return total_of(lambda X: 1 - np.asarray(law.cdf(X, limit, per_draw=True)), law.num_draws)
     if limit in levels.labels:
         is_above = np.arange(len(levels.labels)) > levels.labels.index(limit)
     elif levels.are_numbers:
-        is_above = np.array(levels.labels, float) > _as_limit(limit)
+        is_above = np.array(levels.labels, float) > _as_limit(result, limit)
     else:
         raise ValueError(
             f"{limit!r} is not a level of {result._response_name}, which has {levels.labels[:MOST_LISTED]}."

@@ -57,8 +57,9 @@ def _coefficients(fit: Any, names: list[str], level: float) -> pd.DataFrame:
     if hasattr(fit, "inclusion"):
         columns["inclusion"] = fit.inclusion
     columns |= {name: value for name, value in fit.diagnostics.items() if name in ("ess", "r_hat")}
-    index = pd.Index(names, name="coefficient")
-    return statistics_of(fit.theta, index, level).assign(**columns)
+    table = statistics_of(fit.theta, pd.RangeIndex(fit.theta.shape[1]), level).assign(**columns)
+    # The null model's column of ones has no coefficient.
+    return table[: len(names)].set_axis(pd.Index(names, name="coefficient"))
 
 
 def _diagnostics(fit: Any) -> list[str]:

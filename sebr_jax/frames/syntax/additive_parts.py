@@ -6,7 +6,7 @@ from sebr_jax.frames.syntax import additive_syntax
 from sebr_jax.frames.syntax.additive_syntax import GroupText, SmoothText
 from sebr_jax.frames.syntax.expressions import ALIAS, aliases_in
 from sebr_jax.frames.syntax.roles import Role
-from sebr_jax.frames.syntax.terms import TermReader, Terms
+from sebr_jax.frames.syntax.terms import NULL_MODEL, TermReader, Terms
 
 Parts = list[tuple[Terms, Role | None]]
 
@@ -15,10 +15,12 @@ _CODED = re.compile(rf"^C\(({ALIAS.pattern})(?:,.*)?\)$")
 
 def read_parts(right: str, reader: TermReader) -> Parts:
     mean, spread = additive_syntax.without_spread(right)
-    linear, others = _side(reader, mean, in_spread=False)
+    linear, others = (
+        (NULL_MODEL, []) if mean.strip() == "1" else _side(reader, mean, in_spread=False)
+    )
     parts: Parts = [(linear, None), *others]
     if not linear and not others:
-        raise ValueError("The mean has no term; add at least one.")
+        raise ValueError("The mean has no term; add one, or write y ~ 1 for none.")
     if spread is not None:
         linear, others = _side(reader, spread, in_spread=True)
         if not linear and not others:

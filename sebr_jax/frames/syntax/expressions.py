@@ -9,6 +9,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from sebr_jax.frames.syntax.advice import instead_of
+
 _ELEMENTWISE = (
     "abs absolute arcsin arcsinh arctan arctanh cbrt ceil clip cos cosh exp exp2 expm1 floor log "
     "log10 log1p log2 maximum minimum power round sign sin sinh sqrt square tan tanh where"
@@ -46,11 +48,6 @@ _STRUCTURE = (
 ALIAS = re.compile(r"\b_(\d+)_\b")
 LARGEST_EXACT_INTEGER = 2**53
 """Beyond this, float64 merges neighbouring integers."""
-_NO_OFFSET = (
-    "an offset fixes a coefficient at 1 on the scale of g(y), and g is unknown, so that 1 has no "
-    "fixed meaning. Make it an ordinary covariate, as in y ~ x + log(exposure), or model the "
-    "rate, as in I(y / exposure) ~ x."
-)
 
 
 class _Advice(ValueError):
@@ -82,8 +79,11 @@ class _Rewriter(ast.NodeTransformer):
             name = str(ast.literal_eval(node.args[0]))
         if name is None or name in _CONSTANTS:
             return node if name else self.visit(node)
+        return ast.Name(self.alias(self.unquoted(name), use))
+
+    def unquoted(self, name: str) -> str:
         quoted = re.fullmatch(r"__quoted_(\d+)", name)
-        return ast.Name(self.alias(self.quoted[int(quoted[1])] if quoted else name, use))
+        return self.quoted[int(quoted[1])] if quoted else name
 
     def visit_Name(self, node: ast.AST) -> Any:
         return self.column(node, "number") if dotted_name(node) else self.generic_visit(node)
@@ -125,30 +125,32 @@ class _Rewriter(ast.NodeTransformer):
         name = dotted_name(node.func)
         if name == "Q" and len(node.args) == 1:
             return self.column(node, "number")
-        if name == "offset":
-            raise _Advice(_NO_OFFSET)
         if name not in FUNCTIONS:
+            columns = [self.unquoted(ast.unparse(each)) for each in node.args]
+            if advice := instead_of(name, columns):
+                raise _Advice(advice)
             raise ValueError(
                 f"{ast.unparse(node.func)} is not one of the functions that a formula may call"
             )
-        first = [self.column(node.args[0], "category")] if name == "C" and node.args else []
-
-        def argument(each: Any) -> Any:
-            is_contrast = (
-                name == "C"
-                and dotted_name(each.value if isinstance(each, ast.keyword) else each)
-                in _CONTRASTS.split()
-            )
-            return each if is_contrast else self.visit(each)
-
-        node.args = first + [argument(each) for each in node.args[len(first) :]]
-        node.keywords = [argument(each) for each in node.keywords]
+        node.args = [self.argument(name, *each) for each in enumerate(node.args)]
+        for keyword in node.keywords:
+            keyword.value = self.argument(name, keyword.arg, keyword.value)
         if any(
             each.arg is None or each.arg.startswith("_") or each.arg == "out"
             for each in node.keywords
         ):
             raise ValueError("that argument is not allowed")
         return node
+
+    def argument(self, function: str | None, place: int | str | None, node: ast.expr) -> Any:
+        """The rewritten argument at a position or keyword. Most must be numbers."""
+        if function == "C" and place == 0:
+            return self.column(node, "category")
+        if function == "C" and dotted_name(node) in _CONTRASTS.split():
+            return node
+        # An event may be a column of labels, so that its refusal can list them.
+        is_event = function == "Surv" and place in (1, "event")
+        return self.column(node, None) if is_event else self.visit(node)
 
     def generic_visit(self, node: ast.AST) -> Any:
         return super().generic_visit(self._allowed(node, node))

@@ -10,7 +10,7 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from sebr_jax.frames.syntax.additive_parts import Parts, read_parts
 from sebr_jax.frames.syntax.additive_syntax import QUOTED, is_additive
-from sebr_jax.frames.syntax.terms import TermReader
+from sebr_jax.frames.syntax.terms import NULL_MODEL, TermReader
 
 
 class Parsed(NamedTuple):
@@ -31,14 +31,16 @@ def parse(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...]) -> Parse
         reader.response_columns = tuple(reader.uses)
         if is_additive(formula):
             return Parsed(response, read_parts(right, reader), reader.uses)
-        sides = reader.linear(right)
+        sides = [NULL_MODEL] if right.strip() == "1" else reader.linear(right)
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
             f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]} "
             "Put a name with spaces or symbols in backticks, and arithmetic in I()."
         ) from error
     if not all(sides):
-        raise ValueError(f"The formula {formula!r} has no covariate; add at least one.")
+        raise ValueError(
+            f"The formula {formula!r} has no covariate; add one, or write y ~ 1 for none."
+        )
     return Parsed(response, [(terms, None) for terms in sides], reader.uses)
 
 

@@ -14,6 +14,8 @@ from sebr_jax.frames.syntax.operators import CheckedOperators
 
 Terms = list[list[str]]
 """Each term is a product of factors, which are checked expressions in the aliases."""
+NULL_MODEL: Terms = [[]]
+"""The terms of `y ~ 1`: one product of no factors, which is a column of ones."""
 
 
 @dataclass

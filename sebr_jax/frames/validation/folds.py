@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from sebr_jax.core import checks
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.typing import Seed
-from sebr_jax.frames.columns.categories import as_category
+from sebr_jax.frames.columns import reading
+from sebr_jax.frames.columns.categories import as_category, require_distinct
 from sebr_jax.frames.fitting.fitted import FrameFit
 
 
@@ -72,12 +72,16 @@ class Folds(NamedTuple):
 def _group_codes(result: FrameFit, groups: Any) -> np.ndarray:
     if isinstance(groups, str):
         groups = result._column(groups, None, advice=f"pass groups=frame[{groups!r}]")
+    else:
+        reading.warn_if_reordered(groups, "groups", result._index)
     if np.shape(groups) != (result.num_rows,):
         raise ValueError(
             f"groups must hold one label for each of the {result.num_rows:,} fitted rows, but has "
             f"shape {np.shape(groups)}. Leave out the rows with a missing value or a weight of 0."
         )
-    codes = as_category(pd.Series(np.asarray(groups))).cat.codes.to_numpy(int)
+    labels = as_category(reading.as_labels(groups, "groups").astype(object)).cat
+    require_distinct(labels.categories.tolist(), "groups")
+    codes = labels.codes.to_numpy(int)
     if (codes < 0).any():
         raise ValueError(f"groups is missing in row {codes.argmin()} of the fitted rows.")
     if not codes.any():

@@ -40,6 +40,7 @@ def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, 
     problem = Problem(
         encoding=result._encoding,
         data=result._data,
+        rows=rows.index,
         matrices=np.split(X, np.cumsum([len(part.names) for part in parts])[:-1], axis=1),
         y=rows.y,
         weights=RowWeights(

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import sebr_jax as sj
 from sebr_jax.frames.columns import categories, reading
 from tests.frames.designs import design, encode, learn, trial
 
@@ -118,3 +119,23 @@ def test_python_runs_for_each_label_and_not_for_each_row(maker, monkeypatch):
     found = encode(learned, maker(frame.to_dict("list")))
     np.testing.assert_array_equal(found["g[T.r]"], frame["g"] == "r")
     assert 0 < len(calls) < 20
+
+
+@pytest.mark.parametrize("name", ["*", "^a.*$"])
+@pytest.mark.parametrize("is_used", [False, True])
+def test_a_polars_name_is_never_a_pattern(name, is_used):
+    frame = trial().rename(columns={"g": name})
+    formula = f"y ~ a + `{name}`" if is_used else "y ~ a"
+    found = design(formula, pl.DataFrame(frame.to_dict("list")))
+    pd.testing.assert_frame_equal(found, design(formula, frame))
+
+
+def test_an_arrow_view_is_read_as_text():
+    arrow, frame = pytest.importorskip("pyarrow"), trial()
+    view = pd.arrays.ArrowExtensionArray(arrow.array(frame.g.tolist(), arrow.string_view()))
+    weights = np.arange(len(frame)) % 3
+    found, expected = (
+        sj.fit("y ~ a + g", each, weights=weights, num_draws=20)
+        for each in (frame.assign(g=view), frame)
+    )
+    np.testing.assert_array_equal(found.theta, expected.theta)

@@ -135,8 +135,10 @@ def test_refusals_say_why(right, message):
 
 
 def test_a_comparison_with_a_label_that_no_row_has_warns():
-    with pytest.warns(sj.FitWarning, match="'P', but no row has that label"):
+    with pytest.warns(sj.FitWarning, match="'P', but no row has that label. Did you mean 'p'"):
         learn("y ~ a + I(g != 'P')", FRAME)
+    with pytest.warns(sj.FitWarning, match=r"3, but no row has that label. It has \[1, 2\]"):
+        learn("y ~ a + I(3 == code)", FRAME.assign(code=1 + (FRAME.a > 0)))
 
 
 def _combined(inner):

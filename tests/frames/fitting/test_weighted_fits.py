@@ -105,3 +105,14 @@ def test_plots_and_exports_count_each_row_by_its_weight():
     np.testing.assert_allclose(bars, expected)
     plt.close("all")
     np.testing.assert_array_equal(result.to_arviz().constant_data["weights"], FRAME.w)
+
+
+def test_plots_weight_a_frame_that_has_the_weight_column():
+    result, absent = fit(weights="w"), FRAME[:1].assign(w=0, ward="never seen")
+    frame = pd.concat([absent, FRAME])
+    for kind, options in {"ecdf": {}, "survival": {"by": "ward"}}.items():
+        own, passed = (result.plot(kind, X=X, **options).lines[-1] for X in (None, frame))
+        np.testing.assert_array_equal(passed.get_xydata(), own.get_xydata())
+    with pytest.warns(sj.FitWarning, match="by and the frame have the same index labels"):
+        result.plot("survival", by=FRAME.ward[::-1])
+    plt.close("all")

@@ -70,3 +70,18 @@ def test_only_a_skewed_y_bends_its_axis(zero_heavy, kind):
     y = np.expm1(FRAME.x + NOISE)
     place = (ax.transScale + ax.transLimits).transform([y[y > 0].median(), 0])[0]
     assert 0.25 < place < 0.75
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "expected"),
+    [
+        ("effects", {"by": "_g"}, ["_g = a", "_g = b"]),
+        ("survival", {"by": "_g"}, ["_g = a", "_g = b"]),
+        ("terms", {}, ["_g[a]", "_g[b]"]),
+    ],
+)
+def test_a_legend_shows_a_name_that_begins_with_an_underscore(kind, options, expected):
+    frame = FRAME.assign(y=FRAME.x + NOISE, _g=FRAME.ward)[:100]
+    ax = np.ravel(sj.fit("y ~ s(x, by=_g)", frame, num_draws=50).plot(kind, **options))[0]
+    assert [each.get_text() for each in ax.get_legend().get_texts()][:2] == expected
+    plt.close("all")

@@ -73,8 +73,30 @@ def test_an_effect_is_a_weighted_average_of_predictions():
     by_hand = change.groupby(FRAME.ward).sum() / FRAME["count"].groupby(FRAME.ward).sum()
     table = weighted.effect("age", (-1, 1), by="ward")
     np.testing.assert_allclose(table.loc["1 vs -1", "estimate"][by_hand.index], by_hand)
-    unweighted = weighted.effect("age", (-1, 1), data=FRAME.drop(columns="age"))
+    passed = weighted.effect("age", (-1, 1), by="ward", data=FRAME.drop(columns="age"))
+    pd.testing.assert_frame_equal(passed, table)
+    with pytest.warns(sj.FitWarning, match="count once each.*no column 'count'"):
+        unweighted = weighted.effect("age", (-1, 1), data=FRAME.drop(columns="count"))
     np.testing.assert_allclose(unweighted["estimate"], (after - before).mean())
+
+
+@pytest.mark.parametrize("argument", ["weights", "sampling_weights"])
+def test_a_frame_is_weighted_within_the_cells_of_several_columns(argument):
+    frame = FRAME.assign(region=np.resize(["n", "s", "e"], len(FRAME)))
+    weighted = fit(**{argument: "count"})
+    before, after = (weighted.predict(frame.assign(age=each))["mean"] for each in (-1, 1))
+    sums = frame.assign(change=(after - before) * frame["count"]).groupby(["region", "ward"])
+    by_hand = sums["change"].sum() / sums["count"].sum()
+    absent = frame[:1].assign(count=0, ward="never seen", region="w")
+    table = weighted.effect("age", (-1, 1), by=["region", "ward"], data=pd.concat([absent, frame]))
+    assert table.index.names == ["contrast", "region", "ward"] and len(table) == len(by_hand)
+    np.testing.assert_allclose(table["estimate"].droplevel(0)[by_hand.index], by_hand)
+
+
+def test_weights_from_an_array_are_not_dropped_silently():
+    weighted = fit(weights=FRAME["count"].to_numpy())
+    with pytest.warns(sj.FitWarning, match="they came as an array"):
+        weighted.effect("age", data=FRAME)
 
 
 def test_rows_far_from_the_data_count_too(result):

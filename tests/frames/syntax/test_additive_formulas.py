@@ -115,13 +115,21 @@ def test_an_unseen_label_is_a_new_group(result):
     assert known == 0 and first == again != other and min(first, other) >= CLINICS
     known, first, again, _ = result.cdf(new)
     assert first == again != known
-    pd.testing.assert_frame_equal(result.predict(new)[3:], result.predict(new[3:]))
+    with pytest.warns(sj.FitWarning, match="No label of column 'clinic' was fitted"):
+        alone = result.predict(new[3:])
+    pd.testing.assert_frame_equal(result.predict(new)[3:], alone)
+
+
+def test_effects_leave_out_a_grouping_factor_unless_asked(result):
+    table = result.effects(data=FRAME[:20])
+    assert set(table.index.get_level_values("covariate")) == {"treated", "age", "sex"}
+    assert len(result.effect("clinic", data=FRAME[:2])) == CLINICS - 1
 
 
 def test_a_level_of_zero_weight_is_unseen():
     found = fit("cost ~ treated + (1 | clinic)", weights=(FRAME.clinic != "c03") * 1)
     assert "c03" not in found.group_effects().index
-    assert found.predict(FRAME[3:4]).notna().all(axis=None)
+    assert found.predict(FRAME[2:4]).notna().all(axis=None)
 
 
 @pytest.mark.slow

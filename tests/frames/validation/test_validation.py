@@ -58,6 +58,24 @@ def test_groups_are_held_out_whole_and_counted_as_units(result):
     np.testing.assert_allclose(scores.summary().se["crps"], by_clinic.crps.mean().sem())
 
 
+def test_a_series_in_another_order_warns_as_weights_do(tmp_path):
+    frame = FRAME.sample(frac=1, random_state=0)
+    result, other = fit(frame=frame), fit("y ~ noise", frame)
+    calls = [
+        lambda column: fit(frame=frame, weights=column % 2 + 1),
+        lambda column: result.cross_validate(2, groups=column),
+        lambda column: sj.compare({"a": result, "b": other}, 2, groups=column),
+    ]
+    for call in calls:
+        call(frame.clinic)
+        with pytest.warns(sj.FitWarning, match="same index labels in different orders"):
+            call(FRAME.clinic)
+    result.save(tmp_path / "fit")
+    with pytest.warns(sj.FitWarning, match="a loaded fit has no labels"):
+        folds = sj.load(tmp_path / "fit").cross_validate(2, groups=frame.clinic).rows.fold
+    assert (folds.groupby(frame.clinic.to_numpy()).nunique() == 1).all()
+
+
 def test_a_table_of_counts_is_validated_as_its_rows_are():
     """Holding out all the copies of a cell would leave its value of y unlikely."""
     rows = pd.DataFrame({"x": FRAME.x > 0, "y": np.minimum(FRAME.y.round(), 4)})

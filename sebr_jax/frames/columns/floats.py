@@ -1,0 +1,46 @@
+"""Widen float32 and float16 to the decimals that they print as.
+
+Widened bit for bit, a float32 dose of 0.2 would be 0.20000000298: above the 0.2 of a formula, and
+another label than the 0.2 of a new row.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_EXTRA_DIGITS = 3
+"""With this many digits beyond those that a float always keeps, every value has its own decimal."""
+
+
+def as_printed(values: np.ndarray) -> np.ndarray:
+    """In float64, the shortest decimal that rounds to each value of a narrower vector."""
+    wide, least = values.astype(float), np.finfo(values.dtype).precision
+    left = np.flatnonzero(np.isfinite(wide) & (wide != 0))
+    for digits in range(least, least + _EXTRA_DIGITS + 1):
+        places = digits - 1 - np.floor(np.log10(np.abs(wide[left])))
+        # Positive powers of ten are exact, and negative ones are not.
+        up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
+        decimals = np.rint(wide[left] * up / down) * down / up
+        with np.errstate(over="ignore"):
+            found = decimals.astype(values.dtype) == values[left]
+        wide[left[found]] = decimals[found]
+        left = left[~found]
+    return wide
+
+
+def widened_value(value: Any) -> Any:
+    return float(str(value)) if isinstance(value, np.float32 | np.float16) else value
+
+
+def widened(column: pd.Series) -> pd.Series:
+    """The column with any narrow floats as they print, whether in NumPy, pandas or Arrow."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.rename_categories(pd.Index(widened(column.cat.categories.to_series())))
+    if column.dtype == object and "float" in pd.api.types.infer_dtype(column):
+        return column.map(widened_value)
+    dtype = getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype))
+    if dtype not in (np.float32, np.float16):
+        return column
+    values = as_printed(column.to_numpy(dtype, na_value=np.nan))
+    return pd.Series(values, column.index, name=column.name)

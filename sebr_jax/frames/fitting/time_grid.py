@@ -1,0 +1,38 @@
+"""Find the grid of a censored response, such as visits every 3 months, in whatever unit.
+
+A sampler looks only for round steps, such as 1, 0.25 or 10. It would take visits at 3, 6, … for a
+count, and give a chance to the months between them.
+"""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from sebr_jax.core.tracing import in_numpy
+from sebr_jax.transform.response.y_type import ROUNDED, YType
+
+_MOST_PARTS = 10**6
+"""A step is sought as a ratio with at most this denominator, so that its multiples are exact."""
+_MOST_DIVISIONS = 100
+"""The least gap between two values is seldom more steps than this."""
+
+
+def time_grid(lower: np.ndarray, upper: np.ndarray) -> YType | None:
+    """The coarsest grid through zero that holds the exact values; None if the sampler will do."""
+    values: Any = np.unique(lower[lower == upper])
+    if len(values) < 2:
+        return None
+    largest, least_gap = np.abs(values).max(), np.diff(values).min()
+    for divisions in range(1, _MOST_DIVISIONS + 1):
+        # As in the sampler, a grid counts only if it is coarse enough to tie some rows.
+        if np.ptp(values) * divisions > least_gap * len(values) ** 2:
+            break
+        step = largest / np.rint(largest * divisions / least_gap)
+        ratio = Fraction(step).limit_denominator(_MOST_PARTS)
+        for units, per in ((ratio.numerator or step, ratio.denominator), (step, 1)):
+            fields: Any = np.int32(ROUNDED), np.float64(units), np.float64(per), np.False_
+            grid = YType(*fields)
+            if not (in_numpy(grid.index, values) % 1).any():
+                return None if ratio == 1 else grid
+    return None
