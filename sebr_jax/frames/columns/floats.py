@@ -30,7 +30,8 @@ def as_printed(values: np.ndarray) -> np.ndarray:
 
 
 def widened_value(value: Any) -> Any:
-    return float(str(value)) if isinstance(value, np.float32 | np.float16) else value
+    is_narrow = isinstance(value, np.float32 | np.float16)
+    return as_printed(np.array([value])).item() if is_narrow else value
 
 
 def widened(column: pd.Series) -> pd.Series:

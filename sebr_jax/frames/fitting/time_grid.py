@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core.tracing import in_numpy
+from sebr_jax.frames.fitting.fitted import finite_ends
 from sebr_jax.transform.response.y_type import ROUNDED, YType
 
 _MOST_PARTS = 10**6
@@ -19,9 +20,14 @@ _MOST_DIVISIONS = 100
 
 
 def time_grid(lower: np.ndarray, upper: np.ndarray) -> YType | None:
-    """The coarsest grid through zero that holds the exact values; None if the sampler will do."""
-    values: Any = np.unique(lower[lower == upper])
-    if len(values) < 2:
+    """The coarsest grid through zero that holds all ends but the times of right-censoring.
+
+    It is None where there is none, and for whole numbers in steps of 1, which the sampler finds.
+    """
+    closed = upper < np.inf
+    values: Any = np.unique(finite_ends(lower[closed], upper[closed]))
+    # Round limits alone, such as the edges of brackets, do not make y itself round.
+    if len(values) < 2 or not (lower == upper).any():
         return None
     largest, least_gap = np.abs(values).max(), np.diff(values).min()
     for divisions in range(1, _MOST_DIVISIONS + 1):
@@ -34,5 +40,5 @@ def time_grid(lower: np.ndarray, upper: np.ndarray) -> YType | None:
             fields: Any = np.int32(ROUNDED), np.float64(units), np.float64(per), np.False_
             grid = YType(*fields)
             if not (in_numpy(grid.index, values) % 1).any():
-                return None if ratio == 1 else grid
+                return None if ratio == 1 and not (finite_ends(lower, upper) % 1).any() else grid
     return None

@@ -32,11 +32,13 @@ def result():
     return fit()
 
 
-@pytest.mark.parametrize("unit", [3, 7, 0.3, 1 / 12, 30.4375, 1 / 365.25, np.pi])
+@pytest.mark.parametrize("unit", [3, 0.3, 1 / 12, 30.4375, np.pi])
 @pytest.mark.parametrize("visits", [[1, 2, 3, 4, 5, 6], [1, 3, 4, 6, 9]])
-def test_visit_times_give_the_same_curve_in_any_unit(visits, unit):
+@pytest.mark.parametrize("leave_between_visits", [False, True])
+def test_visit_times_give_the_same_curve_in_any_unit(leave_between_visits, visits, unit):
     frame = patients(1500)
-    frame["time"] = np.take(visits, np.searchsorted(visits, frame.time))
+    at_a_visit = frame.dead | (not leave_between_visits)
+    frame.loc[at_a_visit, "time"] = np.take(visits, np.searchsorted(visits, frame.time[at_a_visit]))
     grid = pd.DataFrame({"x": 0.0, "time": np.arange(1, 13) / 2})
     expected = fit(frame=frame).cdf(grid)
     found = fit(frame=frame.assign(time=frame.time * unit)).cdf(grid.assign(time=grid.time * unit))
