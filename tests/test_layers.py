@@ -9,7 +9,8 @@ from tests.support import ROOT
 
 PACKAGE = ROOT / "sebr_jax"
 ORDER = {
-    "sebr_jax": "core transform posterior models baselines study frames interop",
+    "sebr_jax": "core transform posterior engine models baselines study frames interop",
+    "sebr_jax.transform": "numerics response mixture pilot curve draws",
     "sebr_jax.frames": "columns syntax design fitting reports plots storage validation result groups",
 }
 """The parts of each package. A part uses only those before it; a file not listed comes last."""

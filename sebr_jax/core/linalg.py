@@ -82,7 +82,7 @@ def solve_positive(matrix: Array, right: Array) -> Array:
 
 
 def _inverse_triangle_on_host(matrix: Any) -> Any:
-    R = np.linalg.qr(matrix, mode="r")
+    R: Any = np.linalg.qr(matrix, mode="r")
     return inverse(R + np.diag(_NOT_QUITE_ZERO * (R.diagonal() == 0)).astype(R.dtype))
 
 

@@ -45,14 +45,14 @@ class QuickKey:
 def as_key(seed: Seed) -> Key:
     """Accept a typed key, a raw `PRNGKey` or an int. `0` and `jax.random.key(0)` agree."""
     if isinstance(seed, int | np.integer) and not isinstance(seed, bool):
-        return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)  # type: ignore[return-value]
+        return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
     dtype, shape = getattr(seed, "dtype", None), getattr(seed, "shape", None)
     if isinstance(seed, jax.Array | np.ndarray):
         if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and shape == ():
             words = jax.random.key_data(seed)
             return words if words.shape == (2,) else jax.random.bits(seed, (2,), jnp.uint32)
         if dtype == np.uint32 and shape == (2,):
-            return seed  # type: ignore[return-value]
+            return seed
         if jnp.issubdtype(seed.dtype, jnp.integer) and shape == ():
             if is_traced(seed):
                 return jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))

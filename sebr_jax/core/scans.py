@@ -109,10 +109,10 @@ def inverse_permutation(order: Int[Array, " n"]) -> Int[Array, " n"]:
     return jnp.zeros_like(order).at[order].set(numbers, unique_indices=True)
 
 
-def sorted_with(keys: Array, values: Array) -> tuple[Array, Array]:
+def sorted_with(keys: Any, values: Any) -> tuple[Any, Any]:
     """Each column of `keys` in increasing order, and that of `values` in the same order."""
     values = xp.broadcast_to(values, keys.shape)
     if not on_host():
         return lax.sort_key_val(keys, values, dimension=0, is_stable=False)
     order = np.argsort(keys, axis=0)
-    return np.take_along_axis(keys, order, 0), np.take_along_axis(values, order, 0)  # type: ignore[return-value]
+    return np.take_along_axis(keys, order, 0), np.take_along_axis(values, order, 0)

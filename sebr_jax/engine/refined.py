@@ -102,7 +102,9 @@ class Refined:
         # (R2) The estimate of g.
         estimate = Estimate.of(response, pilot.latent, refined_nodes(response))
         rows = thin(response, estimate.borders) if large else every_row(response)
-        limits = RowLimits.of(estimate, pilot.row_law, uncertainty and uncertainty.jacobian)
+        limits = RowLimits.of(
+            estimate, pilot.row_law, None if uncertainty is None else uncertainty.jacobian
+        )
         keys: Any = randomness.split(QuickKey(key), 3)
 
         if uncertainty is None:

@@ -36,7 +36,8 @@ class Variates(NamedTuple):
     def gamma(self, freedom: Array) -> Array:
         """The Gamma(a + freedom/2, 1) behind σ. A chain can make it ahead of its steps."""
         shape = PRECISION_PRIOR + freedom / 2
-        return randomness.to_gamma(*(xp.moveaxis(each, -1, 0) for each in self.for_sigma), shape)
+        normals, u = (xp.moveaxis(each, -1, 0) for each in self.for_sigma)
+        return randomness.to_gamma(normals, u, shape)
 
     def location_scale(
         self, mean: Array, misfit: Array, freedom: Array, n: Array

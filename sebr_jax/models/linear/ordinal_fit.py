@@ -22,7 +22,7 @@ from sebr_jax.transform.response.thinning import every_row, thin
 _EMPTY_PRECISION = 100
 """Times n. A direction in which no row varies gets no room, and so cannot pass for a weak one."""
 _MOST_EXPLAINED = 0.99
-"""Of the normal scores' variance, at the start. Newton's method lengthens θ more safely than it shortens it."""
+"""Of the normal scores' variance, at the start. A θ that starts too long is slow to shorten."""
 
 
 class Covariates(NamedTuple):

@@ -1,5 +1,7 @@
 """Which columns separate the values of y, so that the ranks limit their slopes on one side only."""
 
+from typing import Any
+
 import numpy as np
 
 from sebr_jax.core import flow, linalg
@@ -32,7 +34,7 @@ def separating_columns(
         ]
         return ordered.all(axis=0).reshape(2, -1).any(axis=0)
 
-    def among_all(suspects: Array) -> Array:
+    def among_all(suspects: Any) -> Array:
         return suspects & (columns != columns[0]).any(axis=0) & among(*by_row)
 
     by_row = columns, first, past, response.weighting.present

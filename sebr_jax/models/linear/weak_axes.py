@@ -4,6 +4,8 @@ Where groups do not overlap, the likelihood is flat on one side and a normal law
 along each axis on which the prior matters, a deviation gets the posterior's mean, sd and skewness.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sebr_jax.core import flow, linalg
@@ -18,7 +20,7 @@ from sebr_jax.transform.pilot.cells import Cells, Limits
 from sebr_jax.transform.pilot.mode import Mode
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
 
-_LEAST_PRIOR_SHARE = float(__import__("os").environ.get("SHARE", 0.02))
+_LEAST_PRIOR_SHARE = 0.02
 """Of an axis's precision. With less, fifty rows' worth of data make its posterior normal."""
 _USUAL_AXES, _MOST_AXES = 4, 32
 """A budget of time. Beyond the usual number, axes are taken only while they turn out flat."""
@@ -103,9 +105,7 @@ def _is_flat(likelihood: Float[Array, "weak points"]) -> Bool[Array, " weak"]:
     return likelihood[:, _FAR_OUT].max(axis=1) > likelihood.max(axis=1) - _FLAT_FALL
 
 
-def _log_likelihood(
-    cells: Cells, rows: OrdinalRows, mode: Mode, direction: Array, t: Array
-) -> Array:
+def _log_likelihood(cells: Cells, rows: OrdinalRows, mode: Mode, direction: Array, t: Any) -> Array:
     """ℓ at the mode plus t times a direction of the cuts and slopes."""
     points = mode.point[:, None] + direction[:, None] * t
     edges, theta = cells.edges(points[: len(mode.cuts)]), points[len(mode.cuts) :]

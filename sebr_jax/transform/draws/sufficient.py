@@ -139,7 +139,7 @@ class DrawsOfStatistics:
         )
 
     def __call__(
-        self, key: Key, ids: Array, g: Array, deviation: Array, weights: Array
+        self, key: Key, ids: Array, g: Array, deviation: Any, weights: Array
     ) -> SufficientStatistics:
         normals = randomness.to_normal(randomness.bulk_uniform(key, ids, len(self.center), g.dtype))
         moves = xp.concatenate([g - self.nodes[:, None], deviation, normals])

@@ -22,7 +22,7 @@ class Places:
 
     cell: Int[Array, " n"]
     """The node at or below each."""
-    fraction: Float[Array, " n"] | None = None
+    fraction: Any = None
     """How far it is toward the next; None where every point is at its node."""
 
     @classmethod
