@@ -43,6 +43,7 @@ def _identified(power: Any, loc: Array, scale: Array, unit: Array, fitted: Fitte
 
 @record
 class Identity(_Parametric):
+    method: ClassVar[str] = "identity"
     portable: ClassVar[bool] = True
 
     @classmethod
@@ -66,11 +67,12 @@ class Identity(_Parametric):
         return _identified(None, loc, scale, xp.ones_like(loc), fitted), fitted
 
     def assemble(self, plan: Plan, g: Any, fitted: Fitted, options: Options) -> Assembled:
-        return Assembled(g, "identity", {}, self.is_valid(g))
+        return Assembled(g, {}, self.is_valid(g))
 
 
 @record
 class BoxCox(_Parametric):
+    method: ClassVar[str] = "box-cox"
     portable: ClassVar[bool] = False
 
     power: Float[Array, ""] | None
@@ -97,7 +99,7 @@ class BoxCox(_Parametric):
 
     def assemble(self, plan: Plan, g: Any, fitted: Fitted, options: Options) -> Assembled:
         reports = {"power_mean": g.power.mean(), "power_sd": g.power.std()}
-        return Assembled(g, "box-cox", reports, self.is_valid(g))
+        return Assembled(g, reports, self.is_valid(g))
 
 
 def _typical_size(y: Array, weighting: Weighting) -> Array:

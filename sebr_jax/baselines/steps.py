@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import lax
 
 from sebr_jax.baselines.power import log_size, signed_power
-from sebr_jax.core import randomness
+from sebr_jax.core import flow, randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
@@ -96,5 +95,7 @@ class BoxCoxStep:
         first = _Slice(
             0 * power, 0 * power + _GREATEST_POWER, power, jnp.array(False), jnp.int32(0)
         )
-        last = lax.while_loop(lambda now: ~now.accepted & (now.tries < _MAX_SHRINKS), shrink, first)
+        last = flow.while_loop(
+            lambda now: ~now.accepted & (now.tries < _MAX_SHRINKS), shrink, first
+        )
         return jnp.where(last.accepted, last.point, power)

@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
 
-from sebr_jax.core import devices
+from sebr_jax.core import devices, flow
 from sebr_jax.core import progress as bars
 from sebr_jax.core.tracing import host_map, on_host, widen, xp
 from sebr_jax.core.typing import Array, Int
@@ -74,7 +73,7 @@ def scan_batches(
     if num_batches == 1:
         return body(state, np.int32(0))[1]
     if not on_host():
-        stacked = lax.scan(body, state, xp.arange(num_batches, dtype=np.int32))[1]
+        stacked = flow.scan(body, state, xp.arange(num_batches, dtype=np.int32))[1]
         return jax.tree.map(lambda x: x.reshape(num_batches * size, *x.shape[2:])[:count], stacked)
     if state is None and not progress:
         return _joined(host_map(lambda index: body(state, index)[1], range(num_batches)), count)

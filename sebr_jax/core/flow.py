@@ -9,8 +9,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from sebr_jax.core.scans import is_short, running_count
-from sebr_jax.core.tracing import on_host
+from sebr_jax.core.tracing import on_host, varying
 from sebr_jax.core.typing import Array, Bool
 from sebr_jax.core.workarounds import branch_on_cpu
 
@@ -22,7 +21,7 @@ def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
     if not on_host():
-        return lax.while_loop(unfinished, step, state)
+        return lax.while_loop(unfinished, lambda now: varying(step(now)), varying(state))
     while unfinished(state):
         state = step(state)
     return state
@@ -31,7 +30,9 @@ def while_loop(
 def repeat(count: int, step: Callable[[Any, State], State], state: State) -> State:
     """state = step(number, state), for each number below `count`."""
     if not on_host():
-        return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, state)
+        return lax.fori_loop(
+            jnp.int32(0), jnp.int32(count), lambda *now: varying(step(*now)), varying(state)
+        )
     for number in range(count):
         state = step(np.int32(number), state)
     return state
@@ -41,8 +42,13 @@ def scan(
     step: Callable[[State, Any], tuple[State, T]], state: State, inputs: Any
 ) -> tuple[State, T]:
     """As `lax.scan`."""
+
+    def marked(state: State, entry: Any) -> tuple[State, T]:
+        state, output = step(state, entry)
+        return varying(state), output
+
     if not on_host():
-        return lax.scan(step, state, inputs)
+        return lax.scan(marked, varying(state), inputs)
     leaves, structure = jax.tree.flatten(inputs)
     outputs = []
     for entry in zip(*leaves, strict=True):
@@ -65,14 +71,13 @@ def for_each(function: Callable[[Any], T], inputs: Any) -> T:
 
 def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """`any`, over a whole `vmap` too, so that a `cond` on it stays a branch."""
-    if on_host():
-        return flags.any()
-    return _anywhere(running_count(flags)[-1] > 0 if is_short(flags) else flags)
+    return flags.any() if on_host() else _anywhere(flags)
 
 
 @custom_vmap
 def _anywhere(flags: Array) -> Array:
-    return flags.any()
+    # XLA hands a sum of floats to a library, where it would compile three kernels for flags.
+    return flags.astype(np.float32).sum() > 0
 
 
 @_anywhere.def_vmap
@@ -87,7 +92,12 @@ def if_any(flags: Bool[Array, "..."], mend: Callable[[T], T], value: T) -> T:
     """
     if on_host():
         return mend(value) if flags.any() else value
-    return lax.cond(branch_on_cpu(anywhere(flags)), mend, lambda same: same, value)
+    return lax.cond(
+        branch_on_cpu(anywhere(flags)),
+        lambda now: varying(mend(now)),
+        lambda same: same,
+        varying(value),
+    )
 
 
 def surely_none(flags: Bool[Array, "..."]) -> bool:

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from sebr_jax.core import flow
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array
 from sebr_jax.core.workarounds import wide_product
@@ -38,13 +38,14 @@ def _unrolled(key: tuple[Array, Array], words: Words) -> Words:
     return words
 
 
-@jax.jit
 def _in_a_loop(key: tuple[Array, Array], words: Words) -> Any:
     def advance(number: Array, state: Array) -> Array:
-        return jnp.stack(_round(key, number, (state[0], state[1], state[2], state[3])))
+        return jnp.stack(
+            _round(key, number.astype(np.uint32), (state[0], state[1], state[2], state[3]))
+        )
 
     start = jnp.stack(jnp.broadcast_arrays(*words, *key)[: len(words)])
-    return tuple(lax.fori_loop(np.uint32(0), np.uint32(_ROUNDS), advance, start))
+    return tuple(flow.repeat(_ROUNDS, advance, start))
 
 
 _compiled_unrolled = jax.jit(_unrolled)

@@ -15,7 +15,7 @@ import numpy as np
 from sebr_jax.core import special, splitmix
 from sebr_jax.core.philox import scramble
 from sebr_jax.core.records import record
-from sebr_jax.core.tracing import is_traced, xp
+from sebr_jax.core.tracing import is_traced, on_host, xp
 from sebr_jax.core.typing import Array, Float, Int, Key, Seed
 
 GAMMA_PROPOSALS = 8
@@ -48,6 +48,8 @@ def as_key(seed: Seed) -> Key:
         return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
     dtype, shape = getattr(seed, "dtype", None), getattr(seed, "shape", None)
     if isinstance(seed, jax.Array | np.ndarray):
+        if dtype == np.uint32 and shape == (4,):
+            seed, shape = jax.random.wrap_key_data(seed, impl="rbg"), ()  # type: ignore[arg-type]
         if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and shape == ():
             words = jax.random.key_data(seed)
             return words if words.shape == (2,) else jax.random.bits(seed, (2,), jnp.uint32)
@@ -55,7 +57,9 @@ def as_key(seed: Seed) -> Key:
             return seed
         if jnp.issubdtype(seed.dtype, jnp.integer) and shape == ():
             if is_traced(seed):
-                return jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
+                # A negative seed fills the high word with ones, however many bits it came in.
+                high = seed >> 32 if seed.itemsize == 8 else -(seed < 0).astype(np.int32)
+                return jnp.stack([high.astype(np.uint32), seed.astype(np.uint32)])
             return as_key(int(seed))
     found = type(seed).__name__ if shape is None else f"an array of shape {shape} ({dtype})"
     raise ValueError(
@@ -91,7 +95,7 @@ def _child(children: Key, number: int) -> Key:
     return children[..., number, :]
 
 
-def _from_word(word: Array, dtype: Any) -> Array:
+def _from_word(word: Any, dtype: Any) -> Array:
     """Uniform on the open interval (0, 1), from the 23 bits that float32 can hold."""
     return ((word >> 9).view(np.int32).astype(dtype) + 0.5) * 2.0**-23
 
@@ -120,14 +124,17 @@ def uniform_columns(keys: Key, size: int, dtype: Any) -> Float[Array, "size coun
     counts = xp.arange(size, dtype=np.uint32)[:, None]
     if not isinstance(keys, QuickKey):
         return _philox_uniform(keys[:, 0], keys[:, 1], counts, dtype)
+    if not on_host():
+        return uniform_at(keys, counts[:, 0], dtype)
+    # Two rows share each output, which the host need find only once.
     pairs = splitmix.outputs((keys.words[:, 0], keys.words[:, 1]), counts[: (size + 1) // 2])
-    return _from_word(xp.stack(pairs, axis=1).reshape(-1, len(keys.words))[:size], dtype)
+    return _from_word(np.stack(pairs, axis=1).reshape(-1, len(keys.words))[:size], dtype)
 
 
 def uniform_at(keys: QuickKey, rows: Array, dtype: Any) -> Float[Array, "rows count"]:
     """One uniform for each of these rows and each key, whichever other rows are asked for."""
-    seeds = keys.words[:, 0], keys.words[:, 1]
-    return _from_word(splitmix.outputs(seeds, rows[:, None])[0], dtype)
+    high, low = splitmix.outputs((keys.words[:, 0], keys.words[:, 1]), rows[:, None] >> 1)
+    return _from_word(xp.where(rows[:, None] & 1, low, high), dtype)
 
 
 def bulk_uniform(
@@ -142,12 +149,8 @@ def bulk_uniform(
     return _from_word(words.reshape(-1, len(ids))[:size], dtype)
 
 
-def to_normal(u: Array) -> Array:
-    return math.sqrt(2) * special.erfinv(2 * u - 1)
-
-
 def normal(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
-    return to_normal(uniform(key, shape, dtype))
+    return special.ndtri(uniform(key, shape, dtype))
 
 
 def gamma(key: Key, shape: Array | float, dtype: Any) -> Array:
@@ -155,7 +158,7 @@ def gamma(key: Key, shape: Array | float, dtype: Any) -> Array:
     u = xp.moveaxis(
         uniform(key, (2 * GAMMA_PROPOSALS, *np.shape(shape)), dtype), -1 - np.ndim(shape), 0
     )
-    return to_gamma(to_normal(u[:GAMMA_PROPOSALS]), u[GAMMA_PROPOSALS:], shape)
+    return to_gamma(special.ndtri(u[:GAMMA_PROPOSALS]), u[GAMMA_PROPOSALS:], shape)
 
 
 def to_gamma(

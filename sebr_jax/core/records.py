@@ -1,6 +1,7 @@
 """Immutable pytrees."""
 
 import dataclasses
+import functools
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -50,3 +51,20 @@ def blank_unless(ok: Bool[Array, ""], tree: T) -> T:
         return xp.where(ok, leaf, jnp.nan) if leaf.dtype.kind == "f" else leaf
 
     return jax.tree.map(blank, tree)
+
+
+class Lazy:
+    """A field that may be given a `functools.partial`, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        vars(instance)[self.name] = value
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            raise AttributeError(self.name)  # to a dataclass, this says that there is no default
+        if isinstance(value := vars(instance)[self.name], functools.partial):
+            value = vars(instance)[self.name] = value()
+        return value

@@ -24,6 +24,15 @@ _TILE = 32
 """On CPU, XLA splits a reduction along any longer axis into three kernels."""
 
 
+def padded(vector: Any, before: int, after: int, fill: Any = 0) -> Any:
+    """The vector with `fill` at its ends. NumPy's own `pad` takes ten times as long."""
+    if not on_host():
+        return jnp.pad(vector, (before, after), constant_values=fill)
+    result = np.full(before + len(vector) + after, fill, vector.dtype)
+    result[before : before + len(vector)] = vector
+    return result
+
+
 def is_short(values: Any) -> bool:
     """Whether this is a traced vector for which dense matrices make the smallest program."""
     return not on_host() and values.ndim == 1 and 0 < len(values) <= _SHORT
@@ -92,7 +101,7 @@ def where_true(flags: Bool[Array, " m"], most: int) -> Int[Array, " found"]:
 def runs(starts: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
     """The first and last position of the run that each position is in."""
     position = xp.arange(len(starts), dtype=np.int32)
-    ends = xp.pad(starts[1:], (0, 1), constant_values=True)
+    ends = padded(starts[1:], 0, 1, True)
     last = len(starts) - 1 - running_max(position * ends[::-1])[::-1]
     return running_max(position * starts), last
 

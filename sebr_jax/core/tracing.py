@@ -25,6 +25,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 class _Mode(threading.local):
     host = False
+    mapped_axes: frozenset[Any] = frozenset()
+    """The axes of a caller's `shard_map` along which the present arguments vary."""
 
 
 _mode = _Mode()
@@ -44,17 +46,35 @@ def on_host() -> bool:
 
 
 @contextlib.contextmanager
-def _running(host: bool) -> Iterator[None]:
-    before = _mode.host
-    _mode.host = host
+def _running(host: bool, mapped_axes: frozenset[Any] = frozenset()) -> Iterator[None]:
+    before = _mode.host, _mode.mapped_axes
+    _mode.host, _mode.mapped_axes = host, mapped_axes
     try:
         yield
     finally:
-        _mode.host = before
+        _mode.host, _mode.mapped_axes = before
+
+
+def _varying_axes(leaf: Any) -> frozenset[Any]:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+def varying(state: T) -> T:
+    """Mark a loop's state as differing between devices, as `shard_map` wants if the data do."""
+    if not _mode.mapped_axes:
+        return state
+    return jax.tree.map(
+        lambda leaf: jax.lax.pcast(
+            leaf, tuple(_mode.mapped_axes - _varying_axes(leaf)), to="varying"
+        ),
+        state,
+    )
 
 
 def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return not _mode.host and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)
+    )
 
 
 def under_transformation() -> bool:
@@ -75,6 +95,8 @@ def to_numpy(tree: T) -> T:
 
 def in_numpy(function: Callable[..., T], *args: Any, **static: Any) -> T:
     """Call a function written with `xp` on concrete arguments."""
+    if _mode.host:
+        return function(*args, **static)
     # As in JAX, a branch that is not taken may overflow or divide by zero.
     with _running(host=True), one_blas_thread(), np.errstate(all="ignore"):
         return function(*to_numpy(args), **static)
@@ -103,7 +125,8 @@ def compiled(function: F, **jit_options: Any) -> F:
 
     @functools.wraps(function)
     def precise(*args: Any, **kwargs: Any) -> Any:
-        with _running(host=False), jax.default_matmul_precision("highest"):
+        axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(args)))
+        with _running(False, axes), jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
     program = jax.jit(precise, static_argnames=static_names, **jit_options)

@@ -5,7 +5,7 @@ draws, wherever the model is portable. What must be compiled is padded to a size
 The way is chosen from the arguments alone, so one call always gives the same bits.
 """
 
-import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -52,18 +52,19 @@ def run(
             padded = data.padded(_padded_size(len(checks.as_vector(inputs.y, "y")), data.num_rows))
         algorithm = algorithm_class.prepare(padded, inputs, options)
         model = model_class.prepare(padded, options, **settings)
-        fit = _fit(key, algorithm, model, options, data.dtype, suits_host)
+        parts = _fit(key, algorithm, model, options, data.dtype, suits_host)
     weighted = inputs.weights is not None or inputs.sampling_weights is not None
-    proposal = None if weighted else fit._proposal
-    fit = dataclasses.replace(
-        fit,
+    proposal = None if weighted else parts["_proposal"]
+    parts["_proposal"] = proposal and proposal.first_rows(data.num_rows)
+    fit = traits.posterior(
+        **_placed(parts, device),
         model=sampler.name,
+        method=algorithm.method,
         num_chains=options.num_chains if sampler.takes("num_chains") else None,
         _names=checks.joined_names(*covariates.values()),
-        _proposal=proposal and proposal.first_rows(data.num_rows),
     )
     warn_about(fit, chains=not traits.independent)
-    return _placed(fit, device)
+    return fit
 
 
 def _padded_size(given: int, kept: int) -> int:
@@ -75,13 +76,15 @@ def _padded_size(given: int, kept: int) -> int:
     return size_class(kept if small_part else max(given, kept))
 
 
-def _placed(fit: Any, device: Any) -> Any:
+def _placed(parts: dict[str, Any], device: Any) -> dict[str, Any]:
     """On a CPU the private parts stay in NumPy: moving each costs more than a member's use of it."""
-    if device is not None or is_traced(fit) or not devices.is_cpu():
-        return devices.place(fit, device)
-    names = [each.name for each in dataclasses.fields(fit) if not each.metadata.get("static")]
-    public = {name: getattr(fit, name) for name in names if not name.startswith("_")}
-    return dataclasses.replace(fit, **devices.place(public, None))
+    if is_traced(parts["ok"]):
+        return devices.place(parts, device)
+    if device is not None or not devices.is_cpu():
+        return devices.place(parts | {"_transformation": built(parts["_transformation"])}, device)
+    public = {name: value for name, value in parts.items() if not name.startswith("_")}
+    on_first_use = functools.partial(built, parts["_transformation"])
+    return parts | devices.place(public, None) | {"_transformation": on_first_use}
 
 
 def _checked(name: str, traits: Traits, data: DataSet, options: Options) -> DataSet:
@@ -119,10 +122,7 @@ def _fit(
         g, fitted = in_numpy(_draw, *inputs, kind=kind, options=options)
     else:
         g, fitted = _compiled_draw(*inputs, kind=kind, options=options)
-    posterior = model.traits.posterior
-    return _assemble(
-        algorithm, plan, g, fitted, model.ok, posterior=posterior, options=options, dtype=dtype
-    )
+    return _assemble(algorithm, plan, g, fitted, model.ok, options=options, dtype=dtype)
 
 
 def _plan(key: Key, algorithm: Algorithm, model: Model, *, options: Options) -> Plan:
@@ -142,44 +142,34 @@ def _compiled_fit(
 ) -> Any:
     plan = algorithm.plan(key, model, options)
     g, fitted = algorithm.draw(plan.for_draws, model, options)
-    posterior = model.traits.posterior
-    return _posterior(
-        algorithm, plan, g, fitted, model.ok, posterior=posterior, options=options, dtype=dtype
-    )
+    return _fields(algorithm, plan, g, fitted, model.ok, options=options, dtype=dtype)
 
 
-def _posterior(
+def _fields(
     algorithm: Algorithm,
     plan: Plan,
     g: Any,
     fitted: Fitted,
     ok: Any,
     *,
-    posterior: Any,
     options: Options,
-    dtype: np.dtype,
-) -> Any:
-    """Build the fit, and flag it unless its draws are finite."""
+    dtype: Any,
+) -> dict[str, Any]:
+    """The arrays of the fit, which is flagged unless its draws are finite."""
     parts = algorithm.assemble(plan, g, fitted, options)
     each_draw = fitted.theta.sum(axis=1) + fitted.offset + fitted.sigma
     ok = ok & parts.ok & xp.isfinite(each_draw.sum())
-    theta, offset, members = blank_unless(ok, (fitted.theta, fitted.offset, fitted.members or {}))
-    fit = posterior(
-        _transformation=parts.transformation if is_traced(ok) else built(parts.transformation),
-        _offset=offset,
-        ok=ok,
-        theta=theta,
-        _predictor=fitted.predictor,
-        _noise=fitted.noise,
-        _reports=parts.reports | (fitted.reports or {}),
-        _proposal=parts.proposal,
-        model="",
-        method=parts.method,
-        num_chains=None,
-        _names=None,
-        **members,
-    )
-    return narrow(fit, dtype)
+    draws = {"theta": fitted.theta, "_offset": fitted.offset} | (fitted.members or {})
+    others = {
+        "_predictor": fitted.predictor,
+        "_noise": fitted.noise,
+        "_reports": parts.reports | (fitted.reports or {}),
+        "_proposal": parts.proposal,
+    }
+    return narrow(blank_unless(ok, draws) | others, dtype) | {
+        "ok": ok,
+        "_transformation": parts.transformation,
+    }
 
 
-_assemble = on_host_if_concrete(_posterior)
+_assemble = on_host_if_concrete(_fields)

@@ -65,6 +65,7 @@ class PaperDraws:
 
 @record
 class Paper:
+    method: ClassVar[str] = "paper"
     portable: ClassVar[bool] = True
 
     response: Response
@@ -122,7 +123,7 @@ class Paper:
             proposal = Proposal(fitted.prior_basis, draws.places, draws.x_key, draw_ids(options))
         # (P7) g and θ on the identified scale.
         transformation = self.transformation(plan.for_assembly, fitted.identified(g))
-        return Assembled(transformation, "paper", {}, self.response.ok, proposal)
+        return Assembled(transformation, {}, self.response.ok, proposal)
 
     @staticmethod
     def transformation(estimate: Estimate, z: Float[Array, "draws nodes"]) -> Deferred:

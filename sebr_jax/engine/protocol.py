@@ -146,7 +146,6 @@ class Plan(NamedTuple):
 
 class Assembled(NamedTuple):
     transformation: Transformation | Deferred
-    method: str
     reports: dict[str, Array]
     ok: Bool[Array, ""]
     proposal: Proposal | None = None
@@ -155,6 +154,7 @@ class Assembled(NamedTuple):
 class Algorithm(Protocol):
     """A record of the prepared response. The driver calls its methods in this order."""
 
+    method: ClassVar[str]
     portable: ClassVar[bool]
     """Whether it is written with `xp`."""
 

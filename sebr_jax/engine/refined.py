@@ -7,7 +7,7 @@ Censoring changes the step for F_Y, a survey that for the pilot's draw, and larg
 
 from typing import Any, ClassVar
 
-from sebr_jax.core import randomness
+from sebr_jax.core import checks, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.randomness import QuickKey
 from sebr_jax.core.records import record
@@ -25,7 +25,6 @@ from sebr_jax.transform.draws.g import (
     InvertedG,
     LinearizedG,
     Shares,
-    made_increasing,
 )
 from sebr_jax.transform.draws.redistribution import Redistribution
 from sebr_jax.transform.draws.sufficient import DrawsOfStatistics
@@ -69,6 +68,7 @@ class RefinedDraws:
 
 @record
 class Refined:
+    method: ClassVar[str] = "refined"
     portable: ClassVar[bool] = True
 
     response: Response
@@ -79,6 +79,11 @@ class Refined:
             raise ValueError(
                 "approx='prior' takes no censored rows (upper=), since the pilot must say where in "
                 "its interval each row lies. Leave approx out."
+            )
+        if options.approx == "rank":
+            checks.warn(
+                "approx='rank' changes nothing under method='refined', whose pilot already uses "
+                "only the ranks. Leave it out, or pass method='paper'."
             )
         return cls(prepare_response(data, rank_with_ties, inputs.support, inputs.y_type))
 
@@ -156,11 +161,9 @@ class Refined:
             proposal = Proposal(
                 fitted.prior_basis, among_warped_nodes(estimate), x_key, draw_ids(options)
             )
-        # (R12) g made increasing, and g and θ on the identified scale.
-        transformation = self.transformation(
-            estimate, fitted.identified(made_increasing(g, estimate))
-        )
-        return Assembled(transformation, "refined", reports, self.response.ok, proposal)
+        # (R12) g and θ on the identified scale. g becomes a curve when a member first needs it.
+        transformation = self.transformation(estimate, fitted.identified(g))
+        return Assembled(transformation, reports, self.response.ok, proposal)
 
     @staticmethod
     def transformation(estimate: Estimate, z: Float[Array, "draws nodes"]) -> Deferred:

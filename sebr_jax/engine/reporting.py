@@ -14,7 +14,7 @@ _MOST_NAMED = 10
 
 
 def warn_about(fit: Posterior, chains: bool) -> None:
-    if is_traced(fit):
+    if is_traced(fit.ok):
         return
     if not fit.ok:
         checks.warn(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sebr_jax.core import randomness
+from sebr_jax.core import randomness, special
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 
@@ -28,7 +28,7 @@ class Variates(NamedTuple):
         # One call of the generator: a split here would be computed again for every number.
         count = 1 + size + randomness.GAMMA_PROPOSALS
         u = randomness.uniform(key, (count + randomness.GAMMA_PROPOSALS,), dtype)
-        normals = randomness.to_normal(u[..., :count])
+        normals = special.ndtri(u[..., :count])
         return cls(
             normals[..., 0], (normals[..., 1 + size :], u[..., count:]), normals[..., 1 : 1 + size]
         )

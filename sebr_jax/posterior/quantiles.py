@@ -3,14 +3,16 @@
 Along that path the normal score of F is nearly a straight line, so few steps are needed.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any
 
+import jax
 import numpy as np
 
 from sebr_jax.core import flow, special
 from sebr_jax.core.scans import running_max
-from sebr_jax.core.tracing import narrow, xp
+from sebr_jax.core.tracing import narrow, on_host, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import row_means
 from sebr_jax.posterior.law import Block, Law
@@ -42,63 +44,64 @@ _FARTHEST_QUICK = 3.1
 """In normal scores. Beyond 0.001 and 0.999, an error function in float32 has too few digits."""
 
 
-class _Search(NamedTuple):
-    point: Array
-    previous: Array
-    previous_gap: Array
-    lower: Array
-    upper: Array
-    done: Array
-    steps: Array
+def _smaller_tail(block: Block, path: Path, point: Array, q: Array) -> Float[Array, " m"]:
+    """The predictive chance beyond each row's point, on the side of the level q that is nearer."""
+    return block.noise.tail((path.g(point) - block.loc) / block.scale, q > 0.5).mean(axis=1)
 
 
 def _solve(block: Block, path: Path, q: Array) -> Float[Array, " m"]:
-    noise, loc, scale = block.noise, block.loc, block.scale
-    upper, target = q > 0.5, special.ndtri(q)
-    tolerance = _TOLERANCE[loc.dtype.name]
-
-    def gap_at(point: Array) -> Array:
-        mass = noise.tail((path.g(point) - loc) / scale, upper).mean(axis=1)
-        score = special.ndtri(xp.clip(mass, *_MASS_LIMITS))
-        return special.sign_of(~upper, score.dtype) * score - target
-
+    """The point of the path at which each row's predictive CDF is q."""
+    target, tolerance = special.ndtri(q), _TOLERANCE[q.dtype.name]
     start, stride = _normal_guess(block, path, target)
 
-    def step(now: _Search) -> _Search:
-        gap = gap_at(now.point)
-        low = xp.where(gap < 0, now.point, now.lower)
-        high = xp.where(gap < 0, now.upper, now.point)
-        run = (now.point - now.previous) / (gap - now.previous_gap)
-        reach = stride * _FIRST_REACH * _REACH_GROWTH ** now.steps.astype(loc.dtype)
-        trial = now.point - gap * xp.where(run > 0, xp.minimum(run, reach), stride)
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (point, previous, previous_gap, low, high, done), steps = state
+        score = special.ndtri(xp.clip(_smaller_tail(block, path, point, q), *_MASS_LIMITS))
+        gap = xp.where(q > 0.5, -score, score) - target
+        low, high = xp.where(gap < 0, point, low), xp.where(gap < 0, high, point)
+        run = (point - previous) / (gap - previous_gap)
+        reach = stride * _FIRST_REACH * _REACH_GROWTH ** steps.astype(q.dtype)
+        trial = point - gap * xp.where(run > 0, xp.minimum(run, reach), stride)
         middle = (low + high) / 2
-        slow = (now.steps > _FREE_STEPS) & (now.steps % 2 == 0)
+        slow = (steps > _FREE_STEPS) & (steps % 2 == 0)
         halve = xp.isfinite(middle) & (slow | (trial < low) | (trial > high))
-        stuck = (trial == now.point) | (high - low < _JUMP_WIDTH * tolerance)
+        stuck = (trial == point) | (high - low < _JUMP_WIDTH * tolerance)
         close = stuck | ~(xp.abs(gap) > tolerance)
-        trial = xp.where(halve, xp.where(close, now.point, middle), trial)
-        return _Search(
-            point=xp.where(now.done, now.point, trial),
-            previous=now.point,
-            previous_gap=gap,
-            lower=low,
-            upper=high,
-            done=now.done | close,
-            steps=now.steps + 1,
-        )
+        trial = xp.where(halve, xp.where(close, point, middle), trial)
+        after = xp.where(done > 0, point, trial), point, gap, low, high, xp.maximum(done, close)
+        return xp.stack(after), steps + 1
 
-    unknown, far = xp.full_like(start, np.nan), xp.full_like(start, np.inf)
-    first = _Search(
-        point=start,
-        previous=unknown,
-        previous_gap=unknown,
-        lower=-far,
-        upper=far,
-        done=xp.zeros(len(start), bool),
-        steps=xp.zeros((), np.int32),
-    )
-    last = flow.while_loop(lambda now: ~now.done.all() & (now.steps < _MAX_STEPS), step, first)
-    return path.y(last.point)
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        # A row that is done stays where it is, so all data sets of a stack can go on together.
+        return flow.anywhere(state[0][-1] == 0) & (state[1] < _MAX_STEPS)
+
+    # The state is one array, since each array of a loop's state costs two kernels.
+    unknown = np.array([np.nan, np.nan, -np.inf, np.inf, 0], q.dtype)[:, None]
+    first = xp.concatenate([start[None], xp.broadcast_to(unknown, (len(unknown), len(start)))])
+    return flow.while_loop(unfinished, step, (first, xp.zeros((), np.int32)))[0][0]
+
+
+def _points(block: Block, q: Array) -> Float[Array, "q m"]:
+    path = block.transformation.path()
+    return flow.for_each(lambda level: _solve(block, path, level), q)
+
+
+_differentiable_points = jax.custom_jvp(_points)
+
+
+@_differentiable_points.defjvp
+def _implicit_derivative(primals: tuple[Block, Array], tangents: Any) -> tuple[Array, Array]:
+    """F(point) = q holds throughout, so the point moves by −d(F − q) / F′."""
+
+    def excess(points: Array, block: Block, q: Array) -> Array:
+        tails = jax.vmap(functools.partial(_smaller_tail, block, block.transformation.path()))(
+            points, q
+        )
+        return xp.where(q[:, None] > 0.5, -tails, tails) - q[:, None]
+
+    points = _differentiable_points(*primals)
+    slope = jax.jvp(lambda at: excess(at, *primals), (points,), (xp.ones_like(points),))[1]
+    return points, -jax.jvp(functools.partial(excess, points), primals, tangents)[1] / slope
 
 
 def _normal_guess(block: Block, path: Path, target: Array) -> tuple[Array, Array]:
@@ -143,8 +146,8 @@ def _quick_quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
 
 
 def _quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
-    path = block.transformation.path()
-    return _ordered(flow.for_each(lambda level: _solve(block, path, level), q), q)
+    points = (_points if on_host() else _differentiable_points)(block, q)
+    return _ordered(block.transformation.path().y(points.ravel()).reshape(points.shape), q)
 
 
 def _ordered(y: Float[Array, "q m"], q: Array) -> Float[Array, "q m"]:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from sebr_jax.core import flow
 from sebr_jax.core.flow import choose
 from sebr_jax.core.typing import Array, Bool, Float
 
@@ -89,7 +89,7 @@ def maximize(objective: Callable[[Array], Array], start: Optimum, tolerance: flo
 
     far, one = jnp.asarray(jnp.inf, start.point.dtype), jnp.ones((), start.point.dtype)
     first = _Search(start.point, far, 0 * start.point, far, one, start.memory, jnp.int32(0))
-    last = lax.while_loop(unfinished, try_step, first)
+    last = flow.while_loop(unfinished, try_step, first)
     stalled = last.length <= _SHORTEST_STEP
     converged = (last.gain <= tolerance) | (stalled & (last.gain < _NEGLIGIBLE_GAIN))
     # The curvature that led to a stall could stall the next search too.

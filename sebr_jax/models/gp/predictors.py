@@ -3,8 +3,8 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import lax
 
+from sebr_jax.core import flow
 from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.models.gp.kernels import Kernel
@@ -72,5 +72,5 @@ class FunctionPredictor(_ProcessPredictor):
 
         blank = jnp.zeros((self.num_draws, len(new)), new.dtype)
         entries = self.kernels, jnp.arange(len(self.kernels.nugget))
-        fitted, scale = lax.scan(fill, (blank, blank), entries)[0]
+        fitted, scale = flow.scan(fill, (blank, blank), entries)[0]
         return (mean[:, 1:] @ self.coefficients[:, 1:].T + fitted.T) / self.sigma, scale.T

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sebr_jax.core import randomness
+from sebr_jax.core import flow, randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.engine.protocol import Draw
@@ -133,4 +133,4 @@ class FunctionStep:
             nothing, nothing, nothing * self.mean[0], FunctionDraw(nothing * z, jnp.int32(0))
         )
         entries = self.candidates, self.log_weights + gumbel, jnp.arange(count, dtype=jnp.int32)
-        return None, lax.scan(consider, (jnp.full_like(nothing, -jnp.inf), first), entries)[0][1]
+        return None, flow.scan(consider, (jnp.full_like(nothing, -jnp.inf), first), entries)[0][1]

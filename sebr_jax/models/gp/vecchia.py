@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from sebr_jax.core import linalg
+from sebr_jax.core import flow, linalg
 from sebr_jax.core.batching import map_rows
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Int, Key
@@ -32,7 +32,7 @@ def _weighted_sum(weights: Float[Array, "m k"], near: Int[Array, "m k"], values:
         return total + column[0] * values[..., column[1]], None
 
     zeros = jnp.zeros((*values.shape[:-1], len(near)), values.dtype)
-    return lax.scan(add, zeros, (weights.T, near.T))[0]
+    return flow.scan(add, zeros, (weights.T, near.T))[0]
 
 
 @record

@@ -5,13 +5,12 @@ from typing import NamedTuple
 from sebr_jax.core.batching import by_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.models.linear.separation import leading_columns, separating_columns
-from sebr_jax.models.linear.weak_axes import weak_axes
+from sebr_jax.models.linear.separation import flat_directions, leading_columns, separating_columns
 from sebr_jax.models.linear.winsorizing import winsorize
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.pilot.cells import Cells, Cuts, cut_into_cells
-from sebr_jax.transform.pilot.mode import Mode, Prior, find_mode
+from sebr_jax.transform.pilot.mode import Mode, Prior, find_mode, laplace_root
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian, Uncertainty
@@ -54,22 +53,22 @@ def ordinal_pilot(response: Response, covariates: Covariates) -> Pilot:
     )
     sample = few.take(rows)._replace(weight=few.weighting.weight)
     log_odds = response.bounds.middle(response.marginal.log_odds)
-    start = _first_guess(cells, sample, winsorized.factor, normal.from_log_odds(few.take(log_odds)))
+    start = _first_guess(
+        cells, sample, winsorized.factor, normal.roughly_from_log_odds(few.take(log_odds))
+    )
     if few.rows is not None:
         start = find_mode(cells, sample, prior, start).point
     mode = find_mode(cells, rows, prior, start)
 
-    skewness, flat = weak_axes(cells, rows, mode, prior.strength(mode.theta))
+    flat = flat_directions(cells, rows, mode, prior.strength(mode.theta))
     separated = separating_columns(covariates.plain, response, few) | leading_columns(
         flat, winsorized
     )
+    root = laplace_root(mode, prior)
     loc = by_rows(lambda X: X @ mode.theta, (rows.X,), p)
     uncertainty = Uncertainty(
-        jacobian=LinearJacobian(
-            by_rows(lambda X: (X @ mode.theta_root).astype(X.dtype), (rows.X,), p)
-        ),
+        jacobian=LinearJacobian(by_rows(lambda X: (X @ root).astype(X.dtype), (rows.X,), p)),
         smoother=regression,
-        law=skewness,
         influence=_influence(cells, rows, mode) if weighting.survey else None,
     )
     return Pilot(

@@ -10,9 +10,17 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.models.linear.winsorizing import Winsorized
 from sebr_jax.transform.numerics.search import lookup
+from sebr_jax.transform.pilot.cells import Cells
+from sebr_jax.transform.pilot.mode import Mode
+from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihoods
 from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import Thinned
 
+_WEAK_AXES, _LEAST_PRIOR_SHARE = 4, 0.02
+"""So many axes of the posterior are examined, if the prior holds this share of their precision."""
+_POINTS = np.array([-9, -5, -2, 0, 2, 5, 9])
+_FLAT_FALL = 1.92
+"""An axis is flat if the likelihood's own 95% interval has not closed at the outer points, in sd."""
 _LEADING_SHARE = 0.5
 """A column is named for a flat direction if its part in it is at least this much of the largest."""
 
@@ -42,6 +50,27 @@ def separating_columns(
         return among_all(np.True_)
     suspects = among(*few.take(by_row))
     return flow.if_any(suspects, among_all, suspects)
+
+
+def flat_directions(
+    cells: Cells, rows: OrdinalRows, mode: Mode, precision: Array
+) -> Float[Array, "p axes"]:
+    """The axes of θ along which the likelihood is flat on one side, with zeros for other axes.
+
+    `precision` is that of the prior on each slope at the mode.
+    """
+    size, t = len(mode.cuts), _POINTS.astype(mode.theta.dtype)
+    variances, axes = linalg.eigh(mode.theta_root.T @ mode.theta_root)
+    # Along each axis the slopes move, and the cuts with them to their best to first order.
+    directions = (mode.root[:, size:] @ axes[:, -_WEAK_AXES:]).T
+
+    def is_flat(directions: Array) -> Array:
+        points = mode.point[:, None] + (directions.T[:, :, None] * t).reshape(len(mode.point), -1)
+        values = log_likelihoods(cells, rows, points).reshape(len(directions), len(t))
+        return xp.maximum(values[:, 0], values[:, -1]) > values.max(axis=1) - _FLAT_FALL
+
+    weak = precision * variances[-_WEAK_AXES:] > _LEAST_PRIOR_SHARE
+    return directions[:, size:].T * flow.replace_rows(weak, weak, is_flat, directions)
 
 
 def leading_columns(

@@ -85,10 +85,13 @@ class LinearStep:
         return Variates.of(key, self.basis.shape[1], self.basis.dtype)
 
     def _least_squares(self, z: Float[Array, "... n"]) -> SufficientStatistics:
-        mean, centered = self.weighting.center(z)
-        estimate = centered @ self.basis
-        residuals = centered - estimate @ self.basis.T
-        return SufficientStatistics(mean, estimate, (residuals * residuals).sum(axis=-1))
+        # The draws of z come as the columns of a matrix, and turning it would cost a pass.
+        root, scaled = self.weighting.root, (z * self.weighting.root).T
+        columns = xp.column_stack([root / xp.sqrt(self.weighting.total), self.basis])
+        estimate = columns.T @ scaled
+        residuals = scaled - columns @ estimate
+        mean = estimate[0] / xp.sqrt(self.weighting.total)
+        return SufficientStatistics(mean, estimate[1:].T, (residuals * residuals).sum(axis=0))
 
     def misfit(self, state: None) -> Misfit:
         def of(z: Array) -> tuple[Array, Array]:

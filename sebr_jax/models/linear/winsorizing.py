@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from sebr_jax.core.batching import by_column, by_rows, reduce_rows
 from sebr_jax.core.columns import whitening_of
+from sebr_jax.core.scans import padded
 from sebr_jax.core.sums import column_medians
 from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Float
@@ -56,7 +57,7 @@ def winsorize(
     floor = xp.where(farthest > 0, slack, 1).astype(sample.dtype)
     share = weighting.weight / weighting.total
     # What the constant leaves of the triangle is that of the centred columns.
-    whitening = whitening_of(with_constant, (columns,), share, xp.pad(floor, (1, 0)))[1:, 1:]
+    whitening = whitening_of(with_constant, (columns,), share, padded(floor, 1, 0))[1:, 1:]
     stored = (
         sample.dtype if few.rows is None else columns.dtype
     )  # large data keep the fit's precision

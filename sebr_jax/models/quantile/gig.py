@@ -7,14 +7,14 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from sebr_jax.core import randomness
+from sebr_jax.core import randomness, special
 from sebr_jax.core.typing import Array, Key
 
 
 def variates(key: Key, size: int, dtype: Any) -> tuple[Array, Array]:
     """The size of a standard normal, and a uniform. Neither depends on a or b."""
     u = randomness.uniform(key, (2, size), dtype)
-    return jnp.abs(randomness.to_normal(u[0])), u[1]
+    return jnp.abs(special.ndtri(u[0])), u[1]
 
 
 def from_variates(a: Array, b: Array, size: Array, u: Array) -> Array:

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from sebr_jax.core import randomness
+from sebr_jax.core import flow, randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Bool, Float, Int, Key
 from sebr_jax.core.weighting import Weighting
@@ -69,7 +68,9 @@ class SpikeSlabStep:
             return waiting & (jnp.arange(len(waiting)) != j), _flip(swept, j, jnp.array(False))
 
         first = subset.included & due, jnp.where(due, self.correlations, subset.swept)
-        return subset._replace(swept=lax.while_loop(lambda now: now[0].any(), sweep_next, first)[1])
+        return subset._replace(
+            swept=flow.while_loop(lambda now: now[0].any(), sweep_next, first)[1]
+        )
 
     def _log_odds(self, subset: Subset, moments: Array, total: Array) -> Array:
         """That each column is in, given the others."""
@@ -107,7 +108,7 @@ class SpikeSlabStep:
             flipped = Subset(included ^ (jnp.arange(p) == j), _flip(swept, j, included[j]), sweeps)
             return next_flip(flipped, j + 1)
 
-        subset, _, log_odds = lax.while_loop(
+        subset, _, log_odds = flow.while_loop(
             lambda state: state[1] < p, flip, next_flip(subset, jnp.int32(0))
         )
 

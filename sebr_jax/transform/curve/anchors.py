@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import flow
-from sebr_jax.core.scans import running_max, search_sorted
+from sebr_jax.core.scans import running_count, running_max, search_sorted
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.transform.numerics.search import lookup
 
 _EVEN_CELLS = 1.5
 """Times the cube root of the rows, as for the bins of a histogram."""
@@ -40,11 +41,14 @@ def choose(points: Points, most: Array) -> Bool[Array, " points"]:
     def cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         chosen, _, rounds = state
         new = _best_cuts(points, chosen)
-        new = new & (xp.cumsum(new) <= most - chosen.sum())
-        return chosen | new, new.any(), rounds + 1
+        new = new & (running_count(new) <= most - running_count(chosen)[-1])
+        return chosen | new, new, rounds + 1
 
-    start = _evenly(points, most // 2), xp.asarray(True), xp.zeros((), np.int32)
-    return flow.while_loop(lambda state: state[1] & (state[2] < _MOST_ROUNDS), cut, start)[0]
+    even = _evenly(points, most // 2)
+    start = even, even, xp.zeros((), np.int32)
+    return flow.while_loop(
+        lambda state: flow.anywhere(state[1]) & (state[2] < _MOST_ROUNDS), cut, start
+    )[0]
 
 
 def _evenly(points: Points, most_cells: Array) -> Bool[Array, " points"]:
@@ -64,22 +68,30 @@ def _best_cuts(points: Points, chosen: Bool[Array, " points"]) -> Bool[Array, " 
     number = xp.arange(len(chosen), dtype=np.int32)
     start = running_max(number * chosen)
     stop = number[-1] - running_max(number * chosen[::-1])[::-1]
-    y, t, rows = (xp.stack([each - each[start], each[stop] - each]) for each in points)
-    gain = xp.where(((y > 0) & (t > 0)).all(axis=0), _gain(y, t, xp.maximum(rows, 0)), 0)
+    table = xp.stack(points, axis=1)
+    below, above = (
+        Points(*(table - lookup(table, start)).T),
+        Points(*(lookup(table, stop) - table).T),
+    )
+    inside = (xp.minimum(below.y, above.y) > 0) & (xp.minimum(below.t, above.t) > 0)
+    gain = xp.where(inside, _gain(below, above), 0)
     order = xp.lexsort((-gain, start))
     # A cell's points keep their places in that order, so its best comes where the cell starts.
-    return (order[start] == number) & (gain > _CUT_EVIDENCE)
+    return (lookup(order, start) == number) & (gain > _CUT_EVIDENCE)
 
 
-def _gain(y: Array, t: Array, rows: Array) -> Array:
+def _gain(below: Points, above: Points) -> Array:
     """The log likelihood ratio of a cut, from the extent of the cell on its two sides.
 
     One part is from the rows that a straight line would put on each side. The other is from the
     regression, which says where in t the point belongs, and matters in a cell wider than the noise.
     """
-    length = t.sum(axis=0)
-    y_share, t_share = y / y.sum(axis=0), t / length
-    ratio = y_share / t_share
-    from_counts = (rows * (ratio - 1 - xp.log(ratio))).sum(axis=0)
-    departure = (y_share[0] - t_share[0]) * length
-    return from_counts + departure**2 * (rows / t).min(axis=0) / (2 * _PLACE_VARIANCE)
+    height, length = below.y + above.y, below.t + above.t
+
+    def from_counts(side: Points) -> Array:
+        ratio = (side.y / height) * (length / side.t)
+        return xp.maximum(side.rows_to, 0) * (ratio - 1 - xp.log(ratio))
+
+    departure = below.y / height * length - below.t
+    density = xp.maximum(xp.minimum(below.rows_to / below.t, above.rows_to / above.t), 0)
+    return from_counts(below) + from_counts(above) + departure**2 * density / (2 * _PLACE_VARIANCE)

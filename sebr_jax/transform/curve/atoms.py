@@ -131,7 +131,7 @@ def _split_ties(
     second = xp.minimum(first + 1, last)
     rows = knots.rows_to[second] - values.rows_below[first]
     is_end = xp.stack([y[first] == y[0], y[first] == y[-1]])
-    expected = flow.if_any(y_type.has_grid, lambda _: values.expected_rows(first), 0 * rows)
+    expected = 0 * rows if flow.surely_none(y_type.has_grid) else values.expected_rows(first)
     extra = rows - 1
     evidence = extra * xp.log(extra / expected) - (extra - expected)
     is_bound = (is_end & bounds[:, None]).any(axis=0)

@@ -1,7 +1,7 @@
 """From draws of g at its nodes to draws of a function, when a member first needs them.
 
-Slopes need none of this work. Under a trace it is a third of a fit's operations, so a traced fit
-keeps what the function is made from, and each program that predicts builds it.
+Slopes need none of this work, which is as many operations as the rest of a fit. So a fit keeps what
+the function is made from. A concrete fit builds it once, and a traced one in each program.
 """
 
 import dataclasses
@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 
 import jax
+import numpy as np
 
 from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.scans import running_max
@@ -24,6 +25,9 @@ from sebr_jax.transform.curve.transformation import Transformation
 from sebr_jax.transform.curve.warped import WarpedTransformation
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.numerics.places import Places
+
+_LEAST_SLOPE = 0.1
+"""Of that of the mean draw. Noise can cross two nodes, and a flat g would have no density."""
 
 
 @record
@@ -76,7 +80,7 @@ def through_every_node(estimate: Estimate, z: Float[Array, "draws nodes"]) -> Kn
 
 def along_one_curve(estimate: Estimate, z: Float[Array, "draws nodes"]) -> WarpedTransformation:
     """The refined g: one smooth curve with atoms and tails, which each draw warps."""
-    y_type = estimate.response.y_type()
+    y_type, z = estimate.response.y_type(), _made_increasing(z, estimate)
     inner, length, support, bend = secants(estimate, y_type)
     rise = _rise_in_tails(estimate, inner, z)
     mean = rise.mean(axis=0)
@@ -91,6 +95,18 @@ def along_one_curve(estimate: Estimate, z: Float[Array, "draws nodes"]) -> Warpe
         y_type=y_type,
     )
     return WarpedTransformation.through(curve, estimate.nodes, z, rise / mean)
+
+
+def _made_increasing(z: Float[Array, "draws nodes"], estimate: Estimate) -> Array:
+    """The draws, raised or lowered outward from the median wherever their slope is too small."""
+    nodes, upper = estimate.nodes[:, None], estimate.log_odds[:, None] > 0
+    least = _LEAST_SLOPE * (z[:, -1] - z[:, 0]).mean() / (nodes[-1] - nodes[0]) * nodes
+    excess = z.T - least
+    outward = xp.where(upper, excess, -np.inf), xp.where(upper, -np.inf, -excess)[::-1]
+    both = running_max(xp.stack(outward, axis=1))
+    rising, falling = both[:, 0], -both[::-1, 1]
+    middle = excess[xp.minimum(xp.sum(~upper), len(excess) - 1)]
+    return (xp.where(upper, rising, xp.minimum(falling, middle)) + least).T
 
 
 def among_warped_nodes(estimate: Estimate) -> Places:

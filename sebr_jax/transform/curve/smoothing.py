@@ -11,8 +11,9 @@ from sebr_jax.transform.curve.atoms import Knots, split
 from sebr_jax.transform.curve.curve import through_knots
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.table import Mixture
+from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.response.nodes import spread_knots
-from sebr_jax.transform.response.ranks import weight_either_side
+from sebr_jax.transform.response.ranks import weight_beside_borders
 from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.y_type import LEVELS, MOST_LEVELS, YType
 
@@ -53,8 +54,10 @@ def _levels(response: Response, knots: Knots, mixture: Mixture, count: int) -> P
     """Each of the first knots holds its y up to where the next takes over."""
     y, t, opens = knots.y[:count], knots.t[:count], knots.opens[:count]
     weighting, at = response.weighting, response.marginal.position[:count]
-    below, above = weight_either_side(weighting.weight[response.order], 0.0)
-    cuts = xp.clip(mixture.invert(xp.log(below / above)[at, None])[:-1, 0], t[:-1], t[1:])
+    below, above = weight_beside_borders(lookup(weighting.weight, response.order))
+    cuts = xp.clip(
+        mixture.invert(lookup(xp.log(below / above)[1:, None], at))[:-1, 0], t[:-1], t[1:]
+    )
     cuts = xp.where(opens[1:], t[1:], xp.where(xp.roll(opens, 1)[:-1], t[:-1], cuts))
     cuts = xp.concatenate([t[:1], xp.repeat(cuts, 2), t[-1:]])
     return xp.stack([xp.repeat(y, 2), cuts], axis=1)

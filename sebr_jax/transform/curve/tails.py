@@ -38,9 +38,11 @@ class Tails(NamedTuple):
         if self.bend is not None:
             third = xp.where(is_low, below * (self.bend[0] / 3), above * (self.bend[1] / 3))
             step = step * xp.where(third > 0, 1 + third * (1 + third / 3), 1)
+        # No branch may hold an infinity, which would spoil a gradient even where it is not chosen.
+        is_open = xp.isinf(bound)
+        bound = xp.where(is_open, edge, bound)
         room = bound - edge
-        used = safe_ratio(xp.abs(step), xp.abs(room), default=np.inf)
-        used = xp.where(xp.isinf(room), 0, used)
+        used = xp.where(is_open, 0, safe_ratio(xp.abs(step), xp.abs(room), default=1))
         near = edge + step * (1 - used * (1 / 2 - used * (1 / 6 - used * (1 / 24 - used / 120))))
         tail = xp.where(used < _SERIES_BELOW, near, bound - room * xp.exp(-used))
         return xp.where(is_low | (above > 0), tail, y)

@@ -1,6 +1,6 @@
 """Draws from the pilot's posterior, as deviations from its mode."""
 
-from sebr_jax.core import randomness
+from sebr_jax.core import randomness, special
 from sebr_jax.core.records import record, static
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
@@ -19,7 +19,7 @@ class Deviations:
     ) -> tuple[Float[Array, "size draws"], Float[Array, "nodes draws"]]:
         """Equation (R4), and from the same call of the generator a normal for each node."""
         u = randomness.bulk_uniform(key, ids, self.num_nodes + self.size, weights.dtype)
-        normals = randomness.to_normal(u)
+        normals = special.ndtri(u)
         at_nodes, deviation = normals[: self.num_nodes], normals[self.num_nodes :]
         if self.influence is not None:
             deviation = self.influence.T @ (weights - weighting.weight[:, None])

@@ -10,7 +10,7 @@ import numpy as np
 
 from sebr_jax.core import linalg, special
 from sebr_jax.core.records import record
-from sebr_jax.core.scans import running_max, search_sorted
+from sebr_jax.core.scans import padded, running_max, search_sorted
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.transform.mixture.estimate import Estimate
@@ -22,8 +22,6 @@ from sebr_jax.transform.response.thinning import Thinned, every_row
 
 _SHORTEST_RUN = 0.01
 """Nodes closer than this move as one; a greater penalty would only cost float32 its digits."""
-_LEAST_SLOPE = 0.1
-"""Against the estimate. Noise can cross two nodes, and a flat g between them would have no density."""
 
 
 class Shares(NamedTuple):
@@ -106,20 +104,20 @@ class LinearizedG:
     ) -> "LinearizedG":
         nodes, log_odds = estimate.nodes, estimate.log_odds
         distance = law.standardize(nodes[:, None])
-        nearness, density = _nearness(law, distance, weight)
+        nearness, per_row = _nearness(law, distance, weight)
 
         # A row's weight moves F_Y by its share and F_Z by its CDF, and g makes up the difference.
         cdf = special.expit(log_odds)[:, None] if fixed_x else law.noise.cdf(distance)
-        by_weights = (shares.below + shares.by_weights - cdf) / density
+        by_weights = (shares.below + shares.by_weights - cdf) * per_row
 
         # Moving each row's mean by δᵢ moves g at t by E[δ | Z = t].
-        by_deviation = jacobian.at_nodes(nearness, nodes) + shares.by_deviation / density
+        by_deviation = jacobian.at_nodes(nearness, nodes) + shares.by_deviation * per_row
         if isinstance(law, UnitScale):
             by_deviation = smoothed(by_deviation, nodes, shares.below @ weight)
 
         # The bootstrap holds a row at the middle of its own jump, where in truth it lies anywhere
         # within it. Far from other rows, that is all of its noise.
-        by_normals = _first_at_level(log_odds) * (law.noise.peak / density)
+        by_normals = _first_at_level(log_odds) * (law.noise.peak * per_row)
         return cls(nodes - by_weights @ weight, by_weights, by_deviation, by_normals)
 
     def __call__(self, weights: Array, deviation: Array, normals: Array) -> Array:
@@ -130,14 +128,14 @@ class LinearizedG:
 def _nearness(
     law: LocationScale, distance: Float[Array, "nodes n"], weight: Array
 ) -> tuple[Float[Array, "nodes n"], Float[Array, "nodes 1"]]:
-    """P(the row | Z = the node), and n times the density of Z there, or at least that of one row."""
+    """P(the row | Z = the node), and 1 / (n times the density of Z there, or that of one row)."""
     log_terms = xp.log(weight / law.scale) + law.noise.log_pdf(distance)
     largest = log_terms.max(axis=1, keepdims=True)
     terms = without_dust(xp.exp(log_terms - largest))
     total = terms.sum(axis=1, keepdims=True)
     nearness = terms / total
-    one_row = law.noise.peak / (nearness * law.scale).sum(axis=1, keepdims=True)
-    return nearness, xp.maximum(total * xp.exp(largest), one_row)
+    own_noise = (nearness * law.scale).sum(axis=1, keepdims=True)
+    return nearness, xp.minimum(xp.exp(-largest) / total, own_noise * (1 / law.noise.peak))
 
 
 def _first_at_level(log_odds: Float[Array, " nodes"]) -> Bool[Array, "nodes nodes"]:
@@ -156,23 +154,13 @@ def smoothed(
     rows, run = xp.diff(rows_below), xp.diff(nodes)
     # The rows of a tie several sd wide are far from one edge or the other, and do not link them.
     penalty = xp.maximum(rows, 1) / xp.maximum(run, _SHORTEST_RUN) ** 2 * xp.exp(-run * run / 4)
-    beside = xp.pad(rows, 1, constant_values=1)
+    beside = padded(rows, 1, 1, fill=1)
     mass = (beside[:-1] + beside[1:]) / 2
     below, above, eye = (
-        xp.pad(penalty, (1, 0)),
-        xp.pad(penalty, (0, 1)),
+        padded(penalty, 1, 0),
+        padded(penalty, 0, 1),
         np.eye(len(nodes), dtype=bool),
     )
     links = xp.where(np.roll(eye, 1, 0), above, xp.where(np.roll(eye, -1, 0), below, 0))
     system = xp.where(eye, mass + below + above, -links)
     return linalg.solve_positive(system, mass[:, None] * change)
-
-
-def made_increasing(g: Float[Array, "draws nodes"], estimate: Estimate) -> Array:
-    """The draws, raised or lowered outward from the median wherever their slope is too small."""
-    upper, least = estimate.log_odds[:, None] > 0, _LEAST_SLOPE * estimate.nodes[:, None]
-    excess = g.T - least
-    middle = excess[xp.minimum(xp.sum(~upper), len(excess) - 1)]
-    rising = running_max(xp.where(upper, excess, -np.inf))
-    falling = -running_max(xp.where(upper, -np.inf, -excess)[::-1])[::-1]
-    return (xp.where(upper, rising, xp.minimum(falling, middle)) + least).T

@@ -8,7 +8,7 @@ draws add to them is normal. One pass over the rows gives the slopes and that co
 import functools
 from typing import Any, NamedTuple
 
-from sebr_jax.core import flow, linalg, randomness
+from sebr_jax.core import flow, linalg, randomness, special
 from sebr_jax.core.batching import mostly_vectors, reduce_rows
 from sebr_jax.core.records import record
 from sebr_jax.core.sums import sum_by_group
@@ -141,7 +141,7 @@ class DrawsOfStatistics:
     def __call__(
         self, key: Key, ids: Array, g: Array, deviation: Any, weights: Array
     ) -> SufficientStatistics:
-        normals = randomness.to_normal(randomness.bulk_uniform(key, ids, len(self.center), g.dtype))
+        normals = special.ndtri(randomness.bulk_uniform(key, ids, len(self.center), g.dtype))
         moves = xp.concatenate([g - self.nodes[:, None], deviation, normals])
         sums = self.center + moves.T @ self.slopes
         return SufficientStatistics(sums[:, 0] * self.unit, sums[:, 1:-1], sums[:, -1])

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sebr_jax.core import flow, randomness
+from sebr_jax.core import flow, randomness, special
 from sebr_jax.core.checks import as_count, working_dtype
 from sebr_jax.core.devices import require_memory
 from sebr_jax.core.tracing import compiled, xp
@@ -56,7 +56,7 @@ def _gamma_weights(key: Key, ids: Array, counts: Array, exponentials: Array) -> 
     )
     u = xp.moveaxis(u.reshape(len(counts), size, len(ids)), 1, 0)
     boost = xp.maximum(xp.exp(-exponentials / counts[:, None]), _LEAST_SHARE)
-    normals = randomness.to_normal(u[:_GAMMA_PROPOSALS])
+    normals = special.ndtri(u[:_GAMMA_PROPOSALS])
     return randomness.to_gamma(normals, u[_GAMMA_PROPOSALS:], counts[:, None] + 1) * boost
 
 

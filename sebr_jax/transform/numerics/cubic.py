@@ -9,9 +9,10 @@ secants, so a, b ≤ 2 and H has no flat point inside the cell, which makes it e
 """
 
 import numpy as np
+from jax import lax
 
 from sebr_jax.core.special import safe_ratio
-from sebr_jax.core.tracing import xp
+from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array
 
 _LATEST_HALF = 0.71
@@ -54,7 +55,8 @@ def solve(h: Array, a: Array, b: Array) -> Array:
     # Start on the parabola with H's slope at 0 and its value at 1/2.
     curvature = 2 - 1.5 * a - 0.5 * b
     t = 2 * h / (a + xp.sqrt(xp.maximum(a * a + 4 * curvature * h, 0)) + tiny)
-    t = xp.minimum(t, _LATEST_HALF)
+    # The steps give the root its derivative, and the start's own is infinite at 0.
+    t = xp.minimum(t, _LATEST_HALF) if on_host() else lax.stop_gradient(xp.minimum(t, _LATEST_HALF))
     for _ in range(_NEWTON_STEPS[h.dtype.name]):
         t = t - (height(t, a, b) - h) / (slope(t, a, b) + tiny)
     return xp.clip(xp.where(flip, 1 - t, t), 0, 1)

@@ -2,7 +2,7 @@
 
 from typing import ClassVar, Protocol
 
-from sebr_jax.core import randomness, special
+from sebr_jax.core import special
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
@@ -44,7 +44,7 @@ class NormalNoise:
         return normal.log_pdf(x)
 
     def from_uniform(self, u: Array) -> Array:
-        return randomness.to_normal(u)
+        return special.ndtri(u)
 
     def from_normal(self, x: Array) -> Array:
         return x

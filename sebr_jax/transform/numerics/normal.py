@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from sebr_jax.core import special
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool
@@ -14,8 +16,13 @@ _ALMOST_UNIFORM = 0.2
 """Where the log density changes by less than this, a series is more exact than the closed forms."""
 _FARTHEST = 10.0
 """Beyond this, float32 loses the mass of an interval; there the law is exponential in shape."""
-_ASYMPTOTIC = {"float32": 12, "float64": 36}
-"""Beyond this, Φ nears underflow, and four terms of Mills' ratio are as exact."""
+_MILLS = (
+    *(0.24999999, 0.250002434, 0.234276401, 0.204659914, 0.147154639),
+    *(0.161924064, -0.0838642806, 0.244478129, -0.205607998, 0.0502908554),
+)
+"""Mills' ratio over t is this polynomial in t = 4 / (4 + x), fitted by least squares, to 2e-7."""
+_ROUGH = 2.3, 0.39
+"""They make `roughly_from_log_odds` exact near chances of 0.4 and 0.0005."""
 _NARROW = 0.02
 """On a narrower interval the ratios of the moments cancel, and Z is all but uniform."""
 
@@ -40,6 +47,11 @@ def tail(x: Array, upper: Bool[Array, "..."]) -> Array:
 def from_log_odds(log_odds: Array) -> Array:
     """Φ⁻¹ of a chance, from the smaller of its two tails."""
     return -xp.sign(log_odds) * special.ndtri(special.expit(-xp.abs(log_odds)))
+
+
+def roughly_from_log_odds(log_odds: Array) -> Array:
+    """The same to 5% out to a chance of 1e-7, for starting values, in a twentieth of the operations."""
+    return log_odds / xp.sqrt(_ROUGH[0] + _ROUGH[1] * xp.abs(log_odds))
 
 
 class Mirrored(NamedTuple):
@@ -98,19 +110,30 @@ def truncated_moments(a: Array, b: Array) -> tuple[Array, Array]:
     return side.back(mean), xp.clip(variance, 0, (high - low) ** 2 / 12) / side.squeeze**2
 
 
+def mills_ratio(x: Array) -> Array:
+    """P(Z > x) / φ(x), for x ≥ 0. In float32 it is one kernel, where XLA's erfc takes four."""
+    if on_host() or x.dtype != np.float32:
+        return special.erfcx(x * math.sqrt(0.5)) / (2 * PEAK)
+    t = 4 / (4 + x)
+    return t * special.polynomial(_MILLS, t)
+
+
+def _mass(a: Array, b: Array) -> tuple[Array, Array]:
+    """P(a < Z ≤ b) times exp(shift²/2), and that shift, which keeps a far mass from underflowing."""
+    near, far = xp.minimum(b, -a), xp.minimum(a, -b)  # of the interval or of its mirror image
+    shift = xp.minimum(near, 0)
+    beyond_near, beyond_far = (mills_ratio(xp.abs(x)) * _scaled_pdf(x, shift) for x in (near, far))
+    return xp.where(near > 0, 1 - beyond_near, beyond_near) - beyond_far, shift
+
+
+def _scaled_pdf(x: Array, shift: Array) -> Array:
+    return PEAK * xp.exp((shift - x) * (shift + x) / 2)
+
+
 def log_mass(a: Array, b: Array) -> Array:
-    """log P(a < Z ≤ b), from the lower tail of the interval or of its mirror image."""
-    near, far = _log_cdf(xp.stack([xp.minimum(b, -a), xp.minimum(a, -b)]))
-    return near + xp.log(-xp.expm1(far - near))
-
-
-def _log_cdf(x: Array) -> Array:
-    """log Φ, to an absolute error of the precision. JAX's own takes six kernels for its series."""
-    if on_host():
-        return special.log_ndtr(x)
-    far, inverse = x < -_ASYMPTOTIC[x.dtype.name], 1 / (x * x)
-    mills = (1 - inverse * (1 - 3 * inverse * (1 - 5 * inverse))) * (-PEAK * x) * inverse
-    return xp.log(xp.where(far, mills, cdf(x))) - xp.where(far, x * x / 2, 0)
+    """log P(a < Z ≤ b), for ends within ±FAR."""
+    mass, shift = _mass(a, b)
+    return xp.log(mass) - shift * shift / 2
 
 
 class Interval(NamedTuple):
@@ -131,15 +154,15 @@ class Interval(NamedTuple):
     @classmethod
     def of(cls, a: Array, b: Array) -> "Interval":
         a, b = xp.maximum(a, -FAR), xp.minimum(b, FAR)
-        mass = log_mass(a, b)
-        at_a, at_b = xp.exp(log_pdf(a) - mass), xp.exp(log_pdf(b) - mass)
+        mass, shift = _mass(a, b)
+        at_a, at_b = _scaled_pdf(a, shift) / mass, _scaled_pdf(b, shift) / mass
         width, middle = b - a, (a + b) / 2
         narrow = width * (1 + xp.abs(middle)) < _ALMOST_UNIFORM
         mean = xp.where(narrow, middle * (1 - width * width / 12), at_a - at_b)
         half = 0.5 - width * width / 24
         by_a = xp.where(narrow, half, xp.clip(at_a * (mean - a), 0, 1))
         by_b = xp.where(narrow, half, xp.clip(at_b * (b - mean), 0, 1))
-        return cls(a, b, mass, at_a, at_b, mean, by_a, by_b, narrow)
+        return cls(a, b, xp.log(mass) - shift * shift / 2, at_a, at_b, mean, by_a, by_b, narrow)
 
     @property
     def variance(self) -> Array:

@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import special
-from sebr_jax.core.scans import is_short, running_count, running_sum, search_sorted, where_true
+from sebr_jax.core.scans import (
+    is_short,
+    padded,
+    running_count,
+    search_sorted,
+    where_true,
+)
 from sebr_jax.core.sums import sum_by_group
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
@@ -18,7 +24,7 @@ from sebr_jax.transform.numerics.places import Entries, Places
 from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.response.censoring import Censoring, cumulative
 from sebr_jax.transform.response.nodes import MANY_NODES, refined_nodes, spread_knots
-from sebr_jax.transform.response.ranks import Marginal
+from sebr_jax.transform.response.ranks import Marginal, weight_beside_borders
 from sebr_jax.transform.response.response import Response
 
 _FREEDOM_PER_CUT, _LEAST_CUTS = 3, 3
@@ -60,7 +66,7 @@ class Cells(NamedTuple):
     border: Int[Array, " cuts"]
     """How many rows lie below each cut; where rows are censored, how many innermost sets."""
     score: Float[Array, " cuts"]
-    """Φ⁻¹ of their share of the weight."""
+    """About Φ⁻¹ of their share of the weight."""
     used: Bool[Array, " cuts"]
     """Those that are used come first."""
     pseudo_rows: Float[Array, " cuts-1"] | None = None
@@ -100,11 +106,11 @@ def _exact_cells(response: Response, most: Array) -> tuple[Cells, Limits]:
     """The cuts lie beside the nodes of g, and each row lies in one cell."""
     border = _borders_beside_nodes(response)
     weight = lookup(response.weighting.weight, response.order)
-    below = running_sum(xp.concatenate([xp.zeros_like(weight[:1]), weight]))
-    score = special.ndtri(lookup(below, border) / below[-1])
-    inside = (border > 0) & (border <= response.marginal.position[-1]) & xp.isfinite(score)
+    inside = (border > 0) & (border <= response.marginal.position[-1])
+    below, above = (lookup(each, border) for each in weight_beside_borders(weight))
+    score = xp.where(inside, normal.roughly_from_log_odds(xp.log(below / above)), -np.inf)
     apart = xp.diff(score, prepend=xp.full_like(score[:1], -np.inf)) > _NARROWEST_CELL
-    kept, used = _evenly(inside & apart, most)
+    kept, used = _evenly(apart, most)
     border = xp.where(used, lookup(border, kept), len(weight))
     cell = search_sorted(border, response.position, side="right")
     cells = Cells(border, xp.where(used, lookup(score, kept), 0), used)
@@ -115,7 +121,7 @@ def _borders_beside_nodes(response: Response) -> Int[Array, " cuts"]:
     """At a tie's edge; beside a single row, on the side toward the median."""
     marginal, y = response.marginal, response.knots
     repeats = (y[1:] == y[:-1]) & (marginal.position[1:] > marginal.position[:-1])
-    opens, closes = xp.pad(repeats, (0, 1)), xp.pad(repeats, (1, 0))
+    opens, closes = padded(repeats, 0, 1), padded(repeats, 1, 0)
     after = closes | (~opens & (marginal.log_odds <= 0))
     return lookup(marginal.position + after, refined_nodes(response))
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sebr_jax.core import linalg
+from sebr_jax.core import linalg, special
 from sebr_jax.core.batching import reduce_rows
+from sebr_jax.core.scans import padded
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.numerics import newton
@@ -45,6 +46,10 @@ class Prior(NamedTuple):
     def local_precision(self, theta: Array) -> Float[Array, "p p"]:
         """The precision of the normal prior that has the same gradient at θ."""
         return xp.diag(self.strength(theta) * self.variances) + self.precision
+
+    def convexity(self, theta: Array) -> Float[Array, " p"]:
+        """The u for which the Hessian of the log density is uuᵀ less the local precision."""
+        return self.variances * theta * (self.strength(theta) * xp.sqrt(2 / self.power))
 
 
 class Mode(NamedTuple):
@@ -84,10 +89,8 @@ def find_mode(
         theta, (value, gradient, information) = point[size:], log_likelihood(cells, rows, point)
         precision = xp.pad(prior.local_precision(theta), (size, 0))
         root = linalg.inverse_root(information + precision)
-        # The prior's Hessian has one more term, −uuᵀ, which Sherman and Morrison's rule adds.
-        u = xp.pad(prior.variances * theta, (size, 0)) * (
-            prior.strength(theta) * xp.sqrt(2 / prior.power)
-        )
+        # Sherman and Morrison's rule adds the rest of the prior's Hessian.
+        u = padded(prior.convexity(theta), size, 0)
         whitened = xp.stack([gradient - precision @ point, u]) @ root
         (gain, shared), (_, own) = whitened @ whitened.T
         extra = shared / xp.maximum(1 - own, _LEAST_CURVATURE)
@@ -101,6 +104,14 @@ def find_mode(
     blank = xp.full((len(start), len(start)), np.nan, start.dtype)
     point, root, evaluations, converged = newton.maximize(expand, start, _MAX_EVALUATIONS, blank)
     return Mode(point[:size], point[size:], root, evaluations, converged)
+
+
+def laplace_root(mode: Mode, prior: Prior) -> Float[Array, "p p"]:
+    """A root of the slopes' covariance under the whole Hessian, which is wider along θ itself."""
+    u = prior.convexity(mode.theta) @ mode.theta_root
+    left = xp.sqrt(xp.maximum(1 - (u * u).sum(), _LEAST_CURVATURE))
+    widening = special.safe_ratio(1 / left - 1, (u * u).sum())
+    return mode.theta_root + xp.outer(mode.theta_root @ u, widening * u)
 
 
 def _drift(X: Array, theta: Array, step: Array) -> Float[Array, ""]:

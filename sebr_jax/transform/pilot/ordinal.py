@@ -11,7 +11,7 @@ import numpy as np
 
 from sebr_jax.core import special
 from sebr_jax.core.batching import mostly_vectors, reduce_rows
-from sebr_jax.core.scans import is_short
+from sebr_jax.core.scans import padded
 from sebr_jax.core.sums import gram_by_group, sum_by_group
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
@@ -19,6 +19,7 @@ from sebr_jax.core.weighting import gram
 from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.pilot.cells import Cells, Limits
+from sebr_jax.transform.response.nodes import FEW_ROWS
 
 _DAMPING = 1e-12
 """Keeps a cut that falls in a gap, where ℓ is flat, from being singular. More would tie down far rows."""
@@ -55,19 +56,32 @@ def log_likelihood(cells: Cells, rows: OrdinalRows, point: Float[Array, " cuts+p
     """ℓ at the cuts and slopes that `point` holds, in that order."""
     cuts, theta = point[: len(cells.used)], point[len(cells.used) :]
     edges = cells.edges(cuts)
-    over_rows = _as_products if is_short(rows.weight) else _as_sums_by_cut
+    over_rows = _as_products if len(rows.weight) <= FEW_ROWS else _as_sums_by_cut
     block = functools.partial(over_rows, edges=edges, theta=theta)
     value, gradient, information = reduce_rows(block, (rows,), mostly_vectors(len(theta)))
     damping = xp.where(cells.used, _DAMPING, 1).astype(point.dtype)
-    information = information + xp.diag(xp.pad(damping, (0, len(theta))))
+    information = information + xp.diag(padded(damping, 0, len(theta)))
     if cells.pseudo_rows is None:
         return Quadratic(value, gradient, information)
     extra, crossed = barrier(cuts, cells.used, cells.pseudo_rows), (xp.diff(edges) < 0).any()
     return Quadratic(
         value=xp.where(crossed, np.nan, value + extra.value),
-        gradient=gradient + xp.pad(extra.gradient, (0, len(theta))),
+        gradient=gradient + padded(extra.gradient, 0, len(theta)),
         information=information + xp.pad(extra.information, (0, len(theta))),
     )
+
+
+def log_likelihoods(cells: Cells, rows: OrdinalRows, points: Float[Array, "cuts+p m"]) -> Array:
+    """The value alone at several points, for rows whose base law is the noise itself."""
+    edges, theta = cells.edges(points[: len(cells.used)]), points[len(cells.used) :]
+
+    def block(X: Array, limits: Limits, weight: Array) -> Array:
+        (lower, upper), loc = limits.read(edges), X @ theta
+        log_mass = rows.base.noise.log_mass(lower - loc, upper - loc)
+        # Far from the mode, the cuts may cross.
+        return weight @ xp.where(log_mass > -normal.FAR, log_mass, -normal.FAR)
+
+    return reduce_rows(block, rows[:3], points.shape[1])
 
 
 def _as_products(rows: OrdinalRows, *, edges: Array, theta: Array) -> Quadratic:
@@ -85,7 +99,9 @@ def _as_products(rows: OrdinalRows, *, edges: Array, theta: Array) -> Quadratic:
     return Quadratic(
         value=weight @ z.log_mass,
         gradient=(weight * z.at_b) @ B - (weight * z.at_a) @ A,
-        information=xp.einsum("kij,kil->jl", stacked * (weight * factors)[..., None], stacked),
+        information=xp.tensordot(
+            stacked * (weight * factors)[..., None], stacked, ([0, 1], [0, 1])
+        ),
     )
 
 

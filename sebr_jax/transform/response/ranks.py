@@ -11,7 +11,7 @@ import numpy as np
 
 from sebr_jax.core.batching import size_class
 from sebr_jax.core.records import record
-from sebr_jax.core.scans import running_count, running_sum, search_sorted
+from sebr_jax.core.scans import padded, running_count, running_sum, search_sorted
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
@@ -74,7 +74,7 @@ class Sorted(NamedTuple):
     def ties(self) -> tuple[Bool[Array, " n"], Bool[Array, " n"]]:
         """Whether each row has the value of the row before it, and that of the row after it."""
         same = (self.y[1:] == self.y[:-1]) & (self.weight[1:] > 0)
-        return xp.pad(same, (1, 0)), xp.pad(same, (0, 1))
+        return padded(same, 1, 0), padded(same, 0, 1)
 
 
 def rank_with_ties(rows: Sorted) -> tuple[Marginal, RowBounds]:
@@ -85,7 +85,7 @@ def rank_with_ties(rows: Sorted) -> tuple[Marginal, RowBounds]:
     half_a_row = xp.minimum(safe_ratio(1, rows.weight), 1) / 2
     edge = xp.where(precedes, 1 - half_a_row * (number == 0), half_a_row * (number == number[-1]))
     share_above = xp.where(follows | precedes, edge, 0.5)
-    below, above = weight_either_side(rows.weight, share_above)
+    below, above = _weight_either_side(rows.weight, share_above)
 
     lower = lookup(number - (follows & ~precedes), rows.position)
     tied = lookup(follows | precedes, rows.position)
@@ -118,11 +118,16 @@ def _marginal(number: Int[Array, " n"], share_above: Array, log_odds: Array) -> 
     return Marginal(at, lookup(share_above, at), lookup(log_odds, at), count)
 
 
-def weight_either_side(weights: Array, share_above: Array | float) -> tuple[Array, Array]:
-    """The weight below and above a point within each sorted row. Each is summed from its own end."""
+def weight_beside_borders(weights: Float[Array, " n"]) -> tuple[Float[Array, " n+1"], Array]:
+    """The weight below and above each border of the sorted rows, each summed from its own end."""
     none = xp.zeros_like(weights[:1])
-    below = running_sum(xp.concatenate([none, weights]))
-    above = running_sum(xp.concatenate([none, weights[::-1]]))[::-1]
+    from_top = running_sum(xp.concatenate([none, weights[::-1]]))
+    return running_sum(xp.concatenate([none, weights])), from_top[::-1]
+
+
+def _weight_either_side(weights: Array, share_above: Array | float) -> tuple[Array, Array]:
+    """The weight below and above a point within each sorted row."""
+    below, above = weight_beside_borders(weights)
     # In this form the top of one row and the bottom of the next agree in every bit.
     share_below = 1 - share_above
     return (

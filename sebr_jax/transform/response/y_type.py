@@ -156,8 +156,7 @@ def _coarsest_grid(seen: Seen, least_gap: Array, distinct: Array) -> Float[Array
         index = per_unit[:, None] * part
         return (xp.abs(index - xp.rint(index)) <= _miss(index, seen.precision)).all(axis=1)
 
-    def check(possible: Array) -> Array:
-        return possible & reduce_rows(hold, (y,), _STEPS_TRIED, xp.logical_and)
-
-    fits = flow.if_any(possible, check, possible)
+    fits = possible
+    if not flow.surely_none(possible):
+        fits = possible & reduce_rows(hold, (y,), _STEPS_TRIED, xp.logical_and)
     return xp.where(fits.any(), tried[xp.argmax(fits)], np.array([0, 1], y.dtype))
