@@ -113,11 +113,12 @@ def _exact_cells(response: Response, most: Array) -> tuple[Cells, Limits]:
 
 def _borders_beside_nodes(response: Response) -> Int[Array, " cuts"]:
     """At a tie's edge; beside a single row, on the side toward the median."""
-    marginal, y = response.marginal, response.knots
-    repeats = (y[1:] == y[:-1]) & (marginal.position[1:] > marginal.position[:-1])
-    opens, closes = xp.pad(repeats, (0, 1)), xp.pad(repeats, (1, 0))
-    after = closes | (~opens & (marginal.log_odds <= 0))
-    return lookup(marginal.position + after, refined_nodes(response))
+    marginal, bounds, knot = response.marginal, response.bounds, refined_nodes(response)
+    position = lookup(marginal.position, knot)
+    # The bounds tell a tie, since distinct values of y can round to equal knots.
+    row = lookup(response.order, position)
+    opens, closes = knot < lookup(bounds.upper, row), knot > lookup(bounds.lower, row)
+    return position + (closes | (~opens & (lookup(marginal.log_odds, knot) <= 0)))
 
 
 def _evenly(candidate: Bool[Array, " size"], most: Array) -> tuple[Array, Array]:
