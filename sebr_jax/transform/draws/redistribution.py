@@ -116,10 +116,11 @@ class Redistribution(NamedTuple):
         by_means = through_cuts(z.by_a, z.by_b) * (weight / law.scale) - to_nodes @ by_shift
 
         def by_log_scales() -> Array:
+            # A score is a density over the scale, so the scale moves it directly too.
             by_width = z.at_a * z.at_b * (z.b - z.a)
+            at_lower, at_upper = z.by_a * z.a - by_width + z.at_a, z.by_b * z.b + by_width - z.at_b
             by_stretch = (row.by_cut * t + row.by_lower * z.a + row.by_upper * z.b) * law.scale
-            by_cuts = through_cuts(z.by_a * z.a - by_width, z.by_b * z.b + by_width)
-            return by_cuts * weight - to_nodes @ by_stretch
+            return through_cuts(at_lower, at_upper) * weight - to_nodes @ by_stretch
 
         return Shares(
             below=1 - xp.clip(above, 0, 1),
