@@ -14,8 +14,7 @@ from scipy import special, stats
 
 import sebr_jax as sj
 from benchmarks import common, real_data
-from sebr_jax.transform.curve import support
-from sebr_jax.transform.mixture import estimate
+from sebr_jax.transform.curve import deferred, support
 
 COVARIATES, DRAWS, TEST_ROWS = 3, 100, 1000
 Sample = tuple[np.ndarray, np.ndarray]
@@ -98,7 +97,7 @@ def simulate(design: Design, rng: np.random.Generator, n: int) -> tuple[np.ndarr
 def unsmoothed(sampler: Any, *data: Any) -> sj.Posterior:
     """The same draws, with a knot at every value of y, no grid and straight tails."""
     with (
-        mock.patch.object(estimate, "curve_knots", lambda response, _, g, *__: (response.knots, g)),
+        mock.patch.object(deferred, "curve_knots", lambda at, *_: (at.response.knots, at.g)),
         mock.patch.object(support, "_MOST_BEND", 0.0),
     ):
         fit = sampler(*data, num_draws=DRAWS)

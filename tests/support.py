@@ -6,15 +6,36 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+
+from sebr_jax.core.tracing import in_numpy
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("SEBR_JAX_DATA", ROOT.parent / "shared" / "data"))
 REFERENCE = ROOT / "tests" / "reference"
 
 short_chains = pytest.mark.filterwarnings("ignore:The chains have not mixed")
+
+
+def traced(function, *arguments):
+    """The counterpart of `in_numpy`: compile a function written with `xp`, and call it."""
+    return jax.tree.map(np.asarray, jax.jit(lambda *each: function(*each))(*arguments))
+
+
+both_ways = pytest.mark.parametrize("run", [in_numpy, traced], ids=["host", "traced"])
+
+
+def differences(function, point, step=1e-5):
+    """The Jacobian by central differences, with the coordinates of `point` on the last axis.
+
+    In float64 its error is about step² from curvature, and 1e-16 / step from rounding.
+    """
+    moves = step * np.eye(len(point))
+    rises = [function(point + move) - function(point - move) for move in moves]
+    return np.stack(rises, axis=-1) / (2 * step)
 
 
 def slow_unless(names, quick):

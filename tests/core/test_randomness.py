@@ -50,9 +50,13 @@ def test_packed_numbers_are_independent_uniforms_whatever_their_count():
 
 def test_bulk_normals_are_independent_normals():
     host, traced = on_host_and_compiled(
-        lambda key: randomness.bulk_normal(key, np.arange(3000), 6, np.float32), WORDS
+        lambda key: randomness.to_normal(
+            randomness.bulk_uniform(key, np.arange(3000), 6, np.float32)
+        ),
+        WORDS,
     )
-    np.testing.assert_allclose(host, traced, atol=1e-5)
+    # In the far tails, XLA's inverse error function is right to five digits.
+    np.testing.assert_allclose(host, traced, rtol=1e-5, atol=1e-6)
     assert stats.kstest(host.ravel(), "norm").pvalue > 1e-3
     for values in (host, host**2):
         assert np.abs(np.corrcoef(values) - np.eye(6)).max() < 4.5 / 3000**0.5

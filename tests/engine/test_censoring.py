@@ -85,10 +85,10 @@ def test_large_data_give_the_truth(design):
 
 
 @pytest.mark.parametrize("design", ["80% right-censored", "Four visits at random times"])
-def test_the_shortcut_has_the_spread_of_the_full_draws(design, monkeypatch):
+def test_sufficient_statistics_have_the_spread_of_the_full_draws(design, monkeypatch):
     X, y, upper = data(design, n=8300)
     short = sj.sblm(0, X, y, upper=upper, num_draws=300)
-    monkeypatch.setattr("sebr_jax.transform.thinning.LARGE", 10**6)
+    monkeypatch.setattr("sebr_jax.transform.response.thinning.LARGE", 10**6)
     full = sj.sblm(0, X, y, upper=upper, num_draws=300)
     assert_alike(short, full)
     t = censoring.to_y(np.array(DESIGNS[design][1]))

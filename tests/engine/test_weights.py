@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import sebr_jax as sj
-from sebr_jax.core.randomness import as_key
+from sebr_jax.core.randomness import QuickKey, as_key
 from sebr_jax.core.tracing import in_numpy
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.draws.weights import bootstrap_weights
@@ -101,11 +101,10 @@ def test_a_table_of_counts_agrees_with_its_rows(name, levels):
     np.testing.assert_allclose(counted.std(axis=0), expanded.std(axis=0), rtol=0.1)
 
 
-def test_bootstrap_weights_are_gamma():
+@pytest.mark.parametrize("key", [as_key(0), QuickKey(as_key(0))], ids=["paper", "refined"])
+def test_bootstrap_weights_are_gamma(key):
     counts = np.array([0, 0.3, 1, 2.5, 400])
-    draws = in_numpy(
-        bootstrap_weights, as_key(0), np.arange(4000), Weighting(counts, binary=False), packed=True
-    )
+    draws = in_numpy(bootstrap_weights, key, np.arange(4000), Weighting(counts, binary=False))
     assert (draws[0] == 0).all()
     for count, row in zip(counts[1:], draws[1:], strict=True):
         assert stats.kstest(row, stats.gamma(count).cdf).pvalue > 1e-3

@@ -7,9 +7,9 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 import sebr_jax as sj
+from sebr_jax.core.tracing import in_numpy
 from sebr_jax.models import importance
 from sebr_jax.models.importance import log_importance_weights
-from sebr_jax.transform.draws.weights import exponential_weights
 from tests.support import assert_mean, regression, short_chains
 
 X, y = regression(n=20, theta=(0.5, 0.0))
@@ -37,9 +37,7 @@ def test_weights_equal_the_papers_formula():
 
 def test_the_stored_key_gives_each_draws_own_weights():
     fit = sj.sblm(0, X, y, num_draws=200, approx="prior")
-    weights = np.asarray(
-        exponential_weights(fit._proposal.x_key, fit._proposal.ids, 20, np.float32, packed=True)
-    )
+    weights = in_numpy(fit._proposal.x_weights, np.arange(200))
     # Under the refined method they are the weights of y too, so a heavy row stretches g around it.
     order, g = np.argsort(y), np.asarray(fit.g(np.sort(y)))
     assert np.corrcoef(weights[order[10]], g[:, 11] - g[:, 9])[0, 1] > 0.5

@@ -85,7 +85,7 @@ def test_tails_pass_the_data_and_stay_in_the_support(name, support, lower, upper
     assert (fitted.log_prob(ROWS, lower - 1) == -np.inf).all()
 
 
-def test_piles_are_bounds_and_levels_stay_whole():
+def test_atoms_at_the_ends_are_bounds_and_levels_stay_whole():
     draws = many_draws(fit(np.clip(np.round(2 * np.log(y)), -1, 1)))
     assert set(np.unique(draws)) == {-1, 0, 1}
 

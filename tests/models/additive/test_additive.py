@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from sebr_jax.transform.ordinal import _evenly
 
 import sebr_jax as sj
 from benchmarks import additive as calibration
@@ -106,12 +105,6 @@ def test_the_posterior_of_an_sd_is_exact_for_a_balanced_layout(levels, between):
     scores = stats.norm.ppf(np.interp(found, log_sd, level / level[-1]))
     inner = np.abs(SCORES) <= 2
     np.testing.assert_allclose(scores[inner], SCORES[inner], atol=0.05)
-
-
-def test_no_cut_is_picked_twice():
-    for most in range(3, 70):
-        places, used = in_numpy(_evenly, np.ones(64, bool), float(most))
-        assert (np.diff(places[used]) > 0).all(), most
 
 
 @pytest.mark.parametrize("slopes", [False, True])

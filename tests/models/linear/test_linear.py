@@ -7,8 +7,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import sebr_jax as sj
 from benchmarks import calibration, designs
-from sebr_jax.transform import planning
-from sebr_jax.transform.numerics import newton
+from sebr_jax.engine import refined
+from sebr_jax.transform.pilot import mode
 from tests.support import assert_mean, real_data, regression, slow_unless
 
 N, DRAWS = 200, 200
@@ -78,7 +78,9 @@ def test_a_group_of_zeros_is_named_and_bounded_on_one_side():
         fit = sj.sblm(0, pd.DataFrame(X, columns=["a", "b", "rare"]), y, num_draws=4000)
     # The other slopes are well known, so this one's posterior is a probit of five rows.
     grid, loc = np.linspace(-30, 5, 2000), X[:5, :2] @ [1, -0.5]
-    log_density = stats.norm.logcdf(-loc - grid[:, None]).sum(axis=1) - grid**2 * X[:, 2].var() / 2
+    # Its prior is the normal that (1 + Var xᵀθ)^(−(p + 1)/2) resembles at the other slopes.
+    precision = 4 / (1 + np.var(X[:, :2] @ [1, -0.5])) * X[:, 2].var()
+    log_density = stats.norm.logcdf(-loc - grid[:, None]).sum(axis=1) - precision * grid**2 / 2
     level = np.cumsum(np.exp(log_density)) / np.exp(log_density).sum()
     lower, upper = np.quantile(fit.theta[:, 2], [0.025, 0.975])
     assert lower == pytest.approx(np.interp(0.025, level, grid), rel=0.15)
@@ -87,7 +89,7 @@ def test_a_group_of_zeros_is_named_and_bounded_on_one_side():
 
 
 def test_a_pilot_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(newton, "_MAX_EVALUATIONS", 2)
+    monkeypatch.setattr(mode, "_MAX_EVALUATIONS", 2)
     with pytest.warns(sj.FitWarning, match="had not converged"):
         fit = sj.sblm(0, *regression(theta=(5, 0, 0)))
     assert not fit.diagnostics["pilot_converged"]
@@ -154,7 +156,7 @@ def test_more_rows_than_knots():
     ],
     ids=["smooth", "zeros", "rounded", "binary"],
 )
-def test_the_shortcut_for_large_data_agrees_with_the_direct_draws(to_y, monkeypatch):
+def test_sufficient_statistics_agree_with_the_direct_draws(to_y, monkeypatch):
     X, y = regression(n=20_000)
     X[:, 0] = np.exp(X[:, 0]) - 1.6
     y = to_y(X @ [1, -0.5, 0] + np.random.default_rng(1).normal(size=len(X)))
@@ -164,7 +166,7 @@ def test_the_shortcut_for_large_data_agrees_with_the_direct_draws(to_y, monkeypa
         return np.c_[fit.theta, fit.g(np.quantile(1.0 * y, [0.5, 0.7], method="lower"))]
 
     quick = draws(20_000)
-    monkeypatch.setattr(planning, "takes_shortcut", lambda *_: False)
+    monkeypatch.setattr(refined, "uses_statistics", lambda *_: False)
     direct = draws(3000)
     assert (abs(quick.mean(axis=0) - direct.mean(axis=0)) < 0.1 * direct.std(axis=0)).all()
     np.testing.assert_allclose(quick.std(axis=0), direct.std(axis=0), rtol=0.05)

@@ -1,10 +1,10 @@
-import jax
 import numpy as np
 import pytest
 from scipy import special, stats
 
-from sebr_jax.core.tracing import in_numpy
+from sebr_jax.transform.mixture.latent import UnitScale
 from sebr_jax.transform.mixture.lattice import unit_mixture
+from tests.support import both_ways
 
 rng = np.random.default_rng(0)
 MEANS = {
@@ -18,13 +18,11 @@ LEVELS = np.r_[np.arange(5), np.linspace(10, 2900, 30), WEIGHT.sum() - np.arange
 
 
 def quantiles(loc, weight, log_odds):
-    return unit_mixture(loc, weight).quantiles(log_odds)
+    return unit_mixture(UnitScale(loc, 1 + 0 * loc), weight).quantiles(log_odds)
 
 
 @pytest.mark.parametrize("name", MEANS)
-@pytest.mark.parametrize(
-    "run", [in_numpy, lambda f, *args: jax.jit(f)(*args)], ids=["host", "traced"]
-)
+@both_ways
 def test_quantiles_invert_the_exact_mixture(name, run):
     t = run(quantiles, MEANS[name], WEIGHT, special.logit(LEVELS / WEIGHT.sum()))
     distance = np.asarray(t, float)[:, None] - MEANS[name]

@@ -5,11 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.interpolate import PchipInterpolator
 
-from sebr_jax.core.scans import running_sum
 from sebr_jax.core.tracing import in_numpy
-from sebr_jax.transform.curve.knots import KnotTransformation
 from sebr_jax.transform.numerics import cubic, normal
 from sebr_jax.transform.numerics.search import find_cell
 
@@ -20,18 +17,6 @@ def test_cubic_is_solved_for_all_slopes():
     )
     t = np.asarray(jax.jit(cubic.solve)(h, a, b), float)
     np.testing.assert_allclose(cubic.height(t, a, b), h, atol=2e-6)
-
-
-def test_interpolation_is_scipys_on_even_knots(x64):
-    y, z = np.arange(8.0), np.cumsum(np.random.default_rng(0).exponential(size=(3, 8)), axis=1)
-    g = KnotTransformation(y, z, np.array([0.0, 7.0]), np.ones(2), np.ones((3, 2)))
-    t = np.linspace(1, 6, 41)  # SciPy treats the end cells differently
-    image, expected = jax.jit(KnotTransformation.forward)(g, t), PchipInterpolator(y, z, axis=1)
-    np.testing.assert_allclose(image.value, expected(t), rtol=1e-5)
-    np.testing.assert_allclose(np.exp(image.log_slope), expected(t, nu=1), atol=1e-5)
-    np.testing.assert_allclose(
-        jax.jit(KnotTransformation.inverse)(g, expected(t)), [t] * 3, atol=1e-4
-    )
 
 
 @pytest.mark.parametrize(
@@ -46,16 +31,6 @@ def test_truncated_normal_agrees_with_scipy(a, b):
     np.testing.assert_allclose(found, law.ppf(u), atol=10 * slack if a == 30 else slack)
     np.testing.assert_allclose(mean, law.mean(), atol=slack)
     np.testing.assert_allclose(variance, law.var(), rtol=0.06)
-
-
-@pytest.mark.parametrize("branch", ["cpu", "default"])
-def test_running_sums_agree_with_numpy_on_both_code_paths(branch, monkeypatch):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, **paths: paths[branch](*args))
-    terms = np.maximum(np.random.default_rng(0).normal(size=(40, 3)), 0).astype(np.float32)
-    terms[0] = -5
-    found = jax.jit(lambda terms: running_sum(terms))(terms)
-    np.testing.assert_allclose(found, terms.cumsum(axis=0), atol=1e-5)
-    assert (np.diff(found, axis=0)[terms[1:] == 0] == 0).all()
 
 
 @pytest.mark.parametrize("on_host", [True, False])

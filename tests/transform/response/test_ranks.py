@@ -9,15 +9,15 @@ from scipy import special, stats
 
 import sebr_jax as sj
 from sebr_jax.transform.response.observations import read_data
+from sebr_jax.transform.response.ranks import rank_as_published, rank_with_ties
 from sebr_jax.transform.response.response import prepare_response
 from tests.support import assert_mean, regression
 
 responses = st.lists(st.integers(0, 9), min_size=12, max_size=12).filter(lambda y: len(set(y)) > 1)
 
 
-def response_of(y, weights=None, refined=True):
-    observations = read_data({}, y, weights).observations
-    return prepare_response(observations, None, np.dtype(np.float32), refined)
+def response_of(y, weights=None, rank=rank_with_ties):
+    return prepare_response(read_data({}, y, weights), rank)
 
 
 @given(responses)
@@ -38,7 +38,7 @@ def test_knots_hold_the_midpoint_or_the_edges_of_each_value(y):
 
 @given(responses)
 def test_the_papers_knots_hold_the_scaled_cdf(y):
-    response = response_of(np.array(y), refined=False)
+    response = response_of(np.array(y), rank=rank_as_published)
     found = special.expit(response.marginal.log_odds[response.bounds.lower])
     np.testing.assert_allclose(found, stats.rankdata(y, "max") / 13)
 
@@ -111,26 +111,26 @@ def test_truly_tiny_values_keep_their_order(increasing):
 
 def test_an_end_that_rounding_explains_is_no_bound():
     """A trend, rounded to 5, ends near 70 and is forecast where it would be 90."""
-    t, piles, intervals = np.linspace(0, 1, 200), [], []
+    t, ties, intervals = np.linspace(0, 1, 200), [], []
     for seed in range(12):
         y = 5 * np.round((10 + 58 * t + 2 * np.random.default_rng(seed).normal(size=200)) / 5)
-        piles.append((y == y.max()).sum())
+        ties.append((y == y.max()).sum())
         intervals.append(sj.sblm(0, t, y, num_draws=100).interval([80 / 58])[:, 0])
     lower, upper = np.transpose(intervals)
-    assert min(piles) >= 3
+    assert min(ties) >= 3
     assert ((lower > 75) & (lower <= 90) & (upper >= 90)).sum() >= stats.binom.ppf(0.01, 12, 0.9)
     # The forecast lies ten noise sd beyond the data, where the slope of g is known to a quarter.
     assert np.median(upper - lower) <= 20
 
 
 @pytest.mark.parametrize("ties", [3, 20])
-def test_a_pile_on_continuous_data_is_a_bound(ties):
+def test_a_point_mass_on_continuous_data_is_a_bound(ties):
     X, y = regression(n=200)
     top = np.sort(y)[-ties]
     assert sj.sblm(0, X, np.minimum(y, top)).quantile([[6, 0, 0]], 0.99) == np.float32(top)
 
 
-def test_a_pile_on_rounded_data_is_a_bound():
+def test_a_point_mass_on_rounded_data_is_a_bound():
     X, y = regression(n=200)
     coded = np.minimum(np.round(4 * np.log(y)), 2)
     assert sj.sblm(0, X, coded).quantile([[6, 0, 0]], 0.99) == 2

@@ -1,4 +1,4 @@
-"""The law of y: smooth where y is continuous, with atoms for piles and cells for a grid."""
+"""The law of y: smooth where y is continuous, with atoms for ties and cells for a grid."""
 
 import jax
 import numpy as np
