@@ -23,7 +23,12 @@ def per_draw(**options: Any) -> Any:
     return dataclasses.field(metadata={"per_draw": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, per_draw))
+def lazy() -> Any:
+    """A field that may be given a `functools.partial`, which is called when the field is first read."""
+    return _Lazy()
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, per_draw, lazy))
 def record(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree."""
     frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
@@ -53,9 +58,7 @@ def blank_unless(ok: Bool[Array, ""], tree: T) -> T:
     return jax.tree.map(blank, tree)
 
 
-class Lazy:
-    """A field that may be given a `functools.partial`, which is called when the field is first read."""
-
+class _Lazy:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 

@@ -79,6 +79,13 @@ def running_max(values: Any) -> Any:
     return lax.cummax(values)
 
 
+def lookup(table: Array, index: Int[Array, "..."]) -> Array:
+    """table[index], for indices known to be in range."""
+    if on_host():
+        return table.take(index, axis=0, mode="clip")
+    return xp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def search_sorted(table: Any, values: Any, side: str = "left") -> Int[Array, "..."]:
     """How many entries of a sorted table lie below each value; with side="right", at or below."""
     if not (is_short(table) and len(table) * np.size(values) <= _FEW_PAIRS):

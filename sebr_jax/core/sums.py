@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from sebr_jax.core.scans import running_sum, search_sorted, sorted_with
+from sebr_jax.core import flow
+from sebr_jax.core.scans import lookup, running_sum, search_sorted, sorted_with
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
 
@@ -31,10 +32,14 @@ def sum_by_group(
     if values.shape[1] == 1:
         sums: Any = sum(np.bincount(at, amount * values[:, 0], size) for at, amount in entries)
         return sums[:, None]
+    dense = np.ascontiguousarray(values, np.float64)
+    return sum(_sparse_matrix(size, *entry) @ dense for entry in entries)  # type: ignore[return-value]
+
+
+def _sparse_matrix(size: int, group: Any, amount: Any) -> Any:
     from scipy.sparse import csc_array
 
-    dense, starts = np.ascontiguousarray(values, np.float64), np.arange(n + 1, dtype=np.int32)
-    return sum(csc_array((amount, group, starts), (size, n)) @ dense for group, amount in entries)  # type: ignore[return-value]
+    return csc_array((amount, group, np.arange(len(group) + 1, dtype=np.int32)), (size, len(group)))
 
 
 def gram_by_group(
@@ -68,3 +73,27 @@ def weighted_quantiles(values: Float[Array, " n"], weight: Array, levels: Any) -
     least = xp.where(total > 0, total, np.inf).min()  # level 0 must not find a row of no weight
     wanted = xp.clip(levels * total[-1], least, total[-1])
     return values[search_sorted(total[:-1], wanted)]
+
+
+def sum_by_level(values: Float[Array, "n m"], level: Int[Array, " n"], size: int) -> Array:
+    """The sum of each level's rows, for levels too many for `group_matrix`.
+
+    Under a trace it sorts and doubles, since a scatter would need atomics on a GPU.
+    """
+    n = len(level)
+    if on_host():
+        return _sparse_matrix(size, level, np.ones(n, values.dtype)) @ values
+    order = xp.argsort(level)
+    level, place = lookup(level, order), xp.arange(n, dtype=np.int32)
+    into_run = place - search_sorted(level, level)
+
+    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reach, sums = state
+        earlier = lookup(sums, xp.maximum(place - reach, 0))
+        return 2 * reach, sums + xp.where((into_run >= reach)[:, None], earlier, 0)
+
+    start = xp.ones((), np.int32), lookup(values, order)
+    sums = flow.while_loop(lambda state: state[0] <= into_run.max(), double, start)[1]
+    wanted = xp.arange(size, dtype=np.int32)
+    last = xp.maximum(search_sorted(level, wanted, side="right") - 1, 0)
+    return xp.where((lookup(level, last) == wanted)[:, None], lookup(sums, last), 0)

@@ -50,8 +50,8 @@ def run(
         suits_host = algorithm_class.portable and _suits_host(traits, data, options)
         if not suits_host and not options.stacked:
             padded = data.padded(_padded_size(len(checks.as_vector(inputs.y, "y")), data.num_rows))
-        algorithm = algorithm_class.prepare(padded, inputs, options)
         model = model_class.prepare(padded, options, **settings)
+        algorithm = algorithm_class.prepare(padded, inputs, options)
         parts = _fit(key, algorithm, model, options, data.dtype, suits_host)
     weighted = inputs.weights is not None or inputs.sampling_weights is not None
     proposal = None if weighted else parts["_proposal"]

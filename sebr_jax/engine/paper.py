@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from sebr_jax.core import randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
+from sebr_jax.core.scans import lookup
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.core.weighting import Weighting
@@ -20,7 +21,6 @@ from sebr_jax.transform.draws.z import LatentData
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.table import Table
 from sebr_jax.transform.numerics.places import Places
-from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.nodes import published_nodes, spread_knots
 from sebr_jax.transform.response.observations import DataSet

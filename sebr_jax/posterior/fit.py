@@ -8,7 +8,7 @@ import numpy as np
 from sebr_jax.core import checks, devices
 from sebr_jax.core.checks import Names
 from sebr_jax.core.randomness import as_key
-from sebr_jax.core.records import Lazy, per_draw, record, static
+from sebr_jax.core.records import lazy, per_draw, record, static
 from sebr_jax.core.tracing import is_traced, namespace, narrow
 from sebr_jax.core.typing import Array, Bool, Data, Float, Seed
 from sebr_jax.posterior import censored, means, predictive, quantiles
@@ -25,7 +25,7 @@ from sebr_jax.transform.response.y_type import YType
 class TransformationDraws:
     """Draws of an increasing transformation g."""
 
-    _transformation: Transformation | Deferred = Lazy()  # type: ignore[assignment]
+    _transformation: Transformation | Deferred = lazy()
     _offset: Float[Array, " draws"] = per_draw()
     """g is stored for centred covariates, where it has most digits; this moves it to x = 0."""
     ok: Bool[Array, ""]

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import flow
-from sebr_jax.core.scans import running_sum
+from sebr_jax.core.scans import lookup, running_sum
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.posterior.law import Block
 from sebr_jax.transform.curve.warped import WarpedTransformation
-from sebr_jax.transform.numerics.search import find_cell, lookup, pick
+from sebr_jax.transform.numerics.search import find_cell, pick
 
 _INNER_STAIRS, _TAIL_STAIRS = 256, 64
 """The inner ones are even across the data; those of each tail widen outward."""

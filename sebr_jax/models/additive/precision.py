@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from sebr_jax.core import linalg
 from sebr_jax.core.records import record
+from sebr_jax.core.scans import lookup
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import gram
 from sebr_jax.models.additive.rows import Rows
-from sebr_jax.transform.numerics.search import lookup
 
 
 def small_inverse_root(matrices: Float[Array, "... q q"]) -> Float[Array, "... q q"]:

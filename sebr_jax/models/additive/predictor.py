@@ -6,12 +6,12 @@ import numpy as np
 
 from sebr_jax.core import flow, randomness, special
 from sebr_jax.core.records import per_draw, record, static
+from sebr_jax.core.scans import lookup
 from sebr_jax.core.tracing import namespace, xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.additive.curves import Curves
 from sebr_jax.models.additive.grouping import Grouping
 from sebr_jax.models.additive.sites import noise_sd
-from sebr_jax.transform.numerics.search import lookup
 
 
 @record

@@ -6,38 +6,11 @@ Coefficients are stacked in that order, a factor's level by level, with a column
 import itertools
 from typing import Any
 
-import numpy as np
-
-from sebr_jax.core import flow
 from sebr_jax.core.records import record, static
-from sebr_jax.core.scans import search_sorted
-from sebr_jax.core.tracing import on_host, xp
+from sebr_jax.core.scans import lookup
+from sebr_jax.core.sums import sum_by_level
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int
-from sebr_jax.transform.numerics.search import lookup
-
-
-def sum_by_level(values: Float[Array, "n m"], level: Int[Array, " n"], size: int) -> Array:
-    """Under a trace, by sorting and doubling: a scatter would need atomics on a GPU."""
-    n = len(level)
-    if on_host():
-        from scipy.sparse import csc_array
-
-        members = np.ones(n, values.dtype), level, np.arange(n + 1, dtype=level.dtype)
-        return csc_array(members, shape=(size, n)) @ values
-    order = xp.argsort(level)
-    level, place = lookup(level, order), xp.arange(n, dtype=np.int32)
-    into_run = place - search_sorted(level, level)
-
-    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        reach, sums = state
-        earlier = lookup(sums, xp.maximum(place - reach, 0))
-        return 2 * reach, sums + xp.where((into_run >= reach)[:, None], earlier, 0)
-
-    start = xp.ones((), np.int32), lookup(values, order)
-    sums = flow.while_loop(lambda state: state[0] <= into_run.max(), double, start)[1]
-    wanted = xp.arange(size, dtype=np.int32)
-    last = xp.maximum(search_sorted(level, wanted, side="right") - 1, 0)
-    return xp.where((lookup(level, last) == wanted)[:, None], lookup(sums, last), 0)
 
 
 def outer_rows(left: Float[Array, "n a"], right: Float[Array, "n b"]) -> Float[Array, "n a*b"]:

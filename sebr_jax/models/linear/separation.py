@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core import flow, linalg
-from sebr_jax.core.scans import running_max, search_sorted
+from sebr_jax.core.scans import lookup, running_max, search_sorted
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.models.linear.winsorizing import Winsorized
-from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.pilot.cells import Cells
 from sebr_jax.transform.pilot.mode import Mode
 from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihoods

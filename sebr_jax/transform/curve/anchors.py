@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import flow
-from sebr_jax.core.scans import running_count, running_max, search_sorted
+from sebr_jax.core.scans import lookup, running_count, running_max, search_sorted
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
-from sebr_jax.transform.numerics.search import lookup
 
 _EVEN_CELLS = 1.5
 """Times the cube root of the rows, as for the bins of a histogram."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sebr_jax.core.records import record
+from sebr_jax.core.scans import lookup
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float
@@ -11,7 +12,7 @@ from sebr_jax.transform.curve.knots import locate_values
 from sebr_jax.transform.curve.tails import Tails
 from sebr_jax.transform.curve.transformation import Image
 from sebr_jax.transform.numerics import cubic
-from sebr_jax.transform.numerics.search import find_cell, lookup
+from sebr_jax.transform.numerics.search import find_cell
 from sebr_jax.transform.response.rounding import isolation, rounding_error
 from sebr_jax.transform.response.y_type import YType
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sebr_jax.core.records import per_draw, record
-from sebr_jax.core.scans import search_sorted
+from sebr_jax.core.scans import lookup, search_sorted
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int
@@ -11,7 +11,7 @@ from sebr_jax.core.workarounds import materialize
 from sebr_jax.transform.curve.tails import Tails
 from sebr_jax.transform.curve.transformation import Image, Path
 from sebr_jax.transform.numerics import cubic
-from sebr_jax.transform.numerics.search import find_cell, lookup, pick
+from sebr_jax.transform.numerics.search import find_cell, pick
 
 
 def locate_values(knots: Float[Array, " knots"], y: Array) -> tuple[Array, Array, Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sebr_jax.core.batching import pad_rows
-from sebr_jax.core.scans import where_true
+from sebr_jax.core.scans import lookup, where_true
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.curve import anchors
@@ -11,7 +11,6 @@ from sebr_jax.transform.curve.atoms import Knots, split
 from sebr_jax.transform.curve.curve import through_knots
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.table import Mixture
-from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.response.nodes import spread_knots
 from sebr_jax.transform.response.ranks import weight_beside_borders
 from sebr_jax.transform.response.response import Response

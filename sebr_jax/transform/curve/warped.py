@@ -7,6 +7,7 @@ so a fit's size and the cost of its members do not grow with n.
 import numpy as np
 
 from sebr_jax.core.records import per_draw, record
+from sebr_jax.core.scans import lookup
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
@@ -14,7 +15,7 @@ from sebr_jax.core.workarounds import materialize
 from sebr_jax.transform.curve.curve import Curve
 from sebr_jax.transform.curve.transformation import Image, Path, Transformation
 from sebr_jax.transform.numerics.places import Places
-from sebr_jax.transform.numerics.search import find_cell, lookup, pick
+from sebr_jax.transform.numerics.search import find_cell, pick
 from sebr_jax.transform.response.y_type import YType
 
 

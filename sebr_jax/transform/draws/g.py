@@ -10,13 +10,12 @@ import numpy as np
 
 from sebr_jax.core import linalg, special
 from sebr_jax.core.records import record
-from sebr_jax.core.scans import padded, running_max, search_sorted
+from sebr_jax.core.scans import lookup, padded, running_max, search_sorted
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.latent import Latent, LocationScale, UnitScale
 from sebr_jax.transform.mixture.table import Table, to_log_odds, without_dust
-from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.pilot.uncertainty import Jacobian
 from sebr_jax.transform.response.thinning import Thinned, every_row
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from sebr_jax.core.records import record
+from sebr_jax.core.scans import lookup
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.transform.mixture.latent import Latent, LocationScale, UnitScale
 from sebr_jax.transform.mixture.lattice import unit_mixture
 from sebr_jax.transform.mixture.table import Mixture, Table
 from sebr_jax.transform.numerics.places import Places
-from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.response.response import Response
 
 _WIDTH_POINTS = 32

@@ -6,7 +6,7 @@ are binned on an even lattice, and each point of it sums the bins near it and co
 
 import numpy as np
 
-from sebr_jax.core.scans import running_sum, search_sorted, sorted_with
+from sebr_jax.core.scans import lookup, running_sum, search_sorted, sorted_with
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float
@@ -14,7 +14,6 @@ from sebr_jax.transform.mixture.latent import UnitScale
 from sebr_jax.transform.mixture.table import Mixture, Table, to_log_odds
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.numerics.noise import NormalNoise
-from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.response.nodes import FEW_ROWS
 
 _REACH = NormalNoise.reach

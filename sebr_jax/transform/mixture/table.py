@@ -8,14 +8,14 @@ import numpy as np
 
 from sebr_jax.core.batching import by_rows
 from sebr_jax.core.records import record
-from sebr_jax.core.scans import running_max, running_sum, search_sorted
+from sebr_jax.core.scans import lookup, running_max, running_sum, search_sorted
 from sebr_jax.core.special import safe_ratio, sign_of
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.transform.mixture.latent import Latent
 from sebr_jax.transform.numerics import cubic
 from sebr_jax.transform.numerics.places import Places
-from sebr_jax.transform.numerics.search import find_cell, lookup, pick
+from sebr_jax.transform.numerics.search import find_cell, pick
 
 _EVEN_WITHIN = 3
 """The grid is even within this many of the components' resolutions from any of them."""

@@ -7,10 +7,9 @@ import numpy as np
 
 from sebr_jax.core import special
 from sebr_jax.core.records import record
-from sebr_jax.core.scans import is_short, search_sorted
+from sebr_jax.core.scans import is_short, lookup, search_sorted
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int
-from sebr_jax.transform.numerics.search import lookup
 
 Entries = list[tuple[Array, Array]]
 """Amounts by node, in the form that `sums.group_matrix` takes."""

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 
 from sebr_jax.core import flow
-from sebr_jax.core.scans import search_sorted
+from sebr_jax.core.scans import lookup, search_sorted
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 
@@ -28,13 +28,6 @@ def bisect(
         return xp.where(below, middle, lower), xp.where(below, upper, middle)
 
     return flow.repeat(steps, halve, (lower, upper))[1]
-
-
-def lookup(table: Array, index: Int[Array, "..."]) -> Array:
-    """table[index], for indices known to be in range."""
-    if on_host():
-        return table.take(index, axis=0, mode="clip")
-    return xp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def pick(table: Array, index: Int[Array, "..."], axis: int) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from sebr_jax.core import special
 from sebr_jax.core.scans import (
     is_short,
-    padded,
+    lookup,
     running_count,
     search_sorted,
     where_true,
@@ -21,7 +21,6 @@ from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.numerics.places import Entries, Places
-from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.response.censoring import Censoring, cumulative
 from sebr_jax.transform.response.nodes import MANY_NODES, refined_nodes, spread_knots
 from sebr_jax.transform.response.ranks import Marginal, weight_beside_borders
@@ -104,7 +103,7 @@ def _most_cuts(freedom: Array) -> Array:
 
 def _exact_cells(response: Response, most: Array) -> tuple[Cells, Limits]:
     """The cuts lie beside the nodes of g, and each row lies in one cell."""
-    border = _borders_beside_nodes(response)
+    border = lookup(response.marginal.border, refined_nodes(response))
     weight = lookup(response.weighting.weight, response.order)
     inside = (border > 0) & (border <= response.marginal.position[-1])
     below, above = (lookup(each, border) for each in weight_beside_borders(weight))
@@ -115,15 +114,6 @@ def _exact_cells(response: Response, most: Array) -> tuple[Cells, Limits]:
     cell = search_sorted(border, response.position, side="right")
     cells = Cells(border, xp.where(used, lookup(score, kept), 0), used)
     return cells, Limits(Places(cell), Places(cell + 1))
-
-
-def _borders_beside_nodes(response: Response) -> Int[Array, " cuts"]:
-    """At a tie's edge; beside a single row, on the side toward the median."""
-    marginal, y = response.marginal, response.knots
-    repeats = (y[1:] == y[:-1]) & (marginal.position[1:] > marginal.position[:-1])
-    opens, closes = padded(repeats, 0, 1), padded(repeats, 1, 0)
-    after = closes | (~opens & (marginal.log_odds <= 0))
-    return lookup(marginal.position + after, refined_nodes(response))
 
 
 def _evenly(candidate: Bool[Array, " size"], most: Array) -> tuple[Array, Array]:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from sebr_jax.core import flow
+from sebr_jax.core.scans import lookup
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.mixture.estimate import point_estimate
 from sebr_jax.transform.mixture.latent import Latent, LocationScale
 from sebr_jax.transform.numerics import normal
-from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.response.response import Response
 
 State = TypeVar("State")

@@ -5,17 +5,17 @@ interval of z that it stands for; under the paper's it is one. Knots that are no
 the last one, so that shapes do not depend on the data.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sebr_jax.core.batching import size_class
 from sebr_jax.core.records import record
-from sebr_jax.core.scans import padded, running_count, running_sum, search_sorted
+from sebr_jax.core.scans import lookup, padded, running_count, running_sum, search_sorted
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
-from sebr_jax.transform.numerics.search import lookup
 
 _SPARE_KNOTS = 2**16
 """Beyond this many, the host drops the knots that are not needed, since they would cost time."""
@@ -33,6 +33,8 @@ class Marginal:
     """Under the rows' own weights. Adjacent ties share an edge, and so a level."""
     count: Int[Array, ""]
     """The knots in use."""
+    border: Any = None
+    """How many sorted rows lie below the cut that an ordinal fit may put beside each knot."""
 
 
 @record
@@ -95,7 +97,11 @@ def rank_with_ties(rows: Sorted) -> tuple[Marginal, RowBounds]:
         open_below=tied & (lower == 0),
         open_above=tied & (lower + 1 == number[-1]),
     )
-    return _marginal(number, share_above, xp.log(below / above)), bounds
+    marginal = _marginal(number, share_above, xp.log(below / above))
+    # A cut lies at a tie's edge, and beside a single row on the side toward the median.
+    after = follows | (~precedes & (below <= above))
+    border = marginal.position + lookup(after, marginal.position)
+    return dataclasses.replace(marginal, border=border), bounds
 
 
 def rank_as_published(rows: Sorted) -> tuple[Marginal, RowBounds]:

@@ -8,11 +8,10 @@ import numpy as np
 
 from sebr_jax.core import checks, flow
 from sebr_jax.core.records import record, static
-from sebr_jax.core.scans import inverse_permutation, running_sum
+from sebr_jax.core.scans import inverse_permutation, lookup, running_sum
 from sebr_jax.core.tracing import is_traced, narrow, on_host, on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Bool, Data, Float, Int
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.response.censored_knots import Censored, rank_censored
 from sebr_jax.transform.response.censoring import Censoring, Ends
 from sebr_jax.transform.response.observations import DataSet, Observations

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core import flow
-from sebr_jax.core.scans import runs
+from sebr_jax.core.scans import lookup, runs
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
-from sebr_jax.transform.numerics.search import lookup
 
 _ULPS = 16
 """A few operations, on numbers a few times the typical y, err by no more than this."""
