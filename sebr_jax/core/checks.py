@@ -109,6 +109,11 @@ def _holds_tracer(values: Data) -> bool:
     return isinstance(values, list | tuple) and is_traced(values)
 
 
+def is_missing(value: Any) -> bool:
+    """Whether this is None, NaN, or the missing value of pandas."""
+    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+
+
 def _objects_as_numbers(array: np.ndarray, name: str, names: Names) -> np.ndarray:
     result = np.empty(array.shape)
     for index, value in np.ndenumerate(array):

@@ -49,9 +49,9 @@ _DENOMINATOR = (
 """Φ⁻¹(u) / (2u − 1) as a ratio of polynomials in √(−log 4u(1 − u)), fitted to 2e-7 for all float32."""
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     """Σ coefficients[k]·xᵏ, by Horner's rule."""
-    return functools.reduce(lambda total, each: total * x + each, coefficients[::-1])  # type: ignore[return-value]
+    return functools.reduce(lambda total, each: total * x + each, coefficients[::-1])
 
 
 def ndtri(u: Any) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 from sebr_jax.core.batching import reduce_rows
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import on_host, xp
-from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.core.typing import Array, Bool, Float, Int
 
 
 @record
@@ -20,6 +20,14 @@ class Weighting:
     """Whether a row is one sampled unit that stands for many, and not a count of like rows."""
     pooled: bool = static(default=False)
     """Whether each row stands for many others, so that only two moments of its resampling matter."""
+
+    cluster: Int[Array, " n"] | None = None
+    """The number of each row's cluster, from 0, where rows are resampled in clusters."""
+
+    @property
+    def resampled(self) -> bool:
+        """Whether a fit's spread must come from resampling its units, and not from the model."""
+        return self.survey or self.cluster is not None
 
     @property
     def present(self) -> Bool[Array, " n"]:

@@ -44,7 +44,12 @@ def run(
     device = devices.committed(*covariates.values(), inputs.y)
     with devices.working_on(device):
         data = read_data(
-            covariates, inputs.y, inputs.weights, inputs.sampling_weights, inputs.upper
+            covariates,
+            inputs.y,
+            inputs.weights,
+            inputs.sampling_weights,
+            inputs.upper,
+            inputs.cluster,
         )
         data = padded = _checked(sampler.name, traits, data, options)
         suits_host = algorithm_class.portable and _suits_host(traits, data, options)
@@ -53,8 +58,8 @@ def run(
         model = model_class.prepare(padded, options, **settings)
         algorithm = algorithm_class.prepare(padded, inputs, options)
         parts = _fit(key, algorithm, model, options, data.dtype, suits_host)
-    weighted = inputs.weights is not None or inputs.sampling_weights is not None
-    proposal = None if weighted else parts["_proposal"]
+    plain = inputs.weights is None and inputs.sampling_weights is None and inputs.cluster is None
+    proposal = parts["_proposal"] if plain else None
     parts["_proposal"] = proposal and proposal.first_rows(data.num_rows)
     fit = traits.posterior(
         **_placed(parts, device),

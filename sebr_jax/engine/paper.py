@@ -77,6 +77,11 @@ class Paper:
                 "method='paper' takes no censored rows (upper=): the published algorithm has none. "
                 "Use method='refined'."
             )
+        if inputs.cluster is not None:
+            raise ValueError(
+                "method='paper' takes no clusters (cluster=): the published algorithm has none. "
+                "Use method='refined'."
+            )
         response = prepare_response(data, rank_as_published, inputs.support, inputs.y_type)
         if response.choice != "auto" and response.known_type is None:
             raise ValueError(

@@ -29,6 +29,7 @@ class Inputs(NamedTuple):
     upper: Data = None
     weights: Data = None
     sampling_weights: Data = None
+    cluster: Data = None
     support: Data = None
     y_type: Any = "auto"
     power: Any = None

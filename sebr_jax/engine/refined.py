@@ -18,6 +18,7 @@ from sebr_jax.engine.proposal import Proposal
 from sebr_jax.engine.protocol import Assembled, Fitted, Inputs, Model, Plan, Traits
 from sebr_jax.engine.sampling import draw_ids, regress
 from sebr_jax.transform.curve.deferred import Deferred, along_one_curve, among_warped_nodes
+from sebr_jax.transform.draws.cluster_weights import ClusterWeights
 from sebr_jax.transform.draws.deviations import Deviations
 from sebr_jax.transform.draws.g import (
     DrawsOfG,
@@ -51,11 +52,12 @@ class RefinedDraws:
     """None where the pilot has no posterior, or g is fixed."""
     g: DrawsOfG
     z: DrawsOfZ | DrawsOfStatistics
+    clusters: ClusterWeights | None = None
 
     def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], Any]:
         for_weights, for_normals, for_ties = self.keys
-        # (R3) One Dirichlet weight for each pair (x, y).
-        weights = bootstrap_weights(for_weights, ids, self.weighting)
+        # (R3) One Dirichlet weight for each pair (x, y), or (R13) for each cluster.
+        weights = (self.clusters or bootstrap_weights)(for_weights, ids, self.weighting)
         # (R4) A draw from the pilot's posterior, and a normal for each node.
         deviation = normals = None
         if self.deviations is not None:
@@ -80,6 +82,13 @@ class Refined:
                 "approx='prior' takes no censored rows (upper=), since the pilot must say where in "
                 "its interval each row lies. Leave approx out."
             )
+        if inputs.cluster is not None and (
+            options.approx == "prior" or options.fixed_g or options.fixed_x
+        ):
+            raise ValueError(
+                "cluster= resamples the pilot, x and g together, so it takes none of "
+                "approx='prior', fixed_x and fixed_g. Leave those out."
+            )
         if options.approx == "rank":
             checks.warn(
                 "approx='rank' changes nothing under method='refined', whose pilot already uses "
@@ -100,7 +109,7 @@ class Refined:
     ) -> tuple[RefinedDraws, Estimate]:
         """The source of draws that a pilot gives, and its estimate of g."""
         response, uncertainty = self.response, None if options.fixed_g else pilot.uncertainty
-        # (R11) A censored row's weight is spread over its interval.
+        # (R12) A censored row's weight is spread over its interval.
         censored = None if response.censored is None else Redistribution.of(response, pilot)
         if censored is not None:
             response = censored.settled(response)
@@ -134,7 +143,7 @@ class Refined:
         deviations = Deviations(uncertainty.law, uncertainty.influence, *linear.by_deviation.shape)
         latent: DrawsOfZ | DrawsOfStatistics
         if large:
-            # (R10) Large data skip z, and draw what the regression needs of it.
+            # (R11) Large data skip z, and draw what the regression needs of it.
             latent = DrawsOfStatistics.of(limits, estimate.nodes, uncertainty.smoother)
         else:
             # (R8) What the bootstrap adds to the residuals is not noise.
@@ -142,7 +151,10 @@ class Refined:
                 limits, estimate, linear.by_weights, uncertainty.smoother, rows.weighting
             )
             latent = DrawsOfZ(limits, rows.weighting, factor, pilot.pool)
-        return RefinedDraws(keys, rows.weighting, deviations, linear, latent), estimate
+        clusters = (
+            None if rows.weighting.cluster is None else ClusterWeights.of(uncertainty.smoother)
+        )
+        return RefinedDraws(keys, rows.weighting, deviations, linear, latent, clusters), estimate
 
     @staticmethod
     def draw(
@@ -153,6 +165,8 @@ class Refined:
 
     def assemble(self, plan: Plan, g: Array, fitted: Fitted, options: Options) -> Assembled:
         (draws, *_), (estimate, reports), proposal = *plan, None
+        if (cluster := self.response.weighting.cluster) is not None:
+            reports = reports | {"num_clusters": cluster.max() + 1}
         if self.response.censored is not None:
             reports = reports | self.response.censored.reports
         elif fitted.prior_basis is not None:
@@ -161,7 +175,7 @@ class Refined:
             proposal = Proposal(
                 fitted.prior_basis, among_warped_nodes(estimate), x_key, draw_ids(options)
             )
-        # (R12) g and θ on the identified scale. g becomes a curve when a member first needs it.
+        # (R10) g and θ on the identified scale. g becomes a curve when a member first needs it.
         transformation = self.transformation(estimate, fitted.identified(g))
         return Assembled(transformation, reports, self.response.ok, proposal)
 
@@ -173,7 +187,7 @@ class Refined:
 def uses_statistics(traits: Traits, weighting: Weighting, options: Options) -> bool:
     """Whether the draws skip z, which makes their cost the same at any n."""
     plain = not (
-        options.fixed_g or options.fixed_x or weighting.survey or options.approx == "prior"
+        options.fixed_g or options.fixed_x or weighting.resampled or options.approx == "prior"
     )
     large = len(weighting.weight) > thinning.LARGE
     return options.refined and traits.sufficient_statistics and plain and large

@@ -39,6 +39,7 @@ class Sampler(NamedTuple):
         return argument in inspect.signature(self.function).parameters
 
 
+_FEATURES = {"upper": "censored rows", "cluster": "clusters"}
 _SAMPLERS: dict[str, Sampler] = {}
 
 
@@ -46,29 +47,30 @@ def register(model: Any, algorithm: Any = None, published: Any = None) -> Callab
     """Make a public function a sampler, which formulas and scikit-learn can then name."""
 
     def add(function: F) -> F:
-        if "upper" not in inspect.signature(function).parameters:
-            function = _refusing_censoring(function)
+        function = _refusing_by_name(function)
         _SAMPLERS[function.__name__] = Sampler(function, model, algorithm, published or model)
         return function
 
     return add
 
 
-def _refusing_censoring(function: F) -> F:
-    """With the same signature, but for `upper` an error that says which samplers take it."""
+def _refusing_by_name(function: F) -> F:
+    """With the same signature, but for a feature that it lacks, an error that names those with it."""
+    lacking = [name for name in _FEATURES if name not in inspect.signature(function).parameters]
 
     @functools.wraps(function)
     def sampler(*args: Any, **arguments: Any) -> Any:
-        if arguments.pop("upper", None) is not None:
-            raise ValueError(censoring_refusal(function.__name__))
+        for name in lacking:
+            if arguments.pop(name, None) is not None:
+                raise ValueError(refusal(function.__name__, name))
         return function(*args, **arguments)
 
-    return cast(F, sampler)
+    return cast(F, sampler) if lacking else function
 
 
-def censoring_refusal(name: str) -> str:
-    able = ", ".join(names_of(lambda each: each.takes("upper")))
-    return f"{name} takes no censored rows (upper=). These models do: {able}."
+def refusal(name: str, argument: str) -> str:
+    able = ", ".join(names_of(lambda each: each.takes(argument)))
+    return f"{name} takes no {_FEATURES[argument]} ({argument}=). These models do: {able}."
 
 
 def lookup(name: str) -> Sampler:

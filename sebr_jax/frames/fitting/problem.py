@@ -144,7 +144,7 @@ def check_parts(design: "Design", sampler: registry.Sampler) -> None:
     ):
         raise ValueError(f"No covariate of {encoding.formula!r} varies; for none, write y ~ 1.")
     if encoding.censored and not sampler.takes("upper"):
-        raise ValueError(registry.censoring_refusal(sampler.name))
+        raise ValueError(registry.refusal(sampler.name, "upper"))
     if not has_roles(encoding.covariates) and len(encoding.covariates) > len(
         sampler.traits.covariates
     ):

@@ -53,7 +53,7 @@ class LinearModel:
 
     def step(self, prior: GPrior, options: Options) -> LinearStep | SurveyStep:
         weighting = self.design.weighting
-        if weighting.survey:
+        if weighting.resampled:
             return SurveyStep(self.design.basis, weighting, prior.shrink)
         rank = self.design.columns.active.sum().astype(self.plain.dtype)
         return LinearStep(self.design.scaled_basis, weighting, rank, prior)

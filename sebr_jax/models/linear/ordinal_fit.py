@@ -69,7 +69,7 @@ def ordinal_pilot(response: Response, covariates: Covariates) -> Pilot:
     uncertainty = Uncertainty(
         jacobian=LinearJacobian(by_rows(lambda X: (X @ root).astype(X.dtype), (rows.X,), p)),
         smoother=regression,
-        influence=_influence(cells, rows, mode) if weighting.survey else None,
+        influence=_influence(cells, rows, mode) if weighting.resampled else None,
     )
     return Pilot(
         latent=UnitScale(loc, ones),

@@ -26,6 +26,7 @@ def sblm(
     upper: Data = None,
     weights: Data = None,
     sampling_weights: Data = None,
+    cluster: Data = None,
     num_draws: int = 1000,
     method: str = "refined",
     approx: str = "laplace",
@@ -47,6 +48,7 @@ def sblm(
             are exact, upper=inf is right-censored, and y=-inf is left-censored.
         weights: How many times each row counts, (n,). A row of weight 0 is absent.
         sampling_weights: A survey's weights, (n,), whose scale does not matter.
+        cluster: A label for each row, (n,). Rows that share one may depend on each other in any way.
         num_draws: Draws kept.
         method: "refined", or "paper" for the published algorithm.
         approx: The pilot posterior: "laplace", "prior" or "rank".
@@ -78,6 +80,7 @@ def sblm(
         upper=upper,
         weights=weights,
         sampling_weights=sampling_weights,
+        cluster=cluster,
         support=support,
         y_type=y_type,
     )

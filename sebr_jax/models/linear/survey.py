@@ -1,4 +1,4 @@
-"""The regression for a survey: weighted least squares under the draw's own bootstrap weights.
+"""The regression for a survey or clusters: weighted least squares under the draw's own bootstrap weights.
 
 The model says nothing true of how the rows were sampled, so the spread of the draws must come from
 resampling them. The same weights moved the pilot and g, and so the whole fit is resampled at once.

@@ -16,6 +16,7 @@ def sbqr(
     *,
     tau: float = 0.5,
     weights: Data = None,
+    cluster: Data = None,
     num_draws: int = 1000,
     num_warmup: int = 100,
     num_chains: int = 4,
@@ -40,6 +41,7 @@ def sbqr(
         y: The response, (n,).
         tau: The quantile, strictly between 0 and 1.
         weights: How many times each row counts, (n,). A row of weight 0 is absent.
+        cluster: A label for each row, (n,). Rows that share one may depend on each other in any way.
         num_draws: Draws kept, over all chains.
         num_warmup: Steps dropped from the start of each of the paper's chains.
         num_chains: The paper's Gibbs chains, run side by side.
@@ -64,7 +66,7 @@ def sbqr(
         >>> fit.tau_quantile(data.X_test).shape
         (1000, 5)
     """
-    inputs = Inputs({"X": X}, y, weights=weights, support=support, y_type=y_type)
+    inputs = Inputs({"X": X}, y, weights=weights, cluster=cluster, support=support, y_type=y_type)
     options = Options(
         num_draws,
         method=method,

@@ -106,7 +106,7 @@ def _block_sums(rows: RowLimits, basis: Array, weight: Array, nodes: Array, unit
 
 @record
 class DrawsOfStatistics:
-    """Equation (R10)."""
+    """Equation (R11)."""
 
     nodes: Float[Array, " nodes"]
     center: Float[Array, " p+2"]

@@ -43,21 +43,22 @@ def bootstrap_weights(
     other = (counts != 0) & (counts != 1)
 
     def with_gammas(scaled: Array) -> Array:
-        return xp.where(other[:, None], _gamma_weights(key, ids, counts, exponentials), scaled)
+        gammas = gamma_weights(key, ids, counts[:, None], exponentials)
+        return xp.where(other[:, None], gammas, scaled)
 
     return flow.if_any(other, with_gammas, scaled)
 
 
-def _gamma_weights(key: Key, ids: Array, counts: Array, exponentials: Array) -> Array:
-    """Gamma(w) = Gamma(w + 1) · U^(1/w), which holds for a w below 1 too."""
-    size = 2 * _GAMMA_PROPOSALS
-    u = randomness.bulk_uniform(
-        randomness.stream(key, "counts"), ids, size * len(counts), counts.dtype
-    )
-    u = xp.moveaxis(u.reshape(len(counts), size, len(ids)), 1, 0)
-    boost = xp.maximum(xp.exp(-exponentials / counts[:, None]), _LEAST_SHARE)
+def gamma_weights(
+    key: Key, ids: Array, shape: Float[Array, "n draws"], exponentials: Array
+) -> Array:
+    """Gamma(w) = Gamma(w + 1) · U^(1/w), which holds for a shape w below 1 too."""
+    size, n = 2 * _GAMMA_PROPOSALS, len(shape)
+    u = randomness.bulk_uniform(randomness.stream(key, "counts"), ids, size * n, shape.dtype)
+    u = xp.moveaxis(u.reshape(n, size, len(ids)), 1, 0)
+    boost = xp.maximum(xp.exp(-exponentials / shape), _LEAST_SHARE)
     normals = special.ndtri(u[:_GAMMA_PROPOSALS])
-    return randomness.to_gamma(normals, u[_GAMMA_PROPOSALS:], counts[:, None] + 1) * boost
+    return randomness.to_gamma(normals, u[_GAMMA_PROPOSALS:], shape + 1) * boost
 
 
 @compiled

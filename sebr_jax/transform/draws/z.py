@@ -90,7 +90,7 @@ class DrawsOfZ:
         """Equation (R7)."""
         z, tied = self.rows.lower.read_within(g), self.rows.bounds.is_interval
         within = xp.zeros(len(ids), z.dtype)
-        if self.weighting.survey:
+        if self.weighting.resampled and self.pool:
             z, within = self._expected(z, g, deviation, weights)
         elif not flow.surely_none(tied):
             z = self._drawn(z, g, deviation, key, ids)
@@ -112,7 +112,7 @@ class DrawsOfZ:
     def _expected(
         self, exact: Array, g: Array, deviation: Any, weights: Array
     ) -> tuple[Array, Array]:
-        """The mean of each z, for a survey, whose bootstrap weights carry all of the variation."""
+        """The mean of each z, for a survey or clusters, whose bootstrap weights carry all of the variation."""
         tied = self.rows.bounds.is_interval[:, None]
 
         def imputed(_: tuple[Array, Array]) -> tuple[Array, Array]:

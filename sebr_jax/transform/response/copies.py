@@ -34,7 +34,8 @@ def with_ties_split(data: DataSet) -> DataSet:
     copies = np.ceil(wanted * share).astype(int)
     each: Any = np.repeat(weight / copies, copies)
     source = np.repeat(np.arange(len(copies)), copies)
-    covariates, y = jax.tree.map(lambda rows: rows[source], (data.covariates, observations.y))
-    weighting = Weighting(each, binary=bool((each == 1).all()))
+    by_row = data.covariates, observations.y, data.weighting.cluster
+    covariates, y, cluster = jax.tree.map(lambda rows: rows[source], by_row)
+    weighting = Weighting(each, binary=bool((each == 1).all()), cluster=cluster)
     observations = dataclasses.replace(observations, y=y, weighting=weighting)
     return data._replace(covariates=covariates, observations=observations)

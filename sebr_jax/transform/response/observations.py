@@ -13,6 +13,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import compiled, is_traced, namespace, widen, xp
 from sebr_jax.core.typing import Array, Bool, Data, Float
 from sebr_jax.core.weighting import Weighting
+from sebr_jax.transform.response.clusters import numbered, read_labels, require_enough
 from sebr_jax.transform.response.limits import as_ends, ends_are_valid
 
 LEAST_ROWS = 3
@@ -66,14 +67,23 @@ class DataSet(NamedTuple):
     def padded(self, size: int) -> "DataSet":
         """Concrete data with absent rows added, up to `size`."""
         weight: Any = np.pad(self.weighting.weight, (0, size - self.num_rows))
+        by_row = (
+            self.covariates,
+            self.observations.y,
+            self.observations.upper,
+            self.weighting.cluster,
+        )
+        covariates, y, upper, cluster = jax.tree.map(lambda each: pad_rows(each, size), by_row)
         observations = dataclasses.replace(
             self.observations,
-            y=pad_rows(self.observations.y, size),
-            upper=jax.tree.map(lambda ends: pad_rows(ends, size), self.observations.upper),
-            weighting=dataclasses.replace(self.weighting, weight=weight),
+            y=y,
+            upper=upper,
+            weighting=dataclasses.replace(self.weighting, weight=weight, cluster=cluster),
         )
-        covariates = {name: pad_rows(each, size) for name, each in self.covariates.items()}
-        return self._replace(covariates=covariates, observations=observations)
+        return self._replace(
+            covariates={name: covariates[name] for name in self.covariates},
+            observations=observations,
+        )
 
 
 def read_data(
@@ -82,6 +92,7 @@ def read_data(
     weights: Data = None,
     sampling_weights: Data = None,
     upper: Data = None,
+    cluster: Data = None,
 ) -> DataSet:
     """Check all rows that count. Concrete weights drop the others; traced ones mask them."""
     matrices = {name: checks.as_regression_data(X, y, name)[0] for name, X in covariates.items()}
@@ -103,11 +114,16 @@ def read_data(
     if ends is None:
         checks.require_finite(values, "y", absent=~weighting.present)
 
+    labels = None if cluster is None else read_labels(cluster, y, weighting.present)
     if is_traced(weighting) or not weighting.present.all():
-        matrices, values, ends = _rows_in_use((matrices, values, ends), weighting.present)
+        by_row = matrices, values, ends, labels
+        matrices, values, ends, labels = _rows_in_use(by_row, weighting.present)
         if not is_traced(weighting):
             weighting = dataclasses.replace(weighting, weight=weighting.weight[weighting.present])
     _check_response(values, ends, weighting, dtype)
+    if labels is not None:
+        weighting = dataclasses.replace(weighting, cluster=(numbers := numbered(labels)))
+        ok = ok & require_enough(numbers.max() + 1) & (labels == labels).all()
     if ends is None:
         ok = ok & namespace(values).isfinite(values).all() & (values.min() < values.max())
     return DataSet(matrices, names, Observations(values, weighting, ok, ends), dtype)
