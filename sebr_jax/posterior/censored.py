@@ -54,7 +54,7 @@ def require_ordered(y: Any, upper: Any) -> None:
 
 
 def warn_of_quantiles(seen: Any, values: Array, per_draw: bool) -> None:
-    """`seen` is the range of y that a censored fit's rows reach, and None for any other fit."""
+    """Warn of quantiles beyond `seen`, the range that censored rows reach; it is None without them."""
     if seen is None or is_traced(seen, values):
         return
     typical = np.median(values, axis=0) if per_draw else np.asarray(values)
@@ -68,9 +68,7 @@ def warn_of_quantiles(seen: Any, values: Array, per_draw: bool) -> None:
 
 
 def warn_of_mean(seen: Any, support: Any, limit: Any, cdf: Callable[[Any], Array]) -> None:
-    """A bound on y, or a `limit` on it within the range seen, makes that tail harmless."""
-    if seen is None or is_traced(seen, limit):
-        return
+    """Warn if a mean rests on a tail beyond the range seen, which no bound or `limit` cuts off."""
     unbounded = np.isinf(support[0]), np.isinf(support[1]) and limit > seen[1]
     for side, end, is_open in zip(_SIDES, seen, unbounded, strict=True):
         if not is_open or np.isinf(end):

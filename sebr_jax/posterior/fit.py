@@ -9,7 +9,7 @@ from sebr_jax.core import checks, devices
 from sebr_jax.core.checks import Names
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.records import per_draw, record, static
-from sebr_jax.core.tracing import is_traced, namespace, narrow
+from sebr_jax.core.tracing import is_traced, namespace, narrow, to_numpy
 from sebr_jax.core.typing import Array, Bool, Data, Float, Seed
 from sebr_jax.posterior import censored, means, predictive, quantiles
 from sebr_jax.posterior.chains import chain_diagnostics
@@ -199,11 +199,10 @@ class Posterior(TransformationDraws):
 
     def _warn_of_tail(self, X_new: Data, limit: Any) -> None:
         """If a mean up to this limit rests on a tail that censored rows did not reach."""
-        if "seen_range" in self._reports:
-            support = self._g.support  # type: ignore[attr-defined]
-            censored.warn_of_mean(
-                self._reports["seen_range"], support, limit, lambda y: self.cdf(X_new, y)
-            )
+        seen = self._reports.get("seen_range")
+        if seen is not None and not is_traced(seen, limit):
+            seen, support = to_numpy((seen, self._g.support))  # type: ignore[attr-defined]
+            censored.warn_of_mean(seen, support, limit, lambda y: self.cdf(X_new, y))
 
     def cdf(
         self, X_new: Data, y: Data, *, strict: bool = False, per_draw: bool = False
@@ -267,9 +266,17 @@ class Posterior(TransformationDraws):
     def _law(self) -> Law:
         return Law(*self._in_use(self._g, self._predictor, self._noise, self.ok))
 
-    def _features(self, X_new: Data) -> Array:
+    @property
+    def _host_predictor(self) -> Any:
+        """The predictor in NumPy, unless it is traced.
+
+        A JAX leaf would round float64 input to its own precision, and under `jit` give a tracer.
+        """
         self._require_usable()
-        return self._in_use(self._predictor.encode(self._new_rows(X_new)))[0]
+        return self._predictor if is_traced(self._predictor) else to_numpy(self._predictor)
+
+    def _features(self, X_new: Data) -> Array:
+        return self._in_use(self._host_predictor.encode(self._new_rows(X_new)))[0]
 
     def _new_rows(self, X_new: Data) -> Any:
         X, names = checks.as_matrix(X_new, "X_new"), checks.column_names(X_new)

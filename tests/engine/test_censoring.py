@@ -220,6 +220,25 @@ def test_a_stack_under_jit_agrees_with_single_fits_and_flags_bad_data():
         np.testing.assert_allclose(fit.cdf(X[:5], 0.3), single.cdf(X[:5], 0.3), atol=0.03)
 
 
+@pytest.mark.slow
+@short_chains
+@pytest.mark.parametrize("name", ["sbam", "sbsm"])
+def test_curves_under_jit_agree_with_the_concrete_fit(name):
+    X, y, upper = data(n=120)
+    terms = {"smooth": [1], "spread": [0], "groups": [sj.Group(len(X.T), num_levels=8)]}
+    X, options = (np.c_[X, np.arange(120) % 8], terms) if name == "sbam" else (X[:, :1], {})
+
+    def one(X, y, upper):
+        return getattr(sj, name)(0, X, y, upper=upper, num_draws=400, **options)
+
+    fit, single = jax.jit(one)(X, y, upper), one(X, y, upper)
+    assert fit.ok
+    assert_alike(fit, single)
+    found, expected = (each.cdf(X[:5], np.median(y), per_draw=True) for each in (fit, single))
+    error = expected.std(axis=0) * (2 / 400) ** 0.5
+    np.testing.assert_array_less(np.abs(found.mean(axis=0) - expected.mean(axis=0)), 4 * error)
+
+
 @pytest.mark.parametrize(
     ("y", "upper", "message"),
     [

@@ -39,8 +39,7 @@ class AdditivePosterior(Posterior):
         Returns:
             The term in each draw at each value, (draws, len).
         """
-        self._require_usable()
-        predictor: Any = self._in_use(self._predictor)[0]
+        (predictor,) = self._in_use(self._host_predictor)
         curves = predictor.spread if spread else predictor.mean
         _require_term(number, len(curves.smooths), "smooth terms")
         x = checks.as_vector(x, "x")
@@ -72,8 +71,7 @@ class AdditivePosterior(Posterior):
         return self._group(number).grouping.codes
 
     def _group(self, number: int) -> Any:
-        self._require_usable()
-        predictor: Any = self._in_use(self._predictor)[0]
+        (predictor,) = self._in_use(self._host_predictor)
         _require_term(number, len(predictor.groups), "groups")
         return predictor.groups[number]
 
