@@ -237,6 +237,7 @@ class Posterior(TransformationDraws):
         Returns:
             An array (m,), or (draws, m).
         """
+        checks.warn_if_shuffled(upper, y, "upper")
         features, y = self._paired(X_new, y)
         each = self._each(per_draw, len(y))
         if upper is None:
@@ -302,6 +303,8 @@ class Posterior(TransformationDraws):
 
     def _paired(self, X_new: Data, y: Data) -> tuple[Array, Array]:
         features = self._features(X_new)
+        for part in X_new if isinstance(X_new, tuple) else [X_new]:
+            checks.warn_if_shuffled(part, y, "X_new")
         return features, self._by_row(features, y, "y")
 
     def _by_row(self, features: Array, values: Data, name: str) -> Array:

@@ -27,7 +27,9 @@ def _numbers(values: Data, name: str) -> Array:
 
 
 def _aligned(values: Data, name: str, y: Data, leading: int) -> tuple[Array, Array]:
-    """Shapes must match exactly: broadcasting a column against a row would score every pair."""
+    """Both as arrays. Shapes must match: broadcasting a column against a row would score every pair."""
+    if hasattr(values, "iloc"):
+        checks.warn_if_shuffled(values.T if leading else values, y, name + ".T" * leading)
     array, y = _numbers(values, name), _numbers(y, "y")
     if array.shape[leading:] != y.shape:
         raise ValueError(f"{name} has shape {array.shape}, which does not end in y's, {y.shape}.")
@@ -65,6 +67,7 @@ def crps(draws: Data, y: Data, *, upper: Data = None) -> Float[Array, " m"]:
     Returns:
         The score of each row, (m,), in the units of y. Lower is better.
     """
+    checks.warn_if_shuffled(upper, y, "upper")
     draws, y = _aligned(draws, "draws", y, 1)
     if upper is None:
         return _crps(draws, y)
@@ -117,7 +120,8 @@ def coverage(interval: Data, y: Data) -> Float[Array, ""]:
     Returns:
         One number.
     """
-    return _coverage(*_aligned(_bounds(interval), "interval", y, 1))
+    _bounds(interval)
+    return _coverage(*_aligned(interval, "interval", y, 1))
 
 
 @_score
@@ -167,13 +171,15 @@ def pit(key: Seed, fit: Posterior, X: Data, y: Data, *, upper: Data = None) -> F
 
 def pit_range(fit: Posterior, X: Data, y: Data, upper: Data = None) -> tuple[Array, Array]:
     """The predictive chance below each row's value or interval, and that up to its top."""
+    checks.warn_if_shuffled(upper, y, "upper")
+    # Only the first call is given the labels of y, so that they draw one warning.
+    below, y = fit.cdf(X, y, strict=True), checks.as_vector(y, "y")
     if upper is None:
-        return fit.cdf(X, y, strict=True), fit.cdf(X, y)
-    y, upper = checks.as_vector(y, "y"), checks.as_vector(upper, "upper")
+        return below, fit.cdf(X, y)
+    upper = checks.as_vector(upper, "upper")
     checks.require_same_rows(upper, "upper", y, "y")
     require_ordered(y, upper)
-    below, up_to, top = fit.cdf(X, y, strict=True), fit.cdf(X, y), fit.cdf(X, upper)
-    return namespace(y, upper, below).where(y == upper, below, up_to), top
+    return namespace(y, upper, below).where(y == upper, below, fit.cdf(X, y)), fit.cdf(X, upper)
 
 
 @_score
