@@ -42,7 +42,7 @@ class Ridge:
         return cls(Design.of(data, standardize), penalty)
 
     def solve(self, z):
-        """The mean of z, that of θ with a root of its covariance over σ², and the misfit."""
+        """The mean of z, that of θ with a root of its covariance over σ², and the penalized sum of squares."""
         basis = self.design.scaled_basis
         precision = basis.T @ basis + self.penalty * xp.eye(basis.shape[1], dtype=basis.dtype)
         root = linalg.inverse_root(precision).T
@@ -54,8 +54,8 @@ class Ridge:
         weighting = self.design.weighting
 
         def regress(state, z, variance):
-            _, mean, _, misfit = self.solve(z)
-            sigma = xp.sqrt(misfit / weighting.total + weighting.mean(variance))
+            _, mean, _, rss = self.solve(z)
+            sigma = xp.sqrt(rss / weighting.total + weighting.mean(variance))
             return state, LocationScale(self.design.basis @ mean / sigma, xp.ones_like(z))
 
         passes = iterate(response, regress, None, MAX_PASSES)
@@ -71,9 +71,9 @@ class Ridge:
         return Variates.of(key, self.design.basis.shape[1], self.design.basis.dtype)
 
     def __call__(self, variates, state, data):
-        level, mean, root, misfit = self.solve(data.z)
+        level, mean, root, rss = self.solve(data.z)
         n = self.design.weighting.total
-        intercept, sigma = variates.location_scale(level, data.rss(misfit), n - 1, n)
+        intercept, sigma = variates.location_scale(level, data.rss(rss), n - 1, n)
         return None, Draw(intercept, sigma, mean + sigma[..., None] * (variates.normals @ root))
 
     def finish(self, state, step, draws, options):

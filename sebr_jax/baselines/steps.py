@@ -12,7 +12,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.protocol import Draw, Step
-from sebr_jax.models.gaussian import Misfit
+from sebr_jax.models.gaussian import PenalizedRss
 from sebr_jax.transform.draws.z import LatentData
 
 _PRIOR_MEAN, _PRIOR_SD, _GREATEST_POWER = 0.5, 0.5, 2.0
@@ -22,7 +22,7 @@ _MAX_SHRINKS = 50
 
 
 class GaussianStep(Step, Protocol):
-    def misfit(self, state: Any, /) -> Misfit: ...
+    def penalized_rss(self, state: Any, /) -> PenalizedRss: ...
 
 
 def standardized(z: Float[Array, " n"], weighting: Weighting) -> tuple[Array, Array, Array]:
@@ -71,17 +71,17 @@ class BoxCoxStep:
     ) -> tuple[tuple[Array, Any], Draw]:
         power, inner = state
         if self.fixed_power is None:
-            power = self._slice(variates[0], power, self.regression.misfit(inner))
+            power = self._slice(variates[0], power, self.regression.penalized_rss(inner))
         z, loc, scale = standardized(signed_power(self.y, power), self.weighting)
         inner, draw = self.regression(variates[1], inner, LatentData(z, jnp.zeros_like(loc)))
         return (power, inner), draw._replace(extra=((power, loc, scale), draw.extra))
 
-    def _slice(self, u: Array, power: Array, misfit: Misfit) -> Array:
+    def _slice(self, u: Array, power: Array, rss: PenalizedRss) -> Array:
         log_sum = self.weighting.weight @ log_size(self.y)
 
         def log_density(power: Array) -> Array:
             z, _, scale = standardized(signed_power(self.y, power), self.weighting)
-            squares, freedom = misfit(z)
+            squares, freedom = rss(z)
             likelihood = (power - 1) * log_sum - freedom * (jnp.log(squares) / 2 + jnp.log(scale))
             return likelihood - 0.5 * ((power - _PRIOR_MEAN) / _PRIOR_SD) ** 2
 

@@ -7,7 +7,7 @@ from sebr_jax.core import randomness
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 
-Misfit = Callable[[Array], tuple[Array, Array]]
+PenalizedRss = Callable[[Array], tuple[Array, Array]]
 """z ↦ (S, d), such that the marginal likelihood of z is proportional to S^(−d/2)."""
 
 PRECISION_PRIOR = 0.001
@@ -40,13 +40,13 @@ class Variates(NamedTuple):
         return randomness.to_gamma(normals, u, shape)
 
     def location_scale(
-        self, mean: Array, misfit: Array, freedom: Array, n: Array
+        self, mean: Array, rss: Array, freedom: Array, n: Array
     ) -> tuple[Array, Array]:
-        """1/σ² ~ Gamma(a + freedom/2, b + misfit/2), and under a flat prior, N(mean, σ²/n)."""
-        return self.given_gamma(mean, misfit, self.gamma(freedom), n)
+        """1/σ² ~ Gamma(a + freedom/2, b + rss/2), and under a flat prior, N(mean, σ²/n)."""
+        return self.given_gamma(mean, rss, self.gamma(freedom), n)
 
     def given_gamma(
-        self, mean: Array, misfit: Array, gamma: Array, n: Array
+        self, mean: Array, rss: Array, gamma: Array, n: Array
     ) -> tuple[Array, Array]:
-        sigma = xp.sqrt((PRECISION_PRIOR + misfit / 2) / gamma)
+        sigma = xp.sqrt((PRECISION_PRIOR + rss / 2) / gamma)
         return mean + sigma * self.for_intercept / xp.sqrt(n), sigma

@@ -34,8 +34,8 @@ def test_the_power_has_its_marginal_posterior():
     response, powers = y**0.5 + 0.3 * y, np.linspace(1e-3, 2, 2000)
     z = special.boxcox(response[:, None] / stats.gmean(response), powers)
     z, basis = z - z.mean(axis=0), np.linalg.qr(X - X.mean(axis=0))[0]
-    misfit = (z**2).sum(axis=0) - 60 / 61 * ((basis.T @ z) ** 2).sum(axis=0)
-    density = special.softmax(-59 / 2 * np.log(misfit) + stats.norm.logpdf(powers, 0.5, 0.5))
+    rss = (z**2).sum(axis=0) - 60 / 61 * ((basis.T @ z) ** 2).sum(axis=0)
+    density = special.softmax(-59 / 2 * np.log(rss) + stats.norm.logpdf(powers, 0.5, 0.5))
     report = baselines.blm_box_cox(0, X, 1e-9 * response, num_draws=4000).diagnostics
     sd = (density @ powers**2 - (density @ powers) ** 2) ** 0.5
     assert report["power_mean"] == pytest.approx(density @ powers, abs=4 * sd / 1000**0.5)

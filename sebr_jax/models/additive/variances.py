@@ -26,7 +26,7 @@ _CHANGES = np.linspace(-14, 6, 401)
 _LEAST_CHANGE = -3.5
 """An sd of 3% of the mode's acts as zero, and a smaller one would only slow the solver."""
 _LEAST_SHRINKAGE = 0.01
-"""The misfit is divided by the shrinkage, so it must stay above zero."""
+"""The deviance is divided by the shrinkage, so it must stay above zero."""
 
 
 class SdPrior(NamedTuple):
@@ -168,8 +168,8 @@ def _log_sd_quantiles(mode: Array, freedom: Array, information: Array, prior: Sd
     # Where the mode is sharp, the table closes in on it.
     change = change / xp.sqrt(xp.maximum(information / len(SCORES), 1))
     grown = 1 - shrinkage + shrinkage * xp.exp(2 * change)
-    misfit = xp.maximum(freedom, 0) * xp.log(grown) + signal / grown
-    density = special.softmax(prior.log_density(mode + change) - misfit / (2 * shrinkage))
+    deviance = xp.maximum(freedom, 0) * xp.log(grown) + signal / grown
+    density = special.softmax(prior.log_density(mode + change) - deviance / (2 * shrinkage))
     level = xp.clip(xp.cumsum(density) - density / 2, *_LEVEL_LIMITS)
     found = xp.interp(SCORES.astype(mode.dtype), special.ndtri(level), change)
     return mode + xp.maximum(found, _LEAST_CHANGE)

@@ -10,7 +10,7 @@ from sebr_jax.core import randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.engine.protocol import Draw
-from sebr_jax.models.gaussian import Misfit, Variates
+from sebr_jax.models.gaussian import PenalizedRss, Variates
 from sebr_jax.models.gp.kernels import Kernel
 from sebr_jax.models.gp.process import Process
 from sebr_jax.models.gp.solver import Factor, least_squares
@@ -37,18 +37,18 @@ class Conditional:
         return self.present.sum() - self.white_mean.shape[1]
 
     def fit(self, z: Array) -> tuple[Array, Array, Array]:
-        """The coefficients, a root of their covariance, and the misfit, per unit signal variance."""
+        """The coefficients, a root of their covariance, and the penalized sum of squares, per unit signal variance."""
         white = self.factor.whiten(z * self.present)
         coefficients, root = least_squares(self.white_mean, white)
         return coefficients, root, jnp.sum((white - self.white_mean @ coefficients) ** 2)
 
     def draw(self, key: Key, z: Array) -> tuple[Array, Array, Array]:
         """The coefficients and the signal's sd, and the log marginal likelihood of z."""
-        mean, root, misfit = self.fit(z)
+        mean, root, rss = self.fit(z)
         numbers = Variates.of(key, len(mean), z.dtype)
-        _, sd = numbers.location_scale(mean[0], misfit, self.freedom, self.present.sum())
+        _, sd = numbers.location_scale(mean[0], rss, self.freedom, self.present.sum())
         evidence = jnp.log(jnp.diagonal(root)).sum() - self.present @ self.factor.log_variances / 2
-        return mean + sd * root @ numbers.normals, sd, evidence - self.freedom / 2 * jnp.log(misfit)
+        return mean + sd * root @ numbers.normals, sd, evidence - self.freedom / 2 * jnp.log(rss)
 
 
 @record
@@ -72,10 +72,10 @@ class PluginStep:
         scale_key, slope_key = randomness.split(key)
         residual, total = z - self.fitted, self.precision.sum()
         mean = self.precision @ residual / total
-        misfit = self.precision @ (residual - mean) ** 2
+        rss = self.precision @ (residual - mean) ** 2
         freedom = (self.precision > 0).sum().astype(z.dtype) - 1
         numbers = Variates.of(scale_key, 0, z.dtype)
-        intercept, sigma = numbers.location_scale(mean, misfit, freedom, total)
+        intercept, sigma = numbers.location_scale(mean, rss, freedom, total)
         slopes = z[:1] if self.slopes is None else self.slopes.draw(slope_key, z)[0]
         return None, Draw(intercept, sigma, slopes)
 
@@ -107,7 +107,7 @@ class FunctionStep:
     def variates(self, key: Key) -> Key:
         return key
 
-    def misfit(self, state: None) -> Misfit:
+    def penalized_rss(self, state: None) -> PenalizedRss:
         first = jax.tree.map(lambda leaf: leaf[0], self.candidates)
         return lambda z: (first.fit(z)[2], first.freedom)
 

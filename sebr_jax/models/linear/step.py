@@ -8,7 +8,7 @@ from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.design import Psi
-from sebr_jax.models.gaussian import LEAST_FREEDOM, PRECISION_PRIOR, Misfit, Variates
+from sebr_jax.models.gaussian import LEAST_FREEDOM, PRECISION_PRIOR, PenalizedRss, Variates
 from sebr_jax.transform.draws.sufficient import SufficientStatistics
 from sebr_jax.transform.draws.z import LatentData
 
@@ -36,12 +36,12 @@ class GPrior:
         """θ | σ, z ~ N(shrink·θ̂, shrink·σ²(XᵀX)⁻¹)."""
         return self.psi / (1 + self.psi)
 
-    def misfit(self, residual: Array, explained: Array) -> Array:
+    def penalized_rss(self, residual: Array, explained: Array) -> Array:
         return residual + explained / (1 + self.psi)
 
     def log_evidence(self, residual: Array, explained: Array, rank: Array | int) -> Array:
         """The log marginal likelihood, up to a constant."""
-        rate = PRECISION_PRIOR + self.misfit(xp.maximum(residual, 0), explained) / 2
+        rate = PRECISION_PRIOR + self.penalized_rss(xp.maximum(residual, 0), explained) / 2
         shape = PRECISION_PRIOR + (self.n - 1) / 2
         return -rank / 2 * xp.log1p(self.unit_psi) - shape * xp.log(rate)
 
@@ -55,7 +55,7 @@ class GPrior:
 
     def for_sigma(self, residual: Array, explained: Array, rank: Array) -> tuple[Array, Array]:
         """The sum of squares and the degrees of freedom behind σ, equation (P6)."""
-        return self.misfit(residual, explained), self.n - 1
+        return self.penalized_rss(residual, explained), self.n - 1
 
 
 @record
@@ -90,10 +90,10 @@ class LinearStep:
         residuals = centered - estimate @ self.basis.T
         return SufficientStatistics(mean, estimate, (residuals * residuals).sum(axis=-1))
 
-    def misfit(self, state: None) -> Misfit:
+    def penalized_rss(self, state: None) -> PenalizedRss:
         def of(z: Array) -> tuple[Array, Array]:
             _, estimate, residual = self._least_squares(z)
-            return self.prior.misfit(residual, estimate @ estimate), self.prior.n - 1
+            return self.prior.penalized_rss(residual, estimate @ estimate), self.prior.n - 1
 
         return of
 

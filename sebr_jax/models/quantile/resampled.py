@@ -78,11 +78,11 @@ class ResampledQuantileStep:
         idle = xp.diag(~(columns != 0).any(axis=0)).astype(z.dtype)
         plain = Ridge.of(columns, metric, idle)
 
-        misfit = plain.residuals(z[:, None])[:, 0]
-        noise = math.sqrt(math.pi / 2) * share @ xp.abs(misfit)
+        residual = plain.residuals(z[:, None])[:, 0]
+        noise = math.sqrt(math.pi / 2) * share @ xp.abs(residual)
         window = _window(tau, n)
         low, middle, high = weighted_quantiles(
-            misfit, weight, xp.stack([tau - window, tau, tau + window])
+            residual, weight, xp.stack([tau - window, tau, tau + window])
         )
         sparsity = xp.maximum((high - low) / (2 * window), _LEAST_SPARSITY * noise)
         loss = Loss(tau, ramp=_SMOOTHING * window * sparsity)
@@ -94,7 +94,7 @@ class ResampledQuantileStep:
             z[:, None],
             0.0,
             (force * weight)[:, None],
-            (misfit - middle)[:, None],
+            (residual - middle)[:, None],
             _POINT_STEPS,
         )
         bends, at_rows = Bends.of(plain.basis @ b[:, 0] + loss.offset, weight, share, noise)
@@ -120,7 +120,7 @@ class ResampledQuantileStep:
             basis=basis,
             share=share,
             force=force,
-            warm_start=state[:, 0] - misfit,
+            warm_start=state[:, 0] - residual,
             bend_pull=unit * bent.from_target[:, p:],
         )
 

@@ -9,7 +9,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.protocol import Draw
-from sebr_jax.models.gaussian import Misfit, Variates
+from sebr_jax.models.gaussian import PenalizedRss, Variates
 from sebr_jax.models.sparse.ridge import Solve, ridge_gram, ridge_noise, ridge_root, ridge_solver
 from sebr_jax.transform.draws.z import LatentData
 
@@ -57,7 +57,7 @@ class HorseshoeStep:
     def _variance(self, scales: Scales) -> Array:
         return jnp.minimum(scales.local * scales.overall, _GREATEST_VARIANCE[self.basis.dtype.name])
 
-    def misfit(self, scales: Scales) -> Misfit:
+    def penalized_rss(self, scales: Scales) -> PenalizedRss:
         solve = ridge_solver(self.basis, self._variance(scales))
         return lambda z: (solve(self.weighting.center(z)[1])[1], self.weighting.total - 1)
 
@@ -74,8 +74,8 @@ class HorseshoeStep:
     def _regress(self, numbers: Variates, variance: Array, solve: Solve, data: LatentData) -> Draw:
         n = self.weighting.total
         level, centered = self.weighting.center(data.z)
-        mean, misfit = solve(centered)
-        intercept, sigma = numbers.location_scale(level, data.rss(misfit), n - 1, n)
+        mean, rss = solve(centered)
+        intercept, sigma = numbers.location_scale(level, data.rss(rss), n - 1, n)
         noise = ridge_noise(self.basis, variance, solve, numbers.normals)
         return Draw(intercept, sigma, mean + sigma * noise)
 
@@ -122,9 +122,9 @@ class WideHorseshoeStep(HorseshoeStep):
 
         def consider(overall: Array) -> tuple[Array, Array, Array]:
             root = ridge_root(overall * gram)
-            misfit = data.rss(ridge_solver(self.basis, overall * local, root)(centered)[1])
+            rss = data.rss(ridge_solver(self.basis, overall * local, root)(centered)[1])
             half_log_determinant = jnp.log(jnp.diagonal(root)).sum()
-            evidence = -half_log_determinant - (self.weighting.total - 1) / 2 * jnp.log(misfit)
+            evidence = -half_log_determinant - (self.weighting.total - 1) / 2 * jnp.log(rss)
             return evidence + self._log_prior(overall), overall, root
 
         old = consider(scales.overall)

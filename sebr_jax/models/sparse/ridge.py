@@ -27,7 +27,7 @@ def ridge_root(gram: Array) -> Array:
 def ridge_solver(
     design: Float[Array, "n p"], variance: Float[Array, " p"], known_root: Array | None = None
 ) -> Solve:
-    """z ↦ the mean (XᵀX + D⁻¹)⁻¹Xᵀz and the misfit zᵀ(I + XDXᵀ)⁻¹z."""
+    """z ↦ the mean (XᵀX + D⁻¹)⁻¹Xᵀz and the penalized sum of squares zᵀ(I + XDXᵀ)⁻¹z."""
     (n, p), sd = design.shape, jnp.sqrt(variance)
     root = ridge_root(ridge_gram(design, variance)) if known_root is None else known_root
 

@@ -13,7 +13,7 @@ from sebr_jax.transform.response.response import Response
 
 LOG_PSI = np.linspace(-9, 16, 100)
 """From a straight line to no penalty at all."""
-_LEAST_MISFIT = 1e-5
+_LEAST_RSS = 1e-5
 """As a share of the total; float32 cannot find a smaller difference."""
 
 
@@ -32,8 +32,8 @@ def typical_psi(step: SplineStep, z: Array, within: Array | float = 0.0) -> Arra
     squares = (centered @ step.basis) ** 2
     explained = squares[0] / step.sizes[0] + (squares[1:] / (sizes + 1 / psi)).sum(axis=1)
     total = centered @ centered + within
-    misfit = xp.maximum(total - explained, _LEAST_MISFIT * total)
-    evidence = -0.5 * xp.log1p(psi * sizes).sum(axis=1) - step.freedom / 2 * xp.log(misfit)
+    rss = xp.maximum(total - explained, _LEAST_RSS * total)
+    evidence = -0.5 * xp.log1p(psi * sizes).sum(axis=1) - step.freedom / 2 * xp.log(rss)
     return geometric_mean_of_psi(evidence, log_psi, psi[:, 0])
 
 
@@ -57,7 +57,7 @@ def refined_spline_pilot(response: Response, basis: Float[Array, "n p"], step: S
     def regress(_: Array, z: Array, variance: Array) -> tuple[Array, LocationScale]:
         psi = typical_psi(step, z, weighting.weight @ variance)
         fit = step.solve(psi, z)
-        sigma = xp.sqrt(fit.misfit / step.freedom + weighting.mean(variance))
+        sigma = xp.sqrt(fit.rss / step.freedom + weighting.mean(variance))
         return psi, LocationScale(basis @ fit.mean / sigma, xp.ones_like(z))
 
     passes = iterate(response, regress, step.psi, MAX_PASSES)

@@ -8,7 +8,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.protocol import Draw
-from sebr_jax.models.gaussian import Misfit, Variates
+from sebr_jax.models.gaussian import PenalizedRss, Variates
 from sebr_jax.transform.draws.z import LatentData
 
 PENALTY_PRIOR = 0.01
@@ -21,7 +21,7 @@ class Solution(NamedTuple):
     mean: Float[Array, "... p"]
     variance: Float[Array, "... p"]
     """Of the coefficients, over σ²."""
-    misfit: Float[Array, "..."]
+    rss: Float[Array, "..."]
 
 
 @record
@@ -56,19 +56,19 @@ class SplineStep:
         level, centered = self.weighting.center(z)
         mean = variance * (centered @ self.basis)
         residuals = centered - mean @ self.basis.T
-        misfit = (residuals * residuals).sum(axis=-1) + (penalty * mean * mean).sum(axis=-1)
-        return Solution(level, mean, variance, misfit)
+        rss = (residuals * residuals).sum(axis=-1) + (penalty * mean * mean).sum(axis=-1)
+        return Solution(level, mean, variance, rss)
 
-    def misfit(self, psi: Array) -> Misfit:
-        return lambda z: (self.solve(psi, z).misfit, self.freedom)
+    def penalized_rss(self, psi: Array) -> PenalizedRss:
+        return lambda z: (self.solve(psi, z).rss, self.freedom)
 
     def __call__(
         self, variates: tuple[Variates, Array, Array], psi: Array, data: LatentData
     ) -> tuple[Array, Draw]:
         numbers, for_sigma, for_psi = variates
-        level, mean, variance, misfit = self.solve(psi, data.z)
+        level, mean, variance, rss = self.solve(psi, data.z)
         intercept, sigma = numbers.given_gamma(
-            level, data.rss(misfit), for_sigma, self.weighting.total
+            level, data.rss(rss), for_sigma, self.weighting.total
         )
         coefficients = mean + sigma[..., None] * xp.sqrt(variance) * numbers.normals
         if self.sample_psi:

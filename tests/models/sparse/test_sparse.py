@@ -16,8 +16,8 @@ def enumerate_subsets(z, log_prior, psi=60):
     z, centered, found = z - z.mean(), X - X.mean(axis=0), {}
     for subset in itertools.product([False, True], repeat=5):
         columns, size = centered[:, list(subset)], sum(subset)
-        misfit = z @ z - psi / (1 + psi) * z @ columns @ np.linalg.lstsq(columns, z)[0]
-        found[subset] = log_prior(size) - size / 2 * np.log1p(psi) - 59 / 2 * np.log(misfit)
+        rss = z @ z - psi / (1 + psi) * z @ columns @ np.linalg.lstsq(columns, z)[0]
+        found[subset] = log_prior(size) - size / 2 * np.log1p(psi) - 59 / 2 * np.log(rss)
     return dict(zip(found, special.softmax(list(found.values())), strict=True))
 
 
