@@ -42,7 +42,9 @@ def trial(rng: np.random.Generator, num_clusters: int, law: str, kind: str, draw
     if kind == "sbqr":
         truth = THETA * np.sqrt(2 * np.pi)  # its unit is the mean check loss, E|ε| / 2
     for name, labels in {"": cluster, ", ignored": None}.items():
-        theta = np.asarray(sampler(int(rng.integers(2**31)), X, y, cluster=labels, num_draws=draws).theta)
+        theta = np.asarray(
+            sampler(int(rng.integers(2**31)), X, y, cluster=labels, num_draws=draws).theta
+        )
         lower, upper = np.quantile(theta, [0.025, 0.975], axis=0, method="weibull")
         covered = (lower <= truth) & (truth <= upper)
         scores |= {f"Row-level{name}": covered[0], f"Cluster-level{name}": covered[1]}
@@ -55,7 +57,9 @@ def trial(rng: np.random.Generator, num_clusters: int, law: str, kind: str, draw
 def probit_errors(X: np.ndarray, y: np.ndarray, cluster: np.ndarray) -> np.ndarray:
     import statsmodels.api as sm
 
-    fit = sm.Probit(y, sm.add_constant(X)).fit(disp=0, cov_type="cluster", cov_kwds={"groups": cluster})
+    fit = sm.Probit(y, sm.add_constant(X)).fit(
+        disp=0, cov_type="cluster", cov_kwds={"groups": cluster}
+    )
     return fit.bse[1:]
 
 
@@ -72,9 +76,14 @@ def main() -> None:
     rows = []
     for kind, law, count in itertools.product(options.y, options.x, options.clusters):
         name = f"{kind} {law} {count}"
-        generators = np.random.default_rng([options.seed, crc32(name.encode())]).spawn(options.replicates)
+        generators = np.random.default_rng([options.seed, crc32(name.encode())]).spawn(
+            options.replicates
+        )
         trials = pd.DataFrame([trial(rng, count, law, kind, options.draws) for rng in generators])
-        figures = {name: f"{(each.median() if 'sd' in name else each.mean()):.3f}" for name, each in trials.items()}
+        figures = {
+            name: f"{(each.median() if 'sd' in name else each.mean()):.3f}"
+            for name, each in trials.items()
+        }
         rows.append({"y": kind, "x": law, "Clusters": count} | figures)
     common.print_table(rows)
 

@@ -30,7 +30,8 @@ PROGRAMS = {
     'θ, `method="paper"`': lambda key, X, y: sj.sblm(key, X, y, method="paper").theta,
 }
 CONCRETE = {
-    "n = 200, p = 4, fit only": (workloads.fit_only("sblm"), 4),
+    "n = 200, p = 4, for θ": (lambda d: lambda: sj.sblm(0, d.X, d.y).theta, 4),
+    "The same, with the curve of g built": (workloads.fit_only("sblm"), 4),
     "n = 200, p = 50, 1,000 new rows": (workloads.fit_and_predict("sblm"), 50),
 }
 

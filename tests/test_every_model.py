@@ -14,7 +14,7 @@ pytestmark = short_chains
 CHAINS = {"num_warmup": 30, "num_chains": 2}
 SAMPLERS = {
     "sblm": (sj.sblm, {}),
-    "sblm rank": (sj.sblm, {"approx": "rank"}),
+    "sblm rank": (sj.sblm, {"approx": "rank", "method": "paper"}),
     "sbqr": (sj.sbqr, CHAINS),
     "sbqr paper": (sj.sbqr, CHAINS | {"method": "paper"}),
     "sbgp": (sj.sbgp, {}),

@@ -45,8 +45,6 @@ class Variates(NamedTuple):
         """1/σ² ~ Gamma(a + freedom/2, b + rss/2), and under a flat prior, N(mean, σ²/n)."""
         return self.given_gamma(mean, rss, self.gamma(freedom), n)
 
-    def given_gamma(
-        self, mean: Array, rss: Array, gamma: Array, n: Array
-    ) -> tuple[Array, Array]:
+    def given_gamma(self, mean: Array, rss: Array, gamma: Array, n: Array) -> tuple[Array, Array]:
         sigma = xp.sqrt((PRECISION_PRIOR + rss / 2) / gamma)
         return mean + sigma * self.for_intercept / xp.sqrt(n), sigma

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sebr_jax.core import randomness
+from sebr_jax.core import randomness, special
 from sebr_jax.core.tracing import in_numpy
 
 
@@ -50,9 +50,7 @@ def test_packed_numbers_are_independent_uniforms_whatever_their_count():
 
 def test_bulk_normals_are_independent_normals():
     host, traced = on_host_and_compiled(
-        lambda key: randomness.to_normal(
-            randomness.bulk_uniform(key, np.arange(3000), 6, np.float32)
-        ),
+        lambda key: special.ndtri(randomness.bulk_uniform(key, np.arange(3000), 6, np.float32)),
         WORDS,
     )
     # In the far tails, XLA's inverse error function is right to five digits.
@@ -80,3 +78,16 @@ def test_keys_of_other_generators_differ_by_seed():
 def test_other_things_are_not_keys(seed):
     with pytest.raises(ValueError, match="key must be one JAX key or an int"):
         randomness.as_key(seed)
+
+
+@pytest.mark.parametrize("seed", [-1, -(2**31), 0, 7, 2**31 - 1])
+def test_a_seed_is_one_key_whether_or_not_it_is_traced(seed, dtype):
+    expected = divmod(seed % 2**64, 2**32)
+    assert tuple(randomness.as_key(seed)) == expected
+    assert tuple(map(int, jax.jit(randomness.as_key)(seed))) == expected
+    assert tuple(map(int, jax.jit(randomness.as_key)(np.int32(seed)))) == expected
+
+
+def test_a_raw_rbg_key_is_the_same_as_the_typed_one():
+    raw, typed = jax.random.PRNGKey(5, impl="rbg"), jax.random.key(5, impl="rbg")
+    np.testing.assert_array_equal(randomness.as_key(raw), randomness.as_key(typed))

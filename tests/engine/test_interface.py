@@ -189,6 +189,25 @@ print(len(result.sharding.device_set), np.asarray(result)[3], summary(3, X[3], y
     assert float(stacked) == pytest.approx(float(alone), rel=2e-3)
 
 
+@pytest.mark.slow
+def test_shard_map_takes_every_sampler_with_its_default_checks():
+    script = """
+mesh = jax.make_mesh((4,), ("sets",), axis_types=(AxisType.Auto,))
+def mapped(function):
+    sets = PartitionSpec("sets")
+    return jax.jit(jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=sets, out_specs=sets))
+def summary(key, X, y):
+    fit = sj.sblm(key, X, y, num_draws=100)
+    return fit.theta[0, 0] + fit.interval(X[:2])[1, 0] + fit.mean(X[:2])[0] + fit.predict(key, X)[0, 0]
+print(np.asarray(mapped(summary)(np.arange(4), X, y))[3], summary(3, X[3], y[3]))
+others = sj.sbqr, sj.sblm_hs, sj.sblm_ssvs, sj.sblm_modelsel, sj.sbgp, sj.sbam, sj.baselines.blm_box_cox
+for sampler in (*others, lambda key, X, y: sj.sbsm(key, X[:, 0], y, method="paper")):
+    mapped(lambda *data: sampler(*data).theta).trace(np.arange(4), X, y)
+"""
+    stacked, alone = python("-c", SEVERAL_DEVICES + script, JAX_NUM_CPU_DEVICES="4").split()
+    assert float(stacked) == pytest.approx(float(alone), rel=2e-3)
+
+
 def test_work_stays_on_the_chosen_device():
     script = """
 from sebr_jax.core import devices

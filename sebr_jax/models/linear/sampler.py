@@ -51,7 +51,7 @@ def sblm(
         cluster: A label for each row, (n,). Rows that share one may depend on each other in any way.
         num_draws: Draws kept.
         method: "refined", or "paper" for the published algorithm.
-        approx: The pilot posterior: "laplace", "prior" or "rank".
+        approx: The pilot posterior: "laplace", "prior", or under method="paper" also "rank".
         fixed_x: Give each x the weight 1/n in place of a bootstrap weight.
         fixed_g: Hold g at its point estimate.
         psi: The g-prior's scale, θ ~ N(0, ψ(XᵀX)⁻¹). By default n, which the refined method widens

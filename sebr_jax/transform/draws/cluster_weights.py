@@ -2,10 +2,9 @@
 
 One exponential for each cluster gives intervals that are too narrow unless clusters are many: a
 fit follows each cluster by its leverage, and the spread between few clusters is itself uncertain.
-So a weight's variance is raised for both, as in Bell and McCaffrey's (2002) standard errors.
+So a weight's variance is raised: as in the jackknife for the first, and as in a t for the second.
 """
 
-import os
 from typing import Any
 
 from sebr_jax.core import randomness, special
@@ -26,7 +25,7 @@ _LEAST_FREEDOM = 3
 @record
 class ClusterWeights:
     shape: Float[Array, " clusters"]
-    """Of each cluster's Gamma weight: 1 less its leverage."""
+    """Of each cluster's Gamma weight: the square of 1 less its leverage."""
     freedom: Float[Array, ""]
 
     @classmethod
@@ -41,7 +40,7 @@ class ClusterWeights:
         leverage = rows / weighting.total + special.safe_ratio(squares, rows)
         effective = leverage.sum() ** 2 / (leverage * leverage).sum()
         shape = (1 - xp.minimum(leverage, _MOST_LEVERAGE)) ** 2
-        return cls(shape, xp.maximum(effective - float(os.environ.get("LESS", 0)), _LEAST_FREEDOM))
+        return cls(shape, xp.maximum(effective, _LEAST_FREEDOM))
 
     def __call__(self, key: Key, ids: Array, weighting: Weighting) -> Float[Array, "n draws"]:
         for_scale, for_clusters = randomness.split(key)

@@ -134,10 +134,8 @@ class DrawsOfZ:
             mean, variance = self.rows.moments(g, deviation)
             d = one - mean
             within = (w - 1) * variance + (xp.sqrt(w) - 1) * (d * d - variance)
-            if self.rows.jacobian is not None:
-                within = (
-                    within / self.rows.law.scale[:, None] ** 2
-                )  # as a `Smoother` weights its rows
+            if self.rows.jacobian is not None:  # a `Smoother` weights its rows by their precision
+                within = within / self.rows.law.scale[:, None] ** 2
             z = xp.where(counted, mean + d / xp.sqrt(w), one)
             return z, xp.where(counted, within, 0).sum(axis=0)
 

@@ -124,10 +124,9 @@ def test_levels_agree_with_ordered_probit(cuts):
     np.testing.assert_allclose(theta.std(axis=0), probit.bse[:3], rtol=0.15)
 
 
-@pytest.mark.parametrize("approx", ["prior", "rank"])
-def test_other_pilots_recover_the_slopes_with_ties(approx):
+def test_the_prior_pilot_recovers_the_slopes_with_ties():
     X, y = regression(n=N)
-    theta = np.asarray(sj.sblm(0, X, np.maximum(y, 1), num_draws=DRAWS, approx=approx).theta)
+    theta = np.asarray(sj.sblm(0, X, np.maximum(y, 1), num_draws=DRAWS, approx="prior").theta)
     assert (abs(theta.mean(axis=0) - [1, -0.5, 0]) < 3 * theta.std(axis=0)).all()
 
 
