@@ -17,7 +17,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.engine import driver
 from sebr_jax.engine.protocol import Draw, Inputs, Traits
 from sebr_jax.engine.registry import register
-from sebr_jax.models.design import Design
+from sebr_jax.models.design import Design, DesignModel
 from sebr_jax.models.gaussian import Variates
 from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.pilot.passes import MAX_PASSES, iterate
@@ -25,24 +25,19 @@ from sebr_jax.transform.pilot.pilot import Pilot
 
 
 @record
-class Ridge:
+class Ridge(DesignModel):
     """θ ~ N(0, σ² / penalty) on standardized columns. The record is its own step."""
 
     traits: ClassVar[Traits] = Traits(portable_step=True, collinear=True)
 
-    design: Design
     penalty: float
-
-    @property
-    def ok(self):
-        return self.design.ok
 
     @classmethod
     def prepare(cls, data, options, penalty):
         return cls(Design.of(data, standardize), penalty)
 
     def solve(self, z):
-        """The mean of z, that of θ with a root of its covariance over σ², and the penalized sum of squares."""
+        """The mean of z, that of θ, a root of θ's covariance over σ², and the penalized RSS."""
         basis = self.design.scaled_basis
         precision = basis.T @ basis + self.penalty * xp.eye(basis.shape[1], dtype=basis.dtype)
         root = linalg.inverse_root(precision).T
@@ -76,15 +71,11 @@ class Ridge:
         intercept, sigma = variates.location_scale(level, data.rss(rss), n - 1, n)
         return None, Draw(intercept, sigma, mean + sigma[..., None] * (variates.normals @ root))
 
-    def finish(self, state, step, draws, options):
-        return self.design.fitted(draws)
-
 
 @register(Ridge)
 def sbridge(key, X, y, *, penalty=1.0, weights=None, num_draws=1000):
     inputs = Inputs({"X": X}, y, weights=weights)
-    options = Options(num_draws)
-    return driver.run(sbridge, key, inputs, options, penalty=penalty)
+    return driver.run(sbridge, key, inputs, Options(num_draws), penalty=penalty)
 
 
 rng = np.random.default_rng(0)

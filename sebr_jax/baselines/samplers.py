@@ -14,6 +14,20 @@ from sebr_jax.models.spline.model import SplineModel
 from sebr_jax.posterior.fit import Posterior
 
 
+def _options(
+    num_draws: int, batch_size: int | None, progress: bool, num_warmup: int = 0, num_chains: int = 1
+) -> Options:
+    """The options of a baseline, which takes its model's published step."""
+    return Options(
+        num_draws,
+        method="paper",
+        num_warmup=num_warmup,
+        num_chains=num_chains,
+        batch_size=batch_size,
+        progress=progress,
+    )
+
+
 @register(LinearModel, Identity)
 def blm(
     key: Seed,
@@ -42,7 +56,7 @@ def blm(
         A `Posterior`, whose `theta` is (draws, p).
     """
     inputs = Inputs({"X": X}, y, weights=weights)
-    options = Options(num_draws, method="paper", batch_size=batch_size, progress=progress)
+    options = _options(num_draws, batch_size, progress)
     return driver.run(blm, key, inputs, options, psi=psi)
 
 
@@ -82,14 +96,7 @@ def blm_box_cox(
         `power_sd`.
     """
     inputs = Inputs({"X": X}, y, weights=weights, power=power)
-    options = Options(
-        num_draws,
-        method="paper",
-        num_warmup=num_warmup,
-        num_chains=num_chains,
-        batch_size=batch_size,
-        progress=progress,
-    )
+    options = _options(num_draws, batch_size, progress, num_warmup, num_chains)
     return driver.run(blm_box_cox, key, inputs, options, psi=psi)
 
 
@@ -127,14 +134,7 @@ def blm_hs_box_cox(
         `power_sd`.
     """
     inputs = Inputs({"X": X}, y, weights=weights, power=power)
-    options = Options(
-        num_draws,
-        method="paper",
-        num_warmup=num_warmup,
-        num_chains=num_chains,
-        batch_size=batch_size,
-        progress=progress,
-    )
+    options = _options(num_draws, batch_size, progress, num_warmup, num_chains)
     return driver.run(blm_hs_box_cox, key, inputs, options)
 
 
@@ -175,14 +175,7 @@ def bsm_box_cox(
         A `Posterior`, as from `sbsm`. Its `diagnostics` have `power_mean` and `power_sd`.
     """
     inputs = Inputs({"x": x}, y, weights=weights, power=power)
-    options = Options(
-        num_draws,
-        method="paper",
-        num_warmup=num_warmup,
-        num_chains=num_chains,
-        batch_size=batch_size,
-        progress=progress,
-    )
+    options = _options(num_draws, batch_size, progress, num_warmup, num_chains)
     return driver.run(bsm_box_cox, key, inputs, options, num_basis=num_basis, psi=psi)
 
 
@@ -223,14 +216,7 @@ def bqr(
         A `Posterior` that also has `tau` and `tau_quantile`.
     """
     inputs = Inputs({"X": X}, y, weights=weights)
-    options = Options(
-        num_draws,
-        method="paper",
-        num_warmup=num_warmup,
-        num_chains=num_chains,
-        batch_size=batch_size,
-        progress=progress,
-    )
+    options = _options(num_draws, batch_size, progress, num_warmup, num_chains)
     return driver.run(bqr, key, inputs, options, tau=tau, psi=psi)
 
 
@@ -270,16 +256,9 @@ def bgp(
         A `Posterior`, as from `sbgp`.
     """
     inputs = Inputs({"locs": locs, "X": X}, y, weights=weights)
-    options = Options(num_draws, method="paper", batch_size=batch_size, progress=progress)
-    return driver.run(
-        bgp,
-        key,
-        inputs,
-        options,
-        kernel=kernel,
-        anisotropic=anisotropic,
-        num_neighbors=num_neighbors,
-    )
+    options = _options(num_draws, batch_size, progress)
+    settings = {"kernel": kernel, "anisotropic": anisotropic, "num_neighbors": num_neighbors}
+    return driver.run(bgp, key, inputs, options, **settings)
 
 
 @register(ProcessModel, BoxCox)
@@ -325,20 +304,6 @@ def bgp_box_cox(
         A `Posterior`, as from `sbgp`. Its `diagnostics` have `power_mean` and `power_sd`.
     """
     inputs = Inputs({"locs": locs, "X": X}, y, weights=weights, power=power)
-    options = Options(
-        num_draws,
-        method="paper",
-        num_warmup=num_warmup,
-        num_chains=num_chains,
-        batch_size=batch_size,
-        progress=progress,
-    )
-    return driver.run(
-        bgp_box_cox,
-        key,
-        inputs,
-        options,
-        kernel=kernel,
-        anisotropic=anisotropic,
-        num_neighbors=num_neighbors,
-    )
+    options = _options(num_draws, batch_size, progress, num_warmup, num_chains)
+    settings = {"kernel": kernel, "anisotropic": anisotropic, "num_neighbors": num_neighbors}
+    return driver.run(bgp_box_cox, key, inputs, options, **settings)

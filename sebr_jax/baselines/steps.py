@@ -26,7 +26,7 @@ class GaussianStep(Step, Protocol):
 
 
 def standardized(z: Float[Array, " n"], weighting: Weighting) -> tuple[Array, Array, Array]:
-    """The prior on σ suits a unit scale, so every step sees z with mean 0 and variance 1."""
+    """z with mean 0 and variance 1, which the prior on σ suits; and the mean and sd that it had."""
     loc = weighting.mean(z)
     largest = xp.abs(z - loc).max()
     scale = largest * xp.sqrt(weighting.mean(((z - loc) / largest) ** 2))

@@ -188,7 +188,7 @@ def _group_codes(groups: Data, num_groups: int | None) -> tuple[tuple[Any, ...],
 def _sample_concentration(
     key: Key, sizes: Array, prior: tuple[Array, Array], num_draws: int
 ) -> Array:
-    """From p(α | n_c) ∝ prior(α) · α^n_c · Γ(α) / Γ(α + n_c), by its CDF on a grid of log α."""
+    """Draws from p(α | n_c) ∝ prior(α) · α^n_c · Γ(α) / Γ(α + n_c), by its CDF on a grid of log α."""
     shape, rate = prior
     centre = jnp.log(shape / rate)
     spread = _PRIOR_REACH / jnp.sqrt(shape)
@@ -229,14 +229,12 @@ def _grouped(
         shape = alpha[index, :, None] * pooled.weights[index] + member
         # Gamma(a) = Gamma(a + 1) · U^(1/a), taken in logs because a can be tiny.
         boost = jnp.log(randomness.uniform(boost_key, shape.shape, y.dtype)) / shape
-        return jax.nn.softmax(
-            jnp.log(randomness.gamma(gamma_key, shape + 1, y.dtype)) + boost, axis=1
-        )
+        log_gamma = jnp.log(randomness.gamma(gamma_key, shape + 1, y.dtype)) + boost
+        return jax.nn.softmax(log_gamma, axis=1)
 
     def batch(ids: Array) -> Array:
-        return jax.vmap(draw)(
-            ids, randomness.keys_for(gamma_key, ids), randomness.keys_for(boost_key, ids)
-        )
+        keys = (randomness.keys_for(each, ids) for each in (gamma_key, boost_key))
+        return jax.vmap(draw)(ids, *keys)
 
     weights = map_batches(batch, num_draws, default_batch(_GAMMA_ARRAYS * member.size))
     ok = pooled.ok & member.any(axis=0).all() & (alpha > 0).all() & jnp.isfinite(weights).all()

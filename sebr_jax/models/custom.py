@@ -88,10 +88,8 @@ def sample_transformation(
     require_room_for_draws(len(y), 0, options, dtype)
     task = f"{num_draws:,} draws of z for {len(y):,} rows"
     require_memory(2 * num_draws * len(y), dtype, task, "Lower num_draws.")
-    inputs, kind = (
-        Inputs({}, y, support=support, y_type=y_type),
-        Refined if options.refined else Paper,
-    )
+    inputs = Inputs({}, y, support=support, y_type=y_type)
+    kind = Refined if options.refined else Paper
     algorithm = kind.prepare(read_data({}, y), inputs, options)
     result = _sample(key, narrow(algorithm, dtype), latent, options=options)
     if is_traced(result):

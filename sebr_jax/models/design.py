@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Protocol
 
 from sebr_jax.core import checks
 from sebr_jax.core.columns import whiten
+from sebr_jax.core.options import Options
 from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
@@ -86,11 +87,19 @@ class Design:
     def fitted(self, draws: Draw, **others: Any) -> Fitted:
         coefficients = draws.coefficients / draws.sigma[:, None]
         theta, offset = self.columns.slopes(coefficients)
-        return Fitted(
-            intercept=draws.intercept,
-            sigma=draws.sigma,
-            predictor=LinearPredictor(self.columns, coefficients),
-            theta=theta,
-            offset=offset,
-            **others,
-        )
+        predictor = LinearPredictor(self.columns, coefficients)
+        return Fitted(draws.intercept, draws.sigma, predictor, theta, offset, **others)
+
+
+@record
+class DesignModel:
+    """A model whose data are one `Design`, and whose fit by default has nothing but slopes."""
+
+    design: Design
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.design.ok
+
+    def finish(self, state: Any, step: Any, draws: Draw, options: Options) -> Fitted:
+        return self.design.fitted(draws)

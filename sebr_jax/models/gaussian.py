@@ -29,9 +29,8 @@ class Variates(NamedTuple):
         count = 1 + size + randomness.GAMMA_PROPOSALS
         u = randomness.uniform(key, (count + randomness.GAMMA_PROPOSALS,), dtype)
         normals = randomness.to_normal(u[..., :count])
-        return cls(
-            normals[..., 0], (normals[..., 1 + size :], u[..., count:]), normals[..., 1 : 1 + size]
-        )
+        for_sigma = normals[..., 1 + size :], u[..., count:]
+        return cls(normals[..., 0], for_sigma, normals[..., 1 : 1 + size])
 
     def gamma(self, freedom: Array) -> Array:
         """The Gamma(a + freedom/2, 1) behind σ. A chain can make it ahead of its steps."""
@@ -42,11 +41,9 @@ class Variates(NamedTuple):
     def location_scale(
         self, mean: Array, rss: Array, freedom: Array, n: Array
     ) -> tuple[Array, Array]:
-        """1/σ² ~ Gamma(a + freedom/2, b + rss/2), and under a flat prior, N(mean, σ²/n)."""
+        """The intercept ~ N(mean, σ²/n), and σ with 1/σ² ~ Gamma(a + freedom/2, b + rss/2)."""
         return self.given_gamma(mean, rss, self.gamma(freedom), n)
 
-    def given_gamma(
-        self, mean: Array, rss: Array, gamma: Array, n: Array
-    ) -> tuple[Array, Array]:
+    def given_gamma(self, mean: Array, rss: Array, gamma: Array, n: Array) -> tuple[Array, Array]:
         sigma = xp.sqrt((PRECISION_PRIOR + rss / 2) / gamma)
         return mean + sigma * self.for_intercept / xp.sqrt(n), sigma

@@ -198,7 +198,7 @@ class Posterior(TransformationDraws):
         return means.mean(self._law, features, limit, per_draw=self._each(per_draw, len(features)))
 
     def _warn_of_tail(self, X_new: Data, limit: Any) -> None:
-        """If a mean up to this limit rests on a tail that censored rows did not reach."""
+        """Warn if a mean up to this limit rests on a tail that censored rows did not reach."""
         seen = self._reports.get("seen_range")
         if seen is not None and not is_traced(seen, limit):
             seen, support = to_numpy((seen, self._g.support))  # type: ignore[attr-defined]
@@ -283,11 +283,8 @@ class Posterior(TransformationDraws):
         X, names = checks.as_matrix(X_new, "X_new"), checks.column_names(X_new)
         if X.shape == (self._predictor.num_inputs, 1) and checks.as_numbers(X_new, "").ndim == 1:
             X = X.T  # one row; if it is a pandas Series, its labels name the columns
-            names = (
-                checks.column_names(X_new.to_frame().T)
-                if len(X.T) > 1 and hasattr(X_new, "iloc")
-                else None
-            )
+            is_series = len(X.T) > 1 and hasattr(X_new, "iloc")
+            names = checks.column_names(X_new.to_frame().T) if is_series else None
         return self._in_fitted_order(X, names)
 
     def _in_fitted_order(self, X: Any, names: Names) -> Any:

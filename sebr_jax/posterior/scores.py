@@ -49,7 +49,7 @@ def _bounds(interval: Data) -> Array:
 
 
 def _score(function: Callable[..., T]) -> Callable[..., T]:
-    """NumPy sorts many times faster than XLA does on CPU, and compiles nothing."""
+    """Run a score in NumPy unless it is traced, since that sorts far faster than XLA does on CPU."""
     either = on_host_if_concrete(function)
     return lambda *args, **static: devices.place(either(*args, **static), None)
 
@@ -69,28 +69,19 @@ def crps(draws: Data, y: Data, *, upper: Data = None) -> Float[Array, " m"]:
     """
     checks.warn_if_shuffled(upper, y, "upper")
     draws, y = _aligned(draws, "draws", y, 1)
-    if upper is None:
-        return _crps(draws, y)
-    upper = _aligned(upper, "upper", y, 0)[0].astype(y.dtype)
-    require_ordered(y, upper)
-    return _crps_outside(draws, y, upper)
+    if upper is not None:
+        upper = _aligned(upper, "upper", y, 0)[0].astype(y.dtype)
+        require_ordered(y, upper)
+    return _crps(draws, y, upper)
 
 
-def _crps_of_errors(errors: Array) -> Array:
-    errors, count = xp.sort(errors, axis=0, stable=False), len(errors)
+@_score
+def _crps(draws: Array, y: Array, upper: Array | None) -> Array:
+    nearest = y if upper is None else xp.clip(draws, y, upper)
+    errors, count = xp.sort(draws - nearest, axis=0, stable=False), len(draws)
     rank = xp.arange(count, dtype=errors.dtype).reshape(-1, *[1] * (errors.ndim - 1))
     level = (rank + 0.5) / count
     return 2 * xp.mean(errors * ((errors > 0) - level), axis=0)
-
-
-@_score
-def _crps_outside(draws: Array, y: Array, upper: Array) -> Array:
-    return _crps_of_errors(draws - xp.clip(draws, y, upper))
-
-
-@_score
-def _crps(draws: Array, y: Array) -> Array:
-    return _crps_of_errors(draws - y)
 
 
 def interval_width(interval: Data) -> Float[Array, ""]:

@@ -142,7 +142,7 @@ class Curves:
         return self.columns.slopes(coefficients[:, : self.num_straight] * self.unit)[0]
 
     def slopes(self, coefficients: Float[Array, "draws width"]) -> tuple[Array, Array]:
-        """Those of the linear columns in their own units, and xᵀθ at their centre."""
+        """The slopes of the linear columns in their own units, and xᵀθ at their centre."""
         theta = self._straight_slopes(coefficients)[:, : len(self.linear)]
         if self.columns is None:
             return theta, theta.sum(axis=1)

@@ -45,7 +45,7 @@ class Grouping:
 
     @property
     def num_effects(self) -> int:
-        """Of each level."""
+        """How many effects each level has."""
         return self.intercept + len(self.slopes)
 
     def encode(self, X: Any, names: checks.Names, dtype: Any) -> Float[Array, "rows 1+effects"]:
@@ -68,7 +68,7 @@ class Grouping:
         return arrays.concatenate(parts, axis=1)
 
     def in_own_units(self, effects: Float[Array, "... effects"]) -> Float[Array, "... effects"]:
-        """From effects of the standardized columns to those of the user's."""
+        """The effects of the user's columns, from those of the standardized ones."""
         if self.columns is None:
             return effects
         slopes = effects[..., int(self.intercept) :] / self.columns.scale

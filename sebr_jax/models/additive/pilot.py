@@ -20,32 +20,12 @@ from sebr_jax.models.additive.precision import Precision
 from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.search import Expansion
 from sebr_jax.models.additive.sites import Observed, noise_sd
+from sebr_jax.models.additive.variances import SCORES
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.pilot.cells import cut_into_cells
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.pilot.uncertainty import Uncertainty
 from sebr_jax.transform.response.response import Response
-
-
-@record
-class AdditiveDeviations:
-    """The pilot's posterior, as a map from independent normals."""
-
-    precision: Precision
-    follow: Float[Array, "size shape+parameters"]
-    shape_root: Float[Array, "shape shape"]
-    shape_follow: Float[Array, "shape parameters"]
-    root: Float[Array, "parameters parameters"]
-
-    def from_normals(self, normals: Float[Array, "all draws"]) -> Float[Array, "all draws"]:
-        size, end = len(self.follow), len(self.follow) + len(self.shape_root)
-        parameters = self.root @ normals[end:]
-        shape = self.shape_root @ normals[size:end] + self.shape_follow @ parameters
-        followed = self.follow @ xp.concatenate([shape, parameters])
-        scores = parameters / xp.sqrt((self.root * self.root).sum(axis=1, keepdims=True))
-        return xp.concatenate(
-            [self.precision.from_normals(normals[:size]) + followed, shape, scores]
-        )
 
 
 @record
@@ -56,7 +36,7 @@ class AdditiveJacobian:
     spread: Float[Array, "n spread"]
     mean: Float[Array, " n"]
     noise_share: Float[Array, " n"]
-    """Of the variance of the row's component of F_Z."""
+    """The noise's share of the variance of the row's component of F_Z."""
     num_cuts: int = static()
     num_parameters: int = static()
 
@@ -83,12 +63,12 @@ class AdditiveJacobian:
 
 @record
 class Regression:
-    """Of z on the whitened design, at the pilot's variances and spread."""
+    """The regression of z on the whitened design, at the pilot's variances and spread."""
 
     rows: Rows
     precision: Precision
     root: Float[Array, " n"]
-    """Of each row's weight over its noise variance."""
+    """The square root of each row's weight over its noise variance."""
     num_free: Float[Array, ""]
 
     def fitted(self, columns: Float[Array, "m n"]) -> Float[Array, "m size"]:
@@ -117,7 +97,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     observed = Observed(limits, weighting.weight, layout.spread)
     mode = search.find_mode(layout, cells, observed)
     near = search.expand(layout, cells, observed, mode, at_mode=True)
-    near = near._replace(root=search.widened_root(layout, cells, observed, mode, near))
+    law = near.law._replace(root=search.widened_root(layout, cells, observed, mode, near))
 
     mean, delta = near.rows.times(near.coefficients[:, None])[:, 0], mode.shape[len(cells.used) :]
     noise = noise_sd(layout.spread @ delta)
@@ -138,16 +118,13 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         num_cuts=len(cells.used),
         num_parameters=layout.num_parameters,
     )
-    law = AdditiveDeviations(
-        near.precision, near.follow, near.shape_root, near.shape_follow, near.root
-    )
     estimates = Estimates(
         regression=regression,
         coefficients=near.coefficients,
         mean=mean,
         straight_sd=mode.straight_sd,
         parameters=mode.parameters,
-        quantiles=_quantiles(layout, near, mode.parameters),
+        quantiles=_quantiles(layout, near, law.root, mode.parameters),
         delta=delta,
         curved_freedom=_curved_freedom(layout, near),
         spread_freedom=search.spread_freedom(layout, near, mode),
@@ -177,10 +154,10 @@ def _penalized_variance(layout: Layout, near: Expansion, weight: Array) -> Float
     return xp.maximum(near.covariance.of_rows(near.rows) - (whitened * whitened).sum(axis=1), 0)
 
 
-def _quantiles(layout: Layout, near: Expansion, parameters: Array) -> Array:
+def _quantiles(layout: Layout, near: Expansion, root: Array, parameters: Array) -> Array:
     if not layout.blocks:
-        return xp.zeros((0, 2), parameters.dtype)
-    variance = (near.root * near.root).sum(axis=1)
+        return xp.zeros((0, len(SCORES)), parameters.dtype)
+    variance = (root * root).sum(axis=1)
     pairs = zip(layout.blocks, near.slopes, strict=True)
     return xp.concatenate([block.quantiles(parameters, own, variance) for block, own in pairs])
 

@@ -75,10 +75,10 @@ class Covariance(NamedTuple):
 
 @record
 class Precision:
-    """A⁻¹ = R·Rᵀ, where R = [[inner_root, 0], [−follow·inner_root, level_roots]]."""
+    """The root of A⁻¹ = R·Rᵀ, with R = [[inner_root, 0], [−multipliers·inner_root, level_roots]]."""
 
     inner_root: Float[Array, "inner inner"]
-    follow: Float[Array, "outer inner"]
+    multipliers: Float[Array, "outer inner"]
     level_roots: Float[Array, "levels q q"]
 
     @classmethod
@@ -105,13 +105,13 @@ class Precision:
         """R·normals."""
         size = len(self.inner_root)
         inner = self.inner_root @ normals[:size]
-        outer = mix(self.level_roots[..., None], normals[size:]) - self.follow @ inner
+        outer = mix(self.level_roots[..., None], normals[size:]) - self.multipliers @ inner
         return xp.concatenate([inner, outer])
 
     def whiten(self, right: Float[Array, "size m"]) -> Float[Array, "size m"]:
         """Rᵀ·right."""
         size = len(self.inner_root)
-        inner = self.inner_root.T @ (right[:size] - self.follow.T @ right[size:])
+        inner = self.inner_root.T @ (right[:size] - self.multipliers.T @ right[size:])
         outer = mix(self.level_roots.swapaxes(1, 2)[..., None], right[size:])
         return xp.concatenate([inner, outer])
 
@@ -120,9 +120,9 @@ class Precision:
 
     def covariance(self) -> Covariance:
         inner = self.inner_root @ self.inner_root.T
-        cross = -(self.follow @ inner)
+        cross = -(self.multipliers @ inner)
         shape = *self.level_roots.shape[:2], len(inner)
-        through_inner = -cross.reshape(shape) @ self.follow.reshape(shape).swapaxes(1, 2)
+        through_inner = -cross.reshape(shape) @ self.multipliers.reshape(shape).swapaxes(1, 2)
         own = self.level_roots @ self.level_roots.swapaxes(1, 2)
         return Covariance(xp.concatenate([inner, cross]), own + through_inner)
 

@@ -30,7 +30,7 @@ class GroupDraws:
         return flow.replace_rows(known, level < 0, self._unseen, level, values)
 
     def _unseen(self, level: Array, values: Float[Array, "m effects"]) -> Float[Array, "m draws"]:
-        """The normals are evenly spaced quantiles in a random order, which adds little noise."""
+        """Effects from the prior. Their normals are shuffled quantiles, which adds little noise."""
         count, q = self.root.shape[:2]
         u = randomness.uniform(randomness.keys_for(self.key, -level), (q, count), values.dtype)
         scores = special.ndtri((xp.arange(count, dtype=values.dtype) + 0.5) / count)

@@ -17,7 +17,10 @@ from sebr_jax.transform.numerics.search import lookup
 
 
 def sum_by_level(values: Float[Array, "n m"], level: Int[Array, " n"], size: int) -> Array:
-    """Under a trace, by sorting and doubling: a scatter would need atomics on a GPU."""
+    """The sum of each level's rows. Unlike `sum_by_group`, it makes no array of levels × rows.
+
+    Under a trace it sorts and doubles, since a scatter would need atomics on a GPU.
+    """
     n = len(level)
     if on_host():
         from scipy.sparse import csc_array

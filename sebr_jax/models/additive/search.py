@@ -1,8 +1,8 @@
 """The mode of the shape and of the variances, with the coefficients integrated out.
 
 Each pass matches every row's normal factor, solves for the coefficients, and takes one Newton step
-in the cuts, δ and the variances together, which the coefficients follow. Taking them in turn would
-crawl wherever g can absorb a term.
+in the cuts, δ and the variances together, allowing for how the coefficients move with them. Taking
+them in turn would crawl wherever g can absorb a term.
 """
 
 from typing import NamedTuple
@@ -35,7 +35,7 @@ _MOST_NARROWING = 0.7
 _DAMPING = 1e-3
 """Keeps a cut that falls in a gap, where the likelihood is flat, from being singular."""
 _COARSE = 0.1
-"""If the cells hide less than this share of the noise's variance, the factors barely move."""
+"""If z given its cell keeps less than this share of the noise's variance, the factors barely move."""
 _PROBE, _PROBE_PASSES = 0.2, 4
 """How far `widened_root` raises each log sd, and how often it then matches the factors."""
 _MOST_LOST = 0.7
@@ -65,22 +65,39 @@ class Point(NamedTuple):
     """Below 1 once the passes have converged."""
 
 
+class NormalLaw(NamedTuple):
+    """The joint posterior: of the parameters, the shape given them, and the coefficients given both.
+
+    Each has a root of its covariance, and a Jacobian of its mean in what it is given.
+    """
+
+    precision: Precision
+    jacobian: Float[Array, "size shape+parameters"]
+    shape_root: Float[Array, "shape shape"]
+    shape_jacobian: Float[Array, "shape parameters"]
+    root: Float[Array, "parameters parameters"]
+
+    def from_normals(self, normals: Float[Array, "all draws"]) -> Float[Array, "all draws"]:
+        size, end = len(self.jacobian), len(self.jacobian) + len(self.shape_root)
+        parameters = self.root @ normals[end:]
+        shape = self.shape_root @ normals[size:end] + self.shape_jacobian @ parameters
+        mean = self.jacobian @ xp.concatenate([shape, parameters])
+        scores = parameters / xp.sqrt((self.root * self.root).sum(axis=1, keepdims=True))
+        return xp.concatenate([self.precision.from_normals(normals[:size]) + mean, shape, scores])
+
+
 class Expansion(NamedTuple):
-    """The posterior near a point. The shape is taken given the parameters, the coefficients given both."""
+    """The log posterior near a point, to second order."""
 
     rows: Rows
     sites: Sites
-    precision: Precision
     covariance: Covariance
     coefficients: Float[Array, " size"]
     slopes: list[Slopes]
-    follow: Float[Array, "size shape+parameters"]
-    shape_root: Float[Array, "shape shape"]
+    law: NormalLaw
     shape_move: Float[Array, " shape"]
-    shape_follow: Float[Array, "shape parameters"]
     shape_gain: Array
     gradient: Float[Array, " parameters"]
-    root: Float[Array, "parameters parameters"]
 
 
 def _joined(parts: list[Array], like: Array) -> Array:
@@ -94,34 +111,37 @@ def _sets(layout: Layout) -> Float[Array, "sets spread"]:
 
 
 def _shape_prior(layout: Layout, cells: Cells, at: Point, n: Array) -> tuple[Array, Array]:
-    """Its gradient and precision. The cuts keep their mean, since the intercept can move them all."""
+    """The gradient and precision of the shape's prior.
+
+    The cuts keep their mean, since the intercept can move them all.
+    """
     of_spread = xp.exp(-2 * at.shrinkage) @ _sets(layout)
     used = xp.pad(cells.used, (0, len(of_spread))).astype(at.shape.dtype)
     of_cuts = xp.where(cells.used, _DAMPING, 1).astype(used.dtype)
     held = n * xp.outer(used, used) / used.sum() ** 2
     gradient = -xp.pad(of_spread, (len(of_cuts), 0)) * at.shape
     if cells.pseudo_rows is not None:
-        _, pull, stiffness = barrier(at.shape[: len(of_cuts)], cells.used, cells.pseudo_rows)
-        gradient = gradient + xp.pad(pull, (0, len(of_spread)))
-        held = held + xp.pad(stiffness, (0, len(of_spread)))
+        _, score, information = barrier(at.shape[: len(of_cuts)], cells.used, cells.pseudo_rows)
+        gradient = gradient + xp.pad(score, (0, len(of_spread)))
+        held = held + xp.pad(information, (0, len(of_spread)))
     return gradient, xp.diag(xp.concatenate([of_cuts, of_spread])) + held
 
 
-def _give_of_prior(layout: Layout, at: Point) -> Float[Array, "shape shape"]:
-    """Its sd follows δ, so the prior holds δ's length less firmly than a fixed one would."""
+def _precision_lost(layout: Layout, at: Point) -> Float[Array, "shape shape"]:
+    """The precision that the prior of δ loses along δ, because its sd is estimated from δ."""
     sets = xp.pad(_sets(layout), ((0, 0), (len(at.shape) - layout.spread.shape[1], 0)))
-    force = sets * xp.exp(-2 * at.shrinkage)[:, None] * at.shape
-    signal = force @ at.shape
-    return force.T @ (force / xp.maximum(signal, (signal + _SPREAD_PRIOR.power) / 2)[:, None])
+    score = sets * xp.exp(-2 * at.shrinkage)[:, None] * at.shape
+    signal = score @ at.shape
+    return score.T @ (score / xp.maximum(signal, (signal + _SPREAD_PRIOR.power) / 2)[:, None])
 
 
-def _covariance_root(information: Array, bend: Array) -> Array:
-    """Far from the mode, the information may have lost its sign."""
-    if not len(bend):
+def _covariance_root(information: Array, curvature: Array) -> Array:
+    """A root of (information + diag(curvature))⁻¹. Far from the mode, the first may be indefinite."""
+    if not len(curvature):
         return information
     values, axes = linalg.eigh(information)
     positive = (axes * xp.maximum(values, 0)) @ axes.T
-    return linalg.inverse_root(positive + xp.diag(bend))
+    return linalg.inverse_root(positive + xp.diag(curvature))
 
 
 def expand(
@@ -131,39 +151,36 @@ def expand(
     sites, shape_gradient, information = matching.match(cells, at.shape, observed, at.cavity)
     precision = Precision.of(rows, weight * sites.precision, layout.dense_prior)
     covariance = precision.covariance()
-    force = weight * (sites.precision * sites.mean + sites.score)
-    coefficients = precision.solve(rows.sums(force[:, None]))[:, 0]
+    right = weight * (sites.precision * sites.mean + sites.score)
+    coefficients = precision.solve(rows.sums(right[:, None]))[:, 0]
     departure = rows.times(coefficients[:, None])[:, 0] - sites.mean
     slopes = [each.slopes(at.parameters, coefficients, covariance) for each in layout.blocks]
 
     cross = rows.sums(sites.cross * weight[:, None])
-    pushes = _joined([each.pushes for each in slopes], cross)
-    follow = precision.solve(xp.concatenate([cross, pushes], axis=1))
-    with_shape, with_parameters = follow[:, : len(at.shape)], follow[:, len(at.shape) :]
+    of_prior = _joined([each.cross for each in slopes], cross)
+    jacobian = precision.solve(xp.concatenate([cross, of_prior], axis=1))
+    with_shape, with_parameters = jacobian[:, : len(at.shape)], jacobian[:, len(at.shape) :]
     prior_gradient, prior = _shape_prior(layout, cells, at, weight.sum())
     shape_gradient = shape_gradient + prior_gradient + (weight * departure) @ sites.cross
     information = information + prior - cross.T @ with_shape
     if at_mode:
-        information = information - _give_of_prior(layout, at)
+        information = information - _precision_lost(layout, at)
     shape_root = linalg.inverse_root(information)
-    own, shared = shape_gradient @ shape_root, shape_root.T @ (with_shape.T @ pushes)
+    own, shared = shape_gradient @ shape_root, shape_root.T @ (with_shape.T @ of_prior)
 
     # Gilmour, Thompson and Cullis's average information, less what the shape takes of it.
-    average = pushes.T @ (pushes - with_parameters) / 2 - shared.T @ shared
+    average = of_prior.T @ (of_prior - with_parameters) / 2 - shared.T @ shared
+    root = _covariance_root(average, _joined([each.curvature for each in slopes], own))
     return Expansion(
         rows=rows,
         sites=sites,
-        precision=precision,
         covariance=covariance,
         coefficients=coefficients,
         slopes=slopes,
-        follow=follow,
-        shape_root=shape_root,
+        law=NormalLaw(precision, jacobian, shape_root, shape_root @ shared, root),
         shape_move=shape_root @ own,
-        shape_follow=shape_root @ shared,
         shape_gain=own @ own,
         gradient=_joined([each.gradient for each in slopes], own) + own @ shared,
-        root=_covariance_root(average, _joined([each.bend for each in slopes], own)),
     )
 
 
@@ -176,37 +193,38 @@ def _step_length(cells: Cells, observed: Observed, shape: Array, move: Array) ->
 
 
 def _damped(at: Point, proposed: Array) -> Array:
-    """Aitken's length, which ends the swings that come of too small an information for δ."""
+    """Aitken's step length, which ends the swings that come of too small an information for δ."""
     repeated = special.safe_ratio(proposed @ at.last_move, at.last_move @ at.last_move)
     return xp.clip(special.safe_ratio(at.length, 1 - repeated, 1), _SHORTEST_STEP, 1)
 
 
 def spread_freedom(layout: Layout, near: Expansion, at: Point) -> Float[Array, " spread"]:
     """The share of each δ that the data, and not the prior, determine."""
-    root = near.shape_root[len(at.shape) - layout.spread.shape[1] :]
+    root = near.law.shape_root[len(at.shape) - layout.spread.shape[1] :]
     return xp.maximum(1 - xp.exp(-2 * at.shrinkage) @ _sets(layout) * (root * root).sum(axis=1), 0)
 
 
 def _shrinkage_move(layout: Layout, near: Expansion, at: Point, shape: Array) -> Array:
-    """Toward the sd at which δ's sum of squares balances its effective degrees of freedom."""
+    """The step of each log prior sd, toward a balance of δ's squares and its degrees of freedom."""
     sets, first = _sets(layout), len(shape) - layout.spread.shape[1]
     precision = xp.exp(-2 * at.shrinkage)
     signal = precision * (sets @ shape[first:] ** 2)
-    pull = sets @ spread_freedom(layout, near, at) + _SPREAD_PRIOR.pull(at.shrinkage)
-    return xp.clip(xp.log((signal + _SPREAD_PRIOR.power) / pull) / 2, -_LONGEST_STEP, _LONGEST_STEP)
+    freedom, power = sets @ spread_freedom(layout, near, at), _SPREAD_PRIOR.power
+    ratio = (signal + power) / (freedom + power - _SPREAD_PRIOR.score(at.shrinkage))
+    return xp.clip(xp.log(ratio) / 2, -_LONGEST_STEP, _LONGEST_STEP)
 
 
 def _advance(
     layout: Layout, cells: Cells, observed: Observed, at: Point, near: Expansion, held: bool = False
 ) -> Point:
-    """`held` keeps the variances where they are."""
-    weight, whitened = observed.weight, near.gradient @ near.root * (not held)
-    move = xp.clip(near.root @ whitened, -_LONGEST_STEP, _LONGEST_STEP)
-    shape_move = near.shape_move + near.shape_follow @ move
+    """The point after one pass. `held` keeps the variances where they are."""
+    weight, whitened = observed.weight, near.gradient @ near.law.root * (not held)
+    move = xp.clip(near.law.root @ whitened, -_LONGEST_STEP, _LONGEST_STEP)
+    shape_move = near.shape_move + near.law.shape_jacobian @ move
     proposed = xp.concatenate([shape_move, move])
     length = xp.minimum(_step_length(cells, observed, at.shape, shape_move), _damped(at, proposed))
     move, shape_move = length * move, length * shape_move
-    coefficients = near.coefficients + near.follow @ xp.concatenate([shape_move, move])
+    coefficients = near.coefficients + near.law.jacobian @ xp.concatenate([shape_move, move])
     mean = near.rows.times(coefficients[:, None])[:, 0]
     shrinkage_move = _shrinkage_move(layout, near, at, at.shape + shape_move)
 
@@ -260,13 +278,13 @@ def widened_root(
     average information is too large. Raising the sds a little shows how much of the gradient's
     fall comes back once the factors have been matched again.
     """
-    raised = np.zeros(layout.num_parameters, near.root.dtype)
+    raised = np.zeros(layout.num_parameters, near.law.root.dtype)
     for block in layout.factor_blocks:
         raised[block.first : block.first + block.q] = 1
     if not raised.any():
-        return near.root
+        return near.law.root
     noise = matching.noise_sd(layout.spread @ mode.shape[len(cells.used) :])
-    hidden = observed.weight @ (1 - near.sites.precision * noise**2) / observed.weight.sum()
+    conditional_variance = 1 - near.sites.precision * noise**2
 
     def match_again(at: Point, _: Array) -> tuple[Point, Array]:
         there = expand(layout, cells, observed, at)
@@ -282,5 +300,5 @@ def widened_root(
         lost = (gradients[-1] - gradients[0]) / _PROBE * (root * root).sum(axis=1)
         return root / xp.sqrt(1 - xp.clip(lost, 0, _MOST_LOST) * raised * coarse)[:, None]
 
-    coarse = hidden > _COARSE
-    return flow.if_any(coarse, widen, near.root)
+    coarse = observed.weight @ conditional_variance / observed.weight.sum() > _COARSE
+    return flow.if_any(coarse, widen, near.law.root)

@@ -47,7 +47,7 @@ class Sites(NamedTuple):
     cross: Float[Array, "n shape"]
 
     def cavity(self, mean: Array, variance: Array, move: Array, weight: Array) -> Cavity:
-        """From the posterior of each mean after the shape has moved. One copy is taken out."""
+        """The posterior of each mean, after the shape has moved, without one copy of its factor."""
         score = self.score - self.precision * (mean - self.mean) + self.cross @ move
         variance = variance * xp.minimum(weight, 1)
         variance = variance / xp.maximum(1 - self.precision * variance, _LEAST_LEFT)
@@ -57,7 +57,7 @@ class Sites(NamedTuple):
 class _Standardized(NamedTuple):
     z: normal.Interval
     sd: Array
-    stiffening: Array
+    precision_ratio: Array
     """The factor's precision over the curvature of the log chance in m."""
     a_slopes: Float[Array, "n shape"]
     b_slopes: Float[Array, "n shape"]
@@ -77,8 +77,8 @@ class _Standardized(NamedTuple):
             return xp.concatenate([by_cuts / sd[:, None], by_scale[:, None] * rows.spread], axis=1)
 
         z = normal.Interval.of(a, b)
-        stiffening = total / (noise + cavity.variance * z.variance)
-        return cls(z, sd, stiffening, slopes(lower, by_lower, a), slopes(upper, by_upper, b))
+        precision_ratio = total / (noise + cavity.variance * z.variance)
+        return cls(z, sd, precision_ratio, slopes(lower, by_lower, a), slopes(upper, by_upper, b))
 
     @property
     def cross(self) -> Float[Array, "n shape"]:
@@ -97,8 +97,8 @@ def match(
         sites = Sites(
             mean=cavity.mean + cavity.variance * score,
             score=score,
-            precision=row.stiffening * (1 - row.z.variance) / row.sd**2,
-            cross=row.stiffening[:, None] * row.cross,
+            precision=row.precision_ratio * (1 - row.z.variance) / row.sd**2,
+            cross=row.precision_ratio[:, None] * row.cross,
         )
         return sites, row
 
@@ -110,7 +110,7 @@ def match(
             gram(row.a_slopes, weight * row.z.by_a)
             + gram(row.b_slopes, weight * row.z.by_b)
             + gram(row.b_slopes - row.a_slopes, weight * at_a * at_b)
-            + gram(sites.cross, weight * variance / row.stiffening)
+            + gram(sites.cross, weight * variance / row.precision_ratio)
         )
         return (weight * at_b) @ row.b_slopes - (weight * at_a) @ row.a_slopes, information
 

@@ -21,7 +21,6 @@ from sebr_jax.models.additive.precision import Precision, mix
 from sebr_jax.models.additive.variances import SCORES
 from sebr_jax.models.gaussian import LEAST_FREEDOM, Variates
 from sebr_jax.transform.draws.z import LatentData
-from sebr_jax.transform.numerics.search import pick
 
 _TOLERANCE = 1e-3
 """Of the squared error of all coefficients together, in posterior variances."""
@@ -88,7 +87,7 @@ class AdditiveStep:
         return None
 
     def variates(self, key: Key) -> tuple[Variates, Float[Array, "draws size+n"]]:
-        """For σ, and normals for the coefficients and the rows."""
+        """The random numbers for σ, and normals for the coefficients and the rows."""
         for_sigma, for_noise = randomness.split(key)
         dtype, count = self.pilot.mean.dtype, self.layout.rows.size + len(self.pilot.mean)
         return Variates.of(for_sigma, 0, dtype), randomness.normal(for_noise, (count,), dtype)
@@ -96,16 +95,14 @@ class AdditiveStep:
     def _from_deviation(self, deviation: Float[Array, "draws all"]) -> Extra:
         end = deviation.shape[1] - len(self.pilot.parameters)
         delta = self.pilot.delta + deviation[:, end - len(self.pilot.delta) : end]
-        if not self.layout.blocks:
-            return Extra(deviation[:, end:], delta)
-        place = (deviation[:, end:].T - float(SCORES[0])) / float(SCORES[1] - SCORES[0])
-        place = xp.clip(place, 0, len(SCORES) - 1)
-        cell = xp.clip(place.astype(np.int32), 0, len(SCORES) - 2)
-        low, high = (pick(self.pilot.quantiles.T, each.T, 0).T for each in (cell, cell + 1))
-        return Extra((low + (place - cell.astype(place.dtype)) * (high - low)).T, delta)
+        grid = SCORES.astype(deviation.dtype)
+        # Hat functions on the even grid interpolate each parameter's table at its own score.
+        distance = xp.abs(xp.clip(deviation[:, end:, None], grid[0], grid[-1]) - grid)
+        hats = xp.maximum(1 - distance / (grid[1] - grid[0]), 0)
+        return Extra((hats * self.pilot.quantiles).sum(axis=-1), delta)
 
     def _by_block(self, matrices: list[Array], straight: Array, stacked: Array) -> Array:
-        """Each column's own matrix for each block, (m, q, q), and a diagonal for the rest."""
+        """Multiply each column by its own matrix in each block, (m, q, q), and elsewhere by a diagonal."""
         parts = [straight[:, None] * stacked[: len(straight)]]
         for block, each in zip(self.layout.blocks, matrices, strict=True):
             parts.append(mix(each.transpose(1, 2, 0)[None], stacked[block.coefficients]))
@@ -130,9 +127,9 @@ class AdditiveStep:
 
         # Working from the pilot's fit keeps the digits of small residuals.
         start = xp.broadcast_to(pilot.coefficients[:, None], (len(pilot.coefficients), count))
-        force, root = self._by_block(priors, straight, start), regression.root[:, None]
+        from_prior, root = self._by_block(priors, straight, start), regression.root[:, None]
         residual = (data.z.T - pilot.mean[:, None]) * root
-        right = regression.rows.sums(root * residual) - force
+        right = regression.rows.sums(root * residual) - from_prior
         noise = regression.rows.sums(root * normals.T[-n:])
         noise = noise + self._by_block(
             [each.swapaxes(1, 2) for each in roots], straight, normals.T[:-n]
@@ -144,7 +141,9 @@ class AdditiveStep:
         )
         move, departure = solved[:, :count], solved[:, count:]
 
-        squares = (residual * residual).sum(axis=0) + (start * force - right * move).sum(axis=0)
+        squares = (residual * residual).sum(axis=0) + (start * from_prior - right * move).sum(
+            axis=0
+        )
         freedom = self.n - regression.num_free + 1 - pilot.straight_sd**-2
         freedom = xp.maximum(freedom, LEAST_FREEDOM)
         sigma = for_sigma.location_scale(0 * squares, data.rss(squares), freedom, self.n)[1]

@@ -42,13 +42,14 @@ class SdPrior(NamedTuple):
         beyond = xp.logaddexp(0, 2 * (log_sd - float(np.log(self.scale))))
         return self.power * log_sd - (self.power + 1) / 2 * beyond
 
-    def pull(self, log_sd: Array) -> Array:
-        """The slope of the log density is `power` less this."""
-        return (self.power + 1) * self._share(log_sd)
+    def score(self, log_sd: Array) -> Array:
+        """The slope of the log density."""
+        return self.power - (self.power + 1) * self._share(log_sd)
 
-    def bend(self, log_sd: Array) -> Array:
-        """What the average information lacks of the log posterior's curvature at its mode."""
-        return xp.maximum(2 * self.power - 2 * self.pull(log_sd) * self._share(log_sd), self.power)
+    def curvature(self, log_sd: Array) -> Array:
+        """The part of the log posterior's curvature at its mode that the average information lacks."""
+        share = self._share(log_sd)
+        return xp.maximum(2 * self.power - 2 * (self.power + 1) * share * share, self.power)
 
 
 GROUP_PRIOR = SdPrior(power=1.0, scale=1.0)
@@ -58,15 +59,14 @@ CURVE_PRIOR = SdPrior(power=0.5, scale=0.5)
 
 
 class Slopes(NamedTuple):
-    """How the log posterior of a block's parameters changes with each."""
+    """The derivatives of the log posterior in a block's parameters."""
 
     gradient: Float[Array, " parameters"]
-    bend: Float[Array, " parameters"]
-    pushes: Float[Array, "size parameters"]
-    """The change of the prior's force on the whitened coefficients."""
-    signal: Float[Array, " parameters"]
+    curvature: Float[Array, " parameters"]
+    cross: Float[Array, "size parameters"]
+    """The log prior's mixed derivative in the whitened coefficients and the parameters."""
     freedom: Float[Array, " parameters"]
-    """For a log sd, the coefficients' sum of squares and their effective degrees of freedom."""
+    """For a log sd, the effective degrees of freedom of its coefficients."""
 
 
 @functools.cache
@@ -77,10 +77,10 @@ def _pairs(q: int) -> np.ndarray:
 
 
 class Block(NamedTuple):
+    """One term's coefficients, which begin at `start`, and its parameters, which begin at `first`."""
+
     start: int
-    """Of its coefficients."""
     first: int
-    """Of its parameters."""
     num_levels: int
     q: int
     prior: SdPrior
@@ -99,7 +99,7 @@ class Block(NamedTuple):
         return rows / xp.sqrt((rows * rows).sum(axis=-1, keepdims=True))
 
     def root(self, parameters: Float[Array, "... all"]) -> Float[Array, "... q q"]:
-        """L."""
+        """L, the root of the prior covariance of a level's coefficients."""
         own = parameters[..., self.parameters]
         sd = xp.exp(own[..., : self.q, None])
         return sd if self.q == 1 else sd * self._directions(own)
@@ -123,21 +123,20 @@ class Block(NamedTuple):
         return half + half.swapaxes(1, 2)
 
     def slopes(self, parameters: Array, whitened: Array, covariance: Covariance) -> Slopes:
-        """From the posterior mean and covariance of all whitened coefficients."""
+        """The derivatives, from the posterior mean and covariance of all whitened coefficients."""
         own, changes = parameters[self.parameters], self._changes(parameters)
         mean = whitened[self.coefficients]
-        pushes = mix(changes.transpose(1, 2, 0)[None], xp.repeat(mean[:, None], len(own), axis=1))
+        cross = mix(changes.transpose(1, 2, 0)[None], xp.repeat(mean[:, None], len(own), axis=1))
         prior = self.num_levels * xp.eye(self.q, dtype=own.dtype)
         learned = prior - covariance.of_levels(self.start, self.num_levels, self.q)
-        signal, freedom = mean @ pushes / 2, (changes * learned).sum(axis=(1, 2)) / 2
+        signal, freedom = mean @ cross / 2, (changes * learned).sum(axis=(1, 2)) / 2
         log_sd, angle = own[: self.q], own[self.q :]
-        of_prior = self.prior.power - self.prior.pull(log_sd), -_CORRELATION_POWER * xp.tanh(angle)
-        bends = self.prior.bend(log_sd), xp.full_like(angle, _CORRELATION_POWER)
+        of_prior = self.prior.score(log_sd), -_CORRELATION_POWER * xp.tanh(angle)
+        curvatures = self.prior.curvature(log_sd), xp.full_like(angle, _CORRELATION_POWER)
         return Slopes(
             gradient=signal - freedom + xp.concatenate(of_prior),
-            bend=xp.concatenate(bends),
-            pushes=xp.pad(pushes, ((self.start, len(whitened) - self.coefficients.stop), (0, 0))),
-            signal=signal,
+            curvature=xp.concatenate(curvatures),
+            cross=xp.pad(cross, ((self.start, len(whitened) - self.coefficients.stop), (0, 0))),
             freedom=freedom,
         )
 
@@ -147,7 +146,7 @@ class Block(NamedTuple):
         """Each parameter's posterior at the normal scores, given all the variances at the mode."""
         own, variance = parameters[self.parameters], variance[self.parameters]
         scores = SCORES.astype(own.dtype)
-        information = 1 / variance - slopes.bend
+        information = 1 / variance - slopes.curvature
         sds = [
             _log_sd_quantiles(own[j], slopes.freedom[j], information[j], self.prior)
             for j in range(self.q)
@@ -157,13 +156,13 @@ class Block(NamedTuple):
 
 
 def _log_sd_quantiles(mode: Array, freedom: Array, information: Array, prior: SdPrior) -> Array:
-    """By the balanced one-way layout with the same mode, degrees of freedom and information.
+    """A log sd's quantiles, from the balanced one-way layout of this mode, freedom and information.
 
     There each of m coefficients is shrunk by one factor λ, so that freedom = m·λ and
     information = 2·λ·signal. Unlike a log-normal law, this is right for few levels and near τ = 0.
     """
     change = _CHANGES.astype(mode.dtype)
-    signal = xp.maximum(freedom - prior.power + prior.pull(mode), 0)
+    signal = xp.maximum(freedom - prior.score(mode), 0)
     shrinkage = xp.clip(special.safe_ratio(information, 2 * signal), _LEAST_SHRINKAGE, 1)
     # Where the mode is sharp, the table closes in on it.
     change = change / xp.sqrt(xp.maximum(information / len(SCORES), 1))

@@ -53,8 +53,8 @@ class DenseSolver:
         # The gradient in the covariance has a closed form, far cheaper than a pass back through
         # the factorization. The mean and variance are at their optimum, so they add nothing to it.
         precision = inverse_root.T @ inverse_root
-        pull = precision @ residual
-        change = jnp.sum((jnp.outer(pull, pull) / variance - precision) * covariance) / 2
+        score = precision @ residual
+        change = jnp.sum((jnp.outer(score, score) / variance - precision) * covariance) / 2
         return value + (change - lax.stop_gradient(change))
 
     def remaining_nugget(self, kernel: Kernel) -> Array:

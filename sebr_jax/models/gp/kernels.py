@@ -28,7 +28,7 @@ _UNRELATED = 1e8
 
 
 def least_nugget(dtype: Any) -> float:
-    """Below this, the Cholesky factorization of a smooth kernel can fail."""
+    """The nugget below which the Cholesky factorization of a smooth kernel can fail."""
     return 1e-4 if dtype == jnp.float32 else 1e-8
 
 
@@ -46,12 +46,11 @@ class Kernel:
 
     @classmethod
     def from_free(cls, name: str, free: Float[Array, " free"]) -> "Kernel":
-        """From (nugget, [smoothness], ranges), each mapped to the real line."""
+        """The kernel of (nugget, [smoothness], ranges), each mapped to the real line."""
         nugget = least_nugget(free.dtype) + jnp.exp(free[0] - 1)
         if name in FIXED_SMOOTHNESS:
-            return cls(
-                jnp.exp(free[1:]), jnp.asarray(FIXED_SMOOTHNESS[name], free.dtype), nugget, name
-            )
+            smoothness = jnp.asarray(FIXED_SMOOTHNESS[name], free.dtype)
+            return cls(jnp.exp(free[1:]), smoothness, nugget, name)
         low, high = _LOG_SMOOTHNESS_LIMITS
         smoothness = jnp.exp(low + (high - low) * jax.nn.sigmoid(free[1]))
         return cls(jnp.exp(free[2:]), smoothness, nugget, name)
@@ -78,11 +77,7 @@ class Kernel:
         if self.name == "squared_exponential":
             return jnp.exp(-squared / 2)
         x = jnp.sqrt(2 * self.smoothness * squared + _LEAST_SQUARE)
-        polynomial: dict[str, Any] = {
-            "matern12": 1,
-            "matern32": 1 + x,
-            "matern52": 1 + x + x**2 / 3,
-        }
+        polynomial: Any = {"matern12": 1, "matern32": 1 + x, "matern52": 1 + x + x**2 / 3}
         return polynomial[self.name] * jnp.exp(-x)
 
 

@@ -13,12 +13,12 @@ from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Bool, Data, Float, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.gp.kernels import Kernel
-from sebr_jax.models.gp.pilot import averaged_law, process_pilot
+from sebr_jax.models.gp.optimize import Optimum
+from sebr_jax.models.gp.pilot import Estimate, averaged_law, process_pilot
 from sebr_jax.models.gp.predictors import FunctionPredictor, PluginPredictor
-from sebr_jax.models.gp.process import Process, Smooth, prepare_process
+from sebr_jax.models.gp.process import Process, prepare_process
 from sebr_jax.models.gp.steps import Conditional, FunctionStep, PluginStep
 from sebr_jax.posterior.fit import Posterior
-from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
@@ -49,20 +49,17 @@ class ProcessPosterior(Posterior):
         return super()._new_rows(X_new)
 
 
-class _Plugin(NamedTuple):
-    """The pilot's last fit, at which f is held."""
-
-    law: LocationScale
-    smooth: Smooth
-    z: Float[Array, " n"]
-
-
 class _State(NamedTuple):
     points: Float[Array, "candidates free"]
     """The kernels among which a draw chooses."""
     log_weights: Float[Array, " candidates"]
     converged: Bool[Array, ""]
-    plugin: _Plugin | None = None
+    plugin: Estimate | None = None
+    """The pilot's last fit, where f is held at it."""
+
+
+def _at_one_kernel(optimum: Optimum) -> _State:
+    return _State(optimum.point[None], jnp.zeros_like(optimum.point[:1]), optimum.converged)
 
 
 @record
@@ -96,15 +93,13 @@ class ProcessModel:
         return cls(prepare_process(data, **settings), uncertainty)
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
-        law, estimate = process_pilot(key, response, self.process, options)
-        state = _State(
-            estimate.free[None], jnp.zeros_like(estimate.free[:1]), estimate.optimum.converged
-        )
+        estimate = process_pilot(key, response, self.process, options)
+        law, state = estimate.law, _at_one_kernel(estimate.optimum)
         if self.uncertainty == "plugin":
-            state = state._replace(plugin=_Plugin(law, estimate.smooth, estimate.z))
+            state = state._replace(plugin=estimate)
         if self.uncertainty == "full":
             points, log_weights = self.process.candidates(
-                estimate.free, estimate.noisy_z, _CANDIDATE_KERNELS
+                estimate.optimum.point, estimate.noisy_z, _CANDIDATE_KERNELS
             )
             state = state._replace(points=points, log_weights=log_weights)
             law = averaged_law(self.process, points, estimate, options.refined)
@@ -113,8 +108,7 @@ class ProcessModel:
     published_pilot = pilot
 
     def state_given(self, z: Array) -> _State:
-        free, converged, _ = self.process.optimize(self.process.start(), z)
-        return _State(free[None], jnp.zeros_like(free[:1]), converged)
+        return _at_one_kernel(self.process.optimize(self.process.start(), z))
 
     def step(self, state: _State, options: Options) -> PluginStep | FunctionStep:
         process, free = self.process, state.points[0]
@@ -152,7 +146,7 @@ class ProcessModel:
                 widened=options.refined,
             )
             kernels = jax.tree.map(
-                lambda leaf: jnp.broadcast_to(leaf, (len(intercept), *leaf.shape)), predictor.kernel
+                lambda leaf: leaf[None].repeat(len(intercept), 0), predictor.kernel
             )
         theta, offset = process.slopes(draws.coefficients / draws.sigma[:, None])
         return Fitted(

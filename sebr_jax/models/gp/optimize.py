@@ -74,7 +74,7 @@ def maximize(objective: Callable[[Array], Array], start: Optimum, tolerance: flo
         loss, gradient = loss_and_gradient(point)
         memory = choose(now.evaluations == 0, _rewound(now.memory, point, gradient), now.memory)
         uphill, memory = _lbfgs().update(gradient, memory, point)
-        # Without a curvature condition the model can be indefinite; then follow the gradient.
+        # Without a curvature condition the model can be indefinite; then go along the gradient.
         direction = jnp.where(uphill @ gradient > 0, -uphill, -gradient)
         direction = direction * jnp.minimum(1, _LONGEST_STEP / jnp.linalg.norm(direction))
         count, one = now.evaluations + 1, jnp.ones_like(now.length)

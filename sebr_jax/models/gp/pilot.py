@@ -25,10 +25,7 @@ class Estimate(NamedTuple):
     z: Float[Array, " n"]
     noisy_z: Float[Array, " n"]
     smooth: Smooth
-
-    @property
-    def free(self) -> Float[Array, " free"]:
-        return self.optimum.point
+    law: LocationScale
 
 
 def latent_law(
@@ -46,9 +43,8 @@ def latent_law(
     return LocationScale(fitted, jnp.sqrt(noise * (2 - unexplained)))
 
 
-def process_pilot(
-    key: Key, response: Response, process: Process, options: Options
-) -> tuple[LocationScale, Estimate]:
+def process_pilot(key: Key, response: Response, process: Process, options: Options) -> Estimate:
+    """Alternate between the search for the kernel and z = F_Z⁻¹(F_Y(y))."""
     ones = jnp.ones_like(process.present)
     # The kernel depends on these, so absent rows must not change which one a row gets.
     number = jnp.cumsum(process.present > 0) - 1
@@ -59,12 +55,11 @@ def process_pilot(
         optimum = process.optimize(old.optimum, noisy_z)
         smooth = process.smooth(optimum.point, z, noisy_z)
         law = latent_law(process, optimum.point, z, smooth, options.refined)
-        return Estimate(optimum, z, noisy_z, smooth), law
+        return Estimate(optimum, z, noisy_z, smooth, law), law
 
     blank = Smooth(process.mean[0], ones[0], ones, ones)
-    first = Estimate(process.start(), ones, ones, blank)
-    passes = iterate(response, regress, first, _PASSES[options.method])
-    return passes.law, passes.state
+    first = Estimate(process.start(), ones, ones, blank, LocationScale(ones, ones))
+    return iterate(response, regress, first, _PASSES[options.method]).state
 
 
 def averaged_law(

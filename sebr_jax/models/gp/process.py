@@ -71,7 +71,7 @@ class Process:
         return maximize(lambda free: self.log_posterior(free, z), start, tolerance)
 
     def smooth(self, free: Array, z: Array, noisy_z: Array) -> Smooth:
-        """`noisy_z` sets the variance: unlike z, it has the spread that tied rows hide."""
+        """The fit under one kernel. `noisy_z` sets the variance, since z lacks that within ties."""
         kernel, z, noisy_z = self.kernel(free), z * self.present, noisy_z * self.present
         white = jax.vmap(self.solver.factor(kernel).whiten)(jnp.vstack([z, noisy_z, self.mean.T]))
         coefficients = least_squares(white[2:].T, white[0])[0]
@@ -94,7 +94,7 @@ class Process:
         return points, jax.vmap(log_prior)(points) + 0.5 * (normals**2).sum(axis=1)
 
     def encode(self, inputs: Any) -> Array:
-        """Locations, then mean columns, then the numbers of the neighbours."""
+        """The features: locations, then mean columns, then the numbers of the neighbours."""
         dims = self.locations.num_inputs
         new = self.locations.encode(inputs[:, :dims])
         mean = _mean_columns(self.columns, inputs[:, dims:], new.dtype, len(self.mean))

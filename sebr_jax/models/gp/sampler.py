@@ -72,13 +72,5 @@ def sbgp(
         batch_size=batch_size,
         progress=progress,
     )
-    return driver.run(
-        sbgp,
-        key,
-        inputs,
-        options,
-        kernel=kernel,
-        anisotropic=anisotropic,
-        uncertainty=uncertainty,
-        num_neighbors=num_neighbors,
-    )
+    settings = {"kernel": kernel, "anisotropic": anisotropic, "num_neighbors": num_neighbors}
+    return driver.run(sbgp, key, inputs, options, uncertainty=uncertainty, **settings)

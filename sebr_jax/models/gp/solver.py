@@ -14,7 +14,7 @@ class Factor(Protocol):
 
     @property
     def log_variances(self) -> Float[Array, " n"]:
-        """Of each value given the earlier ones. They sum to the log determinant."""
+        """The log variance of each value given the earlier ones. They sum to the log determinant."""
 
     def whiten(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
         """A linear map under which z has unit covariance."""

@@ -1,14 +1,14 @@
 """The regression steps of the Gaussian process: with f held at its estimate, or drawn."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sebr_jax.core import randomness
+from sebr_jax.core import flow, randomness
 from sebr_jax.core.records import record
-from sebr_jax.core.typing import Array, Float, Int, Key
+from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.gaussian import PenalizedRss, Variates
 from sebr_jax.models.gp.kernels import Kernel
@@ -37,7 +37,7 @@ class Conditional:
         return self.present.sum() - self.white_mean.shape[1]
 
     def fit(self, z: Array) -> tuple[Array, Array, Array]:
-        """The coefficients, a root of their covariance, and the penalized sum of squares, per unit signal variance."""
+        """The coefficients, a root of their covariance, and the RSS, per unit signal variance."""
         white = self.factor.whiten(z * self.present)
         coefficients, root = least_squares(self.white_mean, white)
         return coefficients, root, jnp.sum((white - self.white_mean @ coefficients) ** 2)
@@ -51,8 +51,18 @@ class Conditional:
         return mean + sd * root @ numbers.normals, sd, evidence - self.freedom / 2 * jnp.log(rss)
 
 
+class _TakesAKey:
+    """A step without a chain, which makes its own random numbers."""
+
+    def start(self) -> None:
+        return None
+
+    def variates(self, key: Key) -> Key:
+        return key
+
+
 @record
-class PluginStep:
+class PluginStep(_TakesAKey):
     """z = μ + fitted + σ·ε/√precision: only the location and scale are drawn with each g."""
 
     fitted: Float[Array, " n"]
@@ -60,12 +70,6 @@ class PluginStep:
     """Relative to that of the noise; zero in an absent row."""
     slopes: Conditional | None
     """The slopes of a linear mean are drawn too, so that their intervals mean something."""
-
-    def start(self) -> None:
-        return None
-
-    def variates(self, key: Key) -> Key:
-        return key
 
     def __call__(self, key: Key, state: None, data: LatentData) -> tuple[None, Draw]:
         z = data.z
@@ -80,13 +84,8 @@ class PluginStep:
         return None, Draw(intercept, sigma, slopes)
 
 
-class FunctionDraw(NamedTuple):
-    values: Float[Array, " n"]
-    candidate: Int[Array, ""]
-
-
 @record
-class FunctionStep:
+class FunctionStep(_TakesAKey):
     """Draw the mean, the variance and f given z, under a kernel chosen among candidates.
 
     The choice has probability proportional to each candidate's importance weight given this z.
@@ -100,12 +99,6 @@ class FunctionStep:
     def of(cls, process: Process, points: Array, log_weights: Array) -> "FunctionStep":
         candidates = lax.map(lambda free: Conditional.of(process, free), points)
         return cls(process.mean, candidates, log_weights)
-
-    def start(self) -> None:
-        return None
-
-    def variates(self, key: Key) -> Key:
-        return key
 
     def penalized_rss(self, state: None) -> PenalizedRss:
         first = jax.tree.map(lambda leaf: leaf[0], self.candidates)
@@ -123,14 +116,11 @@ class FunctionStep:
             residual = z * candidate.present - self.mean @ coefficients
             values = candidate.factor.draw_function(function_key, residual, sd)
             sigma = sd * jnp.sqrt(candidate.kernel.nugget)
-            draw = Draw(coefficients[0], sigma, coefficients, FunctionDraw(values, number))
+            draw = Draw(coefficients[0], sigma, coefficients, (values, number))
             score = jnp.where(jnp.isfinite(values).all(), evidence + bonus, -jnp.inf)
-            kept = jax.tree.map(lambda a, b: jnp.where(score > best[0], a, b), (score, draw), best)
-            return kept, None
+            return flow.choose(score > best[0], (score, draw), best), None
 
         nothing = jnp.full((), jnp.nan, z.dtype)
-        first = Draw(
-            nothing, nothing, nothing * self.mean[0], FunctionDraw(nothing * z, jnp.int32(0))
-        )
+        first = Draw(nothing, nothing, nothing * self.mean[0], (nothing * z, jnp.int32(0)))
         entries = self.candidates, self.log_weights + gumbel, jnp.arange(count, dtype=jnp.int32)
         return None, lax.scan(consider, (jnp.full_like(nothing, -jnp.inf), first), entries)[0][1]

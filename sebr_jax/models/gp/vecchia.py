@@ -50,7 +50,7 @@ class VecchiaFactor:
         return error / jnp.sqrt(self.variance)
 
     def draw_function(self, key: Key, residual: Array, sd: Array) -> Array:
-        """f is not drawn jointly here; prediction integrates over it row by row."""
+        """The residual itself: f is not drawn jointly, and prediction integrates over it by row."""
         return residual
 
 
@@ -101,23 +101,20 @@ class VecchiaSolver:
             (among, cross), linear = jax.linearize(system, fixed)
             theirs = data[near] * (near >= 0)[..., None]
             solved = _solve(among, jnp.concatenate([cross[..., None], theirs], axis=2))
-            weights, pull = solved[..., 0], solved[..., 1:]
+            weights, solved_data = solved[..., 0], solved[..., 1:]
 
             def derivatives(direction: Kernel) -> tuple[Array, Array]:
-                """Of the conditional variance and the errors, with no second factorization."""
+                """The slopes of the conditional variance and the errors, with no second factorization."""
                 among, cross = linear(direction)
                 imbalance = cross - (among * weights[:, None]).sum(axis=2)
                 variance = direction.nugget - (weights * (cross + imbalance)).sum(axis=1)
-                return variance, -(imbalance[..., None] * pull).sum(axis=1)
+                return variance, -(imbalance[..., None] * solved_data).sum(axis=1)
 
             changes = [derivatives(unravel(unit)) for unit in jnp.eye(len(flat), dtype=z.dtype)]
             variance = fixed.nugget + jnp.maximum(1 - (weights * cross).sum(axis=1), 0)
             errors = own - (weights[..., None] * theirs).sum(axis=1)
-            return (
-                variance,
-                errors,
-                *(jnp.stack(each, axis=-1) for each in zip(*changes, strict=True)),
-            )
+            slopes = (jnp.stack(each, axis=-1) for each in zip(*changes, strict=True))
+            return variance, errors, *slopes
 
         # Each block returns its own derivatives, so no covariance outlives its block.
         fixed, (flat, unravel) = lax.stop_gradient(kernel), ravel_pytree(kernel)

@@ -36,27 +36,33 @@ class Ridge(NamedTuple):
 
 
 class Loss(NamedTuple):
-    """Its slope in a residual rises from τ − 1 to τ along a line of length 2·ramp."""
+    """A smoothed check loss, whose slope rises from τ − 1 to τ along a line of length 2·ramp."""
 
     tau: Float[Array, ""]
     ramp: Float[Array, ""]
 
     @property
     def offset(self) -> Array:
-        """From the zero of that slope to the middle of its line, where the quantile is."""
+        """The distance from the zero of that slope to the middle of its line, where the quantile is."""
         return self.ramp * (2 * self.tau - 1)
 
 
 def minimize(
-    system: Ridge, loss: Loss, z: Array, pull: Array | float, force: Array, state: Array, steps: int
+    system: Ridge,
+    loss: Loss,
+    z: Array,
+    shift: Array | float,
+    weight: Array,
+    state: Array,
+    steps: int,
 ) -> tuple[Float[Array, "q fits"], Float[Array, "n fits"]]:
-    """b, and the state from which a similar problem can start.
+    """The b of least penalized loss, and the state from which a similar problem can start.
 
-    `force` is each row's weight in units of its metric, and `pull` is from_target @ target.
+    `weight` is each row's in units of its metric, and `shift` is from_target @ target.
     """
-    start = system.project @ z + pull
-    lower, upper = (loss.tau - 1) * force, loss.tau * force
-    gain = force / (force + 2 * loss.ramp)
+    start = system.project @ z + shift
+    lower, upper = (loss.tau - 1) * weight, loss.tau * weight
+    gain = weight / (weight + 2 * loss.ramp)
 
     def step(_: int, now: tuple[Array, Array]) -> tuple[Array, Array]:
         state = now[1]

@@ -25,7 +25,7 @@ class Bends(NamedTuple):
 
     @classmethod
     def of(cls, index: Array, weight: Array, share: Array, noise: Array) -> tuple["Bends", Array]:
-        """And the bends at each row, whose coefficients have a standard normal prior.
+        """The bends, and their values at each row, whose coefficients have a standard normal prior.
 
         They are hinges less their own straight lines, and fade out when the index explains little.
         """

@@ -1,4 +1,8 @@
-"""Classical quantile regression, for many sets of row weights at once."""
+"""Classical quantile regression, for many sets of row weights at once.
+
+`admm.minimize` could do this too, but it rounds in another way, and in float64 the published
+sampler's chain would magnify that into other draws.
+"""
 
 from sebr_jax.core import flow
 from sebr_jax.core.tracing import xp

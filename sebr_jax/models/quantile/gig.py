@@ -18,7 +18,7 @@ def variates(key: Key, size: int, dtype: Any) -> tuple[Array, Array]:
 
 
 def from_variates(a: Array, b: Array, size: Array, u: Array) -> Array:
-    """The exponent is χ²₁ / 2: solve for x, and choose one of the two roots.
+    """One draw. The exponent is χ²₁ / 2, so it solves for x and chooses one of the two roots.
 
     The larger root is a sum of positive terms and the smaller is found by division, so
     nothing cancels, however small or large b is.

@@ -4,8 +4,8 @@ from sebr_jax.core.records import record
 from sebr_jax.core.special import log_ndtr
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
+from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.numerics import normal
-from sebr_jax.transform.numerics.noise import NormalNoise
 
 _LAPLACE_REACH = 20
 """In units of an exponential tail's scale; beyond it lies as little mass as beyond a normal's reach."""
@@ -26,10 +26,7 @@ class NormalLaplaceLatent:
         return 0.5 + self.scale.min() / 2
 
     def reach(self) -> tuple[Array, Array]:
-        lower, upper = (
-            (self.loc - NormalNoise.reach * self.scale).min(),
-            (self.loc + NormalNoise.reach * self.scale).max(),
-        )
+        lower, upper = LocationScale(self.loc, self.scale).reach()
         return lower - _LAPLACE_REACH / (1 - self.tau), upper + _LAPLACE_REACH / self.tau
 
     def tail(self, t: Array, upper: Array) -> Array:

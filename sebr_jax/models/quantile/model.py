@@ -1,7 +1,7 @@
 """Linear quantile regression: as published, by an asymmetric Laplace likelihood, and refined."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from sebr_jax.core import checks, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import widen, xp
-from sebr_jax.core.typing import Array, Bool, Data, Float, Key
+from sebr_jax.core.typing import Array, Data, Float, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
-from sebr_jax.models.design import Design
+from sebr_jax.models.design import Design, DesignModel
 from sebr_jax.models.linear.model import LinearModel
 from sebr_jax.models.quantile.pilot import laplace_pilot
 from sebr_jax.models.quantile.resampled import ResampledQuantileStep
@@ -47,29 +47,33 @@ class QuantilePosterior(Posterior):
 
 
 @record
-class QuantileModel:
+class _AtOneLevel(DesignModel):
+    tau: Float[Array, ""]
+
+    def finish(self, state: Any, step: Any, draws: Draw, options: Options) -> Fitted:
+        return self.design.fitted(draws, noise=LaplaceNoise(self.tau), members={"tau": self.tau})
+
+
+@record
+class QuantileModel(_AtOneLevel):
+    """The published method: a Gibbs sampler under the asymmetric Laplace likelihood."""
+
     traits: ClassVar[Traits] = Traits(
         posterior=QuantilePosterior, random_pilot=True, quantile=True, scale_free=False
     )
     flat_intercept: ClassVar[bool] = False
     """The published g-prior covers the intercept too, and at an extreme τ that matters."""
 
-    design: Design
-    tau: Float[Array, ""]
     psi: Float[Array, ""]
 
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        return self.design.ok
-
     @classmethod
-    def prepare(cls, data: DataSet, options: Options, tau: Any, psi: Any) -> "QuantileModel":
+    def prepare(cls, data: DataSet, options: Options, tau: Any, psi: Any) -> Self:
         design = Design.of(data)
         return cls(design, _checked_tau(tau, data, options), design.checked_psi(psi).value)
 
     @property
     def basis(self) -> Float[Array, "n p+1"]:
-        """With the intercept first; orthonormal under the weights."""
+        """The columns with the intercept first, orthonormal under the weights."""
         ones = xp.ones_like(self.design.basis[:, 0])
         return xp.column_stack([ones / xp.sqrt(self.design.weighting.total), self.design.basis])
 
@@ -85,12 +89,9 @@ class QuantileModel:
         shrunk = xp.arange(basis.shape[1]) >= (1 if self.flat_intercept else 0)
         return QuantileStep.of(basis, self.design.weighting, self.tau, shrunk / self.psi, guess)
 
-    def finish(self, state: Any, step: Any, draws: Draw, options: Options) -> Fitted:
-        return self.design.fitted(draws, noise=LaplaceNoise(self.tau), members={"tau": self.tau})
-
 
 @record
-class ResampledQuantileModel:
+class ResampledQuantileModel(_AtOneLevel):
     """The refined method: the linear model's draws of g, and the Bayesian bootstrap of the loss."""
 
     traits: ClassVar[Traits] = Traits(
@@ -103,21 +104,15 @@ class ResampledQuantileModel:
     )
 
     linear: LinearModel
-    tau: Float[Array, ""]
-
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        return self.linear.ok
 
     @classmethod
-    def prepare(
-        cls, data: DataSet, options: Options, tau: Any, psi: Any
-    ) -> "ResampledQuantileModel":
-        return cls(LinearModel.prepare(data, options, psi), _checked_tau(tau, data, options))
+    def prepare(cls, data: DataSet, options: Options, tau: Any, psi: Any) -> Self:
+        linear = LinearModel.prepare(data, options, psi)
+        return cls(linear.design, _checked_tau(tau, data, options), linear)
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
         pilot = self.linear.pilot(key, response, options)
-        basis, psi = widen(self.linear.design.basis), self.linear.psi
+        basis, psi = widen(self.design.basis), self.linear.psi
         spread: Any = basis if pilot.uncertainty is None else pilot.uncertainty.jacobian.matrix  # type: ignore[attr-defined]
         step = ResampledQuantileStep.of(
             basis=basis,
@@ -133,14 +128,9 @@ class ResampledQuantileModel:
     def step(self, step: ResampledQuantileStep, options: Options) -> ResampledQuantileStep:
         return step
 
-    def finish(self, state: Any, step: Any, draws: Draw, options: Options) -> Fitted:
-        return self.linear.design.fitted(
-            draws, noise=LaplaceNoise(self.tau), members={"tau": self.tau}
-        )
-
 
 def _one_draw(key: Key, response: Response, pilot: Pilot) -> Float[Array, " n"]:
-    """z under the pilot's g. Left at one point, a pile of ties would hold the quantile flat."""
+    """One draw of z under the pilot's g. Left at one point, ties would hold the quantile flat."""
     g, bounds = point_estimate(response, pilot.latent), response.bounds
     u = randomness.uniform(key, bounds.lower.shape, np.float32).astype(g.dtype)
     drawn = pilot.row_law.truncated_quantile(u, *bounds.limits(g))
@@ -154,6 +144,6 @@ def _checked_tau(tau: Any, data: DataSet, options: Options) -> Array:
 
 @record
 class FlatInterceptQuantileModel(QuantileModel):
-    """For y itself, whose origin means nothing."""
+    """The same model with a flat prior on the intercept, for y itself, whose origin means nothing."""
 
     flat_intercept: ClassVar[bool] = True

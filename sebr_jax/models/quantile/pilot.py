@@ -9,6 +9,7 @@ from sebr_jax.models.quantile.classical import minimize_check_loss
 from sebr_jax.models.quantile.latent import NormalLaplaceLatent
 from sebr_jax.transform.draws.weights import bootstrap_weights
 from sebr_jax.transform.mixture.estimate import point_estimate
+from sebr_jax.transform.mixture.latent import Latent
 from sebr_jax.transform.pilot.passes import PUBLISHED_PASSES, normal_scores
 from sebr_jax.transform.response.response import Response
 
@@ -26,9 +27,9 @@ def laplace_pilot(
     psi: Array,
     options: Options,
 ) -> NormalLaplaceLatent:
-    """The prior, or two passes of classical quantile regression with a bootstrap covariance.
+    """The law of each z under the prior, or after two passes of classical quantile regression.
 
-    `basis` includes the intercept.
+    Its sd is then the bootstrap's. `basis` includes the intercept.
     """
     weighting = response.weighting
     prior = NormalLaplaceLatent(0 * basis[:, 0], xp.sqrt(psi * (basis**2).sum(axis=1)), tau)
@@ -39,9 +40,7 @@ def laplace_pilot(
     weights = safe_ratio(xp.column_stack([weighting.weight, resampled]), weighting.root[:, None])
     scaled = weighting.scale_rows(basis)
 
-    def one_pass(
-        _: int, state: tuple[Array, NormalLaplaceLatent]
-    ) -> tuple[Array, NormalLaplaceLatent]:
+    def one_pass(_: int, state: tuple[Array, Latent]) -> tuple[Array, NormalLaplaceLatent]:
         z = response.bounds.middle(state[0]) * weighting.root
         fitted = basis @ minimize_check_loss(scaled, z, tau, weights)
         scale = xp.maximum(fitted[:, 1:].std(axis=1, ddof=1), _LEAST_SD)

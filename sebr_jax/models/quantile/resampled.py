@@ -27,7 +27,7 @@ _SMOOTHING = 0.8
 _LEVERAGE_CAP = 4.0
 """Times the median. A row beyond it counts less, which leaves the quantile consistent."""
 _LEAST_SPARSITY = 0.1
-"""In noise sd: a pile of residuals must not make the density at the quantile infinite."""
+"""In noise sd: a point mass of residuals must not make the density at the quantile infinite."""
 _WIDEST_WINDOW = 0.95
 """Of the distance from τ to 0 or 1, so that both ends of the window are probabilities."""
 _SCORE_95 = 1.96
@@ -50,10 +50,10 @@ class ResampledQuantileStep:
     loss: Loss
     basis: Float[Array, "n p"]
     share: Float[Array, " n"]
-    force: Float[Array, " n"]
-    """Of a row, per unit of its bootstrap weight."""
+    per_weight: Float[Array, " n"]
+    """What turns a row's bootstrap weight into its weight for `minimize`."""
     warm_start: Float[Array, " n"]
-    bend_pull: Float[Array, "q bends"]
+    by_prior_draw: Float[Array, "q bends"]
     """How a draw from the bends' prior moves the solution."""
 
     @classmethod
@@ -67,7 +67,7 @@ class ResampledQuantileStep:
         prior_precision: Array,
         bend: bool,
     ) -> "ResampledQuantileStep":
-        """z is one draw under the pilot, whose variance of each row's mean is `leverage`."""
+        """Fit the point estimate to one draw of z. `leverage` is the pilot's variance of each mean."""
         n, p = weight.sum(), basis.shape[1]
         size = leverage + 1 / n
         cap = xp.sqrt(xp.minimum(1, _LEVERAGE_CAP * weighted_quantiles(size, weight, 0.5) / size))
@@ -87,16 +87,9 @@ class ResampledQuantileStep:
         sparsity = xp.maximum((high - low) / (2 * window), _LEAST_SPARSITY * noise)
         loss = Loss(tau, ramp=_SMOOTHING * window * sparsity)
         step = _STEP_SIZE * noise / xp.sqrt(tau * (1 - tau))
-        force = step * special.safe_ratio(cap, metric)
-        b, state = minimize(
-            plain,
-            loss,
-            z[:, None],
-            0.0,
-            (force * weight)[:, None],
-            (residual - middle)[:, None],
-            _POINT_STEPS,
-        )
+        per_weight = step * special.safe_ratio(cap, metric)
+        scaled, first = (per_weight * weight)[:, None], (residual - middle)[:, None]
+        b, state = minimize(plain, loss, z[:, None], 0.0, scaled, first, _POINT_STEPS)
         bends, at_rows = Bends.of(plain.basis @ b[:, 0] + loss.offset, weight, share, noise)
 
         # τ(1 − τ)·sparsity turns a log prior into units of check loss, and `step` into ADMM's.
@@ -119,9 +112,9 @@ class ResampledQuantileStep:
             loss=loss,
             basis=basis,
             share=share,
-            force=force,
+            per_weight=per_weight,
             warm_start=state[:, 0] - residual,
-            bend_pull=unit * bent.from_target[:, p:],
+            by_prior_draw=unit * bent.from_target[:, p:],
         )
 
     def start(self) -> None:
@@ -134,15 +127,9 @@ class ResampledQuantileStep:
         weights: Any = data.weights
         g: Any = data.g
         z, tau = data.z.T, self.loss.tau
-        b, _ = minimize(
-            self.bent,
-            self.loss,
-            z,
-            self.bend_pull @ normals.T,
-            weights.T * self.force[:, None],
-            self.plain.residuals(z) + self.warm_start[:, None],
-            _DRAW_STEPS,
-        )
+        shift, scaled = self.by_prior_draw @ normals.T, weights.T * self.per_weight[:, None]
+        first = self.plain.residuals(z) + self.warm_start[:, None]
+        b, _ = minimize(self.bent, self.loss, z, shift, scaled, first, _DRAW_STEPS)
         coefficients = self.bent.to_coefficients @ b
         intercept, slopes = coefficients[0] + self.loss.offset, coefficients[1:-NUM_BENDS]
         images = self.bends.images(coefficients[-NUM_BENDS:])

@@ -20,7 +20,7 @@ _LEAST_XI = 1e3
 
 @one_at_a_time
 def _draw_normal(bordered: Float[Array, "p+1 p+1"], normals: Float[Array, " p"]) -> Array:
-    """From N(P⁻¹b, P⁻¹), given [[P, b], [bᵀ, large]], whose factor holds the forward solve."""
+    """A draw from N(P⁻¹b, P⁻¹), given [[P, b], [bᵀ, large]], whose factor holds the forward solve."""
     root = linalg.cholesky(bordered)
     right = jnp.append(root[-1, :-1] + normals, 0)
     return solve_triangular(root, right, trans="T", lower=True)[:-1]
@@ -28,7 +28,7 @@ def _draw_normal(bordered: Float[Array, "p+1 p+1"], normals: Float[Array, " p"])
 
 @record
 class QuantileStep:
-    """The columns are orthonormal under the weights, and the first is the intercept.
+    """A sweep on columns that are orthonormal under the weights, of which the first is constant.
 
     A row that counts w times has the likelihood of one whose error is w times as large.
     """
@@ -46,7 +46,7 @@ class QuantileStep:
     def of(
         cls, basis: Array, weighting: Weighting, tau: Array, prior_precision: Array, guess: Array
     ) -> "QuantileStep":
-        """The chains start from the projection of `guess` on the basis."""
+        """The step whose chains start from the projection of `guess` on the basis."""
         rows = jnp.pad(basis, ((0, 0), (0, 1)))
         rows, columns = materialize((rows, rows.T))
         initial = (guess * weighting.weight) @ basis
@@ -72,9 +72,9 @@ class QuantileStep:
 
         precision = count / (b_squared * xi)
         gram = (self.columns * (count * precision)) @ self.rows
-        pull = (precision * (count * z - a * xi)) @ self.rows
-        last = jnp.arange(len(pull)) == len(theta)
-        border = jnp.outer(pull, last) + jnp.outer(last, pull)
+        right = (precision * (count * z - a * xi)) @ self.rows
+        last = jnp.arange(len(right)) == len(theta)
+        border = jnp.outer(right, last) + jnp.outer(last, right)
         prior = jnp.diag(jnp.append(self.prior_precision, _CORNER))
         theta = _draw_normal(gram + prior + border, normals)
         return theta, Draw(theta[0] * self.rows[0, 0], jnp.ones((), z.dtype), theta[1:])

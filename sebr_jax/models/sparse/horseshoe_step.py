@@ -25,6 +25,10 @@ _PROPOSAL_SD = 1.0
 """Of log τ², which a handful of signals fix to about ±0.6."""
 
 
+_Numbers = tuple[Variates, Array, Array]
+"""The random numbers of a sweep: for σ and θ, for the local scales, and for τ."""
+
+
 class Scales(NamedTuple):
     local: Float[Array, " p"]
     """λ²."""
@@ -34,7 +38,7 @@ class Scales(NamedTuple):
 
 @record
 class HorseshoeStep:
-    """Half-Cauchy scales are inverse-gamma mixtures, so every update is a gamma draw."""
+    """A sweep in which every scale is a gamma draw, since a half-Cauchy is an inverse-gamma mixture."""
 
     basis: Float[Array, "n p"]
     """Centred, with unit variance, and with each row times the root of its weight."""
@@ -45,7 +49,7 @@ class HorseshoeStep:
         overall = _FIRST_VARIANCE * jnp.minimum(1, self.weighting.total / p) ** 2
         return Scales(jnp.ones(p, self.basis.dtype), overall)
 
-    def variates(self, key: Key) -> tuple[Variates, Array, Array]:
+    def variates(self, key: Key) -> _Numbers:
         n, p = self.basis.shape
         scale_key, local_key, overall_key = randomness.split(key, 3)
         return (
@@ -61,9 +65,7 @@ class HorseshoeStep:
         solve = ridge_solver(self.basis, self._variance(scales))
         return lambda z: (solve(self.weighting.center(z)[1])[1], self.weighting.total - 1)
 
-    def __call__(
-        self, variates: tuple[Variates, Array, Array], scales: Scales, data: LatentData
-    ) -> tuple[Scales, Draw]:
+    def __call__(self, variates: _Numbers, scales: Scales, data: LatentData) -> tuple[Scales, Draw]:
         numbers, exponentials, gamma = variates
         variance = self._variance(scales)
         draw = self._regress(numbers, variance, ridge_solver(self.basis, variance), data)
@@ -92,30 +94,25 @@ def _next_local(scales: Scales, draw: Draw, exponentials: Array) -> Float[Array,
 
 @record
 class WideHorseshoeStep(HorseshoeStep):
-    """For p > n, where the half-Cauchy leaves so many columns unshrunk that they eat the noise.
+    """The sweep for p > n, where the half-Cauchy leaves so many columns unshrunk that they eat the noise.
 
     σ then comes out too small and θ/σ too large. So τ's prior also charges for each column that
     it is expected to leave unshrunk, and τ takes a Metropolis step with θ and σ integrated out.
     """
 
     def _log_prior(self, overall: Array) -> Array:
-        """Of log τ."""
+        """The log prior density of log τ."""
         n, p = self.weighting.total, self.basis.shape[1]
         reach = jnp.sqrt(overall * n)
         cost = _COST_PER_COLUMN * jnp.maximum(1 - n / p, 0) * p * reach / (1 + reach)
         return jnp.log(overall) / 2 - jnp.log1p(overall) - cost
 
-    def variates(self, key: Key) -> tuple[Variates, Array, Array]:
+    def variates(self, key: Key) -> _Numbers:
         numbers, exponentials, _ = super().variates(key)
-        return (
-            numbers,
-            exponentials,
-            randomness.normal(randomness.split(key, 3)[2], (), self.basis.dtype),
-        )
+        proposal = randomness.normal(randomness.split(key, 3)[2], (), self.basis.dtype)
+        return numbers, exponentials, proposal
 
-    def __call__(
-        self, variates: tuple[Variates, Array, Array], scales: Scales, data: LatentData
-    ) -> tuple[Scales, Draw]:
+    def __call__(self, variates: _Numbers, scales: Scales, data: LatentData) -> tuple[Scales, Draw]:
         numbers, exponentials, normal = variates
         local = self._variance(scales) / scales.overall
         gram, centered = ridge_gram(self.basis, local), self.weighting.center(data.z)[1]

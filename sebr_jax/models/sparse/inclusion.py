@@ -21,14 +21,14 @@ class SelectionPosterior(Posterior):
 
 
 def checked_inclusion_prior(prior: Any, dtype: Any) -> Any:
-    """One number, a fixed rate; or a pair, the Beta prior of the rate."""
+    """The prior as one number, a fixed rate; or as a pair, the Beta prior of the rate."""
     if checks.is_pair(prior):
         return tuple(checks.as_scalar(each, "Each of inclusion_prior", dtype) for each in prior)
     return checks.as_scalar(prior, "inclusion_prior", dtype, upper=1)
 
 
 def log_prior_odds(prior: Any, others_in: Array, num_columns: Array) -> Array:
-    """That one column is in, given how many of the others are."""
+    """The prior log odds that one column is in, given how many of the others are."""
     if isinstance(prior, tuple):
         others_out = jnp.maximum(num_columns - 1 - others_in, 0)
         return jnp.log((prior[0] + others_in) / (prior[1] + others_out))

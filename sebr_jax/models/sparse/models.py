@@ -12,10 +12,10 @@ from sebr_jax.core.devices import require_memory
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import is_traced, xp
-from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
-from sebr_jax.models.design import Design, Psi
+from sebr_jax.models.design import Design, DesignModel, Psi
 from sebr_jax.models.linear.pilot import published_pilot, refined_pilot
 from sebr_jax.models.sparse.horseshoe_step import HorseshoeStep, WideHorseshoeStep
 from sebr_jax.models.sparse.inclusion import SelectionPosterior, checked_inclusion_prior
@@ -45,16 +45,11 @@ class SubsetsPosterior(SelectionPosterior):
 
 
 @record
-class _SparseModel:
-    """Slopes are kept for standardized columns, so that those left out are exactly zero."""
+class _SparseModel(DesignModel):
+    """A screened pilot, and slopes of standardized columns, so that those left out are exactly zero."""
 
-    design: Design
     psi: Psi
     num_screened: int | None = static()
-
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        return self.design.ok
 
     @staticmethod
     def _shared(design: Design, psi: Any, num_screened: Any) -> dict[str, Any]:
@@ -92,12 +87,8 @@ class HorseshoeModel(_SparseModel):
         return None
 
     def step(self, state: Any, options: Options) -> HorseshoeStep:
-        return (WideHorseshoeStep if self.wide else HorseshoeStep)(
-            self.design.scaled_basis, self.design.weighting
-        )
-
-    def finish(self, state: Any, step: HorseshoeStep, draws: Draw, options: Options) -> Fitted:
-        return self.design.fitted(draws)
+        kind = WideHorseshoeStep if self.wide else HorseshoeStep
+        return kind(self.design.scaled_basis, self.design.weighting)
 
 
 def _standardize_independent(
@@ -131,14 +122,9 @@ class SpikeSlabModel(_SparseModel):
         return cls(**cls._shared(design, psi, num_screened), inclusion_prior=prior)
 
     def step(self, state: Any, options: Options) -> SpikeSlabStep:
-        basis = self.design.scaled_basis / jnp.sqrt(self.design.weighting.total)
-        return SpikeSlabStep(
-            basis=basis,
-            correlations=basis.T @ basis,
-            weighting=self.design.weighting,
-            prior=state,
-            inclusion_prior=self.inclusion_prior,
-        )
+        weighting = self.design.weighting
+        basis = self.design.scaled_basis / jnp.sqrt(weighting.total)
+        return SpikeSlabStep(basis, basis.T @ basis, weighting, state, self.inclusion_prior)
 
     def finish(self, state: Any, step: SpikeSlabStep, draws: Draw, options: Options) -> Fitted:
         included, probability = draws.extra

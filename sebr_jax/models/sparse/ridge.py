@@ -33,8 +33,8 @@ def ridge_solver(
 
     def solve(z: Array) -> tuple[Array, Array]:
         if p > n:
-            pull = linalg.solve_with_root(root, z)
-            return variance * (pull @ design), z @ pull
+            dual = linalg.solve_with_root(root, z)
+            return variance * (dual @ design), z @ dual
         unit = linalg.solve_with_root(root, sd * (z @ design))
         return sd * unit, jnp.sum((z - design @ (sd * unit)) ** 2) + unit @ unit
 
@@ -72,12 +72,8 @@ def sample_ridge(
     variance = checks.as_vector(prior_variance, "prior_variance")
     checks.require_finite(X, "X", names)
     checks.require_finite(z, "z")
-    checks.require(
-        (variance > 0) & (variance < float("inf")),
-        variance,
-        "prior_variance",
-        "It must be positive and finite.",
-    )
+    valid = (variance > 0) & (variance < jnp.inf)
+    checks.require(valid, variance, "prior_variance", "It must be positive and finite.")
     if len(variance) not in (1, X.shape[1]):
         raise ValueError(f"prior_variance has {len(variance)} values for {X.shape[1]} columns.")
     dtype, num_draws = checks.working_dtype(X, z), checks.as_count(num_draws, "num_draws")

@@ -144,15 +144,8 @@ def sblm_ssvs(
         batch_size=batch_size,
         progress=progress,
     )
-    return driver.run(
-        sblm_ssvs,
-        key,
-        inputs,
-        options,
-        inclusion_prior=inclusion_prior,
-        num_screened=num_screened,
-        psi=psi,
-    )
+    settings = {"inclusion_prior": inclusion_prior, "num_screened": num_screened, "psi": psi}
+    return driver.run(sblm_ssvs, key, inputs, options, **settings)
 
 
 @register(SubsetsModel)
@@ -221,12 +214,5 @@ def sblm_modelsel(
         batch_size=batch_size,
         progress=progress,
     )
-    return driver.run(
-        sblm_modelsel,
-        key,
-        inputs,
-        options,
-        inclusion_prior=inclusion_prior,
-        num_screened=num_screened,
-        psi=psi,
-    )
+    settings = {"inclusion_prior": inclusion_prior, "num_screened": num_screened, "psi": psi}
+    return driver.run(sblm_modelsel, key, inputs, options, **settings)

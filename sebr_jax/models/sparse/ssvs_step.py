@@ -72,7 +72,7 @@ class SpikeSlabStep:
         return subset._replace(swept=lax.while_loop(lambda now: now[0].any(), sweep_next, first)[1])
 
     def _log_odds(self, subset: Subset, moments: Array, total: Array) -> Array:
-        """That each column is in, given the others."""
+        """The posterior log odds that each column is in, given the others."""
         included, size = subset.included, subset.included.sum().astype(total.dtype)
         # The estimate for a column that is in; for one that is out, its product with the residual.
         score = jnp.where(included, 0, moments) - subset.swept @ (moments * included)
@@ -97,7 +97,7 @@ class SpikeSlabStep:
         moments, total = centered @ self.basis, centered @ centered + data.within
 
         def next_flip(subset: Subset, start: Array) -> tuple[Subset, Array, Array]:
-            """Visiting the columns in turn changes nothing until one flips, so jump to it."""
+            """The first column from `start` on that flips. Visiting those before it changes nothing."""
             log_odds = self._log_odds(subset, moments, total)
             flips = ((log_odds > threshold) != subset.included) & (jnp.arange(p) >= start)
             return subset, jnp.where(flips, jnp.arange(p), p).min(), log_odds

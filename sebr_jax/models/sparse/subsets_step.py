@@ -58,22 +58,11 @@ class SubsetsStep:
             later = remaining[:, 1:]
             along = (later * unit[:, None]).sum(axis=2, keepdims=True) * unit[:, None]
             remaining, directions = jnp.concatenate([later, later - along]), [*directions, unit]
-            odds = jnp.where(
-                active[j],
-                log_prior_odds(inclusion_prior, sizes, active.sum().astype(dtype)),
-                -jnp.inf,
-            )
-            log_prior = jnp.concatenate([log_prior, log_prior + odds])
+            odds = log_prior_odds(inclusion_prior, sizes, active.sum().astype(dtype))
+            log_prior = jnp.append(log_prior, jnp.where(active[j], log_prior + odds, -jnp.inf))
             sizes = jnp.concatenate([sizes, sizes + 1])
-        return cls(
-            basis=basis,
-            weighting=weighting,
-            coordinates=coordinates,
-            directions=jnp.concatenate(directions),
-            log_prior=log_prior,
-            sizes=sizes,
-            prior=prior,
-        )
+        stacked = jnp.concatenate(directions)
+        return cls(basis, weighting, coordinates, stacked, log_prior, sizes, prior)
 
     def start(self) -> None:
         return None
@@ -116,7 +105,7 @@ class SubsetsStep:
         return None, Draw(intercept, sigma, coefficients, (included, moments, total))
 
     def mean_probabilities(self, moments: Float[Array, "draws p"], totals: Array) -> Array:
-        """Over the draws, a batch at a time."""
+        """The mean over the draws of each subset's probability, found a batch at a time."""
         size = min(default_batch(self.width), len(totals))
 
         def add_batch(start: Array, total: Array) -> Array:

@@ -52,7 +52,7 @@ def _b_splines(x: Any, knots: Any) -> Any:
 
 
 def _place_knots(x: Any, count: int) -> Any:
-    """At quantiles of the distinct values, so that a skewed x is resolved where its rows are."""
+    """Knots at quantiles of the distinct values, so that a skewed x is resolved where its rows are."""
     ordered = xp.sort(widen(x)[:, 0])
     distinct = xp.cumsum(xp.diff(ordered, prepend=ordered[:1]) > 0).astype(ordered.dtype)
     inner = xp.interp(

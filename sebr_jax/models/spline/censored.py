@@ -25,7 +25,7 @@ _ROUNDS = 4
 def censored_spline_pilot(
     response: Response, basis: Float[Array, "n p"], step: SplineStep
 ) -> Pilot:
-    """Its state is ψ, at which the chains start."""
+    """Alternate between the ordinal mode and ψ. The state is ψ, at which the chains start."""
     weighting, basis, sizes = response.weighting, widen(basis), widen(step.sizes)
     cells, limits = cut_into_cells(response, step.freedom)
     ones, curved = xp.ones_like(weighting.weight), xp.arange(len(sizes)) > 0

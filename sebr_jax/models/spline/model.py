@@ -7,9 +7,9 @@ from sebr_jax.core import checks
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.tracing import xp
-from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
-from sebr_jax.models.design import Design
+from sebr_jax.models.design import Design, DesignModel
 from sebr_jax.models.spline.basis import spline_basis
 from sebr_jax.models.spline.censored import censored_spline_pilot
 from sebr_jax.models.spline.pilot import published_spline_pilot, refined_spline_pilot
@@ -29,7 +29,7 @@ class SplinePosterior(Posterior):
 
 
 @record
-class SplineModel:
+class SplineModel(DesignModel):
     traits: ClassVar[Traits] = Traits(
         covariates=("x",),
         posterior=SplinePosterior,
@@ -37,14 +37,9 @@ class SplineModel:
         slope_note="It is the linear trend of the fitted curve.",
     )
 
-    design: Design
     smoothing: Float[Array, ""]
     """ψ, or where its chain starts."""
     sample_smoothing: bool = static()
-
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        return self.design.ok
 
     @classmethod
     def prepare(cls, data: DataSet, options: Options, num_basis: int, psi: Any) -> "SplineModel":
@@ -59,9 +54,8 @@ class SplineModel:
         return refined_spline_pilot(response, self.design.basis, step)
 
     def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot:
-        return published_spline_pilot(
-            response, self.design.basis, self.step(self.smoothing, options)
-        )
+        step = self.step(self.smoothing, options)
+        return published_spline_pilot(response, self.design.basis, step)
 
     def state_given(self, z: Array) -> Array:
         return self.smoothing

@@ -18,7 +18,7 @@ _LEAST_RSS = 1e-5
 
 
 def geometric_mean_of_psi(evidence: Array, log_psi: Array | np.ndarray, psi: Array) -> Array:
-    """Under its posterior, given the log marginal likelihood at each point of the grid."""
+    """exp E[log ψ] under its posterior, given the log marginal likelihood at each point of the grid."""
     return xp.exp(special.softmax(evidence - PENALTY_PRIOR * (log_psi + 1 / psi)) @ log_psi)
 
 
@@ -40,7 +40,7 @@ def typical_psi(step: SplineStep, z: Array, within: Array | float = 0.0) -> Arra
 def published_spline_pilot(
     response: Response, basis: Float[Array, "n p"], step: SplineStep
 ) -> Pilot:
-    """Two passes of the penalized fit. Its state is ψ, at which the chains start."""
+    """The law of each z after two passes of the penalized fit. The state is ψ, at which the chains start."""
 
     def regress(z: Array) -> LocationScale:
         _, mean, variance, _ = step.solve(typical_psi(step, z), z)
@@ -51,7 +51,7 @@ def published_spline_pilot(
 
 
 def refined_spline_pilot(response: Response, basis: Float[Array, "n p"], step: SplineStep) -> Pilot:
-    """Passes until the fit stops moving. Its state is ψ, at which the chains start."""
+    """The law of each z once the passes stop moving. The state is ψ, at which the chains start."""
     weighting = response.weighting
 
     def regress(_: Array, z: Array, variance: Array) -> tuple[Array, LocationScale]:

@@ -26,7 +26,7 @@ class Solution(NamedTuple):
 
 @record
 class SplineStep:
-    """The curved coefficients are N(0, ψσ²); the intercept and the slope are not penalized."""
+    """A sweep in which the curved coefficients are N(0, ψσ²), and the straight line is not penalized."""
 
     basis: Float[Array, "n p"]
     """Each row times the root of its weight."""

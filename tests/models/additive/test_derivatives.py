@@ -91,7 +91,7 @@ def test_the_variances_have_the_slopes_of_a_normal_mixed_model():
         precision = Precision.of(rows, WEIGHT, np.ones(6))
         mean = precision.solve(rows.sums((WEIGHT * z)[:, None]))[:, 0]
         slopes = [block.slopes(at, mean, precision.covariance()) for block in layout.blocks]
-        by_parameters = rows.times(precision.solve(np.hstack([each.pushes for each in slopes])))
+        by_parameters = rows.times(precision.solve(np.hstack([each.cross for each in slopes])))
         return np.concatenate([each.gradient for each in slopes]), by_parameters
 
     gradient, by_parameters = in_numpy(by_hand)
