@@ -15,13 +15,14 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.engine import driver
-from sebr_jax.engine.protocol import Draw, Inputs, Traits
+from sebr_jax.engine.protocol import Draw, Traits
 from sebr_jax.engine.registry import register
 from sebr_jax.models.design import Design, DesignModel
 from sebr_jax.models.gaussian import Variates
 from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.pilot.passes import MAX_PASSES, iterate
 from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.observations import Inputs
 
 
 @record
@@ -74,7 +75,7 @@ class Ridge(DesignModel):
 
 @register(Ridge)
 def sbridge(key, X, y, *, penalty=1.0, weights=None, num_draws=1000):
-    inputs = Inputs({"X": X}, y, weights=weights)
+    inputs = Inputs({"X": X}, y, weights)
     return driver.run(sbridge, key, inputs, Options(num_draws), penalty=penalty)
 
 

@@ -5,12 +5,7 @@ A model that serves one also has `state_given(z)`, which stands in for its pilot
 
 from typing import Any, ClassVar
 
-from sebr_jax.baselines.power import (
-    LOG_NEEDS_POSITIVE,
-    PowerTransformation,
-    log_size,
-    signed_power,
-)
+from sebr_jax.baselines.power import LOG_NEEDS_POSITIVE, PowerTransformation, log_size, signed_power
 from sebr_jax.baselines.steps import BoxCoxStep, standardized, starting_power
 from sebr_jax.core import checks
 from sebr_jax.core.options import Options
@@ -18,10 +13,10 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import is_traced, xp
 from sebr_jax.core.typing import Array, Bool, Float, Key
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.engine.protocol import Assembled, Fitted, Inputs, Plan
+from sebr_jax.engine.protocol import Assembled, Fitted, Plan
 from sebr_jax.engine.sampling import sample
 from sebr_jax.transform.draws.z import LatentData
-from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.observations import DataSet, Inputs
 
 
 @record

@@ -4,7 +4,6 @@ from sebr_jax.baselines.algorithms import BoxCox, Identity
 from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.engine import driver
-from sebr_jax.engine.protocol import Inputs
 from sebr_jax.engine.registry import register
 from sebr_jax.models.gp.model import ProcessModel, ProcessPosterior
 from sebr_jax.models.linear.model import LinearModel
@@ -12,6 +11,7 @@ from sebr_jax.models.quantile.model import FlatInterceptQuantileModel, QuantileP
 from sebr_jax.models.sparse.models import HorseshoeModel
 from sebr_jax.models.spline.model import SplineModel
 from sebr_jax.posterior.fit import Posterior
+from sebr_jax.transform.response.observations import Inputs
 
 
 def _options(
@@ -55,7 +55,7 @@ def blm(
     Returns:
         A `Posterior`, whose `theta` is (draws, p).
     """
-    inputs = Inputs({"X": X}, y, weights=weights)
+    inputs = Inputs({"X": X}, y, weights)
     options = _options(num_draws, batch_size, progress)
     return driver.run(blm, key, inputs, options, psi=psi)
 
@@ -95,7 +95,7 @@ def blm_box_cox(
         A `Posterior`, whose `theta` is (draws, p). Its `diagnostics` have `power_mean` and
         `power_sd`.
     """
-    inputs = Inputs({"X": X}, y, weights=weights, power=power)
+    inputs = Inputs({"X": X}, y, weights, power=power)
     options = _options(num_draws, batch_size, progress, num_warmup, num_chains)
     return driver.run(blm_box_cox, key, inputs, options, psi=psi)
 
@@ -133,7 +133,7 @@ def blm_hs_box_cox(
         A `Posterior`, whose `theta` is (draws, p). Its `diagnostics` have `power_mean` and
         `power_sd`.
     """
-    inputs = Inputs({"X": X}, y, weights=weights, power=power)
+    inputs = Inputs({"X": X}, y, weights, power=power)
     options = _options(num_draws, batch_size, progress, num_warmup, num_chains)
     return driver.run(blm_hs_box_cox, key, inputs, options)
 
@@ -174,7 +174,7 @@ def bsm_box_cox(
     Returns:
         A `Posterior`, as from `sbsm`. Its `diagnostics` have `power_mean` and `power_sd`.
     """
-    inputs = Inputs({"x": x}, y, weights=weights, power=power)
+    inputs = Inputs({"x": x}, y, weights, power=power)
     options = _options(num_draws, batch_size, progress, num_warmup, num_chains)
     return driver.run(bsm_box_cox, key, inputs, options, num_basis=num_basis, psi=psi)
 
@@ -215,7 +215,7 @@ def bqr(
     Returns:
         A `Posterior` that also has `tau` and `tau_quantile`.
     """
-    inputs = Inputs({"X": X}, y, weights=weights)
+    inputs = Inputs({"X": X}, y, weights)
     options = _options(num_draws, batch_size, progress, num_warmup, num_chains)
     return driver.run(bqr, key, inputs, options, tau=tau, psi=psi)
 
@@ -255,7 +255,7 @@ def bgp(
     Returns:
         A `Posterior`, as from `sbgp`.
     """
-    inputs = Inputs({"locs": locs, "X": X}, y, weights=weights)
+    inputs = Inputs({"locs": locs, "X": X}, y, weights)
     options = _options(num_draws, batch_size, progress)
     settings = {"kernel": kernel, "anisotropic": anisotropic, "num_neighbors": num_neighbors}
     return driver.run(bgp, key, inputs, options, **settings)
@@ -303,7 +303,7 @@ def bgp_box_cox(
     Returns:
         A `Posterior`, as from `sbgp`. Its `diagnostics` have `power_mean` and `power_sd`.
     """
-    inputs = Inputs({"locs": locs, "X": X}, y, weights=weights, power=power)
+    inputs = Inputs({"locs": locs, "X": X}, y, weights, power=power)
     options = _options(num_draws, batch_size, progress, num_warmup, num_chains)
     settings = {"kernel": kernel, "anisotropic": anisotropic, "num_neighbors": num_neighbors}
     return driver.run(bgp_box_cox, key, inputs, options, **settings)

@@ -11,14 +11,14 @@ class Options:
     """Everything that shapes a sampler's program. Hashable, so it is one static argument."""
 
     num_draws: int = 1000
-    method: str = "refined"
-    approx: str = "laplace"
-    fixed_x: bool = False
-    fixed_g: bool = False
-    num_warmup: int = 0
-    num_chains: int = 1
     batch_size: int | None = None
     progress: bool = False
+    method: str = "refined"
+    fixed_x: bool = False
+    fixed_g: bool = False
+    approx: str = "laplace"
+    num_warmup: int = 0
+    num_chains: int = 1
     stacked: bool = field(default_factory=under_transformation)
     """Whether the call may be one of a stack, whose size multiplies every array."""
 
@@ -36,6 +36,11 @@ class Options:
     @property
     def refined(self) -> bool:
         return self.method == "refined"
+
+    @property
+    def draws_everything(self) -> bool:
+        """Whether x, g and the pilot all vary from draw to draw."""
+        return not (self.fixed_x or self.fixed_g or self.approx == "prior")
 
     @property
     def num_steps(self) -> int:

@@ -4,10 +4,9 @@ import threading
 from typing import Any
 
 import jax
-from jax.custom_batching import custom_vmap
 
+from sebr_jax.core import flow
 from sebr_jax.core.tracing import on_host
-from sebr_jax.core.typing import Array
 
 _bars: dict[int, Any] = {}
 _bars_lock = threading.Lock()
@@ -18,19 +17,8 @@ def advance(index: Any, total: int, result: Any) -> None:
     if on_host():
         _show(index, total)
     else:
-        # Passing an element of the result makes the bar wait for it.
-        jax.debug.callback(_show, index, total, _one_element(jax.tree.leaves(result)[0]))
-
-
-@custom_vmap
-def _one_element(values: Array) -> Array:
-    """Of a whole `vmap` too, which would otherwise call back once for each data set."""
-    return values.ravel()[:1].sum()
-
-
-@_one_element.def_vmap
-def _one_element_of_a_stack(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
-    return _one_element(values.sum(axis=0)), False
+        # Passing a flag made from the result makes the bar wait for it, once for a whole stack.
+        jax.debug.callback(_show, index, total, flow.anywhere(jax.tree.leaves(result)[0] > 0))
 
 
 def _show(index: Any, total: Any, _: Any = None) -> None:

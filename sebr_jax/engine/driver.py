@@ -9,23 +9,21 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from sebr_jax.core import checks, devices, randomness
 from sebr_jax.core.batching import size_class
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless
-from sebr_jax.core.tracing import compiled, in_numpy, is_traced, narrow, on_host_if_concrete, xp
+from sebr_jax.core.tracing import in_numpy, is_traced, narrow, on_host_if_concrete, xp
 from sebr_jax.core.typing import Key, Seed
 from sebr_jax.core.workarounds import compiled_quickly
 from sebr_jax.engine import registry
-from sebr_jax.engine.protocol import Algorithm, Fitted, Inputs, Model, Plan, Traits
+from sebr_jax.engine.protocol import Algorithm, Fitted, Model, Plan, Traits
 from sebr_jax.engine.refined import uses_statistics
 from sebr_jax.engine.reporting import warn_about
 from sebr_jax.engine.sampling import require_room_for_draws
 from sebr_jax.transform.curve.deferred import built
 from sebr_jax.transform.response.copies import with_ties_split
-from sebr_jax.transform.response.observations import DataSet, read_data
+from sebr_jax.transform.response.observations import DataSet, Inputs, read_data
 
 _FEW_ROWS = 1024
 """So many absent rows cost less than another compilation, even in a dense Gaussian process."""
@@ -43,14 +41,7 @@ def run(
     }
     device = devices.committed(*covariates.values(), inputs.y)
     with devices.working_on(device):
-        data = read_data(
-            covariates,
-            inputs.y,
-            inputs.weights,
-            inputs.sampling_weights,
-            inputs.upper,
-            inputs.cluster,
-        )
+        data = read_data(inputs._replace(covariates=covariates))
         data = padded = _checked(sampler.name, traits, data, options)
         suits_host = algorithm_class.portable and _suits_host(traits, data, options)
         if not suits_host and not options.stacked:
@@ -116,18 +107,18 @@ def _suits_host(traits: Traits, data: DataSet, options: Options) -> bool:
 def _fit(
     key: Key, algorithm: Algorithm, model: Model, options: Options, dtype: Any, suits_host: bool
 ) -> Any:
-    if is_traced(key, algorithm, model):
-        return _compiled_fit(key, *narrow((algorithm, model), dtype), options=options, dtype=dtype)
-    if model.traits.portable_pilot:
+    concrete = not is_traced(key, algorithm, model)
+    if concrete and model.traits.portable_pilot:
         plan = in_numpy(_plan, key, algorithm, model, options=options)
     else:
         plan = _compiled_plan(key, *narrow((algorithm, model), dtype), options=options)
     inputs, kind = narrow((plan.for_draws, model), dtype), type(algorithm)
-    if suits_host:
+    if concrete and suits_host:
         g, fitted = in_numpy(_draw, *inputs, kind=kind, options=options)
     else:
         g, fitted = _compiled_draw(*inputs, kind=kind, options=options)
-    return _assemble(algorithm, plan, g, fitted, model.ok, options=options, dtype=dtype)
+    fields, transformation = _assemble(algorithm, plan, g, fitted, model.ok, options=options)
+    return narrow(fields, dtype) | {"_transformation": transformation}
 
 
 def _plan(key: Key, algorithm: Algorithm, model: Model, *, options: Options) -> Plan:
@@ -141,40 +132,20 @@ def _draw(plan: Any, model: Model, *, kind: Any, options: Options) -> tuple[Any,
 _compiled_plan, _compiled_draw = compiled_quickly(_plan), compiled_quickly(_draw)
 
 
-@compiled
-def _compiled_fit(
-    key: Key, algorithm: Algorithm, model: Model, *, options: Options, dtype: np.dtype
+@on_host_if_concrete
+def _assemble(
+    algorithm: Algorithm, plan: Plan, g: Any, fitted: Fitted, ok: Any, *, options: Options
 ) -> Any:
-    plan = algorithm.plan(key, model, options)
-    g, fitted = algorithm.draw(plan.for_draws, model, options)
-    return _fields(algorithm, plan, g, fitted, model.ok, options=options, dtype=dtype)
-
-
-def _fields(
-    algorithm: Algorithm,
-    plan: Plan,
-    g: Any,
-    fitted: Fitted,
-    ok: Any,
-    *,
-    options: Options,
-    dtype: Any,
-) -> dict[str, Any]:
-    """The arrays of the fit, which is flagged unless its draws are finite."""
+    """The fields of the fit, which is flagged unless its draws are finite, and its draws of g."""
     parts = algorithm.assemble(plan, g, fitted, options)
     each_draw = fitted.theta.sum(axis=1) + fitted.offset + fitted.sigma
     ok = ok & parts.ok & xp.isfinite(each_draw.sum())
     draws = {"theta": fitted.theta, "_offset": fitted.offset} | (fitted.members or {})
     others = {
+        "ok": ok,
         "_predictor": fitted.predictor,
         "_noise": fitted.noise,
         "_reports": parts.reports | (fitted.reports or {}),
         "_proposal": parts.proposal,
     }
-    return narrow(blank_unless(ok, draws) | others, dtype) | {
-        "ok": ok,
-        "_transformation": parts.transformation,
-    }
-
-
-_assemble = on_host_if_concrete(_fields)
+    return blank_unless(ok, draws) | others, parts.transformation

@@ -13,7 +13,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.proposal import Proposal
-from sebr_jax.engine.protocol import Assembled, Fitted, Inputs, Model, Plan
+from sebr_jax.engine.protocol import Assembled, Fitted, Model, Plan
 from sebr_jax.engine.sampling import draw_ids, regress
 from sebr_jax.transform.curve.deferred import Deferred, through_every_node
 from sebr_jax.transform.draws.weights import bootstrap_weights
@@ -23,7 +23,7 @@ from sebr_jax.transform.mixture.table import Table
 from sebr_jax.transform.numerics.places import Places
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.nodes import published_nodes, spread_knots
-from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.observations import DataSet, Inputs
 from sebr_jax.transform.response.ranks import published_log_odds, rank_as_published
 from sebr_jax.transform.response.response import Response, prepare_response
 
@@ -116,11 +116,10 @@ class Paper:
         return draws, estimate
 
     @staticmethod
-    def draw(
-        plan: tuple[PaperDraws, Key, Any], model: Model, options: Options
-    ) -> tuple[Array, Fitted]:
+    def draw(plan: Any, model: Model, options: Options) -> tuple[Array, Fitted]:
         # (P6) The model's own regression on z = g(y), for each draw of g.
-        return regress(*plan, model, options)
+        draws, key, state = plan
+        return regress(draws, key, state, model, options)
 
     def assemble(self, plan: Plan, g: Array, fitted: Fitted, options: Options) -> Assembled:
         draws, proposal = plan.for_draws[0], None

@@ -7,7 +7,7 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from sebr_jax.core.options import Options
-from sebr_jax.core.typing import Array, Bool, Data, Float, Key
+from sebr_jax.core.typing import Array, Bool, Float, Key
 from sebr_jax.engine.proposal import Proposal
 from sebr_jax.posterior.fit import Posterior
 from sebr_jax.posterior.law import Predictor
@@ -16,23 +16,8 @@ from sebr_jax.transform.curve.transformation import Transformation
 from sebr_jax.transform.draws.z import LatentData
 from sebr_jax.transform.numerics.noise import Noise, NormalNoise
 from sebr_jax.transform.pilot.pilot import Pilot
-from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.observations import DataSet, Inputs
 from sebr_jax.transform.response.response import Response
-
-
-class Inputs(NamedTuple):
-    """A sampler's data and what is known of g, as the user gave them."""
-
-    covariates: dict[str, Data]
-    """Matrices by the name of their argument. Any but the first may be None."""
-    y: Data
-    upper: Data = None
-    weights: Data = None
-    sampling_weights: Data = None
-    cluster: Data = None
-    support: Data = None
-    y_type: Any = "auto"
-    power: Any = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,17 +15,17 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.proposal import Proposal
-from sebr_jax.engine.protocol import Assembled, Fitted, Inputs, Model, Plan, Traits
+from sebr_jax.engine.protocol import Assembled, Fitted, Model, Plan, Traits
 from sebr_jax.engine.sampling import draw_ids, regress
 from sebr_jax.transform.curve.deferred import Deferred, along_one_curve, among_warped_nodes
 from sebr_jax.transform.draws.cluster_weights import ClusterWeights
-from sebr_jax.transform.draws.deviations import Deviations
 from sebr_jax.transform.draws.g import (
+    Deviations,
     DrawsOfG,
     HeldG,
     InvertedG,
     LinearizedG,
-    Shares,
+    exact_shares,
 )
 from sebr_jax.transform.draws.redistribution import Redistribution
 from sebr_jax.transform.draws.sufficient import DrawsOfStatistics
@@ -35,7 +35,7 @@ from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.nodes import refined_nodes
-from sebr_jax.transform.response.observations import DataSet
+from sebr_jax.transform.response.observations import DataSet, Inputs
 from sebr_jax.transform.response.ranks import rank_with_ties
 from sebr_jax.transform.response.response import Response, prepare_response
 from sebr_jax.transform.response.thinning import every_row, thin
@@ -48,10 +48,9 @@ class RefinedDraws:
     keys: tuple[Key, Key, Key]
     """For the weights, the normals and the ties."""
     weighting: Weighting
-    deviations: Deviations | None
-    """None where the pilot has no posterior, or g is fixed."""
     g: DrawsOfG
     z: DrawsOfZ | DrawsOfStatistics
+    deviations: Deviations | None = None
     clusters: ClusterWeights | None = None
 
     def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], Any]:
@@ -82,9 +81,7 @@ class Refined:
                 "approx='prior' takes no censored rows (upper=), since the pilot must say where in "
                 "its interval each row lies. Leave approx out."
             )
-        if inputs.cluster is not None and (
-            options.approx == "prior" or options.fixed_g or options.fixed_x
-        ):
+        if inputs.cluster is not None and not options.draws_everything:
             raise ValueError(
                 "cluster= resamples the pilot, x and g together, so it takes none of "
                 "approx='prior', fixed_x and fixed_g. Leave those out."
@@ -108,60 +105,40 @@ class Refined:
         self, key: Key, pilot: Pilot, options: Options, large: bool = False
     ) -> tuple[RefinedDraws, Estimate]:
         """The source of draws that a pilot gives, and its estimate of g."""
-        response, uncertainty = self.response, None if options.fixed_g else pilot.uncertainty
-        # (R12) A censored row's weight is spread over its interval.
-        censored = None if response.censored is None else Redistribution.of(response, pilot)
-        if censored is not None:
-            response = censored.settled(response)
+        response, censoring = self.response, None
+        keys: Any = randomness.split(QuickKey(key), 3)
+        if response.censored is not None:
+            # (R12) A censored row's weight is spread over its interval.
+            censoring = Redistribution.of(response, pilot)
+            response = censoring.settled(response)
         # (R2) The estimate of g.
         estimate = Estimate.of(response, pilot.latent, refined_nodes(response))
-        rows = thin(response, estimate.borders) if large else every_row(response)
-        limits = RowLimits.of(
-            estimate, pilot.row_law, None if uncertainty is None else uncertainty.jacobian
-        )
-        keys: Any = randomness.split(QuickKey(key), 3)
-
-        if uncertainty is None:
-            g = (
-                HeldG(estimate.nodes)
-                if options.fixed_g
-                else InvertedG.of(estimate, pilot.latent, options.fixed_x)
-            )
-            z = DrawsOfZ(limits, rows.weighting, xp.ones_like(estimate.noise_sd), pilot.pool)
-            return RefinedDraws(keys, rows.weighting, None, g, z), estimate
+        if pilot.uncertainty is None or options.fixed_g:
+            return _without_deviations(keys, estimate, pilot, options), estimate
 
         # (R5) and (R6): how g moves with the weights and with the pilot.
-        law, jacobian = rows.take((pilot.latent, uncertainty.jacobian))
-        shares = (
-            Shares.of(estimate, rows)
-            if censored is None
-            else censored.shares(estimate, rows, jacobian)
-        )
-        linear = LinearizedG.of(
-            estimate, shares, law, jacobian, rows.weighting.weight, options.fixed_x
-        )
-        deviations = Deviations(uncertainty.law, uncertainty.influence, *linear.by_deviation.shape)
-        latent: DrawsOfZ | DrawsOfStatistics
+        rows = thin(response, estimate.borders) if large else every_row(response)
+        shares = (censoring.shares if censoring else exact_shares)(estimate, rows, pilot)
+        g = LinearizedG.of(estimate, rows, pilot, shares, options.fixed_x)
+
+        limits, regression = RowLimits.of(estimate, pilot), pilot.uncertainty.smoother
+        z: DrawsOfZ | DrawsOfStatistics
         if large:
             # (R11) Large data skip z, and draw what the regression needs of it.
-            latent = DrawsOfStatistics.of(limits, estimate.nodes, uncertainty.smoother)
+            z = DrawsOfStatistics.of(limits, estimate.nodes, regression)
         else:
             # (R8) What the bootstrap adds to the residuals is not noise.
-            factor = inflation(
-                limits, estimate, linear.by_weights, uncertainty.smoother, rows.weighting
-            )
-            latent = DrawsOfZ(limits, rows.weighting, factor, pilot.pool)
-        clusters = (
-            None if rows.weighting.cluster is None else ClusterWeights.of(uncertainty.smoother)
-        )
-        return RefinedDraws(keys, rows.weighting, deviations, linear, latent, clusters), estimate
+            factor = inflation(limits, estimate, g.by_weights, regression)
+            z = DrawsOfZ(limits, rows.weighting, factor, pilot.pool)
+        deviations = Deviations.of(pilot.uncertainty, g)
+        clusters = None if rows.weighting.cluster is None else ClusterWeights.of(regression)
+        return RefinedDraws(keys, rows.weighting, g, z, deviations, clusters), estimate
 
     @staticmethod
-    def draw(
-        plan: tuple[RefinedDraws, Key, Any], model: Model, options: Options
-    ) -> tuple[Array, Fitted]:
+    def draw(plan: Any, model: Model, options: Options) -> tuple[Array, Fitted]:
         # (R9) The model's own regression on z, for each draw of g.
-        return regress(*plan, model, options)
+        draws, key, state = plan
+        return regress(draws, key, state, model, options)
 
     def assemble(self, plan: Plan, g: Array, fitted: Fitted, options: Options) -> Assembled:
         (draws, *_), (estimate, reports), proposal = *plan, None
@@ -172,9 +149,8 @@ class Refined:
         elif fitted.prior_basis is not None:
             own_weights = isinstance(draws.z, DrawsOfZ) and not (options.fixed_x or options.fixed_g)
             x_key = draws.keys[0] if own_weights else None
-            proposal = Proposal(
-                fitted.prior_basis, among_warped_nodes(estimate), x_key, draw_ids(options)
-            )
+            places = among_warped_nodes(estimate)
+            proposal = Proposal(fitted.prior_basis, places, x_key, draw_ids(options))
         # (R10) g and θ on the identified scale. g becomes a curve when a member first needs it.
         transformation = self.transformation(estimate, fitted.identified(g))
         return Assembled(transformation, reports, self.response.ok, proposal)
@@ -184,10 +160,20 @@ class Refined:
         return Deferred(estimate, z, along_one_curve)
 
 
+def _without_deviations(
+    keys: Any, estimate: Estimate, pilot: Pilot, options: Options
+) -> RefinedDraws:
+    """For a pilot that has no posterior, F_Z is inverted in each draw, unless g is fixed."""
+    g: DrawsOfG = HeldG(estimate.nodes)
+    if not options.fixed_g:
+        g = InvertedG.of(estimate, pilot.latent, options.fixed_x)
+    weighting, no_inflation = estimate.response.weighting, xp.ones_like(estimate.noise_sd)
+    z = DrawsOfZ(RowLimits.of(estimate, pilot), weighting, no_inflation, pilot.pool)
+    return RefinedDraws(keys, weighting, g, z)
+
+
 def uses_statistics(traits: Traits, weighting: Weighting, options: Options) -> bool:
     """Whether the draws skip z, which makes their cost the same at any n."""
-    plain = not (
-        options.fixed_g or options.fixed_x or weighting.resampled or options.approx == "prior"
-    )
+    plain = options.draws_everything and not weighting.resampled
     large = len(weighting.weight) > thinning.LARGE
     return options.refined and traits.sufficient_statistics and plain and large

@@ -14,7 +14,6 @@ from sebr_jax.core.tracing import is_traced, narrow
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.core.workarounds import compiled_quickly
 from sebr_jax.engine.paper import Paper
-from sebr_jax.engine.protocol import Inputs
 from sebr_jax.engine.refined import Refined
 from sebr_jax.engine.sampling import draws_per_batch, require_room_for_draws
 from sebr_jax.posterior.fit import TransformationDraws
@@ -24,7 +23,7 @@ from sebr_jax.transform.mixture.distribution import (
     check_distribution,
 )
 from sebr_jax.transform.pilot.pilot import Pilot
-from sebr_jax.transform.response.observations import read_data
+from sebr_jax.transform.response.observations import Inputs, read_data
 
 
 @record
@@ -75,14 +74,7 @@ def sample_transformation(
         Draws with the members `z`, (draws, n), `g`, `g_inv` and `ok`.
     """
     key, y = randomness.as_key(key), checks.as_vector(y, "y")
-    options = Options(
-        num_draws=num_draws,
-        method=method,
-        fixed_x=fixed_x,
-        fixed_g=fixed_g,
-        batch_size=batch_size,
-        progress=progress,
-    )
+    options = Options(num_draws, batch_size, progress, method, fixed_x, fixed_g)
     check_distribution(latent, len(y))
     dtype = checks.working_dtype(y)
     require_room_for_draws(len(y), 0, options, dtype)
@@ -90,7 +82,7 @@ def sample_transformation(
     require_memory(2 * num_draws * len(y), dtype, task, "Lower num_draws.")
     inputs = Inputs({}, y, support=support, y_type=y_type)
     kind = Refined if options.refined else Paper
-    algorithm = kind.prepare(read_data({}, y), inputs, options)
+    algorithm = kind.prepare(read_data(inputs), inputs, options)
     result = _sample(key, narrow(algorithm, dtype), latent, options=options)
     if is_traced(result):
         return result

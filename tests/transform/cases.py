@@ -9,7 +9,7 @@ from sebr_jax.transform.numerics import newton
 from sebr_jax.transform.pilot.cells import cut_into_cells
 from sebr_jax.transform.pilot.mode import find_mode
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
-from sebr_jax.transform.response.observations import read_data
+from sebr_jax.transform.response.observations import Inputs, read_data
 from sebr_jax.transform.response.ranks import rank_with_ties
 from sebr_jax.transform.response.response import prepare_response
 from tests.support import differences
@@ -32,7 +32,7 @@ RESPONSES = {
 
 def response_of(name):
     y, upper = RESPONSES[name]
-    return prepare_response(read_data({}, y, WEIGHT, upper=upper), rank_with_ties)
+    return prepare_response(read_data(Inputs({}, y, WEIGHT, upper=upper)), rank_with_ties)
 
 
 def ordinal_problem(name):

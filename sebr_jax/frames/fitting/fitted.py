@@ -31,12 +31,6 @@ class Rows(NamedTuple):
     """The upper ends of a censored response, of which y holds the lower."""
 
 
-def finite_ends(y: np.ndarray, upper: np.ndarray | None) -> np.ndarray:
-    """The values of a response, or all finite ends of a censored one."""
-    ends = y if upper is None else np.concatenate([y, upper])
-    return ends[np.isfinite(ends)]
-
-
 @dataclass(frozen=True, eq=False)
 class RowWeights:
     values: np.ndarray

@@ -12,8 +12,8 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.engine import registry
 from sebr_jax.frames.fitting.fitted import FrameFit, RowWeights
-from sebr_jax.frames.fitting.time_grid import time_grid
 from sebr_jax.frames.syntax.roles import Structure, has_roles
+from sebr_jax.transform.response.time_grid import time_grid
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index

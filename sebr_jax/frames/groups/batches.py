@@ -21,7 +21,7 @@ from sebr_jax.engine.refined import Refined
 from sebr_jax.engine.reporting import warn_about
 from sebr_jax.frames.fitting.fitted import Label
 from sebr_jax.frames.fitting.problem import Problem, options_by_tau
-from sebr_jax.transform.response.observations import read_data
+from sebr_jax.transform.response.observations import Inputs, read_data
 from sebr_jax.transform.response.y_type import YType
 
 _LEAST_PADDED_ROWS = 32
@@ -77,7 +77,7 @@ class _Fits:
         )
         try:
             with checks.gathering_warnings() as messages, jax.enable_x64(True):
-                read_data({"X": problem.matrices[0]}, problem.y, **problem.row_arguments)
+                read_data(Inputs({"X": problem.matrices[0]}, problem.y, **problem.row_arguments))
                 for each in named:
                     warn_about(each, not _sampler(problem).traits.independent)
         except ValueError as error:

@@ -6,12 +6,12 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.frames.fitting.fitted import finite_ends
 from sebr_jax.frames.plots.drawing import axes_of
 from sebr_jax.frames.plots.survival import survival
 from sebr_jax.frames.plots.view import Fit, view_of
 from sebr_jax.posterior import scores
 from sebr_jax.posterior.censored import share_inside
+from sebr_jax.transform.response.time_grid import finite_ends
 
 
 def predictions(

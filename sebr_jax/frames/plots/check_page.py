@@ -9,11 +9,12 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.frames.fitting.fitted import FrameFit, finite_ends
+from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.axis_scales import scale_if_skewed
 from sebr_jax.frames.plots.calibration import ecdf, pit
 from sebr_jax.frames.plots.drawing import axes_of, literal, name_dates, new_panels
 from sebr_jax.frames.plots.view import Fit, view_of
+from sebr_jax.transform.response.time_grid import finite_ends
 
 _PANEL_INCHES = 4.0, 3.0
 _MOST_COVARIATES = 12

@@ -7,11 +7,12 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data
 from sebr_jax.frames.design.levels import Levels
-from sebr_jax.frames.fitting.fitted import FrameFit, finite_ends
+from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.drawing import GRID, axes_of, draw_band, draw_intervals
 from sebr_jax.frames.plots.view import Fit, View, view_of
 from sebr_jax.models.additive.predictor import AdditivePredictor
 from sebr_jax.posterior import scores
+from sebr_jax.transform.response.time_grid import finite_ends
 
 
 def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = None) -> Any:

@@ -6,10 +6,11 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data
-from sebr_jax.frames.fitting.fitted import FrameFit, finite_ends
+from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.drawing import axes_of, draw_band, draw_legend, literal
 from sebr_jax.frames.plots.view import Fit, View, view_of
 from sebr_jax.transform.response import turnbull
+from sebr_jax.transform.response.time_grid import finite_ends
 
 _GRID = 80
 """Fewer points than other curves have, as each takes a pass over all draws and rows."""

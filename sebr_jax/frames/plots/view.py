@@ -9,12 +9,13 @@ from sebr_jax.core import checks
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.design.levels import Levels
-from sebr_jax.frames.fitting.fitted import FrameFit, Rows, finite_ends
+from sebr_jax.frames.fitting.fitted import FrameFit, Rows
 from sebr_jax.frames.fitting.weighting import weights_in
 from sebr_jax.frames.plots.axis_scales import scale_if_skewed
 from sebr_jax.frames.plots.drawing import literal
 from sebr_jax.posterior import scores
 from sebr_jax.posterior.fit import Posterior
+from sebr_jax.transform.response.time_grid import finite_ends
 
 Fit = FrameFit | Posterior
 

@@ -7,8 +7,9 @@ import numpy as np
 from sebr_jax.core.extras import require
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
-from sebr_jax.frames.fitting.fitted import FrameFit, finite_ends
+from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.reports import additive_arviz
+from sebr_jax.transform.response.time_grid import finite_ends
 
 _G_LEVELS = np.linspace(0.1, 0.9, 9)
 """g is exported at the deciles of y."""

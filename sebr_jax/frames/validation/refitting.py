@@ -8,8 +8,9 @@ from sebr_jax.core import checks
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.levels import support_of
 from sebr_jax.frames.design.redundancy import dependent_columns
-from sebr_jax.frames.fitting.fitted import FrameFit, Rows, RowWeights, finite_ends
+from sebr_jax.frames.fitting.fitted import FrameFit, Rows, RowWeights
 from sebr_jax.frames.fitting.problem import Problem
+from sebr_jax.transform.response.time_grid import finite_ends
 
 
 def require_options(result: FrameFit) -> None:

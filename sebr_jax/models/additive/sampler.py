@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.engine import driver
-from sebr_jax.engine.protocol import Inputs
 from sebr_jax.engine.registry import register
 from sebr_jax.models.additive.model import AdditiveModel
 from sebr_jax.models.additive.posterior import AdditivePosterior
 from sebr_jax.models.additive.terms import Column, Group, Smooth
+from sebr_jax.transform.response.observations import Inputs
 
 
 @register(AdditiveModel)
@@ -65,8 +65,8 @@ def sbam(
         >>> fit.theta.shape, fit.group_effects().shape
         ((100, 1), (100, 10, 1))
     """
-    inputs = Inputs({"X": X}, y, upper=upper, weights=weights, support=support, y_type=y_type)
-    options = Options(num_draws, batch_size=batch_size, progress=progress)
+    inputs = Inputs({"X": X}, y, weights, support, y_type, upper)
+    options = Options(num_draws, batch_size, progress)
     return driver.run(
         sbam, key, inputs, options, smooth=smooth, groups=groups, spread=spread, linear=linear
     )

@@ -3,9 +3,9 @@
 from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.engine import driver
-from sebr_jax.engine.protocol import Inputs
 from sebr_jax.engine.registry import register
 from sebr_jax.models.gp.model import ProcessModel, ProcessPosterior
+from sebr_jax.transform.response.observations import Inputs
 
 
 @register(ProcessModel)
@@ -63,14 +63,7 @@ def sbgp(
         >>> fit.mean(data.X_test).shape
         (5,)
     """
-    inputs = Inputs({"locs": locs, "X": X}, y, weights=weights, support=support, y_type=y_type)
-    options = Options(
-        num_draws,
-        method=method,
-        fixed_x=fixed_x,
-        fixed_g=fixed_g,
-        batch_size=batch_size,
-        progress=progress,
-    )
+    inputs = Inputs({"locs": locs, "X": X}, y, weights, support, y_type)
+    options = Options(num_draws, batch_size, progress, method, fixed_x, fixed_g)
     settings = {"kernel": kernel, "anisotropic": anisotropic, "num_neighbors": num_neighbors}
     return driver.run(sbgp, key, inputs, options, uncertainty=uncertainty, **settings)

@@ -6,13 +6,12 @@ from sebr_jax.core.records import blank_unless
 from sebr_jax.core.tracing import on_host_if_concrete, widen
 from sebr_jax.core.typing import Array, Data, Float, Seed
 from sebr_jax.engine import driver
-from sebr_jax.engine.protocol import Inputs
 from sebr_jax.engine.registry import register
 from sebr_jax.models.design import Design
 from sebr_jax.models.linear.model import LinearModel
 from sebr_jax.models.linear.pairwise import pairwise_probit
 from sebr_jax.posterior.fit import Posterior
-from sebr_jax.transform.response.observations import read_data
+from sebr_jax.transform.response.observations import Inputs, read_data
 from sebr_jax.transform.response.ranks import rank_as_published
 from sebr_jax.transform.response.response import Response, prepare_response
 
@@ -74,25 +73,8 @@ def sblm(
         >>> fit.interval(data.X_test, level=0.9).shape
         (2, 5)
     """
-    inputs = Inputs(
-        {"X": X},
-        y,
-        upper=upper,
-        weights=weights,
-        sampling_weights=sampling_weights,
-        cluster=cluster,
-        support=support,
-        y_type=y_type,
-    )
-    options = Options(
-        num_draws,
-        method=method,
-        approx=approx,
-        fixed_x=fixed_x,
-        fixed_g=fixed_g,
-        batch_size=batch_size,
-        progress=progress,
-    )
+    inputs = Inputs({"X": X}, y, weights, support, y_type, upper, cluster, sampling_weights)
+    options = Options(num_draws, batch_size, progress, method, fixed_x, fixed_g, approx)
     return driver.run(sblm, key, inputs, options, psi=psi)
 
 
@@ -106,7 +88,7 @@ def rank_slopes(X: Data, y: Data) -> Float[Array, " p"]:
     Returns:
         Slopes on the latent scale, (p,).
     """
-    data = read_data({"X": X}, y)
+    data = read_data(Inputs({"X": X}, y))
     design = Design.of(data)
     response = prepare_response(data, rank_as_published)
     theta = _rank_slopes(design, response, design.checked_psi(None).value)

@@ -3,9 +3,9 @@
 from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.engine import driver
-from sebr_jax.engine.protocol import Inputs
 from sebr_jax.engine.registry import register
 from sebr_jax.models.quantile.model import QuantileModel, QuantilePosterior, ResampledQuantileModel
+from sebr_jax.transform.response.observations import Inputs
 
 
 @register(ResampledQuantileModel, published=QuantileModel)
@@ -66,16 +66,8 @@ def sbqr(
         >>> fit.tau_quantile(data.X_test).shape
         (1000, 5)
     """
-    inputs = Inputs({"X": X}, y, weights=weights, cluster=cluster, support=support, y_type=y_type)
+    inputs = Inputs({"X": X}, y, weights, support, y_type, cluster=cluster)
     options = Options(
-        num_draws,
-        method=method,
-        approx=approx,
-        fixed_x=fixed_x,
-        fixed_g=fixed_g,
-        num_warmup=num_warmup,
-        num_chains=num_chains,
-        batch_size=batch_size,
-        progress=progress,
+        num_draws, batch_size, progress, method, fixed_x, fixed_g, approx, num_warmup, num_chains
     )
     return driver.run(sbqr, key, inputs, options, tau=tau, psi=psi)

@@ -3,7 +3,6 @@
 from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.engine import driver
-from sebr_jax.engine.protocol import Inputs
 from sebr_jax.engine.registry import register
 from sebr_jax.models.sparse.inclusion import SelectionPosterior
 from sebr_jax.models.sparse.models import (
@@ -13,6 +12,7 @@ from sebr_jax.models.sparse.models import (
     SubsetsPosterior,
 )
 from sebr_jax.posterior.fit import Posterior
+from sebr_jax.transform.response.observations import Inputs
 
 
 @register(HorseshoeModel)
@@ -63,17 +63,9 @@ def sblm_hs(
     Returns:
         A `Posterior`, whose `theta` is (draws, p).
     """
-    inputs = Inputs({"X": X}, y, upper=upper, weights=weights, support=support, y_type=y_type)
+    inputs = Inputs({"X": X}, y, weights, support, y_type, upper)
     options = Options(
-        num_draws,
-        method=method,
-        approx=approx,
-        fixed_x=fixed_x,
-        fixed_g=fixed_g,
-        num_warmup=num_warmup,
-        num_chains=num_chains,
-        batch_size=batch_size,
-        progress=progress,
+        num_draws, batch_size, progress, method, fixed_x, fixed_g, approx, num_warmup, num_chains
     )
     return driver.run(sblm_hs, key, inputs, options, num_screened=num_screened)
 
@@ -132,17 +124,9 @@ def sblm_ssvs(
     Returns:
         A `Posterior` that also has `inclusion`, (p,), and `included`, (draws, p).
     """
-    inputs = Inputs({"X": X}, y, upper=upper, weights=weights, support=support, y_type=y_type)
+    inputs = Inputs({"X": X}, y, weights, support, y_type, upper)
     options = Options(
-        num_draws,
-        method=method,
-        approx=approx,
-        fixed_x=fixed_x,
-        fixed_g=fixed_g,
-        num_warmup=num_warmup,
-        num_chains=num_chains,
-        batch_size=batch_size,
-        progress=progress,
+        num_draws, batch_size, progress, method, fixed_x, fixed_g, approx, num_warmup, num_chains
     )
     settings = {"inclusion_prior": inclusion_prior, "num_screened": num_screened, "psi": psi}
     return driver.run(sblm_ssvs, key, inputs, options, **settings)
@@ -204,15 +188,7 @@ def sblm_modelsel(
         >>> fit.inclusion.shape, fit.subsets.shape
         ((3,), (8, 3))
     """
-    inputs = Inputs({"X": X}, y, upper=upper, weights=weights, support=support, y_type=y_type)
-    options = Options(
-        num_draws,
-        method=method,
-        approx=approx,
-        fixed_x=fixed_x,
-        fixed_g=fixed_g,
-        batch_size=batch_size,
-        progress=progress,
-    )
+    inputs = Inputs({"X": X}, y, weights, support, y_type, upper)
+    options = Options(num_draws, batch_size, progress, method, fixed_x, fixed_g, approx)
     settings = {"inclusion_prior": inclusion_prior, "num_screened": num_screened, "psi": psi}
     return driver.run(sblm_modelsel, key, inputs, options, **settings)

@@ -3,9 +3,9 @@
 from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.engine import driver
-from sebr_jax.engine.protocol import Inputs
 from sebr_jax.engine.registry import register
 from sebr_jax.models.spline.model import SplineModel, SplinePosterior
+from sebr_jax.transform.response.observations import Inputs
 
 
 @register(SplineModel)
@@ -62,15 +62,15 @@ def sbsm(
         >>> fit.quantile([-1.0, 0.0, 1.0], 0.5).shape
         (1, 3)
     """
-    inputs = Inputs({"x": x}, y, upper=upper, weights=weights, support=support, y_type=y_type)
+    inputs = Inputs({"x": x}, y, weights, support, y_type, upper)
     options = Options(
         num_draws,
-        method=method,
-        fixed_x=fixed_x,
-        fixed_g=fixed_g,
+        batch_size,
+        progress,
+        method,
+        fixed_x,
+        fixed_g,
         num_warmup=num_warmup,
         num_chains=num_chains,
-        batch_size=batch_size,
-        progress=progress,
     )
     return driver.run(sbsm, key, inputs, options, num_basis=num_basis, psi=psi)

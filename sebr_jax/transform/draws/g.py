@@ -4,19 +4,20 @@ When x and y share their weights, g = F_Z⁻¹ ∘ F_Y stays so close to its est
 in the weights, and in the pilot's deviation too. A pilot without a posterior inverts F_Z instead.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from sebr_jax.core import linalg, special
-from sebr_jax.core.records import record
+from sebr_jax.core import linalg, randomness, special
+from sebr_jax.core.records import record, static
 from sebr_jax.core.scans import lookup, padded, running_max, search_sorted
 from sebr_jax.core.tracing import xp
-from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.latent import Latent, LocationScale, UnitScale
 from sebr_jax.transform.mixture.table import Table, to_log_odds, without_dust
-from sebr_jax.transform.pilot.uncertainty import Jacobian
+from sebr_jax.transform.pilot.uncertainty import DeviationLaw, Uncertainty
 from sebr_jax.transform.response.thinning import Thinned, every_row
 
 _SHORTEST_RUN = 0.01
@@ -31,13 +32,13 @@ class Shares(NamedTuple):
     by_deviation: Float[Array, "nodes size"] | float = 0.0
     """The gradients of the weight below each node through the shares, which censoring lets move."""
 
-    @classmethod
-    def of(cls, estimate: Estimate, rows: Thinned) -> "Shares":
-        """For rows that are not censored."""
-        marginal = estimate.response.marginal
-        share_above = lookup(marginal.share_above, estimate.chosen)[:, None]
-        ahead = rows.position - lookup(marginal.position, estimate.chosen)[:, None]
-        return cls(1 - xp.clip(ahead.astype(share_above.dtype) + share_above, 0, 1))
+
+def exact_shares(estimate: Estimate, rows: Thinned, _: Any = None) -> Shares:
+    """The shares of rows that are not censored, each of which lies on one side of a node or at it."""
+    marginal = estimate.response.marginal
+    share_above = lookup(marginal.share_above, estimate.chosen)[:, None]
+    ahead = rows.position - lookup(marginal.position, estimate.chosen)[:, None]
+    return Shares(1 - xp.clip(ahead.astype(share_above.dtype) + share_above, 0, 1))
 
 
 class DrawsOfG(Protocol):
@@ -71,7 +72,7 @@ class InvertedG:
     @classmethod
     def of(cls, estimate: Estimate, latent: Latent, fixed_x: bool) -> "InvertedG":
         weight, upper = estimate.response.weighting.weight, estimate.log_odds > 0
-        below = Shares.of(estimate, every_row(estimate.response)).below
+        below = exact_shares(estimate, every_row(estimate.response)).below
         smaller = xp.where(upper[:, None], 1 - below, below)
         return cls(Table.of(latent, weight), smaller, upper, weight[:, None] if fixed_x else None)
 
@@ -93,15 +94,10 @@ class LinearizedG:
 
     @classmethod
     def of(
-        cls,
-        estimate: Estimate,
-        shares: Shares,
-        law: LocationScale,
-        jacobian: Jacobian,
-        weight: Float[Array, " n"],
-        fixed_x: bool,
-    ) -> "LinearizedG":
-        nodes, log_odds = estimate.nodes, estimate.log_odds
+        cls, estimate: Estimate, rows: Thinned, pilot: Any, shares: Shares, fixed_x: bool
+    ) -> Self:
+        law, jacobian = rows.take((pilot.latent, pilot.uncertainty.jacobian))
+        nodes, log_odds, weight = estimate.nodes, estimate.log_odds, rows.weighting.weight
         distance = law.standardize(nodes[:, None])
         nearness, per_row = _nearness(law, distance, weight)
 
@@ -163,3 +159,30 @@ def smoothed(
     links = xp.where(np.roll(eye, 1, 0), above, xp.where(np.roll(eye, -1, 0), below, 0))
     system = xp.where(eye, mass + below + above, -links)
     return linalg.solve_positive(system, mass[:, None] * change)
+
+
+@record
+class Deviations:
+    """Draws from the pilot's posterior, less its mode."""
+
+    law: DeviationLaw | None
+    influence: Float[Array, "n size"] | None
+    num_nodes: int = static()
+    size: int = static()
+
+    @classmethod
+    def of(cls, uncertainty: Uncertainty, g: LinearizedG) -> Self:
+        return cls(uncertainty.law, uncertainty.influence, *g.by_deviation.shape)
+
+    def __call__(
+        self, key: Key, ids: Array, weights: Float[Array, "n draws"], weighting: Weighting
+    ) -> tuple[Float[Array, "size draws"], Float[Array, "nodes draws"]]:
+        """Equation (R4), and from the same call of the generator a normal for each node."""
+        u = randomness.bulk_uniform(key, ids, self.num_nodes + self.size, weights.dtype)
+        normals = special.ndtri(u)
+        at_nodes, deviation = normals[: self.num_nodes], normals[self.num_nodes :]
+        if self.influence is not None:
+            deviation = self.influence.T @ (weights - weighting.weight[:, None])
+        elif self.law is not None:
+            deviation = self.law.from_normals(deviation)
+        return deviation, at_nodes

@@ -7,7 +7,7 @@ Shares held fixed would leave out all the uncertainty that censoring adds.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -27,7 +27,6 @@ from sebr_jax.transform.pilot.cells import Cells, Limits, censored_cells
 from sebr_jax.transform.pilot.mode import Mode, Prior, find_mode
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
 from sebr_jax.transform.pilot.pilot import Pilot
-from sebr_jax.transform.pilot.uncertainty import Jacobian
 from sebr_jax.transform.response.censoring import cumulative, log_odds_at
 from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import Thinned
@@ -91,8 +90,8 @@ class Redistribution(NamedTuple):
             response, marginal=dataclasses.replace(response.marginal, log_odds=log_odds)
         )
 
-    def shares(self, estimate: Estimate, rows: Thinned, jacobian: Jacobian) -> Shares:
-        """F_Y at the nodes for these rows, whose Jacobian is given."""
+    def shares(self, estimate: Estimate, rows: Thinned, pilot: Any) -> Shares:
+        """F_Y at the nodes, for these rows."""
         censored, weight = estimate.response.censored, rows.weighting.weight
         assert censored is not None
         sets, nodes = censored.sets, censored.knots.take(estimate.chosen)
@@ -125,7 +124,7 @@ class Redistribution(NamedTuple):
         return Shares(
             below=1 - xp.clip(above, 0, 1),
             by_weights=through_cuts(-z.at_a, z.at_b),
-            by_deviation=jacobian.chain(by_means, by_log_scales),
+            by_deviation=rows.take(pilot.uncertainty.jacobian).chain(by_means, by_log_scales),
         )
 
     def _interpolation(self, mass: Array, count: Array, nodes: Places) -> Array:

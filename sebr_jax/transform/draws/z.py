@@ -11,8 +11,9 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.mixture.estimate import Estimate
-from sebr_jax.transform.mixture.latent import LocationScale, Truncatable
+from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.pilot.uncertainty import Jacobian, Smoother
 from sebr_jax.transform.response.ranks import RowBounds
 
@@ -53,11 +54,11 @@ class RowLimits:
     jacobian: Jacobian | None
 
     @classmethod
-    def of(cls, estimate: Estimate, law: Truncatable, jacobian: Jacobian | None) -> "RowLimits":
+    def of(cls, estimate: Estimate, pilot: Pilot) -> "RowLimits":
         bounds = estimate.response.bounds
-        return cls(
-            bounds, estimate.places(bounds.lower), estimate.places(bounds.upper), law, jacobian
-        )
+        jacobian = None if pilot.uncertainty is None else pilot.uncertainty.jacobian
+        lower, upper = estimate.places(bounds.lower), estimate.places(bounds.upper)
+        return cls(bounds, lower, upper, pilot.row_law, jacobian)
 
     def limits(self, g: Float[Array, "nodes draws"]) -> tuple[Array, Array]:
         """g(y−) and g(y), as (draws, rows)."""
@@ -112,7 +113,7 @@ class DrawsOfZ:
     def _expected(
         self, exact: Array, g: Array, deviation: Any, weights: Array
     ) -> tuple[Array, Array]:
-        """The mean of each z, for a survey or clusters, whose bootstrap weights carry all of the variation."""
+        """The mean of each z, for a survey or clusters, whose weights carry all of the variation."""
         tied = self.rows.bounds.is_interval[:, None]
 
         def imputed(_: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -143,12 +144,13 @@ class DrawsOfZ:
 
 
 def inflation(
-    rows: RowLimits, estimate: Estimate, by_weights: Array, smoother: Smoother, weighting: Weighting
+    rows: RowLimits, estimate: Estimate, by_weights: Array, smoother: Smoother
 ) -> Float[Array, ""]:
     """1 + the sum of squares that the bootstrap adds to the residuals, over their degrees of freedom.
 
     This is κ of equation (R8). z moves by Dᵀ times the move of g, and the regression absorbs a part.
     """
+    weighting = estimate.response.weighting
     z, root = rows.law.interval(*rows.bounds.limits(estimate.g)), weighting.root / rows.law.scale
     lower, upper = (
         each.hats(len(by_weights), by_weights.dtype).T for each in (rows.lower, rows.upper)

@@ -9,13 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import special
-from sebr_jax.core.scans import (
-    is_short,
-    lookup,
-    running_count,
-    search_sorted,
-    where_true,
-)
+from sebr_jax.core.scans import is_short, lookup, running_count, search_sorted, where_true
 from sebr_jax.core.sums import sum_by_group
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int

@@ -1,7 +1,6 @@
 """The rows of one data set, checked once: the response, and how many times each row counts."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -86,20 +85,29 @@ class DataSet(NamedTuple):
         )
 
 
-def read_data(
-    covariates: Mapping[str, Data],
-    y: Data,
-    weights: Data = None,
-    sampling_weights: Data = None,
-    upper: Data = None,
-    cluster: Data = None,
-) -> DataSet:
+class Inputs(NamedTuple):
+    """A sampler's data and what is known of g, as the user gave them."""
+
+    covariates: dict[str, Data]
+    """Matrices by the name of their argument. Any but the first may be None."""
+    y: Data
+    weights: Data = None
+    support: Data = None
+    y_type: Any = "auto"
+    upper: Data = None
+    cluster: Data = None
+    sampling_weights: Data = None
+    power: Any = None
+
+
+def read_data(inputs: Inputs) -> DataSet:
     """Check all rows that count. Concrete weights drop the others; traced ones mask them."""
+    covariates, y, upper, cluster = inputs.covariates, inputs.y, inputs.upper, inputs.cluster
     matrices = {name: checks.as_regression_data(X, y, name)[0] for name, X in covariates.items()}
     names = {name: checks.column_names(X) for name, X in covariates.items()}
     values = checks.as_vector(y, "y")
     dtype = checks.working_dtype(values, *matrices.values())
-    weighting, ok = _read_weights(y, values, weights, sampling_weights, dtype)
+    weighting, ok = _read_weights(y, values, inputs.weights, inputs.sampling_weights, dtype)
     for name, matrix in matrices.items():
         checks.require_finite(matrix, name, names[name], absent=~weighting.present)
     ends = None

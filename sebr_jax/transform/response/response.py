@@ -17,6 +17,7 @@ from sebr_jax.transform.response.censoring import Censoring, Ends
 from sebr_jax.transform.response.observations import DataSet, Observations
 from sebr_jax.transform.response.ranks import Marginal, RowBounds, Sorted
 from sebr_jax.transform.response.rounding import rejoin_ties
+from sebr_jax.transform.response.time_grid import time_grid
 from sebr_jax.transform.response.y_type import CHOICES, Seen, YType, is_count, resolve
 
 Ranking = Callable[[Sorted], tuple[Marginal, RowBounds]]
@@ -74,19 +75,42 @@ def prepare_response(
 ) -> Response:
     """Sort and rank y: in float64 on the host, and under a trace in the precision of the fit."""
     observations, bounds = data.observations, _checked_support(support, data.observations.y)
-    known = y_type if isinstance(y_type, YType) else None
-    choice = _checked_choice(y_type)
-    if observations.upper is not None:
-        return _censored_response(observations, bounds, known, data.dtype, choice)
+    known, choice = y_type if isinstance(y_type, YType) else None, _checked_choice(y_type)
+    if observations.upper is not None and known is None:
+        if choice == "levels":
+            raise ValueError(
+                "y_type='levels' takes no censored rows (upper=), which may hold values that were "
+                "never seen. Leave y_type out, or number the levels and use y_type='count'."
+            )
+        if choice == "auto" and not is_traced(observations):
+            known = time_grid(observations.y, observations.upper)
     response = _prepare(observations, bounds, known, dtype=data.dtype, rank=rank, choice=choice)
-    if is_traced(response) or response.ok:
-        return response
-    y, absent = response.knots[response.bounds.lower], ~response.weighting.present
-    if choice == "count":
-        checks.require(is_count(y) | absent, y, "y", _NOT_A_COUNT)
-    if bounds is not None:
-        checks.require(((bounds[0] <= y) & (y <= bounds[1])) | absent, y, "y", _outside(bounds))
+    if not is_traced(response):
+        _check_rows(response, observations)
     return response
+
+
+def _check_rows(response: Response, observations: Any) -> None:
+    """Raise at the first row that `y_type` or `support` rules out."""
+    y, upper, support = observations.y, observations.upper, response.support
+    if response.censored is None:
+        if response.ok:
+            return
+        y = upper = response.knots[response.bounds.lower]
+    elif response.knots[0] == response.knots[-1] or response.censored.sets.count < 2:
+        raise ValueError(
+            "The rows overlap so much that they place y on either side of at most one value, so "
+            "its distribution cannot be fitted. If some lie below that value and some above, pass "
+            "that as a response of 0 and 1, without `upper`."
+        )
+    if response.choice == "count":
+        checks.require((y < upper) | is_count(y), y, "y", _NOT_A_COUNT)
+    if support is not None:
+        fix = f"That is outside support ({support[0]:g}, {support[1]:g}); widen it or fix the row."
+        checks.require(np.where(y == upper, y <= support[1], y < support[1]), y, "y", fix)
+        checks.require(
+            upper >= support[0], upper, "y" if response.censored is None else "upper", fix
+        )
 
 
 def _checked_choice(y_type: Any) -> str:
@@ -106,18 +130,6 @@ def _checked_support(support: Data, y: Any) -> Any:
     return widen(bounds.astype(np.float32)) if y.dtype == np.float32 else bounds
 
 
-def _outside(support: Any) -> str:
-    return f"That is outside support ({support[0]:g}, {support[1]:g}); widen it or fix the row."
-
-
-def _holds(support: Any, knots: Array) -> Any:
-    return True if support is None else (support[0] <= knots[0]) & (knots[-1] <= support[1])
-
-
-def _coarser(first: Any, second: Any) -> Any:
-    return np.float32 if np.float32 in (first, second) else np.float64
-
-
 @on_host_if_concrete
 def _prepare(
     observations: Observations,
@@ -128,16 +140,28 @@ def _prepare(
     rank: Ranking,
     choice: str,
 ) -> Response:
-    weighting = observations.weighting
-    order = xp.lexsort((observations.y, ~weighting.present)).astype(np.int32)
-    position = inverse_permutation(order)
-    weight = lookup(weighting.weight, order)
-    y = rejoin_ties(lookup(observations.y, order), weight > 0)
-    marginal, bounds = rank(Sorted(y, weight, position))
-    knots = widen(lookup(y, marginal.position))
-    inside = _holds(support, knots)
+    y, upper, weighting = observations.y, observations.upper, observations.weighting
+    censored, ok = None, observations.ok
+    if upper is None:
+        order = xp.lexsort((y, ~weighting.present)).astype(np.int32)
+        position, weight = inverse_permutation(order), lookup(weighting.weight, order)
+        ordered = rejoin_ties(lookup(y, order), weight > 0)
+        marginal, bounds = rank(Sorted(ordered, weight, position))
+        knots = widen(lookup(ordered, marginal.position))
+    else:
+        ends = Ends.of(widen(y), widen(upper), weighting.present)
+        sets = Censoring.of(ends, inverse_permutation(ends.order), weighting.weight)
+        knots, marginal, bounds, censored = rank_censored(ends, sets, y, upper, weighting.weight)
+        # By the end that says more, so that the few rows which reach far into a tail are at its end.
+        place = xp.where(sets.first == 0, sets.past - 1, sets.first)
+        order = xp.argsort(xp.where(weighting.present, place, sets.count), stable=True).astype(
+            np.int32
+        )
+        position, ok = inverse_permutation(order), ok & (knots[0] < knots[-1]) & (sets.count > 1)
+    if support is not None:
+        ok = ok & (support[0] <= knots[0]) & (knots[-1] <= support[1])
     if choice == "count":
-        inside = inside & is_count(knots).all()
+        ok = ok & (is_count(knots) | (censored is not None and censored.is_limit)).all()
     response = Response(
         marginal=marginal,
         bounds=bounds,
@@ -146,70 +170,10 @@ def _prepare(
         position=position,
         knots=knots,
         support=support,
-        ok=observations.ok & inside,
+        ok=ok,
         known_type=known,
         choice=choice,
-        precision=_coarser(y.dtype, dtype),
-    )
-    return response if on_host() else narrow(response, dtype)
-
-
-def _censored_response(
-    observations: Observations, support: Any, known: YType | None, dtype: Any, choice: str
-) -> Response:
-    if choice == "levels" and known is None:
-        raise ValueError(
-            "y_type='levels' takes no censored rows (upper=), which may hold values that were never "
-            "seen. Leave y_type out, or number the levels and use y_type='count'."
-        )
-    response = _prepare_censored(observations, support, known, dtype=dtype, choice=choice)
-    if is_traced(response):
-        return response
-    assert response.censored is not None and observations.upper is not None
-    if response.knots[0] == response.knots[-1] or response.censored.sets.count < 2:
-        raise ValueError(
-            "The rows overlap so much that they place y on either side of at most one value, so "
-            "its distribution cannot be fitted. If some lie below that value and some above, pass "
-            "that as a response of 0 and 1, without `upper`."
-        )
-    if choice == "count":
-        y, upper = observations.y, observations.upper
-        exact_values: Any = np.where(y < upper, 0, y)
-        checks.require(is_count(exact_values), y, "y", _NOT_A_COUNT)
-    if support is not None:
-        fix = _outside(support)
-        y, upper, exact = observations.y, observations.upper, observations.y == observations.upper
-        checks.require(np.where(exact, y <= support[1], y < support[1]), y, "y", fix)
-        checks.require(upper >= support[0], upper, "upper", fix)
-    return response
-
-
-@on_host_if_concrete
-def _prepare_censored(
-    observations: Observations, support: Any, known: YType | None, *, dtype: Any, choice: str
-) -> Response:
-    weighting, y, upper = observations.weighting, observations.y, observations.upper
-    ends = Ends.of(widen(y), widen(upper), weighting.present)
-    sets = Censoring.of(ends, inverse_permutation(ends.order), weighting.weight)
-    knots, marginal, bounds, censored = rank_censored(ends, sets, y, upper, weighting.weight)
-    # By the end that says more, so that the few rows which reach far into a tail are at its end.
-    place = xp.where(sets.first == 0, sets.past - 1, sets.first)
-    order = xp.argsort(xp.where(weighting.present, place, sets.count), stable=True).astype(np.int32)
-    inside = _holds(support, knots)
-    if choice == "count":
-        inside = inside & (is_count(knots) | censored.is_limit).all()
-    response = Response(
-        marginal=marginal,
-        bounds=bounds,
-        weighting=weighting,
-        order=order,
-        position=inverse_permutation(order),
-        knots=knots,
-        support=support,
-        ok=observations.ok & inside & (knots[0] < knots[-1]) & (sets.count > 1),
-        known_type=known,
-        choice=choice,
-        precision=_coarser(y.dtype, dtype),
+        precision=np.float32 if np.float32 in (y.dtype, dtype) else np.float64,
         censored=censored,
     )
     return response if on_host() else narrow(response, dtype)

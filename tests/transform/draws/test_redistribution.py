@@ -12,6 +12,7 @@ from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.pilot.mode import Prior
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
 from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.uncertainty import Uncertainty
 from sebr_jax.transform.response.nodes import refined_nodes
 from sebr_jax.transform.response.thinning import every_row
 from tests.support import differences
@@ -39,7 +40,8 @@ def shares_and_differences():
         law = pilot.law(deviation)
         rows = OrdinalRows(np.zeros((N, 0)), first.limits, weight, law)
         mode = exact_mode(first.cells, rows, no_prior, first.mode.cuts)
-        return first._replace(law=law, mode=mode).shares(estimate, every_row(response), pilot)
+        moved = Pilot(law, uncertainty=Uncertainty(pilot, None))
+        return first._replace(law=law, mode=mode).shares(estimate, every_row(response), moved)
 
     return (
         shares(WEIGHT, still),

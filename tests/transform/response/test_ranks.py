@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import sebr_jax as sj
-from sebr_jax.transform.response.observations import read_data
+from sebr_jax.transform.response.observations import Inputs, read_data
 from sebr_jax.transform.response.ranks import rank_as_published, rank_with_ties
 from sebr_jax.transform.response.response import prepare_response
 from tests.support import assert_mean, regression
@@ -17,7 +17,7 @@ responses = st.lists(st.integers(0, 9), min_size=12, max_size=12).filter(lambda 
 
 
 def response_of(y, weights=None, rank=rank_with_ties):
-    return prepare_response(read_data({}, y, weights), rank)
+    return prepare_response(read_data(Inputs({}, y, weights)), rank)
 
 
 @given(responses)

@@ -1,6 +1,6 @@
 """Find the grid of a censored response, such as visits every 3 months, in whatever unit.
 
-A sampler looks only for round steps, such as 1, 0.25 or 10. It would take visits at 3, 6, … for a
+`y_type` looks only for round steps, such as 1, 0.25 or 10. It would take visits at 3, 6, … for a
 count, and give a chance to the months between them.
 """
 
@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core.tracing import in_numpy
-from sebr_jax.frames.fitting.fitted import finite_ends
 from sebr_jax.transform.response.y_type import ROUNDED, YType
 
 _MOST_PARTS = 10**6
@@ -19,10 +18,16 @@ _MOST_DIVISIONS = 100
 """The least gap between two values is seldom more steps than this."""
 
 
-def time_grid(lower: np.ndarray, upper: np.ndarray) -> YType | None:
+def finite_ends(y: np.ndarray, upper: np.ndarray | None) -> np.ndarray:
+    """The values of a response, or all finite ends of a censored one."""
+    ends = y if upper is None else np.concatenate([y, upper])
+    return ends[np.isfinite(ends)]
+
+
+def time_grid(lower: Any, upper: Any) -> YType | None:
     """The coarsest grid through zero that holds all ends but the times of right-censoring.
 
-    It is None where there is none, and for whole numbers in steps of 1, which the sampler finds.
+    It is None where there is none, and for whole numbers in steps of 1, which `y_type` finds.
     """
     closed = upper < np.inf
     values: Any = np.unique(finite_ends(lower[closed], upper[closed]))
@@ -31,7 +36,7 @@ def time_grid(lower: np.ndarray, upper: np.ndarray) -> YType | None:
         return None
     largest, least_gap = np.abs(values).max(), np.diff(values).min()
     for divisions in range(1, _MOST_DIVISIONS + 1):
-        # As in the sampler, a grid counts only if it is coarse enough to tie some rows.
+        # As in `y_type`, a grid counts only if it is coarse enough to tie some rows.
         if np.ptp(values) * divisions > least_gap * len(values) ** 2:
             break
         step = largest / np.rint(largest * divisions / least_gap)
