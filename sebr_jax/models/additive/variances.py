@@ -163,7 +163,9 @@ def _log_sd_quantiles(mode: Array, freedom: Array, information: Array, prior: Sd
     """
     change = _CHANGES.astype(mode.dtype)
     signal = xp.maximum(freedom - prior.score(mode), 0)
-    shrinkage = xp.clip(special.safe_ratio(information, 2 * signal), _LEAST_SHRINKAGE, 1)
+    # Both can be zero, and XLA may round the signal in two ways, so a test of it is no guard.
+    ratio = information / xp.maximum(2 * signal, np.finfo(mode.dtype).eps)
+    shrinkage = xp.clip(xp.where(signal > 0, ratio, 0), _LEAST_SHRINKAGE, 1)
     # Where the mode is sharp, the table closes in on it.
     change = change / xp.sqrt(xp.maximum(information / len(SCORES), 1))
     grown = 1 - shrinkage + shrinkage * xp.exp(2 * change)
