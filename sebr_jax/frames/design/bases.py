@@ -7,6 +7,7 @@ import numpy as np
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 
+from sebr_jax.core.checks import warn
 from sebr_jax.frames.syntax.size import MAX_COLUMNS
 
 STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
@@ -33,6 +34,13 @@ def apply(
     value = function(x, **given, _state=state)
     if name not in ("cc", "cr", "cs"):
         return value, False
+    if is_training and name == "cc" and None in map(given.get, ("lower_bound", "upper_bound")):
+        lower, upper = state["lower_bound"], state["upper_bound"]
+        warn(
+            f"cc() takes its period from the data, so it treats {lower:g} and {upper:g} as the same "
+            f"point, with a period of {upper - lower:g}. Give both ends, as in cc(hour, df=6, "
+            "lower_bound=0, upper_bound=24), or write s(hour, period=24)."
+        )
     if is_training and given.get("constraints") is None:
         state[_SUMS_TO_ONE] = True
     if state.get(_SUMS_TO_ONE):

@@ -35,13 +35,18 @@ def cells_of(values: dict[str, Any], name: str) -> tuple[list[tuple[Any, ...]], 
     return list(zip(*columns, strict=True)), place.ravel()
 
 
+def is_number(value: Any) -> bool:
+    """Whether a `by` multiplies its curve. With two values it is a factor, as a 0/1 column is."""
+    return (
+        not isinstance(value, Category | dict) and np.ndim(value) == 1 and len(np.unique(value)) > 2
+    )
+
+
 def learn(kind: str, values: dict[str, Any], name: str) -> tuple[list[tuple[Any, ...]], list[str]]:
     """The cells, and the names of the part's columns."""
     cells = cells_of(values, name)[0]
     if kind == "group":
         return cells, [name]
-    if len(cells) > 2 and not all(isinstance(each, Category) for each in values.values()):
-        raise ValueError(f"by={name} holds numbers. For a curve at each value, write by=C({name}).")
     return cells, [f"{name}[{label}]" for (label,) in cells]
 
 

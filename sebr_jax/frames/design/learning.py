@@ -164,6 +164,8 @@ def _learn_part(
     values = _evaluate(encoding, part, data, rows)
     if not part.factors:
         return dataclasses.replace(part, names=[INTERCEPT] * len(part.terms))
+    if part.role and part.role.kind == "by" and cells.is_number(*values.values()):
+        part = dataclasses.replace(part, role=dataclasses.replace(part.role, kind="times"))
     if part.role and part.role.kind in cells.KINDS:
         known_cells, names = cells.learn(part.role.kind, values, encoding.label(":".join(values)))
         return dataclasses.replace(
@@ -194,7 +196,10 @@ def _check_role(encoding: Encoding, part: Part, values: dict[str, Any]) -> None:
     for factor, value in values.items():
         name = encoding.label(factor)
         if part.role.kind == "smooth" and factors.width(value) != (1, False):
-            raise ValueError(f"s({name}) needs one column of numbers, and {name} is not one.")
+            raise ValueError(
+                f"s({name}) needs one column of numbers, and {name} is not one. For a curve in "
+                "each level of a factor, write s(x, by=factor)."
+            )
         if isinstance(value, Category) and not part.role.intercept:
             raise ValueError(
                 f"The category {name} can vary by group only with the intercept, as in "

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.reports.additive_grids import on_grid
 
 _CURVE_POINTS = 25
 
@@ -35,11 +35,11 @@ def variables(result: FrameFit) -> dict[str, Variable]:
     X = result._training_rows().X if structure.smooths else np.empty((0, 0))
     for in_spread in (False, True):
         for number, smooth in enumerate(structure.smooths_of(in_spread)):
-            x = smooth.values(X)
-            at = np.linspace(x.min(), x.max(), _CURVE_POINTS)
+            axes, draws = on_grid(result, number, smooth, smooth.values(X), _CURVE_POINTS)
             name = plain_name(f"spread_{smooth.name}" if in_spread else smooth.name)
-            draws = in_float64(fit.curve, number, at, spread=in_spread)
-            found[name] = Variable(draws, {f"{name}_at": at})
+            labels = ["at"] if len(axes) == 1 else map(plain_name, smooth.part.names)
+            coords = {f"{name}_{label}": at for label, at in zip(labels, axes, strict=True)}
+            found[name] = Variable(draws, coords)
     return found
 
 

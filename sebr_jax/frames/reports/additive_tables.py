@@ -61,6 +61,12 @@ def notes(result: FrameFit) -> list[str]:
     structure, lines = result._structure, []
     if structure.smooths:
         lines.append("edf: effective degrees of freedom; a straight line has 1. See plot('terms').")
+    if any(each.term.among for each in structure.smooths):
+        lines.append(
+            "Beside a common curve, a level's curve is its departure, with an edf near 0 if it has none."
+        )
+    for name in dict.fromkeys(each.times for each in structure.smooths if each.times):
+        lines.append(f"The slope of {name} varies, and its coefficient is the mean over the rows.")
     if structure.spread or structure.smooths_of(spread=True):
         lines.append(
             "Spread: a coefficient is the change per unit in the log of the noise sd. The latent "

@@ -16,10 +16,12 @@ from sebr_jax.frames.design.levels import Levels
 from sebr_jax.frames.design.redundancy import Redundancy
 from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits, RowWeights
 from sebr_jax.frames.syntax.roles import Role
-from sebr_jax.models.additive.curves import Curves, SmoothBasis
+from sebr_jax.models.additive.curves import Curves
 from sebr_jax.models.additive.grouping import Grouping
+from sebr_jax.models.additive.margins import CyclicBasis
 from sebr_jax.models.additive.posterior import AdditivePosterior
 from sebr_jax.models.additive.predictor import AdditivePredictor, GroupDraws
+from sebr_jax.models.additive.smooths import CURVED, LINE, SmoothBasis
 from sebr_jax.models.additive.terms import Group, Smooth
 from sebr_jax.models.design import LinearPredictor
 from sebr_jax.models.gp.dense import DenseSolver
@@ -82,7 +84,8 @@ _POSTERIORS: dict[str, Layout] = {
         AdditivePredictor, "mean spread groups coefficients delta num_inputs"
     ),
     "curves": layout(Curves, "columns unit smooths linear"),
-    "smooth_basis": layout(SmoothBasis, "spline column by"),
+    "smooth_basis": layout(SmoothBasis, "margins columns by trends blocks among by_scale centers"),
+    "cyclic_basis": layout(CyclicBasis, "center period"),
     "grouping": layout(Grouping, "codes columns column slopes intercept"),
     "group_draws": layout(GroupDraws, "grouping key effects root"),
     "knots": layout(KnotTransformation, "y z support tail_slope tail_stretch"),
@@ -128,8 +131,8 @@ def layouts(with_formula: bool) -> dict[str, Layout]:
             Encoding, "formula columns kinds response covariates orders response_levels"
         ),
         "part": layout(Part, "terms transform_state levels names redundancy role"),
-        "role": layout(Role, "kind in_spread k intercept cells"),
-        "smooth": layout(Smooth, "column k by"),
+        "role": layout(Role, "kind in_spread k intercept cells period"),
+        "smooth": layout(Smooth, "column k by period among"),
         "group": layout(Group, "column slopes intercept num_levels"),
         "levels": layout(Levels, "labels counts declared"),
         "redundancy": layout(Redundancy, "columns terms intercepts weights tolerances"),
@@ -145,10 +148,18 @@ def _from_version_1(tag: str, fields: Fields) -> tuple[str, Fields]:
     return tag, fields
 
 
+def _from_version_2(tag: str, fields: Fields) -> tuple[str, Fields]:
+    """A smooth term was one spline in one column, with one trend and one block."""
+    if tag != "smooth_basis":
+        return tag, fields
+    one = {"margins": fields["spline"], "columns": fields["column"]}
+    one |= {"trends": (LINE,), "blocks": (CURVED,)}
+    return tag, {name: (each,) for name, each in one.items()} | {"by": fields["by"]}
+
+
 _UPGRADES: dict[int, Callable[[str, Fields], tuple[str, Fields]]] = {
     1: _from_version_1,
-    # Version 3 only added the key from which a refined fit's weights are drawn.
-    2: lambda tag, fields: (tag, fields),
+    2: _from_version_2,
 }
 
 

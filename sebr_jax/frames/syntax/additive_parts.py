@@ -1,5 +1,6 @@
 """Split an additive formula into parts: its linear terms, smooth terms, group effects and spread."""
 
+import itertools
 import re
 
 from sebr_jax.frames.syntax import additive_syntax
@@ -40,11 +41,22 @@ def _side(reader: TermReader, text: str, in_spread: bool) -> tuple[Terms, Parts]
     used = aliases_in(str(taken))
     without = tuple(name for name, alias in reader.aliases.items() if alias in used)
     linear = _without_bar(reader.linear(side.plain, without), side.plain)
-    # Each level's curve is centred, so the levels need their own intercepts.
+    # A curve is centred, so the levels of `by` need their own intercepts, and a number its slope.
     for terms, role in parts:
-        if role and role.kind == "by" and not _has_main_effect(linear, terms[0]):
+        if role and role.kind == "by" and not _has_main_effect(linear + _trends(parts), terms[0]):
             linear += terms
     return linear, parts
+
+
+def _trends(parts: Parts) -> Terms:
+    """The variables whose straight line a smooth term holds."""
+    return [
+        term
+        for (terms, role), (_, following) in itertools.pairwise([*parts, ([], None)])
+        if role and role.kind == "smooth" and not (following and following.kind == "by")
+        for term, period in zip(terms, role.periods, strict=False)
+        if period is None
+    ]
 
 
 def _without_bar(sides: list[Terms], text: str) -> Terms:
@@ -66,7 +78,10 @@ def _variable(reader: TermReader, text: str) -> Terms:
 
 
 def _smooth(reader: TermReader, text: SmoothText, in_spread: bool) -> Parts:
-    parts: Parts = [(_variable(reader, text.of), Role("smooth", in_spread, text.k))]
+    variables = [term for each in text.of for term in _variable(reader, each)]
+    if variables[:1] == variables[1:]:
+        raise ValueError(f"s({', '.join(text.of)}) has the same variable twice; drop one.")
+    parts: Parts = [(variables, Role("smooth", in_spread, text.k, period=text.period))]
     return parts if text.by is None else [*parts, (_variable(reader, text.by), Role("by"))]
 
 

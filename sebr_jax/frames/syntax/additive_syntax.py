@@ -1,19 +1,21 @@
 """Take s(x), (1 + x | g) and the spread out of a formula's text, which Formulaic cannot read."""
 
+import ast
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
 _SPREAD = re.compile(r"\s*spread\s*~")
-_SMOOTH = re.compile(r"(?<![\w.])s\s*\(")
+_SMOOTH = re.compile(r"(?<![\w.])(s|te)\s*\(")
 _KEYWORD = re.compile(r"\s*(\w+)\s*=(?!=)(.*)", re.DOTALL)
 
 
 class SmoothText(NamedTuple):
-    of: str
-    k: int | None
+    of: list[str]
+    k: Any
     by: str | None
+    period: Any
 
 
 class GroupText(NamedTuple):
@@ -56,19 +58,26 @@ def _inside(text: str) -> str | None:
 
 
 def _smooth(piece: str) -> SmoothText | None:
-    inside = _inside(piece[1:]) if piece.startswith("s") else None
+    call = _SMOOTH.match(piece)
+    inside = _inside(piece[call.end() - 1 :]) if call else None
     if inside is None:
         return None
-    first, *others = _cut(inside, ",")
-    keywords = [_KEYWORD.fullmatch(each[1:]) for each in others]
+    arguments = [each.removeprefix(",").strip() for each in _cut(inside, ",")]
+    keywords = [_KEYWORD.fullmatch(each) for each in arguments]
+    variables = [each for each, keyword in zip(arguments, keywords, strict=True) if not keyword]
     given = {each[1]: each[2].strip() for each in keywords if each}
-    known = len(given) == len(others) and set(given) <= {"k", "by"}
-    if not first.strip() or not known or not given.get("k", "0").isdecimal():
+    known = len(given) + len(variables) == len(arguments) and set(given) <= {"k", "by", "period"}
+    try:
+        k, period = (ast.literal_eval(given.get(name, "None")) for name in ("k", "period"))
+    except (SyntaxError, TypeError, ValueError):
+        known = False
+    if not known or len(variables) not in (1, 2) or not all(variables):
         raise ValueError(
-            f"Cannot read {piece}. A smooth term has one variable, and may have a whole number k "
-            "and a factor, as in s(age, k=10, by=sex). For a surface, use model='sbgp'."
+            f"Cannot read {piece}. A smooth term has one variable or two, and may have `by`, and "
+            "plain numbers for `k` and `period`, as in s(age, k=10, by=sex), s(hour, period=24) or "
+            "s(hour, day, k=(8, 5), period=(24, None)). For more variables, use model='sbgp'."
         )
-    return SmoothText(first.strip(), int(given["k"]) if "k" in given else None, given.get("by"))
+    return SmoothText(variables, k, given.get("by"), period)
 
 
 def _group(piece: str) -> GroupText | None:

@@ -27,6 +27,11 @@ def instead_of(function: str | None, columns: list[str]) -> str | None:
                 f"I({first} / ({first} + {second})); or give each outcome its own row, with a "
                 "response of True or False and its count in weights=."
             )
+        case "ti" | "t2", [first, second, *_]:
+            return (
+                f"a surface is written s({first}, {second}). Beside s({first}) + s({second}), it "
+                "is their interaction alone."
+            )
         case "factor", [name, *_]:
             return f"a category is written C({name})."
     return None

@@ -1,80 +1,21 @@
 """A sum of straight and smooth terms, as centred columns: the mean has one, and so has the spread.
 
-The straight columns come first, among them each smooth term's linear trend. Then come the curved
-columns of each smooth term, whose penalty is their plain sum of squares.
+The straight columns come first, among them each smooth term's trends. Then come the blocks of each
+smooth term, whose penalty is their plain sum of squares.
 """
 
 import dataclasses
-import itertools
 from typing import Any
 
 import numpy as np
 
-from sebr_jax.core import checks
 from sebr_jax.core.columns import Columns, standardize, whiten
 from sebr_jax.core.records import record, static
-from sebr_jax.core.tracing import is_traced, namespace, widen
+from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.models.spline.basis import LEAST_SPLINES, SplineBasis, spline_basis
+from sebr_jax.models.additive.smooths import SmoothBasis
+from sebr_jax.models.additive.terms import Term
 from sebr_jax.transform.response.observations import DataSet
-
-
-@record
-class SmoothBasis:
-    spline: SplineBasis
-    column: int = static()
-    by: int | None = static()
-
-    @classmethod
-    def of(cls, data: DataSet, term: Any) -> tuple["SmoothBasis", Any]:
-        X, weighting = data.covariates["X"], data.weighting
-        label = checks.column_label(term.column, data.names["X"])
-        x, ok = X[:, term.column, None], np.True_
-        if term.by is not None:
-            member, ok = _members(X[:, term.by], term.by, data.names["X"])
-            # The other rows copy a member, so that the knots span the members alone.
-            x = namespace(X).where(member[:, None], x, x[member.argmax()])
-            weighting = dataclasses.replace(weighting, weight=weighting.weight * member)
-            label += f" where {checks.column_label(term.by, data.names['X'])} is 1"
-        distinct = term.k if is_traced(x) else len(np.unique(x))
-        if distinct == 1:
-            raise ValueError(f"Column {label} has one value, so it cannot have a smooth term.")
-        if distinct == 2:
-            # Two values allow a trend but no curve, so any increasing knots will do.
-            columns, usable = standardize(x, weighting, data.dtype, None)
-            knots: Any = np.arange(2 * LEAST_SPLINES, dtype=data.dtype)
-            no_curves: Any = np.zeros((LEAST_SPLINES, 0), data.dtype)
-            spline = SplineBasis(columns, knots, no_curves)
-        else:
-            count = max(min(term.k, distinct), LEAST_SPLINES)
-            try:
-                spline, usable = spline_basis(x, weighting, data.dtype, None, "x", count)
-            except ValueError as error:
-                raise ValueError(f"Column {label} cannot have a smooth term. {error}") from error
-        return cls(spline, term.column, term.by), ok & usable
-
-    @property
-    def width(self) -> int:
-        return self.spline.rotation.shape[-1]
-
-    def centered(self, x: Any) -> Any:
-        center = self.spline.columns.center
-        return (widen(x) - center[0]) - center[1]
-
-    def trend(self, X: Any) -> Any:
-        x = X[:, self.column, None]
-        return widen(x) if self.by is None else self.centered(x) * X[:, self.by, None]
-
-    def curved(self, X: Any) -> Any:
-        curved = self.spline.encode(X[:, self.column, None])[:, 1:]
-        return curved if self.by is None else curved * X[:, self.by, None].astype(curved.dtype)
-
-
-def _members(by: Any, column: int, names: checks.Names) -> tuple[Any, Any]:
-    label = f"Column {checks.column_label(column, names)}"
-    valid = (by == 0) | (by == 1)
-    checks.require(valid, by, label, "As a smooth term's `by`, it must hold zeros and ones.")
-    return by == 1, valid.all()
 
 
 @record
@@ -88,11 +29,11 @@ class Curves:
 
     @classmethod
     def of(
-        cls, data: DataSet, linear: tuple[int, ...], terms: tuple[Any, ...], whitened: bool
+        cls, data: DataSet, linear: tuple[int, ...], terms: tuple[Term, ...], whitened: bool
     ) -> tuple["Curves", Any]:
         smooths, ok = [], np.True_
         for term in terms:
-            smooth, usable = SmoothBasis.of(data, term)
+            smooth, usable = SmoothBasis.of(data, term, terms)
             smooths.append(smooth)
             ok = ok & usable
         unit: Any = data.weighting.total**0.5 if whitened else np.ones(())
@@ -107,11 +48,12 @@ class Curves:
 
     @property
     def num_straight(self) -> int:
-        return len(self.linear) + len(self.smooths)
+        return len(self.linear) + sum(len(each.trends) for each in self.smooths)
 
     @property
     def widths(self) -> tuple[int, ...]:
-        return tuple(each.width for each in self.smooths)
+        """The number of columns of each block of each smooth term."""
+        return tuple(width for each in self.smooths for width in each.widths)
 
     @property
     def width(self) -> int:
@@ -119,26 +61,28 @@ class Curves:
 
     def _labels(self, data: DataSet) -> tuple[Any, ...]:
         names = data.names["X"] or range(data.covariates["X"].shape[1])
-        trends = (
-            f"s({names[each.column]}{'' if each.by is None else f', by={names[each.by]}'})"
-            for each in self.smooths
-        )
-        return (*(names[column] for column in self.linear), *trends)
+        labels = [names[column] for column in self.linear]
+        for each in self.smooths:
+            by = [] if each.by is None else [f"by={names[each.by]}"]
+            inside = ", ".join([*(str(names[column]) for column in each.columns), *by])
+            labels += [f"s({inside})"] * len(each.trends)
+        return tuple(labels)
 
     def _straight(self, X: Any) -> Any:
-        parts = [X[:, np.array(self.linear, int)], *(each.trend(X) for each in self.smooths)]
+        parts = [X[:, np.array(self.linear, int)]]
+        parts += [part for each in self.smooths for part in each.trend_columns(X)]
         return namespace(parts).concatenate(parts, axis=1)
 
     def encode(self, X: Any) -> Float[Array, "rows width"]:
-        if self.columns is None:
-            return np.zeros((len(X), 0), self.unit.dtype)  # type: ignore[return-value]
-        parts = [self.columns.encode(self._straight(X)) * self.unit]
-        parts += [each.curved(X) for each in self.smooths]
+        parts: list[Any] = [np.zeros((len(X), 0), self.unit.dtype)]
+        if self.columns is not None:
+            parts = [self.columns.encode(self._straight(X)) * self.unit]
+        parts += [part for each in self.smooths for part in each.block_columns(X)]
         return namespace(parts).concatenate(parts, axis=1)
 
     def _straight_slopes(self, coefficients: Float[Array, "draws width"]) -> Array:
         if self.columns is None:
-            return coefficients
+            return coefficients[:, :0]
         return self.columns.slopes(coefficients[:, : self.num_straight] * self.unit)[0]
 
     def slopes(self, coefficients: Float[Array, "draws width"]) -> tuple[Array, Array]:
@@ -148,17 +92,44 @@ class Curves:
             return theta, theta.sum(axis=1)
         return theta, theta @ self.columns.center[0, : len(self.linear)]
 
+    def _owners(self) -> tuple[np.ndarray, np.ndarray]:
+        """The number of the smooth term of each trend, and of each block."""
+        trends = [number for number, each in enumerate(self.smooths) for _ in each.trends]
+        blocks = [number for number, each in enumerate(self.smooths) for _ in each.blocks]
+        return np.array(trends, int), np.array(blocks, int)
+
+    def edf(self, by_block: Float[Array, " blocks"]) -> Float[Array, " smooths"]:
+        """Each smooth term's degrees of freedom: those of its blocks, and 1 for each trend."""
+        own, (trends, blocks) = np.eye(len(self.smooths), dtype=by_block.dtype), self._owners()
+        return own[trends].sum(axis=0) + by_block @ own[blocks]
+
     def freedom_of_smooths(self, by_column: Float[Array, " width"]) -> Float[Array, " smooths"]:
-        """Each smooth term's sum, over its trend and its curved columns."""
-        own = np.eye(len(self.smooths), dtype=by_column.dtype)
-        members = np.concatenate([own, np.repeat(own, np.array(self.widths, int), axis=0)])
-        return by_column[len(self.linear) :] @ members
+        """Each smooth term's sum, over its trends and the columns of its blocks."""
+        own, (trends, blocks) = np.eye(len(self.smooths), dtype=by_column.dtype), self._owners()
+        owners = np.concatenate([trends, np.repeat(blocks, np.array(self.widths, int))])
+        return by_column[len(self.linear) :] @ own[owners]
 
     def curve(self, coefficients: Array, number: int, x: Any) -> Float[Array, "draws len"]:
-        """One smooth term at the values x. Its mean over the rows that were fitted is zero."""
-        smooth = self.smooths[number]
-        edges = list(itertools.accumulate(self.widths, initial=self.num_straight))
-        slope = self._straight_slopes(coefficients)[:, len(self.linear) + number, None]
-        curved = smooth.spline.encode(x[:, None])[:, 1:]
-        trend = slope * smooth.centered(x).astype(slope.dtype)
-        return trend + coefficients[:, edges[number] : edges[number + 1]] @ curved.T
+        """One smooth term at the rows of x, which has a column for each of its variables.
+
+        The data cannot tell a common curve from the mean of the levels' departures from it. That
+        mean is given to the common curve, so that the departures sum to zero.
+        """
+        smooth, total = self.smooths[number], self._term(coefficients, number, x)
+        for other, each in enumerate(self.smooths):
+            if each.among and each.is_over(smooth):
+                share = (smooth.by is None) - (smooth.among == each.among)
+                if share:
+                    total = total + share / len(each.among) * self._term(coefficients, other, x)
+        return total
+
+    def _term(self, coefficients: Array, number: int, x: Any) -> Float[Array, "draws len"]:
+        smooth, (trends, blocks) = self.smooths[number], self._owners()
+        values = [x[:, j, None] for j in range(x.shape[1])]
+        slopes = self._straight_slopes(coefficients)[:, len(self.linear) :]
+        curved = coefficients[:, self.num_straight :]
+        own = [slopes[:, trends == number], curved[:, np.repeat(blocks, self.widths) == number]]
+        parts = [each.astype(slopes.dtype) for each in smooth.trends_at(values)]
+        parts += smooth.blocks_at(values)
+        arrays = namespace(own, parts)
+        return arrays.concatenate(own, axis=1) @ arrays.concatenate(parts, axis=1).T

@@ -20,13 +20,13 @@ class Layout:
     spread: Float[Array, "n spread"]
     num_straight: int = static()
     widths: tuple[int, ...] = static()
-    """Of the smooth terms."""
+    """Of the blocks of the smooth terms."""
     spread_widths: tuple[int, ...] = static()
     """Of the sets of the spread's columns that are shrunk together."""
 
     @property
     def blocks(self) -> list[Block]:
-        """The smooth terms that have curved columns, and then the factors."""
+        """The smooth terms' blocks that have columns, and then the factors."""
         shapes = [(width, 1, CURVE_PRIOR) for width in self.widths if width]
         shapes += [(each.num_levels, each.num_effects, GROUP_PRIOR) for each in self.rows.factors]
         blocks, start, first = [], 1 + self.num_straight, 0

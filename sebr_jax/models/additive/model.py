@@ -121,7 +121,7 @@ class AdditiveModel:
                 "delta": self.spread.slopes(draws.extra.delta)[0],
                 "group_sd": tuple(sd for sd, _ in moments),
                 "group_correlation": tuple(correlation for _, correlation in moments),
-                "edf": 1 + pilot.curved_freedom,
+                "edf": self.mean.edf(pilot.curved_freedom),
                 "spread_edf": self.spread.freedom_of_smooths(pilot.spread_freedom),
             },
         )

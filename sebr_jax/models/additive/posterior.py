@@ -31,9 +31,11 @@ class AdditivePosterior(Posterior):
     def curve(self, number: int, x: Data, *, spread: bool = False) -> Float[Array, "draws len"]:
         """Draws of one smooth term, whose mean over the rows that were fitted is zero.
 
+        With `by`, it is the function that multiplies that column.
+
         Args:
             number: Its place in `smooth`, or among the `Smooth` entries of `spread`.
-            x: Values of its column.
+            x: Values of its column; for a surface, a matrix with its two columns.
             spread: Whether it is a term of the log of the noise sd.
 
         Returns:
@@ -42,8 +44,7 @@ class AdditivePosterior(Posterior):
         (predictor,) = self._in_use(self._host_predictor)
         curves = predictor.spread if spread else predictor.mean
         _require_term(number, len(curves.smooths), "smooth terms")
-        x = checks.as_vector(x, "x")
-        checks.require_finite(x, "x")
+        x = _points(x, len(curves.smooths[number].columns))
         coefficients = predictor.delta if spread else predictor.coefficients
         return self._if_ok(curves.curve(coefficients, number, x))
 
@@ -77,6 +78,16 @@ class AdditivePosterior(Posterior):
 
     def _if_ok(self, values: Array) -> Array:
         return namespace(values, self.ok).where(self.ok, values, float("nan"))
+
+
+def _points(x: Data, num_variables: int) -> Any:
+    points = checks.as_vector(x, "x") if num_variables == 1 else checks.as_numbers(x, "x")
+    if num_variables > 1 and points.shape[1:] != (num_variables,):
+        raise ValueError(
+            f"The term is a surface, so x needs the shape (len, 2), but has {points.shape}."
+        )
+    checks.require_finite(points, "x")
+    return points.reshape(len(points), num_variables)
 
 
 def _require_term(number: int, count: int, kind: str) -> None:

@@ -13,7 +13,7 @@ from sebr_jax.core.weighting import Weighting
 
 LEAST_SPLINES = 4
 """One cubic piece."""
-_PRIOR_SPREAD = 0.25
+PRIOR_SPREAD = 0.25
 """The mean prior variance of the curve, over the noise variance, when the penalty's precision is 1."""
 _LEAST_SPREAD = 1e-3
 """Where x has too few values for any curve, this keeps rounding from being scaled up."""
@@ -30,6 +30,11 @@ class SplineBasis:
 
     def encode(self, X: Any) -> Float[Array, "rows features"]:
         return _encode(self, self.columns.encode(X))
+
+    @property
+    def width(self) -> int:
+        """The number of penalized columns."""
+        return self.rotation.shape[-1]
 
     @property
     def num_inputs(self) -> int:
@@ -83,7 +88,7 @@ def _build(columns: Columns, x: Any, weighting: Weighting, *, count: int) -> Spl
     free = free - weighting.mean(curves.T) - line[:, None] * weighting.mean((x * curves).T)
     _, sizes, axes = linalg.svd(linalg.triangle(weighting.scale_rows(splines @ free)))
     spread = xp.maximum((sizes**2).sum() / weighting.total, _LEAST_SPREAD)
-    rotation = free @ axes.T * xp.sqrt(_PRIOR_SPREAD / spread)
+    rotation = free @ axes.T * xp.sqrt(PRIOR_SPREAD / spread)
     return SplineBasis(
         columns, knots, (rotation * xp.where(rotation[0] < 0, -1, 1)).astype(x.dtype)
     )
