@@ -84,7 +84,9 @@ _POSTERIORS: dict[str, Layout] = {
         AdditivePredictor, "mean spread groups coefficients delta num_inputs"
     ),
     "curves": layout(Curves, "columns unit smooths linear"),
-    "smooth_basis": layout(SmoothBasis, "margins columns by trends blocks among by_scale centers"),
+    "smooth_basis": layout(
+        SmoothBasis, "margins columns by trends penalized widths among centers scale"
+    ),
     "cyclic_basis": layout(CyclicBasis, "center period"),
     "grouping": layout(Grouping, "codes columns column slopes intercept"),
     "group_draws": layout(GroupDraws, "grouping key effects root"),
@@ -153,7 +155,7 @@ def _from_version_2(tag: str, fields: Fields) -> tuple[str, Fields]:
     if tag != "smooth_basis":
         return tag, fields
     one = {"margins": fields["spline"], "columns": fields["column"]}
-    one |= {"trends": (LINE,), "blocks": (CURVED,)}
+    one |= {"trends": (LINE,), "penalized": (CURVED,), "widths": fields["spline"].width}
     return tag, {name: (each,) for name, each in one.items()} | {"by": fields["by"]}
 
 

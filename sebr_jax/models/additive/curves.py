@@ -77,7 +77,7 @@ class Curves:
         parts: list[Any] = [np.zeros((len(X), 0), self.unit.dtype)]
         if self.columns is not None:
             parts = [self.columns.encode(self._straight(X)) * self.unit]
-        parts += [part for each in self.smooths for part in each.block_columns(X)]
+        parts += [each.penalized_columns(X) for each in self.smooths]
         return namespace(parts).concatenate(parts, axis=1)
 
     def _straight_slopes(self, coefficients: Float[Array, "draws width"]) -> Array:
@@ -95,7 +95,7 @@ class Curves:
     def _owners(self) -> tuple[np.ndarray, np.ndarray]:
         """The number of the smooth term of each trend, and of each block."""
         trends = [number for number, each in enumerate(self.smooths) for _ in each.trends]
-        blocks = [number for number, each in enumerate(self.smooths) for _ in each.blocks]
+        blocks = [number for number, each in enumerate(self.smooths) for _ in each.widths]
         return np.array(trends, int), np.array(blocks, int)
 
     def edf(self, by_block: Float[Array, " blocks"]) -> Float[Array, " smooths"]:
@@ -130,6 +130,6 @@ class Curves:
         curved = coefficients[:, self.num_straight :]
         own = [slopes[:, trends == number], curved[:, np.repeat(blocks, self.widths) == number]]
         parts = [each.astype(slopes.dtype) for each in smooth.trends_at(values)]
-        parts += smooth.blocks_at(values)
+        parts.append(smooth.penalized_at(values))
         arrays = namespace(own, parts)
         return arrays.concatenate(own, axis=1) @ arrays.concatenate(parts, axis=1).T

@@ -41,6 +41,13 @@ def _waves(x: Any, period: float, count: int) -> Any:
 Margin = SplineBasis | CyclicBasis
 
 
+def frequencies(margin: Margin) -> np.ndarray:
+    """Of each penalized column, over the lowest. A spline's are near those of a free beam."""
+    if isinstance(margin, CyclicBasis):
+        return np.tile(np.arange(1.0, margin.width // 2 + 1), 2)
+    return 1 + np.arange(margin.width) / 1.5
+
+
 def margin_of(
     x: Any, variable: Variable, weighting: Weighting, dtype: Any, label: str
 ) -> tuple[Margin, Any]:

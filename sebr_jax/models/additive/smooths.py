@@ -1,16 +1,14 @@
 """One smooth term as columns: a curve or a surface, times its `by` column if it has one.
 
 A function of one variable is a constant, a line and a curved rest. A term is a sum of *products*,
-each of one such factor for each variable: the ANOVA decomposition of a smoothing spline. A product
-with a curved factor is a block, with an sd of its own, so a surface can be rough in one direction
-and straight in the other. The other products are trends, which have the prior of a slope.
+each of one such factor for each variable: the ANOVA decomposition of a smoothing spline. Products
+that are curved in the same variables form a block, with an sd of its own. A surface thus has three:
+curved in x, in z, and in both. The other products are trends, which have the prior of a slope.
 """
 
 import dataclasses
 import functools
 import itertools
-import math
-import operator
 from typing import Any
 
 import numpy as np
@@ -19,13 +17,20 @@ from sebr_jax.core import checks
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import namespace, widen
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.models.additive.margins import CyclicBasis, Margin, margin_of
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.models.additive.margins import CyclicBasis, Margin, frequencies, margin_of
 from sebr_jax.models.additive.terms import Term
+from sebr_jax.models.spline.basis import PRIOR_SPREAD
 from sebr_jax.transform.response.observations import DataSet
 
 CONSTANT, LINE, CURVED = range(3)
 Product = tuple[int, ...]
 """The factor of each variable."""
+_DECAY = 1.4
+"""The power of its frequency by which a column's prior sd falls: a penalty on the gradient has 1,
+and one on curvature 2. In simulations, bands were too narrow at 2, and errors too large at 1."""
+_LINE_SCALE = 2.0
+"""A departure's line has about half the frequency of its first curved column, and so twice its sd."""
 
 
 @record
@@ -34,27 +39,26 @@ class SmoothBasis:
     columns: tuple[int, ...] = static()
     by: int | None = static()
     trends: tuple[Product, ...] = static()
-    blocks: tuple[Product, ...] = static()
+    penalized: tuple[Product, ...] = static()
+    widths: tuple[int, ...] = static()
+    """The number of penalized columns in each block."""
     among: tuple[int, ...] = static(default=())
-    by_scale: Float[Array, ""] | None = None
-    """The root mean square of `by` where it is not zero, which frees the prior from its units."""
     centers: tuple[Array, ...] = ()
-    """The means of a surface's trends and then of its blocks. A curve's are zero already."""
+    """The means of a surface's trends and then of its other products. A curve's are zero already."""
+    scale: Float[Array, " penalized"] | None = None
+    """What multiplies each penalized column."""
 
     @classmethod
     def of(cls, data: DataSet, term: Term, terms: tuple[Term, ...]) -> tuple["SmoothBasis", Any]:
         """The basis of one of the terms, and whether the data allow it."""
         X, names, weighting = data.covariates["X"], data.names["X"], data.weighting
-        values, where, by_scale, ok = (
-            [X[:, each, None] for each in term.columns],
-            "",
-            None,
-            np.True_,
-        )
-        if term.among:
-            ok = _is_indicator(X[:, term.by], checks.column_label(term.by or 0, names))
+        values, where, ok = [X[:, each, None] for each in term.columns], "", np.True_
+        if term.by is not None and term.among:
+            by, label = X[:, term.by], f"Column {checks.column_label(term.by, names)}"
+            checks.require(_is_binary(by), by, label, "In `among`, it must hold zeros and ones.")
+            ok = _is_binary(by).all()
         elif term.by is not None:
-            by, member = widen(X[:, term.by]), X[:, term.by] != 0
+            member = X[:, term.by] != 0
             # The other rows copy a member, so that the knots span the members alone.
             values = [namespace(X).where(member[:, None], x, x[member.argmax()]) for x in values]
             weighting = dataclasses.replace(weighting, weight=weighting.weight * member)
@@ -66,27 +70,24 @@ class SmoothBasis:
             margin, usable = margin_of(x, variable, weighting, data.dtype, label)
             margins.append(margin)
             ok = ok & usable
-        if where:
-            by_scale = (weighting.mean(by * by) ** 0.5).astype(data.dtype)
 
-        products = _own_products(term, terms)
-        # The departures' lines would add up to the common one, so only a penalty tells them apart.
-        trends = () if term.among else tuple(each for each in products if CURVED not in each)
-        blocks = tuple(each for each in products if each not in trends)
-        basis = cls(tuple(margins), term.columns, term.by, trends, blocks, term.among, by_scale)
+        trends, blocks = _trends_and_blocks(term, terms)
+        scales = [np.concatenate([_flatter(each, margins) for each in block]) for block in blocks]
+        basis = cls(
+            margins=tuple(margins),
+            columns=term.columns,
+            by=term.by,
+            trends=trends,
+            penalized=tuple(itertools.chain(*blocks)),
+            widths=tuple(map(len, scales)),
+            among=term.among,
+            scale=_scale(np.concatenate(scales), data, term, weighting),
+        )
         if len(margins) > 1:
-            parts = basis.trends_at(values) + basis.blocks_at(values)
+            parts = basis.trends_at(values) + basis._unscaled(values)
             centers = tuple(weighting.mean(each.T).astype(data.dtype) for each in parts)
             basis = dataclasses.replace(basis, centers=centers)
         return basis, ok
-
-    @property
-    def widths(self) -> tuple[int, ...]:
-        """The number of columns of each block."""
-        return tuple(
-            math.prod(m.width for m, kind in zip(self.margins, each, strict=True) if kind == CURVED)
-            for each in self.blocks
-        )
 
     def is_over(self, other: "SmoothBasis") -> bool:
         """Whether both terms have the same variables, with the same periods."""
@@ -98,32 +99,32 @@ class SmoothBasis:
         factors = [{LINE: _centered(*pair)} for pair in zip(self.margins, values, strict=True)]
         return _products(self.trends, factors, self.centers[: len(self.trends)])
 
-    def blocks_at(self, values: list[Any]) -> list[Any]:
-        """The columns of each block, from a column for each variable."""
+    def _unscaled(self, values: list[Any]) -> list[Any]:
         factors = [_factors(*pair) for pair in zip(self.margins, values, strict=True)]
-        blocks = _products(self.blocks, factors, self.centers[len(self.trends) :])
-        return blocks if self.by_scale is None else [each / self.by_scale for each in blocks]
+        return _products(self.penalized, factors, self.centers[len(self.trends) :])
+
+    def penalized_at(self, values: list[Any]) -> Any:
+        """The columns of all blocks, from a column for each variable."""
+        parts = self._unscaled(values)
+        columns = namespace(parts).concatenate(parts, axis=1)
+        return columns if self.scale is None else columns * self.scale
 
     def trend_columns(self, X: Any) -> list[Any]:
         values = [X[:, each, None] for each in self.columns]
         if self.by is None and len(values) == 1:
             # `Columns` centres a bare column without losing digits, even in a traced fit.
             return [widen(values[0]) for _ in self.trends]
-        return self._times_by(self.trends_at(values), X)
+        return [self._times_by(each, X) for each in self.trends_at(values)]
 
-    def block_columns(self, X: Any) -> list[Any]:
-        return self._times_by(self.blocks_at([X[:, each, None] for each in self.columns]), X)
+    def penalized_columns(self, X: Any) -> Any:
+        return self._times_by(self.penalized_at([X[:, each, None] for each in self.columns]), X)
 
-    def _times_by(self, parts: list[Any], X: Any) -> list[Any]:
-        if self.by is None:
-            return parts
-        return [each * X[:, self.by, None].astype(each.dtype) for each in parts]
+    def _times_by(self, columns: Any, X: Any) -> Any:
+        return columns if self.by is None else columns * X[:, self.by, None].astype(columns.dtype)
 
 
-def _is_indicator(by: Any, label: str) -> Any:
-    valid = (by == 0) | (by == 1)
-    checks.require(valid, by, f"Column {label}", "In `among`, it must hold zeros and ones.")
-    return valid.all()
+def _is_binary(by: Any) -> Any:
+    return (by == 0) | (by == 1)
 
 
 def _all_products(term: Term) -> dict[Any, Product]:
@@ -136,11 +137,44 @@ def _all_products(term: Term) -> dict[Any, Product]:
     return found
 
 
-def _own_products(term: Term, terms: tuple[Term, ...]) -> list[Product]:
+def _trends_and_blocks(
+    term: Term, terms: tuple[Term, ...]
+) -> tuple[tuple[Product, ...], list[list[Product]]]:
     """The products that no curve and no earlier surface has, so that s(x) + s(x, z) has x once."""
     ordered = sorted(terms, key=lambda each: len(each.variables))
     taken = {key for each in ordered[: ordered.index(term)] for key in _all_products(each)}
-    return [product for key, product in _all_products(term).items() if key not in taken]
+    blocks: dict[tuple[bool, ...], list[Product]] = {}
+    for key, product in _all_products(term).items():
+        if key not in taken:
+            blocks.setdefault(tuple(kind == CURVED for kind in product), []).append(product)
+    trends = blocks.pop((False,) * len(term.variables), [])
+    first, *others = blocks.values()
+    # The departures' lines would add up to the common one, so only a penalty tells them apart.
+    return ((), [trends + first, *others]) if term.among else (tuple(trends), [first, *others])
+
+
+def _flatter(product: Product, margins: list[Margin]) -> np.ndarray:
+    """What multiplies each column of a product, so that its amplitude falls as `_DECAY` says.
+
+    In a margin, a column of frequency ω has an amplitude of 1/ω². A product of two would fall far
+    too quickly along the diagonal, so it gets a power of the length of its pair of frequencies.
+    """
+    curved = [frequencies(m) for m, kind in zip(margins, product, strict=True) if kind == CURVED]
+    if not curved:
+        return np.full(1, _LINE_SCALE)
+    squares = np.array(list(itertools.product(*curved))).reshape(-1, len(curved)) ** 2
+    return (squares / PRIOR_SPREAD**0.5).prod(axis=1) / squares.sum(axis=1) ** (_DECAY / 2)
+
+
+def _scale(flatter: np.ndarray, data: DataSet, term: Term, weighting: Weighting) -> Any:
+    """A curve for all rows or for one level keeps its margin's amplitudes."""
+    is_plain = len(term.variables) == 1 and not term.among
+    if term.by is None or term.among:
+        return None if is_plain else flatter.astype(data.dtype)
+    by = widen(data.covariates["X"][:, term.by])
+    scale = namespace(by).where(is_plain & _is_binary(by).all(), 1, flatter)
+    # The prior must not depend on the units of `by`.
+    return (scale / weighting.mean(by * by) ** 0.5).astype(data.dtype)
 
 
 def _centered(margin: Margin, x: Any) -> Any:
@@ -166,7 +200,7 @@ def _products(
         )
         for each in products
     ]
-    return list(map(operator.sub, found, centers)) if centers else found
+    return [each - mean for each, mean in zip(found, centers, strict=True)] if centers else found
 
 
 def _outer(left: Any, right: Any) -> Any:
