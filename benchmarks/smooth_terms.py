@@ -115,7 +115,7 @@ def study(name: str, replicates: int, num_draws: int, seed: int) -> pd.DataFrame
 
 def main() -> None:
     arguments = common.parser(__doc__)
-    arguments.add_argument("--replicates", type=int, default=50)
+    arguments.add_argument("--replicates", type=int, default=40)
     arguments.add_argument("--draws", type=int, default=400)
     arguments.add_argument("--seed", type=int, default=1)
     options = arguments.parse_args()

@@ -98,7 +98,7 @@ def _quantity(fit: FrameFit, smooth: Any) -> str:
     if smooth.times:
         varying = "change in slope" if mean_slope(fit, smooth) is None else "slope"
         return f"{varying} of {smooth.times}"
-    return f"departure in {scale}" if smooth.term.among else scale
+    return "departure" if smooth.term.among else scale
 
 
 def _draw_curve(

@@ -57,6 +57,15 @@ def _inside(text: str) -> str | None:
     return text.strip()[1:-1] if outermost == ["(", ")"] else None
 
 
+def _numbers(text: str) -> Any:
+    """A number or None, or a tuple of them."""
+    value = ast.literal_eval(text)
+    entries = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(isinstance(each, int | float | None) for each in entries):
+        raise ValueError(f"{text} is not a number")
+    return entries[0] if len(entries) == 1 else entries
+
+
 def _smooth(piece: str) -> SmoothText | None:
     call = _SMOOTH.match(piece)
     inside = _inside(piece[call.end() - 1 :]) if call else None
@@ -68,7 +77,7 @@ def _smooth(piece: str) -> SmoothText | None:
     given = {each[1]: each[2].strip() for each in keywords if each}
     known = len(given) + len(variables) == len(arguments) and set(given) <= {"k", "by", "period"}
     try:
-        k, period = (ast.literal_eval(given.get(name, "None")) for name in ("k", "period"))
+        k, period = (_numbers(given.get(name, "None")) for name in ("k", "period"))
     except (SyntaxError, TypeError, ValueError):
         known = False
     if not known or len(variables) not in (1, 2) or not all(variables):

@@ -32,7 +32,7 @@ class Role:
     @property
     def periods(self) -> Sequence[Any]:
         """The period of a "smooth" part's first variable, and of its second."""
-        return self.period if isinstance(self.period, list | tuple) else (self.period,) * 2
+        return self.period if isinstance(self.period, tuple) else (self.period,) * 2
 
 
 class SmoothTerm(NamedTuple):

@@ -15,6 +15,7 @@ from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.additive.smooths import SmoothBasis
 from sebr_jax.models.additive.terms import Term
+from sebr_jax.models.additive.variances import SdPrior
 from sebr_jax.transform.response.observations import DataSet
 
 
@@ -54,6 +55,11 @@ class Curves:
     def widths(self) -> tuple[int, ...]:
         """The number of columns of each block of each smooth term."""
         return tuple(width for each in self.smooths for width in each.widths)
+
+    @property
+    def priors(self) -> tuple[SdPrior, ...]:
+        """The prior of each block's sd."""
+        return tuple(each.prior for each in self.smooths for _ in each.widths)
 
     @property
     def width(self) -> int:

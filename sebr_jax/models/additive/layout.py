@@ -11,7 +11,7 @@ from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.additive.rows import Rows
-from sebr_jax.models.additive.variances import CURVE_PRIOR, GROUP_PRIOR, Block
+from sebr_jax.models.additive.variances import GROUP_PRIOR, Block, SdPrior
 
 
 @record
@@ -21,13 +21,15 @@ class Layout:
     num_straight: int = static()
     widths: tuple[int, ...] = static()
     """Of the blocks of the smooth terms."""
+    priors: tuple[SdPrior, ...] = static()
+    """Of those blocks' sds."""
     spread_widths: tuple[int, ...] = static()
     """Of the sets of the spread's columns that are shrunk together."""
 
     @property
     def blocks(self) -> list[Block]:
         """The smooth terms' blocks that have columns, and then the factors."""
-        shapes = [(width, 1, CURVE_PRIOR) for width in self.widths if width]
+        shapes = [(m, 1, prior) for m, prior in zip(self.widths, self.priors, strict=True) if m]
         shapes += [(each.num_levels, each.num_effects, GROUP_PRIOR) for each in self.rows.factors]
         blocks, start, first = [], 1 + self.num_straight, 0
         for count, q, prior in shapes:

@@ -77,6 +77,7 @@ class AdditiveModel:
             spread=spread.encode(X),
             num_straight=mean.num_straight,
             widths=mean.widths,
+            priors=mean.priors,
             spread_widths=tuple(each for each in (spread.num_straight, *spread.widths) if each),
         )
         return cls(mean, spread, groupings, layout, ok, num_inputs=X.shape[1])

@@ -17,15 +17,18 @@ from sebr_jax.core import checks
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import namespace, widen
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.core.weighting import Weighting
 from sebr_jax.models.additive.margins import CyclicBasis, Margin, frequencies, margin_of
 from sebr_jax.models.additive.terms import Term
+from sebr_jax.models.additive.variances import CURVE_PRIOR, SdPrior
 from sebr_jax.models.spline.basis import PRIOR_SPREAD
 from sebr_jax.transform.response.observations import DataSet
 
 CONSTANT, LINE, CURVED = range(3)
 Product = tuple[int, ...]
 """The factor of each variable."""
+_PRODUCT_PRIOR = CURVE_PRIOR._replace(power=1.0)
+"""A half-Cauchy, for a surface or a term with `by`. Their curvature is often weakly measured, and
+a curve's prior, with its mass near zero, then straightens it and leaves the bands too narrow."""
 _DECAY = 1.4
 """The power of its frequency by which a column's prior sd falls: a penalty on the gradient has 1,
 and one on curvature 2. In simulations, bands were too narrow at 2, and errors too large at 1."""
@@ -46,7 +49,7 @@ class SmoothBasis:
     centers: tuple[Array, ...] = ()
     """The means of a surface's trends and then of its other products. A curve's are zero already."""
     scale: Float[Array, " penalized"] | None = None
-    """What multiplies each penalized column."""
+    """What multiplies each penalized column. A curve without `by` keeps its margin's own."""
 
     @classmethod
     def of(cls, data: DataSet, term: Term, terms: tuple[Term, ...]) -> tuple["SmoothBasis", Any]:
@@ -55,8 +58,9 @@ class SmoothBasis:
         values, where, ok = [X[:, each, None] for each in term.columns], "", np.True_
         if term.by is not None and term.among:
             by, label = X[:, term.by], f"Column {checks.column_label(term.by, names)}"
-            checks.require(_is_binary(by), by, label, "In `among`, it must hold zeros and ones.")
-            ok = _is_binary(by).all()
+            valid = _is_binary(by)
+            checks.require(valid, by, label, "In `among`, it must hold zeros and ones.")
+            ok = valid.all()
         elif term.by is not None:
             member = X[:, term.by] != 0
             # The other rows copy a member, so that the knots span the members alone.
@@ -73,6 +77,14 @@ class SmoothBasis:
 
         trends, blocks = _trends_and_blocks(term, terms)
         scales = [np.concatenate([_flatter(each, margins) for each in block]) for block in blocks]
+        scale = np.concatenate(scales)
+        if term.by is not None and not term.among:
+            by = widen(X[:, term.by])
+            if len(margins) == 1:  # one level's curve is like any other curve
+                scale = namespace(by).where(_is_binary(by).all(), 1, scale)
+            # The prior must not depend on the units of `by`.
+            scale = scale / weighting.mean(by * by) ** 0.5
+        is_plain = len(margins) == 1 and term.by is None
         basis = cls(
             margins=tuple(margins),
             columns=term.columns,
@@ -81,13 +93,19 @@ class SmoothBasis:
             penalized=tuple(itertools.chain(*blocks)),
             widths=tuple(map(len, scales)),
             among=term.among,
-            scale=_scale(np.concatenate(scales), data, term, weighting),
+            scale=None if is_plain else scale.astype(data.dtype),
         )
         if len(margins) > 1:
             parts = basis.trends_at(values) + basis._unscaled(values)
             centers = tuple(weighting.mean(each.T).astype(data.dtype) for each in parts)
             basis = dataclasses.replace(basis, centers=centers)
         return basis, ok
+
+    @property
+    def prior(self) -> SdPrior:
+        """Of each block's sd."""
+        is_product = len(self.columns) > 1 or self.by is not None
+        return _PRODUCT_PRIOR if is_product and not self.among else CURVE_PRIOR
 
     def is_over(self, other: "SmoothBasis") -> bool:
         """Whether both terms have the same variables, with the same periods."""
@@ -164,17 +182,6 @@ def _flatter(product: Product, margins: list[Margin]) -> np.ndarray:
         return np.full(1, _LINE_SCALE)
     squares = np.array(list(itertools.product(*curved))).reshape(-1, len(curved)) ** 2
     return (squares / PRIOR_SPREAD**0.5).prod(axis=1) / squares.sum(axis=1) ** (_DECAY / 2)
-
-
-def _scale(flatter: np.ndarray, data: DataSet, term: Term, weighting: Weighting) -> Any:
-    """A curve for all rows or for one level keeps its margin's amplitudes."""
-    is_plain = len(term.variables) == 1 and not term.among
-    if term.by is None or term.among:
-        return None if is_plain else flatter.astype(data.dtype)
-    by = widen(data.covariates["X"][:, term.by])
-    scale = namespace(by).where(is_plain & _is_binary(by).all(), 1, flatter)
-    # The prior must not depend on the units of `by`.
-    return (scale / weighting.mean(by * by) ** 0.5).astype(data.dtype)
 
 
 def _centered(margin: Margin, x: Any) -> Any:

@@ -214,7 +214,8 @@ def test_natural_splines_have_full_rank(name):
 def test_cyclic_splines_have_full_rank():
     values = np.eye(3)[[0, 1, 2, 0]]
     basis = CubicSpline(np.quantile(a, np.linspace(0, 1, 4)), values, bc_type="periodic")(a)
-    assert_same_span(design("y ~ cc(a, df=3)", FRAME), basis)
+    with pytest.warns(sj.FitWarning, match="period from the data"):
+        assert_same_span(design("y ~ cc(a, df=3)", FRAME), basis)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])

@@ -245,7 +245,6 @@ def test_memory_does_not_grow_with_rows_times_levels():
         ({"smooth": ["one"]}, "'one' has one value"),
         ({"smooth": [9]}, "smooth names the column 9"),
         ({"smooth": [sj.Smooth("x", k=3)]}, "k must be an integer of at least 4"),
-        ({"smooth": [sj.Smooth("x", by="g")]}, "'g'.*zeros and ones"),
         ({"smooth": ["x"], "linear": ["x"]}, r"'x' and 's\(x\)'.*collinear"),
         ({}, "no term"),
     ],

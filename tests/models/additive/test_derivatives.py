@@ -69,7 +69,7 @@ def test_the_variances_have_the_slopes_of_a_normal_mixed_model():
     factors = tuple(
         Factor(rng.integers(m, size=N), rng.normal(size=(N, q)), m) for m, q in [(4, 2), (6, 3)]
     )
-    layout = Layout(Rows(rng.normal(size=(N, 6)), factors), X[:, :0], 1, (4,), ())
+    layout = Layout(Rows(rng.normal(size=(N, 6)), factors), X[:, :0], 1, (4,), (CURVE_PRIOR,), ())
     z, at, one = 2 * rng.normal(size=N), 0.5 * rng.normal(size=layout.num_parameters), np.ones(())
     assert [each.prior for each in layout.blocks] == [CURVE_PRIOR, GROUP_PRIOR, GROUP_PRIOR]
 
