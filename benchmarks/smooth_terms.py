@@ -117,7 +117,7 @@ def main() -> None:
     arguments = common.parser(__doc__)
     arguments.add_argument("--replicates", type=int, default=40)
     arguments.add_argument("--draws", type=int, default=400)
-    arguments.add_argument("--seed", type=int, default=1)
+    arguments.add_argument("--seed", type=int, default=2)
     options = arguments.parse_args()
     rows = []
     for name in DESIGNS:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sebr_jax.core import checks
+from sebr_jax.core.extras import require
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.drawing import (
@@ -147,6 +148,9 @@ def _draw_surface(
     first, second = map(literal, smooth.part.names)
     ax.set(xlabel=first, ylabel=second, title=literal(smooth.name))
     if sides[0].dtype.kind == "M":
+        # The colour bar leaves no room for a name under every month.
+        locator = require("matplotlib.dates", "plot").AutoDateLocator(minticks=2, maxticks=6)
+        ax.xaxis.set_major_locator(locator)
         name_dates(ax)
 
 

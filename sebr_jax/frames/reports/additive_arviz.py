@@ -37,9 +37,9 @@ def variables(result: FrameFit) -> dict[str, Variable]:
         for number, smooth in enumerate(structure.smooths_of(in_spread)):
             axes, draws = on_grid(result, number, smooth, smooth.values(X), _CURVE_POINTS)
             name = plain_name(f"spread_{smooth.name}" if in_spread else smooth.name)
-            labels = ["at"] if len(axes) == 1 else map(plain_name, smooth.part.names)
-            coords = {f"{name}_{label}": at for label, at in zip(labels, axes, strict=True)}
-            found[name] = Variable(draws, coords)
+            sides = ["at"] if len(axes) == 1 else list(map(plain_name, smooth.part.names))
+            grid = {f"{name}_{side}": at for side, at in zip(sides, axes, strict=True)}
+            found[name] = Variable(draws, grid)
     return found
 
 

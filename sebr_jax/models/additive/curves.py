@@ -5,6 +5,7 @@ smooth term, whose penalty is their plain sum of squares.
 """
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -69,9 +70,10 @@ class Curves:
         names = data.names["X"] or range(data.covariates["X"].shape[1])
         labels = [names[column] for column in self.linear]
         for each in self.smooths:
-            by = [] if each.by is None else [f"by={names[each.by]}"]
-            inside = ", ".join([*(str(names[column]) for column in each.columns), *by])
-            labels += [f"s({inside})"] * len(each.trends)
+            variables = [str(names[column]) for column in each.columns]
+            term = f"s({', '.join(variables)}{'' if each.by is None else f', by={names[each.by]}'})"
+            lines = (":".join(itertools.compress(variables, trend)) for trend in each.trends)
+            labels += [term if len(variables) == 1 else f"{line} in {term}" for line in lines]
         return tuple(labels)
 
     def _straight(self, X: Any) -> Any:

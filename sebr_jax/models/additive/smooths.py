@@ -15,12 +15,13 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.records import record, static
-from sebr_jax.core.tracing import namespace, widen
+from sebr_jax.core.tracing import is_traced, namespace, widen
 from sebr_jax.core.typing import Array, Float
+from sebr_jax.core.weighting import Weighting
 from sebr_jax.models.additive.margins import CyclicBasis, Margin, frequencies, margin_of
 from sebr_jax.models.additive.terms import Term
 from sebr_jax.models.additive.variances import CURVE_PRIOR, SdPrior
-from sebr_jax.models.spline.basis import PRIOR_SPREAD
+from sebr_jax.models.spline.basis import LEAST_ROWS, PRIOR_SPREAD
 from sebr_jax.transform.response.observations import DataSet
 
 CONSTANT, LINE, CURVED = range(3)
@@ -57,10 +58,7 @@ class SmoothBasis:
         X, names, weighting = data.covariates["X"], data.names["X"], data.weighting
         values, where, ok = [X[:, each, None] for each in term.columns], "", np.True_
         if term.by is not None and term.among:
-            by, label = X[:, term.by], f"Column {checks.column_label(term.by, names)}"
-            valid = _is_binary(by)
-            checks.require(valid, by, label, "In `among`, it must hold zeros and ones.")
-            ok = valid.all()
+            ok = _check_level(X[:, term.by], weighting, checks.column_label(term.by, names))
         elif term.by is not None:
             member = X[:, term.by] != 0
             # The other rows copy a member, so that the knots span the members alone.
@@ -77,7 +75,7 @@ class SmoothBasis:
 
         trends, blocks = _trends_and_blocks(term, terms)
         scales = [np.concatenate([_flatter(each, margins) for each in block]) for block in blocks]
-        scale = np.concatenate(scales)
+        scale: Any = np.concatenate(scales)
         if term.by is not None and not term.among:
             by = widen(X[:, term.by])
             if len(margins) == 1:  # one level's curve is like any other curve
@@ -143,6 +141,18 @@ class SmoothBasis:
 
 def _is_binary(by: Any) -> Any:
     return (by == 0) | (by == 1)
+
+
+def _check_level(by: Any, weighting: Weighting, label: str) -> Any:
+    """Whether a level can have a departure. With few rows, its prior would blur the common curve."""
+    valid, enough = _is_binary(by), weighting.weight @ by >= LEAST_ROWS
+    checks.require(valid, by, f"Column {label}", "In `among`, it must hold zeros and ones.")
+    if not is_traced(enough) and not enough:
+        raise ValueError(
+            f"The level {label} has fewer than {LEAST_ROWS} rows, so it cannot have a smooth term. "
+            "Join it to another level, or drop its rows."
+        )
+    return valid.all() & enough
 
 
 def _all_products(term: Term) -> dict[Any, Product]:

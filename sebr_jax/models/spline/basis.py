@@ -17,7 +17,7 @@ PRIOR_SPREAD = 0.25
 """The mean prior variance of the curve, over the noise variance, when the penalty's precision is 1."""
 _LEAST_SPREAD = 1e-3
 """Where x has too few values for any curve, this keeps rounding from being scaled up."""
-_LEAST_ROWS = 5
+LEAST_ROWS = 5
 
 
 @record
@@ -101,11 +101,11 @@ def spline_basis(
         raise ValueError(
             f"x must be one variable, but has {X.shape[1]} columns. Use sbgp for more."
         )
-    enough = weighting.total >= _LEAST_ROWS
+    enough = weighting.total >= LEAST_ROWS
     few_values = not is_traced(X) and (len(np.unique(X)) == 2 or (X == 1).all())
     if (not is_traced(enough) and not enough) or few_values:
         raise ValueError(
-            f"A spline needs at least {_LEAST_ROWS} rows and 3 distinct values of x. Use sblm."
+            f"A spline needs at least {LEAST_ROWS} rows and 3 distinct values of x. Use sblm."
         )
     count = checks.as_count(count, "num_basis", minimum=LEAST_SPLINES)
     columns, ok = standardize(X, weighting, dtype, names, name)

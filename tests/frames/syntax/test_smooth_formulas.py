@@ -82,7 +82,7 @@ def test_saving_and_arviz(result, tmp_path):
     assert surface[0, -1] == pytest.approx(result.posterior.curve(1, np.array(corner)).mean())
     assert abs(slope.mean() - result.theta[:, 0].mean()) < 0.2
     at = means[f"{LEVELS[1]}_at"].to_numpy()
-    np.testing.assert_allclose(means[LEVELS[1]], result.posterior.curve(4, at).mean(axis=0))
+    np.testing.assert_allclose(means[LEVELS[1]], in_float64(result.posterior.curve, 4, at).mean(0))
 
 
 def test_plots(result):
@@ -126,7 +126,8 @@ def test_the_spread_takes_a_varying_coefficient():
         ("s(x, x)", "same variable twice"),
         ("s(x) + s(x)", "twice"),
         ("s(x, f)", "by=factor"),
-        ("x + s(x, z)", r"'x' and 's\(x, z\)'.*collinear"),
+        ("x + s(x, z)", r"'x' and 'x in s\(x, z\)'.*collinear"),
+        ("s(x) + s(x, by=I(t > 0.995))", "fewer than 5 rows"),
         ("t:te(x, z)", "added on its own"),
         ("s(x) + ti(x, z)", r"written s\(x, z\)"),
     ],
