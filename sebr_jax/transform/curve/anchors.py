@@ -1,7 +1,7 @@
 """The few points of g's continuous part through which the curve passes.
 
 With a knot at every y, the density would follow the gaps between sorted values. So the anchors
-start evenly spaced in t, and a cell is cut wherever the data depart from it by more than chance.
+start evenly spaced, and a cell is cut wherever the data depart from it by more than chance.
 """
 
 from typing import NamedTuple
@@ -9,14 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import flow
-from sebr_jax.core.scans import lookup, running_count, running_max, search_sorted
+from sebr_jax.core.scans import (
+    lookup,
+    padded,
+    running_count,
+    running_max,
+    running_sum,
+    search_sorted,
+)
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 
 _EVEN_CELLS = 1.5
 """Times the cube root of the rows, as for the bins of a histogram."""
-_WIDEST_CELL = 3.0
-"""In noise sd. Where x explains nearly all of y, the fine shape of g is signal."""
+_WIDEST_CELL = 3.5
+"""In the length of `_evenly`. Where x explains nearly all of y, the fine shape of g is signal."""
 _CUT_EVIDENCE = 12.0
 """In nats. It is high because a cut that chance made bends the cells beside it too."""
 _PLACE_VARIANCE = 0.85
@@ -51,7 +58,13 @@ def choose(points: Points, most: Array) -> Bool[Array, " points"]:
 
 
 def _evenly(points: Points, most_cells: Array) -> Bool[Array, " points"]:
-    t, number = points.t - points.t[0], np.arange(len(points.t))
+    """Points that are even in ∫ density^(1/3) dt, as the best bins of a histogram are.
+
+    No gap counts for more than one cell. Otherwise a few far rows would take all the anchors.
+    """
+    rows, run = (xp.maximum(xp.diff(each), 0) for each in (points.rows_to, points.t))
+    t = running_sum(padded(xp.minimum(xp.cbrt(rows * run * run), _WIDEST_CELL), 1, 0))
+    number = np.arange(len(t))
     wanted = _EVEN_CELLS * xp.cbrt(points.rows_to[-1] - points.rows_to[0])
     wanted = xp.rint(xp.maximum(wanted, t[-1] / _WIDEST_CELL))
     cells = xp.clip(wanted, 1, xp.minimum(most_cells, len(t)).astype(t.dtype))

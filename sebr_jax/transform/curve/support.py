@@ -23,6 +23,9 @@ _DEEPEST_SECANT = 30
 _MOST_BEND = 2.0
 """That of a log-normal y whose log has an sd near 1.5. More would let one outlier set the mean."""
 
+_LONGEST_BENT = 4.0
+"""In noise sd. A longer secant comes of a skewed x, whose next far value a bend would magnify."""
+
 
 class Secants(NamedTuple):
     """The lines, from each end of the data inward, that the tails continue."""
@@ -47,7 +50,7 @@ def secants(estimate: Estimate, y_type: YType) -> Secants:
             support = xp.where(response.censored.beyond, response.censored.support, support)
     support = _for_type(y_type, support, ends, given=response.support is not None)
     length = straightened(y[inner], ends, support) * _unrounding(response, y_type, g, inner)
-    return Secants(inner, length, support, _bend(response, g, inner, length, support))
+    return Secants(inner, length, support, _bend(estimate, inner, length, support))
 
 
 def _for_type(y_type: YType, support: Array, ends: Array, given: bool) -> Float[Array, " 2"]:
@@ -63,20 +66,20 @@ def straightened(y: Array, ends: Array, support: Array) -> Float[Array, " 2"]:
     return xp.where(xp.isfinite(room) & (room > 0), room * xp.log1p(length / room), length)
 
 
-def _bend(
-    response: Response, g: Array, inner: Array, rise: Array, support: Array
-) -> Float[Array, " 2"]:
+def _bend(estimate: Estimate, inner: Array, rise: Array, support: Array) -> Float[Array, " 2"]:
     """From each secant and the next one in, which runs to the middle knot.
 
     One standard error is taken off, so that a straight tail mostly stays so. Near a bound, the
     approach to it is all the shape that a tail needs.
     """
+    response, g = estimate.response, estimate.g
     y, middle = response.knots, response.marginal.count // 2
     ends, outward = response.ends, np.array([-1, 1], y.dtype)
     next_rise = straightened(y[middle], ends, support) - rise
     run, next_run = outward * (xp.stack([g[0], g[-1]]) - g[inner]), outward * (g[inner] - g[middle])
     growth = xp.log(rise / next_rise * (next_run / run)) - 1 / xp.sqrt(_depth(response))
     bend = xp.clip(growth * 2 * run / (run + next_run), 0, _MOST_BEND)
+    bend = bend / xp.maximum(run / (_LONGEST_BENT * estimate.noise_sd), 1) ** 2
     known = (run > 0) & (next_run > 0) & (next_rise > 0) & (xp.abs(support - ends) > rise)
     return xp.where(known, bend, 0).astype(y.dtype)
 
