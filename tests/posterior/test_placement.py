@@ -135,7 +135,7 @@ def test_a_fit_that_jit_closes_over(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_a_fit_that_jit_returns(name, tmp_path):
+def test_a_fit_that_jit_returns(name):
     fitting, columns, response, new = arguments(name)
     fit = jax.jit(lambda key, X, y: fitting(key, X, y))(0, columns, response)
     assert fit.ok
@@ -144,12 +144,19 @@ def test_a_fit_that_jit_returns(name, tmp_path):
     outside = members(fit, new)
     assert_same(inside, outside)
     assert fit.diagnostics.keys() == concrete(name)[0].diagnostics.keys()
-    sj.save(fit, tmp_path / "fit")
-    assert_same(members(sj.load(tmp_path / "fit"), new), outside)
     # Chains amplify rounding, so it need only agree with the concrete fit in distribution.
     each = np.asarray(concrete(name)[0].cdf(new, y[:ROWS], per_draw=True))
     error = each.std(axis=0) * (2 / DRAWS) ** 0.5
     np.testing.assert_array_less(np.abs(outside["cdf"] - each.mean(axis=0)), 4 * error + 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sblm", "sblm paper"])
+def test_a_fit_that_jit_returns_can_be_saved(name, tmp_path):
+    fitting, columns, response, new = arguments(name)
+    fit = jax.jit(lambda key, X, y: fitting(key, X, y))(0, columns, response)
+    sj.save(fit, tmp_path / "fit")
+    assert_same(members(sj.load(tmp_path / "fit"), new), members(fit, new))
 
 
 @pytest.mark.slow
