@@ -18,6 +18,7 @@ from sebr_jax.core.files import atomic_write
 from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits
 from sebr_jax.frames.storage.schema import FORMAT, VERSION, Layout, layouts, upgraded
 from sebr_jax.posterior.fit import Posterior
+from sebr_jax.transform.curve.deferred import Deferred, built
 
 Saved = FrameFit | GroupFits | Posterior
 _MANIFEST = "manifest.json"
@@ -40,6 +41,8 @@ def _describe(value: Any, records: dict[str, Layout], arrays: list[np.ndarray]) 
         return {type(value).__name__: [inner(each) for each in value]}
     if isinstance(value, dict):
         return {"dict": [[inner(key), inner(each)] for key, each in value.items()]}
+    if isinstance(value, Deferred):
+        return inner(built(value))
     if dataclasses.is_dataclass(value):
         tag = _tag_of(value, records)
         fields = records[tag].fields_of(value)

@@ -48,9 +48,10 @@ def ordinal_pilot(response: Response, covariates: Covariates) -> Pilot:
 
     ones = xp.ones_like(weighting.weight)
     rows = OrdinalRows(winsorized.X, limits, weighting.weight, LocationScale(0 * ones, ones))
-    prior = Prior(
-        xp.ones(p, ones.dtype), num_free, _EMPTY_PRECISION * weighting.total * winsorized.empty
-    )
+    # Overfitting lengthens θ half as much for a binary y as for a continuous one.
+    power = num_free - (num_free - 1) / (2 * cells.used.sum(dtype=ones.dtype))
+    empty = _EMPTY_PRECISION * weighting.total * winsorized.empty
+    prior = Prior(xp.ones(p, ones.dtype), power, empty)
     sample = few.take(rows)._replace(weight=few.weighting.weight)
     log_odds = response.bounds.middle(response.marginal.log_odds)
     start = _first_guess(

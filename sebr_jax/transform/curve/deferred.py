@@ -52,6 +52,8 @@ def built(draws: Transformation | Deferred) -> Transformation:
     """The draws as functions, whether or not they were already."""
     if not isinstance(draws, Deferred):
         return draws
+    if draws.z.ndim > 2:
+        return jax.vmap(built)(draws)
     return _compiled_build(draws) if is_traced(draws) else draws.on_host
 
 
