@@ -49,7 +49,8 @@ class RefinedDraws:
     """For the weights, the normals and the ties."""
     weighting: Weighting
     g: DrawsOfG
-    z: DrawsOfZ | DrawsOfStatistics
+    z: DrawsOfZ | DrawsOfStatistics | None
+    """None where the pilot is final."""
     deviations: Deviations | None = None
     clusters: ClusterWeights | None = None
 
@@ -58,11 +59,15 @@ class RefinedDraws:
         # (R3) One Dirichlet weight for each pair (x, y), or (R13) for each cluster.
         weights = (self.clusters or bootstrap_weights)(for_weights, ids, self.weighting)
         # (R4) A draw from the pilot's posterior, and a normal for each node.
-        deviation = normals = None
+        deviation: Any = None
+        normals = None
         if self.deviations is not None:
             deviation, normals = self.deviations(for_normals, ids, weights, self.weighting)
         # (R5) g at the nodes.
         g = self.g(weights, deviation, normals)
+        if self.z is None:
+            # (R14) A final pilot needs no z: its draw is that of f.
+            return g.T, deviation.T
         # (R7) z, drawn between its limits in tied and censored rows.
         return g.T, self.z(for_ties, ids, g, deviation, weights)
 
@@ -121,13 +126,16 @@ class Refined:
         shares = (censoring.shares if censoring else exact_shares)(estimate, rows, pilot)
         g = LinearizedG.of(estimate, rows, pilot, shares, options.fixed_x)
 
-        limits, regression = RowLimits.of(estimate, pilot), pilot.uncertainty.smoother
-        z: DrawsOfZ | DrawsOfStatistics
-        if large:
+        regression: Any = pilot.uncertainty.regression
+        z: DrawsOfZ | DrawsOfStatistics | None
+        if pilot.final:
+            z = None
+        elif large:
             # (R11) Large data skip z, and draw what the regression needs of it.
-            z = DrawsOfStatistics.of(limits, estimate.nodes, regression)
+            z = DrawsOfStatistics.of(RowLimits.of(estimate, pilot), estimate.nodes, regression)
         else:
             # (R8) What the bootstrap adds to the residuals is not noise.
+            limits = RowLimits.of(estimate, pilot)
             factor = inflation(limits, estimate, g.by_weights, regression)
             z = DrawsOfZ(limits, rows.weighting, factor, pilot.pool)
         deviations = Deviations.of(pilot.uncertainty, g)

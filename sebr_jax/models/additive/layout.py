@@ -47,11 +47,6 @@ class Layout:
     def num_parameters(self) -> int:
         return self.blocks[-1].parameters.stop if self.blocks else 0
 
-    @property
-    def dense_prior(self) -> Float[Array, " p"]:
-        """The precision of the whitened coefficients. The intercept's prior is flat."""
-        return (xp.arange(self.rows.dense.shape[1]) > 0).astype(self.spread.dtype)
-
     def dense_sds(self, parameters: Array, straight_sd: Array) -> Float[Array, " p"]:
         ones = xp.ones(1, parameters.dtype)
         curved = (xp.tile(each.root(parameters)[0], each.num_levels) for each in self.curve_blocks)

@@ -10,7 +10,7 @@ from sebr_jax.core import devices, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import namespace, xp
-from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.core.typing import Array, Bool, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.additive.curves import Curves
 from sebr_jax.models.additive.grouping import Grouping
@@ -19,8 +19,8 @@ from sebr_jax.models.additive.pilot import Estimates, additive_pilot
 from sebr_jax.models.additive.posterior import AdditivePosterior
 from sebr_jax.models.additive.predictor import AdditivePredictor, GroupDraws
 from sebr_jax.models.additive.rows import Factor, Rows
-from sebr_jax.models.additive.step import AdditiveStep
 from sebr_jax.models.additive.terms import read_terms
+from sebr_jax.models.no_regression import NoRegression
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
@@ -31,7 +31,6 @@ _WORKING_COPIES = 8
 
 class _State(NamedTuple):
     estimates: Estimates
-    n: Float[Array, ""]
     key: Key
 
 
@@ -42,6 +41,7 @@ class AdditiveModel:
         portable_step=True,
         host_elements=math.inf,
         random_pilot=True,
+        sufficient_statistics=True,
         terms=True,
     )
 
@@ -83,15 +83,19 @@ class AdditiveModel:
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
         pilot = additive_pilot(self.layout, response)
-        return dataclasses.replace(
-            pilot, state=_State(pilot.state, response.weighting.total, key.words)
+        return dataclasses.replace(pilot, state=_State(pilot.state, key.words))
+
+    def step(self, state: _State, options: Options) -> NoRegression:
+        return NoRegression(width=2 * self.layout.rows.size)
+
+    def finish(self, state: _State, step: Any, draws: Draw, options: Options) -> Fitted:
+        pilot, size = state.estimates, self.layout.rows.size
+        end = draws.coefficients.shape[1] - len(pilot.parameters)
+        whitened, parameters = (
+            pilot.coefficients + draws.coefficients[:, :size],
+            draws.coefficients[:, end:],
         )
-
-    def step(self, state: _State, options: Options) -> AdditiveStep:
-        return AdditiveStep(self.layout, state.estimates, state.n)
-
-    def finish(self, state: _State, step: AdditiveStep, draws: Draw, options: Options) -> Fitted:
-        pilot, whitened = state.estimates, draws.coefficients / draws.sigma[:, None]
+        delta = pilot.delta + draws.coefficients[:, end - len(pilot.delta) : end]
         sds = self.layout.dense_sds(pilot.parameters, pilot.straight_sd)
         coefficients = whitened[:, 1 : len(sds)] * sds[1:]
         blocks = dict(zip(_by_size(self.groupings), self.layout.factor_blocks, strict=True))
@@ -100,25 +104,25 @@ class AdditiveModel:
             block = blocks[number]
             own = whitened[:, block.coefficients].reshape(-1, block.q)
             effects = (own @ block.root(pilot.parameters).T).reshape(-1, block.num_levels, block.q)
-            root = block.root(draws.extra.parameters)
+            root = block.root(parameters)
             groups.append(GroupDraws(grouping, keys[number], effects, root))
         theta, offset = self.mean.slopes(coefficients)
         moments = [_sd_and_correlation(each) for each in groups]
         return Fitted(
-            intercept=draws.intercept,
+            intercept=whitened[:, 0],
             sigma=draws.sigma,
             predictor=AdditivePredictor(
                 mean=self.mean,
                 spread=self.spread,
                 groups=tuple(groups),
                 coefficients=coefficients,
-                delta=draws.extra.delta,
+                delta=delta,
                 num_inputs=self.num_inputs,
             ),
             theta=theta,
             offset=offset,
             members={
-                "delta": self.spread.slopes(draws.extra.delta)[0],
+                "delta": self.spread.slopes(delta)[0],
                 "group_sd": tuple(sd for sd, _ in moments),
                 "group_correlation": tuple(correlation for _, correlation in moments),
                 "edf": 1 + pilot.curved_freedom,

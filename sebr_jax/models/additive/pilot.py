@@ -1,13 +1,10 @@
-"""The additive model's pilot: an ordinal probit mixed model, and its posterior.
-
-A deviation holds the changes of the whitened coefficients, of the cuts and of δ, and last a normal
-score for each variance parameter.
-"""
+"""The additive model's pilot: an ordinal probit mixed model, whose posterior gives the draws of f."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from sebr_jax.core import linalg
 from sebr_jax.core.records import record, static
@@ -15,8 +12,8 @@ from sebr_jax.core.tracing import on_host, widen, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import gram
 from sebr_jax.models.additive import search
+from sebr_jax.models.additive.deviations import AdditiveDeviations
 from sebr_jax.models.additive.layout import Layout
-from sebr_jax.models.additive.precision import Precision
 from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.search import Expansion
 from sebr_jax.models.additive.sites import Observed, noise_sd
@@ -40,15 +37,6 @@ class AdditiveJacobian:
     num_cuts: int = static()
     num_parameters: int = static()
 
-    def means(self, deviation: Array) -> Float[Array, "n draws"]:
-        return self.rows.times(deviation[: self.rows.size])
-
-    def scales(self, deviation: Array) -> Float[Array, "n draws"] | None:
-        if not self.spread.shape[1]:
-            return None
-        first = self.rows.size + self.num_cuts
-        return noise_sd(self.spread @ deviation[first : first + self.spread.shape[1]])
-
     def at_nodes(self, nearness: Array, nodes: Array) -> Float[Array, "nodes all"]:
         return self.chain(
             nearness, lambda: nearness * (nodes[:, None] - self.mean) * self.noise_share
@@ -61,29 +49,12 @@ class AdditiveJacobian:
         return xp.concatenate([self.rows.sums(by_means.T).T, others], axis=1)
 
 
-@record
-class Regression:
-    """The regression of z on the whitened design, at the pilot's variances and spread."""
-
-    rows: Rows
-    precision: Precision
-    root: Float[Array, " n"]
-    """The square root of each row's weight over its noise variance."""
-    num_free: Float[Array, ""]
-
-    def fitted(self, columns: Float[Array, "m n"]) -> Float[Array, "m size"]:
-        return self.precision.whiten(self.rows.sums(columns.T * self.root[:, None])).T
-
-
 class Estimates(NamedTuple):
-    """What the step starts from."""
+    """The mode, to which each deviation is added."""
 
-    regression: Regression
     coefficients: Float[Array, " size"]
-    mean: Float[Array, " n"]
     straight_sd: Float[Array, ""]
     parameters: Float[Array, " parameters"]
-    quantiles: Float[Array, "parameters scores"]
     delta: Float[Array, " spread"]
     curved_freedom: Float[Array, " smooths"]
     spread_freedom: Float[Array, " spread"]
@@ -103,12 +74,15 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     noise = noise_sd(layout.spread @ delta)
     # Shrunken means vary less than the true ones, and F_Z must make up for it.
     variance = noise**2 + _penalized_variance(layout, near, weighting.weight)
-    root = weighting.root / noise
-    regression = Regression(
-        rows=near.rows,
-        precision=Precision.of(near.rows, root * root, layout.dense_prior),
-        root=root,
-        num_free=xp.asarray(1 + layout.num_straight, root.dtype),
+    deviations = AdditiveDeviations(
+        law=law,
+        quantiles=_quantiles(layout, near, law.root, mode.parameters),
+        precision=near.precision,
+        gram_root=near.gram.root(),
+        cross=near.cross,
+        coefficients=near.coefficients,
+        parameters=mode.parameters,
+        blocks=tuple(layout.blocks),
     )
     jacobian = AdditiveJacobian(
         rows=near.rows,
@@ -119,12 +93,9 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         num_parameters=layout.num_parameters,
     )
     estimates = Estimates(
-        regression=regression,
         coefficients=near.coefficients,
-        mean=mean,
         straight_sd=mode.straight_sd,
         parameters=mode.parameters,
-        quantiles=_quantiles(layout, near, law.root, mode.parameters),
         delta=delta,
         curved_freedom=_curved_freedom(layout, near),
         spread_freedom=search.spread_freedom(layout, near, mode),
@@ -133,7 +104,8 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     return Pilot(
         latent=(UnitScale if is_linear else LocationScale)(mean, xp.sqrt(variance)),
         ties=LocationScale(mean, noise),
-        uncertainty=Uncertainty(jacobian, regression, law),
+        uncertainty=Uncertainty(jacobian, law=deviations),
+        final=True,
         state=estimates,
         reports={"pilot_passes": mode.passes, "pilot_converged": mode.change < 1},
     )
@@ -149,7 +121,7 @@ def _penalized_variance(layout: Layout, near: Expansion, weight: Array) -> Float
     """What the smooth terms and the groups add to the posterior variance of each row's mean."""
     size = 1 + layout.num_straight
     straight = near.rows.dense[:, :size]
-    alone = gram(straight, weight * near.sites.precision) + xp.diag(layout.dense_prior[:size])
+    alone = gram(straight, weight * near.sites.precision) + np.diag(np.arange(size) > 0)
     whitened = straight @ linalg.inverse_root(alone)
     return xp.maximum(near.covariance.of_rows(near.rows) - (whitened * whitened).sum(axis=1), 0)
 
@@ -159,7 +131,9 @@ def _quantiles(layout: Layout, near: Expansion, root: Array, parameters: Array) 
         return xp.zeros((0, len(SCORES)), parameters.dtype)
     variance = (root * root).sum(axis=1)
     pairs = zip(layout.blocks, near.slopes, strict=True)
-    return xp.concatenate([block.quantiles(parameters, own, variance) for block, own in pairs])
+    return xp.concatenate(
+        [b.quantiles(parameters, own, near.information, variance) for b, own in pairs]
+    )
 
 
 def _curved_freedom(layout: Layout, near: Expansion) -> Float[Array, " smooths"]:

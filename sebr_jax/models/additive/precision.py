@@ -6,6 +6,8 @@ the *inner* coefficients, is dense. The cost is linear in the rows and in that f
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sebr_jax.core import linalg
 from sebr_jax.core.records import record
 from sebr_jax.core.scans import lookup
@@ -13,6 +15,9 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import gram
 from sebr_jax.models.additive.rows import Rows
+
+_ROUNDINGS = 30
+"""What a Cholesky factorization may lose of a diagonal entry, in units of the precision."""
 
 
 def small_inverse_root(matrices: Float[Array, "... q q"]) -> Float[Array, "... q q"]:
@@ -73,6 +78,50 @@ class Covariance(NamedTuple):
         return variance + (last.values[:, :, None] * own * last.values[:, None, :]).sum(axis=(1, 2))
 
 
+class Gram(NamedTuple):
+    """A matrix such as CᵀWC, in blocks. With no factor, there are no levels."""
+
+    inner: Float[Array, "inner inner"]
+    cross: Float[Array, "outer inner"]
+    in_level: Float[Array, "levels q q"]
+
+    @classmethod
+    def of(cls, rows: Rows, weight: Array) -> "Gram":
+        inner = _inner_gram(rows, weight)
+        if not rows.factors:
+            return cls(inner, inner[:0], xp.zeros((0, 1, 1), inner.dtype))
+        *others, last = rows.factors
+        sums = last.sums(xp.hstack([last.values, rows.dense]) * weight[:, None])
+        q, with_others = last.num_effects, (last.gram_with(each, weight) for each in others)
+        return cls(inner, xp.hstack([sums[:, q:], *with_others]), sums[:, :q].reshape(-1, q, q))
+
+    def eliminated(self) -> tuple[Array, Array, Array]:
+        """L⁻¹ for each level's Cholesky factor L, L⁻¹·cross, and what the levels leave of `inner`."""
+        whitening = small_inverse_root(self.in_level)
+        whitened = mix(whitening[..., None], self.cross)
+        return whitening, whitened, self.inner - whitened.T @ whitened
+
+    def root(self) -> "GramRoot":
+        """CᵀWC itself is singular, so its diagonal is raised by a little more than rounding."""
+
+        def raised(matrix: Array) -> Array:
+            eye = xp.eye(matrix.shape[-1], dtype=matrix.dtype)
+            return matrix + _ROUNDINGS * np.finfo(matrix.dtype).eps * eye * (matrix + 1)
+
+        gram = Gram(raised(self.inner), self.cross, raised(self.in_level))
+        whitening, whitened, left = gram.eliminated()
+        return GramRoot(linalg.cholesky(left), whitened, gram.in_level @ whitening.swapaxes(1, 2))
+
+
+class GramRoot(Gram):
+    """The matrix [[inner, crossᵀ], [0, in_level]], whose product with its transpose is a `Gram`."""
+
+    def times(self, normals: Float[Array, "size m"]) -> Float[Array, "size m"]:
+        first, second = normals[: len(self.inner)], normals[len(self.inner) :]
+        inner = self.inner @ first + self.cross.T @ second
+        return xp.concatenate([inner, mix(self.in_level[..., None], second)])
+
+
 @record
 class Precision:
     """The root of A⁻¹ = R·Rᵀ, with R = [[inner_root, 0], [−multipliers·inner_root, level_roots]]."""
@@ -82,24 +131,13 @@ class Precision:
     level_roots: Float[Array, "levels q q"]
 
     @classmethod
-    def of(cls, rows: Rows, weight: Array, dense_prior: Float[Array, " p"]) -> "Precision":
-        """The prior precision of every group effect is 1."""
-        inner = _inner_gram(rows, weight)
-        ones = xp.ones(len(inner) - len(dense_prior), inner.dtype)
-        inner = inner + xp.diag(xp.concatenate([dense_prior, ones]))
-        if not rows.factors:
-            root = linalg.inverse_root(inner)
-            return cls(root, inner[:0], xp.zeros((0, 1, 1), inner.dtype))
-        *others, last = rows.factors
-        q = last.num_effects
-        own = last.sums(last.values * weight[:, None]).reshape(-1, q, q)
-        whitening = small_inverse_root(own + xp.eye(q, dtype=own.dtype))
-        cross = [last.sums(rows.dense * weight[:, None])]
-        cross += [last.gram_with(each, weight) for each in others]
-        whitened = mix(whitening[..., None], xp.concatenate(cross, axis=1))
-        root = linalg.inverse_root(inner - whitened.T @ whitened)
+    def of(cls, gram: Gram) -> "Precision":
+        """The prior precision is 1, but for the first coefficient, the intercept, whose prior is flat."""
+        inner, cross, in_level = gram
+        prior = np.diag(np.arange(len(inner)) > 0), np.eye(in_level.shape[1], dtype=bool)
+        whitening, whitened, left = Gram(inner + prior[0], cross, in_level + prior[1]).eliminated()
         level_roots = whitening.swapaxes(1, 2)
-        return cls(root, mix(level_roots[..., None], whitened), level_roots)
+        return cls(linalg.inverse_root(left), mix(level_roots[..., None], whitened), level_roots)
 
     def from_normals(self, normals: Float[Array, "size m"]) -> Float[Array, "size m"]:
         """R·normals."""

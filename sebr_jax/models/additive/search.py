@@ -14,7 +14,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.additive import sites as matching
 from sebr_jax.models.additive.layout import Layout
-from sebr_jax.models.additive.precision import Covariance, Precision
+from sebr_jax.models.additive.precision import Covariance, Gram, Precision
 from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.sites import Cavity, Observed, Sites
 from sebr_jax.models.additive.variances import SdPrior, Slopes
@@ -66,24 +66,12 @@ class Point(NamedTuple):
 
 
 class NormalLaw(NamedTuple):
-    """The joint posterior: of the parameters, the shape given them, and the coefficients given both.
+    """The joint posterior of the parameters and the shape, with the coefficients integrated out."""
 
-    Each has a root of its covariance, and a Jacobian of its mean in what it is given.
-    """
-
-    precision: Precision
-    jacobian: Float[Array, "size shape+parameters"]
+    root: Float[Array, "parameters parameters"]
     shape_root: Float[Array, "shape shape"]
     shape_jacobian: Float[Array, "shape parameters"]
-    root: Float[Array, "parameters parameters"]
-
-    def from_normals(self, normals: Float[Array, "all draws"]) -> Float[Array, "all draws"]:
-        size, end = len(self.jacobian), len(self.jacobian) + len(self.shape_root)
-        parameters = self.root @ normals[end:]
-        shape = self.shape_root @ normals[size:end] + self.shape_jacobian @ parameters
-        mean = self.jacobian @ xp.concatenate([shape, parameters])
-        scores = parameters / xp.sqrt((self.root * self.root).sum(axis=1, keepdims=True))
-        return xp.concatenate([self.precision.from_normals(normals[:size]) + mean, shape, scores])
+    """Given the parameters: a root of the shape's covariance, and the slope of its mean in them."""
 
 
 class Expansion(NamedTuple):
@@ -91,8 +79,16 @@ class Expansion(NamedTuple):
 
     rows: Rows
     sites: Sites
+    gram: Gram
+    precision: Precision
     covariance: Covariance
     coefficients: Float[Array, " size"]
+    cross: Float[Array, "size shape"]
+    """The mixed derivative in the coefficients and the shape."""
+    jacobian: Float[Array, "size shape+parameters"]
+    """Of the coefficients' mean."""
+    information: Float[Array, " parameters"]
+    """Of each parameter, were the shape and all other parameters known."""
     slopes: list[Slopes]
     law: NormalLaw
     shape_move: Float[Array, " shape"]
@@ -149,7 +145,8 @@ def expand(
 ) -> Expansion:
     weight, rows = observed.weight, layout.whitened(at.parameters, at.straight_sd)
     sites, shape_gradient, information = matching.match(cells, at.shape, observed, at.cavity)
-    precision = Precision.of(rows, weight * sites.precision, layout.dense_prior)
+    gram = Gram.of(rows, weight * sites.precision)
+    precision = Precision.of(gram)
     covariance = precision.covariance()
     right = weight * (sites.precision * sites.mean + sites.score)
     coefficients = precision.solve(rows.sums(right[:, None]))[:, 0]
@@ -169,15 +166,22 @@ def expand(
     own, shared = shape_gradient @ shape_root, shape_root.T @ (with_shape.T @ of_prior)
 
     # Gilmour, Thompson and Cullis's average information, less what the shape takes of it.
-    average = of_prior.T @ (of_prior - with_parameters) / 2 - shared.T @ shared
-    root = _covariance_root(average, _joined([each.curvature for each in slopes], own))
+    average = of_prior.T @ (of_prior - with_parameters) / 2
+    root = _covariance_root(
+        average - shared.T @ shared, _joined([each.curvature for each in slopes], own)
+    )
     return Expansion(
         rows=rows,
         sites=sites,
+        gram=gram,
+        precision=precision,
         covariance=covariance,
         coefficients=coefficients,
+        cross=cross,
+        jacobian=jacobian,
+        information=xp.diagonal(average),
         slopes=slopes,
-        law=NormalLaw(precision, jacobian, shape_root, shape_root @ shared, root),
+        law=NormalLaw(root, shape_root, shape_root @ shared),
         shape_move=shape_root @ own,
         shape_gain=own @ own,
         gradient=_joined([each.gradient for each in slopes], own) + own @ shared,
@@ -224,7 +228,7 @@ def _advance(
     proposed = xp.concatenate([shape_move, move])
     length = xp.minimum(_step_length(cells, observed, at.shape, shape_move), _damped(at, proposed))
     move, shape_move = length * move, length * shape_move
-    coefficients = near.coefficients + near.law.jacobian @ xp.concatenate([shape_move, move])
+    coefficients = near.coefficients + near.jacobian @ xp.concatenate([shape_move, move])
     mean = near.rows.times(coefficients[:, None])[:, 0]
     shrinkage_move = _shrinkage_move(layout, near, at, at.shape + shape_move)
 

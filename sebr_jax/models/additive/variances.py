@@ -25,8 +25,8 @@ _CHANGES = np.linspace(-14, 6, 401)
 """Of a log sd from its mode, at which its posterior is tabulated."""
 _LEAST_CHANGE = -3.5
 """An sd of 3% of the mode's acts as zero, and a smaller one would only slow the solver."""
-_LEAST_SHRINKAGE = 0.01
-"""The deviance is divided by the shrinkage, so it must stay above zero."""
+_LEAST_SHARE = 0.01
+"""The deviance is divided by the shrinkage and by the information lost, so neither may be zero."""
 
 
 class SdPrior(NamedTuple):
@@ -141,35 +141,40 @@ class Block(NamedTuple):
         )
 
     def quantiles(
-        self, parameters: Array, slopes: Slopes, variance: Array
+        self, parameters: Array, slopes: Slopes, alone: Array, variance: Array
     ) -> Float[Array, "parameters scores"]:
-        """Each parameter's posterior at the normal scores, given all the variances at the mode."""
-        own, variance = parameters[self.parameters], variance[self.parameters]
-        scores = SCORES.astype(own.dtype)
+        """Each parameter's posterior at the normal scores.
+
+        `alone` is its information were all else known, and `variance` that of its posterior.
+        """
+        own, alone, variance = (each[self.parameters] for each in (parameters, alone, variance))
         information = 1 / variance - slopes.curvature
         sds = [
-            _log_sd_quantiles(own[j], slopes.freedom[j], information[j], self.prior)
+            _log_sd_quantiles(own[j], slopes.freedom[j], alone[j], information[j], self.prior)
             for j in range(self.q)
         ]
-        normal = own[:, None] + xp.sqrt(variance)[:, None] * scores
+        normal = own[:, None] + xp.sqrt(variance)[:, None] * SCORES.astype(own.dtype)
         return xp.concatenate([xp.stack(sds), normal[self.q :]])
 
 
-def _log_sd_quantiles(mode: Array, freedom: Array, information: Array, prior: SdPrior) -> Array:
-    """A log sd's quantiles, from the balanced one-way layout of this mode, freedom and information.
+def _log_sd_quantiles(
+    mode: Array, freedom: Array, alone: Array, information: Array, prior: SdPrior
+) -> Array:
+    """A log sd's quantiles, from the balanced one-way layout that matches it at the mode.
 
-    There each of m coefficients is shrunk by one factor λ, so that freedom = m·λ and
-    information = 2·λ·signal. Unlike a log-normal law, this is right for few levels and near τ = 0.
+    There each of m coefficients is shrunk by one factor λ, so that freedom = m·λ. With a known
+    noise sd, the information is `alone` = 2·λ·signal; with an unknown one it is `information`, and
+    the likelihood is that of an F ratio. Unlike a log-normal law, this is right for few levels and
+    near τ = 0.
     """
-    change = _CHANGES.astype(mode.dtype)
     signal = xp.maximum(freedom - prior.score(mode), 0)
-    # Both can be zero, and XLA may round the signal in two ways, so a test of it is no guard.
-    ratio = information / xp.maximum(2 * signal, np.finfo(mode.dtype).eps)
-    shrinkage = xp.clip(xp.where(signal > 0, ratio, 0), _LEAST_SHRINKAGE, 1)
+    shrinkage = xp.clip(special.safe_ratio(alone, 2 * signal), _LEAST_SHARE, 1)
+    lost = xp.clip(1 - special.safe_ratio(information, alone), _LEAST_SHARE, 1 - _LEAST_SHARE)
     # Where the mode is sharp, the table closes in on it.
-    change = change / xp.sqrt(xp.maximum(information / len(SCORES), 1))
+    change = _CHANGES.astype(mode.dtype) / xp.sqrt(xp.maximum(information / len(SCORES), 1))
     grown = 1 - shrinkage + shrinkage * xp.exp(2 * change)
-    deviance = xp.maximum(freedom, 0) * xp.log(grown) + signal / grown
+    fit = signal / lost * xp.log1p(lost * (1 / grown - 1))
+    deviance = xp.maximum(freedom, 0) * xp.log(grown) + fit
     density = special.softmax(prior.log_density(mode + change) - deviance / (2 * shrinkage))
     level = xp.clip(xp.cumsum(density) - density / 2, *_LEVEL_LIMITS)
     found = xp.interp(SCORES.astype(mode.dtype), special.ndtri(level), change)

@@ -69,7 +69,7 @@ def ordinal_pilot(response: Response, covariates: Covariates) -> Pilot:
     loc = by_rows(lambda X: X @ mode.theta, (rows.X,), p)
     uncertainty = Uncertainty(
         jacobian=LinearJacobian(by_rows(lambda X: (X @ root).astype(X.dtype), (rows.X,), p)),
-        smoother=regression,
+        regression=regression,
         influence=_influence(cells, rows, mode) if weighting.resampled else None,
     )
     return Pilot(

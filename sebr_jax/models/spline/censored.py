@@ -47,10 +47,10 @@ def censored_spline_pilot(
         cells.score, xp.zeros_like(sizes), root, xp.zeros((), np.int32), xp.zeros((), bool)
     )
     mode, psi = flow.repeat(_ROUNDS if step.sample_psi else 1, one_round, (start, widen(step.psi)))
-    smoother = LeastSquares(basis / xp.sqrt(sizes + curved / psi), weighting)
+    regression = LeastSquares(basis / xp.sqrt(sizes + curved / psi), weighting)
     return Pilot(
         latent=UnitScale(basis @ mode.theta, ones),
-        uncertainty=Uncertainty(LinearJacobian(basis @ mode.theta_root), smoother),
+        uncertainty=Uncertainty(LinearJacobian(basis @ mode.theta_root), regression),
         state=psi,
         reports=mode.reports,
         cuts=Cuts(cells, mode.cuts),

@@ -16,7 +16,6 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.transform.draws.z import RowLimits
 from sebr_jax.transform.numerics import normal
-from sebr_jax.transform.pilot.uncertainty import LinearJacobian
 
 
 class SufficientStatistics(NamedTuple):
@@ -77,7 +76,7 @@ class _Sums(NamedTuple):
 
 
 def _block_sums(rows: RowLimits, basis: Array, weight: Array, nodes: Array, unit: Array) -> _Sums:
-    assert isinstance(rows.jacobian, LinearJacobian)
+    assert rows.jacobian is not None
     loc, ((lower,), (upper,)) = rows.law.loc, rows.limits(nodes[:, None])
     untied = flow.surely_none(rows.bounds.is_interval)
     r = _Residual.exact(lower - loc) if untied else _Residual.between(lower - loc, upper - loc)

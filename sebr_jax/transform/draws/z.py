@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from sebr_jax.core import flow, randomness
@@ -14,7 +13,7 @@ from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.numerics.places import Places
 from sebr_jax.transform.pilot.pilot import Pilot
-from sebr_jax.transform.pilot.uncertainty import Jacobian, Smoother
+from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
 from sebr_jax.transform.response.ranks import RowBounds
 
 
@@ -28,8 +27,7 @@ class LatentData(NamedTuple):
     """The factor by which the noise in the draws of g is expected to inflate the residuals."""
     weights: Float[Array, "*draws n"] | None = None
     g: Float[Array, "*draws nodes"] | None = None
-    deviation: Float[Array, "*draws size"] | None = None
-    """The draw's bootstrap weights, its g and its deviation, for a step that uses them too."""
+    """The draw's bootstrap weights and its g, for a step that uses them too."""
 
     @classmethod
     def exact(cls, z: Float[Array, "draws n"]) -> "LatentData":
@@ -51,12 +49,12 @@ class RowLimits:
     upper: Places
     law: Any
     """Of each z before its y is seen; `Truncatable`, and with a Jacobian a `LocationScale`."""
-    jacobian: Jacobian | None
+    jacobian: LinearJacobian | None
 
     @classmethod
     def of(cls, estimate: Estimate, pilot: Pilot) -> "RowLimits":
         bounds = estimate.response.bounds
-        jacobian = None if pilot.uncertainty is None else pilot.uncertainty.jacobian
+        jacobian: Any = None if pilot.uncertainty is None else pilot.uncertainty.jacobian
         lower, upper = estimate.places(bounds.lower), estimate.places(bounds.upper)
         return cls(bounds, lower, upper, pilot.row_law, jacobian)
 
@@ -68,9 +66,7 @@ class RowLimits:
         """The law of each z under each draw of the pilot, as (draws, rows)."""
         if self.jacobian is None or deviation is None:
             return self.law
-        loc, scale = self.law.loc + self.jacobian.means(deviation).T, self.law.scale
-        factor = self.jacobian.scales(deviation)
-        return LocationScale(loc, scale if factor is None else scale * factor.T, self.law.noise)
+        return LocationScale(self.law.loc + (self.jacobian.matrix @ deviation).T, self.law.scale)
 
     def moments(self, g: Array, deviation: Array | None) -> tuple[Array, Array]:
         """The mean and variance of each z given its limits, as (rows, draws)."""
@@ -97,8 +93,7 @@ class DrawsOfZ:
             z = self._drawn(z, g, deviation, key, ids)
             if self.pool and not self.weighting.binary:
                 z, within = self._pooled(z, g, deviation)
-        by_draw = jax.tree.map(lambda each: each.T, (weights, g, deviation))
-        return LatentData(z.T, within, xp.broadcast_to(self.inflation, len(ids)), *by_draw)
+        return LatentData(z.T, within, xp.broadcast_to(self.inflation, len(ids)), weights.T, g.T)
 
     def _drawn(self, exact: Array, g: Array, deviation: Any, key: Key, ids: Array) -> Array:
         keys = randomness.keys_for(key, ids)
@@ -135,8 +130,6 @@ class DrawsOfZ:
             mean, variance = self.rows.moments(g, deviation)
             d = one - mean
             within = (w - 1) * variance + (xp.sqrt(w) - 1) * (d * d - variance)
-            if self.rows.jacobian is not None:  # a `Smoother` weights its rows by their precision
-                within = within / self.rows.law.scale[:, None] ** 2
             z = xp.where(counted, mean + d / xp.sqrt(w), one)
             return z, xp.where(counted, within, 0).sum(axis=0)
 
@@ -144,18 +137,18 @@ class DrawsOfZ:
 
 
 def inflation(
-    rows: RowLimits, estimate: Estimate, by_weights: Array, smoother: Smoother
+    rows: RowLimits, estimate: Estimate, by_weights: Array, regression: LeastSquares
 ) -> Float[Array, ""]:
     """1 + the sum of squares that the bootstrap adds to the residuals, over their degrees of freedom.
 
     This is κ of equation (R8). z moves by Dᵀ times the move of g, and the regression absorbs a part.
     """
     weighting = estimate.response.weighting
-    z, root = rows.law.interval(*rows.bounds.limits(estimate.g)), weighting.root / rows.law.scale
+    z, root = rows.law.interval(*rows.bounds.limits(estimate.g)), weighting.root
     lower, upper = (
         each.hats(len(by_weights), by_weights.dtype).T for each in (rows.lower, rows.upper)
     )
     D = lower * (root * z.by_a) + upper * (root * z.by_b)
-    fitted, covariance = smoother.fitted(D), (by_weights * weighting.weight) @ by_weights.T
+    fitted, covariance = regression.fitted(D), (by_weights * weighting.weight) @ by_weights.T
     added = ((D @ D.T - fitted @ fitted.T) * covariance).sum()
-    return 1 + added / xp.maximum(weighting.total - smoother.num_free, 1)
+    return 1 + added / xp.maximum(weighting.total - regression.num_free, 1)

@@ -25,6 +25,8 @@ class Pilot:
     """Whether a tied row that counts w times gives the mean of w draws of z, or else one draw."""
     cuts: Cuts | None = None
     """Its own g, which with censored rows saves a search for it."""
+    final: bool = static(default=False)
+    """Whether its posterior is that of f, so that no z is drawn and no regression follows."""
 
     @property
     def row_law(self) -> Any:

@@ -13,12 +13,6 @@ from sebr_jax.core.weighting import Weighting
 class Jacobian(Protocol):
     """How a deviation moves each row's law. Every leaf has a row for each row of the data."""
 
-    def means(self, deviation: Float[Array, "size draws"]) -> Float[Array, "n draws"]:
-        """The change of each row's mean."""
-
-    def scales(self, deviation: Float[Array, "size draws"]) -> Float[Array, "n draws"] | None:
-        """The factor of each row's noise sd; None if it is 1."""
-
     def at_nodes(self, nearness: Array, nodes: Array) -> Float[Array, "nodes size"]:
         """The mean change of a z at each node, given P(the row | Z = the node)."""
 
@@ -32,28 +26,11 @@ class LinearJacobian:
 
     matrix: Float[Array, "n size"]
 
-    def means(self, deviation: Array) -> Array:
-        return self.matrix @ deviation
-
-    def scales(self, deviation: Array) -> None:
-        return None
-
     def at_nodes(self, nearness: Array, nodes: Array) -> Array:
         return nearness @ self.matrix
 
     def chain(self, by_means: Array, by_log_scales: Callable[[], Array]) -> Array:
         return by_means @ self.matrix
-
-
-class Smoother(Protocol):
-    """The regression on z, whose rows are weighted by the precision of their noise."""
-
-    @property
-    def num_free(self) -> Float[Array, ""]:
-        """The degrees of freedom that it takes from σ."""
-
-    def fitted(self, columns: Float[Array, "m n"]) -> Float[Array, "m size"]:
-        """F with F·Fᵀ = columns·H·columnsᵀ, for the hat matrix H."""
 
 
 @record
@@ -65,25 +42,31 @@ class LeastSquares:
 
     @property
     def num_free(self) -> Array:
+        """The degrees of freedom that it takes from σ."""
         leverage = by_rows(
             lambda Q: xp.einsum("ij,ij->i", Q, Q), (self.basis,), self.basis.shape[1]
         )
         return 1 + self.weighting.weight @ leverage
 
-    def fitted(self, columns: Array) -> Array:
+    def fitted(self, columns: Float[Array, "m n"]) -> Float[Array, "m p+1"]:
+        """F with F·Fᵀ = columns·H·columnsᵀ, for the hat matrix H."""
         constant = xp.full_like(self.weighting.weight, 1) / xp.sqrt(self.weighting.total)
         return columns @ self.weighting.scale_rows(xp.column_stack([constant, self.basis]))
 
 
 class DeviationLaw(Protocol):
-    def from_normals(self, normals: Float[Array, "size draws"]) -> Float[Array, "size draws"]:
+    @property
+    def num_normals(self) -> int: ...
+
+    def from_normals(self, normals: Float[Array, "normals draws"]) -> Float[Array, "size draws"]:
         """The deviations that these independent normals stand for."""
 
 
 @record
 class Uncertainty:
     jacobian: Jacobian
-    smoother: Smoother
+    regression: LeastSquares | None = None
+    """That of z on the same columns, where the model has one."""
     law: DeviationLaw | None = None
     """None where a deviation is standard normal."""
     influence: Float[Array, "n size"] | None = None

@@ -13,9 +13,9 @@ import sebr_jax as sj
 from benchmarks import additive as calibration
 from sebr_jax.core.sums import sum_by_level
 from sebr_jax.core.tracing import compiled, in_numpy
+from sebr_jax.models.additive.deviations import solve_near
 from sebr_jax.models.additive.precision import Precision
 from sebr_jax.models.additive.rows import Factor, Rows
-from sebr_jax.models.additive.step import solve_near
 from sebr_jax.models.additive.variances import GROUP_PRIOR, SCORES, Block, _log_sd_quantiles
 
 DRAWS = 400
