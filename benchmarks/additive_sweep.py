@@ -140,20 +140,22 @@ def trial(design: Design, rng: np.random.Generator, num_draws: int, peer: bool) 
         "Predictive": np.mean((pit > 0.05) & (pit < 0.95)),
         "Slope / truth": np.median(theta[:, 0]) * unit / SLOPE,
         "Sd / truth": np.median(sds[:, 0]) * unit / design.sd if design.sd else np.nan,
-        "Width / REML": _relative_width(design, data, theta) if peer else np.nan,
+        "Width / REML": _relative_width(design, data, fit) if peer else np.nan,
         "Warned": float(any(issubclass(each.category, sj.FitWarning) for each in caught)),
     }
 
 
-def _relative_width(design: Design, data: Sample, theta: np.ndarray) -> float:
-    """Of the first slope's interval, over that of REML's slope in units of its own σ."""
+def _relative_width(design: Design, data: Sample, fit: sj.Posterior) -> float:
+    """Of the interval for the mean effect of one unit of x on y, over that of REML's slope."""
     fixed = np.column_stack([np.ones(len(data.z)), data.X[:, [X, W]], curve(data.X[:, T])])
     varying = fixed[:, : 1 + (design.second == "slopes")]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         reml = MixedLM(data.z, fixed[:, : 3 + design.curved], data.X[:, CODE], varying).fit()
-    lower, upper = np.quantile(theta[:, 0], [0.025, 0.975], method="weibull")
-    return (upper - lower) * np.sqrt(reml.scale) / np.ptp(reml.conf_int()[1])
+    rows, half = data.X[:: 1 + len(data.X) // 200], np.eye(5)[X] / 2
+    effect = fit.mean(rows + half, per_draw=True) - fit.mean(rows - half, per_draw=True)
+    lower, upper = np.quantile(effect.mean(axis=1), [0.025, 0.975], method="weibull")
+    return (upper - lower) / np.ptp(reml.conf_int()[1])
 
 
 def study(design: Design, replicates: int, num_draws: int) -> pd.DataFrame:

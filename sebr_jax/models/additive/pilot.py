@@ -24,6 +24,9 @@ from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.pilot.uncertainty import Uncertainty
 from sebr_jax.transform.response.response import Response
 
+_FINER = 1.5
+"""Than the cells of a linear model, since a group that lies within one cell says nothing of slopes."""
+
 
 @record
 class AdditiveJacobian:
@@ -64,7 +67,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     if on_host():
         layout = jax.tree.map(lambda leaf: widen(leaf) if leaf.dtype.kind == "f" else leaf, layout)
     weighting = response.weighting
-    cells, limits = cut_into_cells(response, freedom=_left_for_cuts(layout, weighting.total))
+    cells, limits = cut_into_cells(response, _FINER * (weighting.total - 1 - layout.num_straight))
     observed = Observed(limits, weighting.weight, layout.spread)
     mode = search.find_mode(layout, cells, observed)
     near = search.expand(layout, cells, observed, mode, at_mode=True)
@@ -109,12 +112,6 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         state=estimates,
         reports={"pilot_passes": mode.passes, "pilot_converged": mode.change < 1},
     )
-
-
-def _left_for_cuts(layout: Layout, n: Array) -> Array:
-    """The degrees of freedom that the regression leaves, if it used half of the penalized ones."""
-    free = n - 1 - layout.num_straight
-    return xp.maximum(free - (layout.rows.size - 1 - layout.num_straight) / 2, free / 4)
 
 
 def _penalized_variance(layout: Layout, near: Expansion, weight: Array) -> Float[Array, " n"]:

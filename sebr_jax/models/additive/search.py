@@ -109,13 +109,16 @@ def _sets(layout: Layout) -> Float[Array, "sets spread"]:
 def _shape_prior(layout: Layout, cells: Cells, at: Point, n: Array) -> tuple[Array, Array]:
     """The gradient and precision of the shape's prior.
 
-    The cuts keep their mean, since the intercept can move them all.
+    The cuts keep their mean, since the intercept can move them all. Their variance v has the prior
+    (1 + v)^(−k/2) for k unpenalized columns, which takes those degrees of freedom from the noise.
     """
     of_spread = xp.exp(-2 * at.shrinkage) @ _sets(layout)
     used = xp.pad(cells.used, (0, len(of_spread))).astype(at.shape.dtype)
     of_cuts = xp.where(cells.used, _DAMPING, 1).astype(used.dtype)
     held = n * xp.outer(used, used) / used.sum() ** 2
     gradient = -xp.pad(of_spread, (len(of_cuts), 0)) * at.shape
+    centered = used * (at.shape - used @ at.shape / used.sum())
+    gradient = gradient - (1 + layout.num_straight) * centered / (used.sum() + centered @ centered)
     if cells.pseudo_rows is not None:
         _, score, information = barrier(at.shape[: len(of_cuts)], cells.used, cells.pseudo_rows)
         gradient = gradient + xp.pad(score, (0, len(of_spread)))
@@ -236,13 +239,16 @@ def _advance(
     drift = (xp.abs(mean - at.mean) / (1 + xp.abs(mean))).max()
     variance = near.covariance.of_rows(near.rows)
     straight = coefficients[1 : 1 + layout.num_straight] * at.straight_sd
+    of_groups = (
+        sum(weight @ (f.values * f.values).sum(axis=1) for f in near.rows.factors) / weight.sum()
+    )
     return Point(
         cavity=near.sites.cavity(mean, variance, shape_move, weight),
         mean=mean,
         shape=at.shape + shape_move,
         parameters=at.parameters + move,
         shrinkage=at.shrinkage + shrinkage_move,
-        straight_sd=xp.sqrt(1 + straight @ straight),
+        straight_sd=xp.sqrt(1 + straight @ straight + of_groups),
         last_move=proposed,
         length=length,
         passes=at.passes + 1,
