@@ -162,6 +162,7 @@ class Result(FrameFit):
         by: str | Sequence[str] | None = None,
         data: Any = None,
         level: float = 0.95,
+        robust: bool | None = None,
     ) -> "DataFrame":
         """How y changes, on average over the rows, when a column is set to each of some values.
 
@@ -177,9 +178,14 @@ class Result(FrameFit):
             data: Rows to average over, in place of the fitted rows. They are weighted if they have
                 the fit's weight column.
             level: Of the central credible interval.
+            robust: Correct the effect by the fitted rows' residuals, so that it survives a wrong
+                model. By default that is done wherever it can be, which is not for a quantile, a
+                censored response or `data`. True makes those an error, and False gives the
+                model's own answer.
 
         Returns:
             A frame with `estimate`, `lower` and `upper`, indexed by contrast, and then by `by`.
+            Its `columns.name` is "corrected" or "model-based".
 
         Examples:
             >>> import sebr_jax as sj
@@ -194,7 +200,8 @@ class Result(FrameFit):
         if not isinstance(column, str):
             raise ValueError(f"column must be one name, not {column!r:.80}; effects() gives all.")
         options: dict[str, Any] = {"of": of, "ratio": ratio, "by": by, "data": data}
-        return effect_table(self, {column: values}, level=level, **options).droplevel(0)
+        table = effect_table(self, {column: values}, level=level, robust=robust, **options)
+        return table.droplevel(0)
 
     def effects(
         self,
@@ -204,6 +211,7 @@ class Result(FrameFit):
         by: str | Sequence[str] | None = None,
         data: Any = None,
         level: float = 0.95,
+        robust: bool | None = None,
     ) -> "DataFrame":
         """The `effect` of every covariate but the grouping factors, at its default values.
 
@@ -213,13 +221,14 @@ class Result(FrameFit):
             by: One or more columns, within each of whose values the rows are averaged.
             data: Rows to average over, in place of the fitted rows.
             level: Of the central credible intervals.
+            robust: Whether to correct them, as for `effect`.
 
         Returns:
             A frame with `estimate`, `lower` and `upper`, indexed by covariate, contrast and `by`.
         """
         from sebr_jax.frames.reports.effects import effect_table
 
-        return effect_table(self, None, of=of, ratio=ratio, by=by, data=data, level=level)
+        return effect_table(self, None, of=of, ratio=ratio, by=by, data=data, level=level, robust=robust)
 
     def cross_validate(
         self, folds: int = 10, *, groups: Any = None, level: float = 0.9, seed: Seed = 0

@@ -35,6 +35,8 @@ _TABLE_MARGIN = _REACH + 3
 """Beyond the data's own z, so that the table serves locations 3 sd outside them."""
 _WIDEST_TABLE = 64.0
 """This keeps its step below a quarter of the noise sd."""
+_MOST_WIDTHS = 8
+"""A wide table spans at most so many of those; the time to make it grows as their square."""
 _FEW_OWN_MEANS = 2**13
 """Rows times draws whose own quadratures NumPy finds in about 100 ms."""
 
@@ -116,11 +118,23 @@ class Table(NamedTuple):
 
 
 def tabulate(transformation: WarpedTransformation, limit: Array) -> Table:
-    capped = _cap(transformation, limit)
-    low, high = _window(transformation, _TABLE_MARGIN)
-    step = (high - low) / _TABLE_SIZE
-    offsets = step * xp.arange(_TABLE_SIZE + 1, dtype=low.dtype)
-    start = low + step * _shifts(len(transformation.z), low.dtype)[:, 0]
+    return _table(_cap(transformation, limit), *_window(transformation, _TABLE_MARGIN), _TABLE_SIZE)
+
+
+def tabulate_widely(transformation: WarpedTransformation, limit: Array) -> Table:
+    """A table over the data's z in every draw. Its size depends on them, so they must be concrete."""
+    low, high = transformation.z[:, 1].min(), transformation.z[:, -2].max()
+    if high - low > _MOST_WIDTHS * _WIDEST_TABLE:
+        return tabulate(transformation, limit)
+    widths = int((high - low + 2 * _TABLE_MARGIN) // _WIDEST_TABLE) + 1
+    capped = _Capped(Stairs.of(transformation, low, high, limit, widths), limit)
+    return _table(capped, low - _TABLE_MARGIN, high + _TABLE_MARGIN, widths * _TABLE_SIZE)
+
+
+def _table(capped: _Capped, low: Array, high: Array, size: int) -> Table:
+    step = (high - low) / size
+    offsets = step * xp.arange(size + 1, dtype=low.dtype)
+    start = low + step * _shifts(capped.stairs.rises_at.shape[1], low.dtype)[:, 0]
     heights = capped.stairs.averages(start + (offsets[:, None] - step / 2))
     # Averaging over a step smooths by a variance of step²/12, and reading between two entries by
     # step²/6. The kernel leaves both out.
@@ -133,9 +147,9 @@ def tabulate(transformation: WarpedTransformation, limit: Array) -> Table:
 
 def _read(loc: Float[Array, "m draws"], table: Table) -> Float[Array, "m draws"]:
     """Each draw's departure from the typical y; NaN where the table does not serve."""
-    place = (loc - table.start) / table.step
-    served = xp.abs(place - _TABLE_SIZE / 2) < _TABLE_SIZE / 2 - _REACH / table.step
-    cell = xp.clip(place, 0, _TABLE_SIZE - 2).astype(np.int32)
+    place, size = (loc - table.start) / table.step, len(table.departures)
+    served = xp.abs(place - size / 2) < size / 2 - _REACH / table.step
+    cell = xp.clip(place, 0, size - 2).astype(np.int32)
     low, high = pick(table.departures, cell, 0), pick(table.departures, cell + 1, 0)
     return xp.where(served, low + (place - cell.astype(place.dtype)) * (high - low), np.nan)
 

@@ -30,11 +30,11 @@ class Stairs(NamedTuple):
 
     @classmethod
     def of(
-        cls, transformation: WarpedTransformation, low: Array, high: Array, limit: Array
+        cls, transformation: WarpedTransformation, low: Array, high: Array, limit: Array, fineness: int = 1
     ) -> "Stairs":
         """Of min(y, limit): even between two values of the mean of g, and wider beyond them."""
         tail = _TAIL_LENGTH * np.linspace(0, 1, _TAIL_STAIRS + 1, dtype=low.dtype)[1:] ** 2
-        inner = low + (high - low) * np.linspace(0, 1, _INNER_STAIRS, dtype=low.dtype)
+        inner = low + (high - low) * np.linspace(0, 1, fineness * _INNER_STAIRS, dtype=low.dtype)
         t = transformation.typical_t(xp.concatenate([low - tail[::-1], inner, high + tail]))
         y = xp.minimum(transformation.curve.to_y(t), limit)
         halfway = transformation.curve.to_t(y[:-1] / 2 + y[1:] / 2)

@@ -1,38 +1,60 @@
-"""Each draw's weighted sum of a member over many concrete rows."""
+"""Each draw's weighted sums of a member over many concrete rows, a block of them at a time."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from sebr_jax.core.batching import pad_rows
-from sebr_jax.core.tracing import compiled, in_numpy, xp
+from sebr_jax.core.tracing import compiled, in_numpy
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.posterior import means
 from sebr_jax.posterior.fit import Posterior
 from sebr_jax.posterior.law import Predictor
 from sebr_jax.posterior.predictive import FEW_IMAGES
 
-Total = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From X and the weights of its rows, to an array (draws,)."""
-
 _HELD = 2**23
 """Rows times draws that are held at once, 64 MB."""
-_SUMMED = 2**19
-"""The same in a compiled sum: enough rows that each draw's table is read many times in a run."""
+_READ = 2**19
+"""The same from a table: enough rows that each draw's part of it is read many times in a run."""
+_FEW_BEYOND = 8
+"""Rows beyond the table whose own quadratures take about as long as making a wider one."""
+
+
+class Totals(NamedTuple):
+    sums: np.ndarray
+    """Over the rows, for each set of weights: (*sets, draws)."""
+    means: np.ndarray
+    """Over the draws: (rows,)."""
+
+
+Total = Callable[[np.ndarray, np.ndarray], Totals]
+"""From X and the weights of its rows, (*sets, rows)."""
+_Parts = Iterator[tuple[Any, np.ndarray]]
+"""Some rows, with their values as (rows, draws)."""
 
 
 def _blocks(num_rows: int, size: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, num_rows, size)]
 
 
+def _summed(parts: _Parts, weights: np.ndarray, num_draws: int) -> Totals:
+    sums, row_means = np.zeros((*weights.shape[:-1], num_draws)), np.zeros(weights.shape[-1])
+    shares = np.full(num_draws, 1 / num_draws)
+    for rows, values in parts:
+        sums += weights[..., rows] @ values
+        row_means[rows] = values @ shares
+    return Totals(sums, row_means)
+
+
 def total_of(member: Callable[[np.ndarray], Any], num_draws: int) -> Total:
     """For a member that gives (draws, rows)."""
 
-    def total(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def total(X: np.ndarray, weights: np.ndarray) -> Totals:
         blocks = _blocks(len(X), max(_HELD // num_draws, 1))
-        return sum((np.asarray(member(X[b])) @ weights[b] for b in blocks), np.zeros(num_draws))
+        return _summed(((b, np.asarray(member(X[b])).T) for b in blocks), weights, num_draws)
 
     return total
 
@@ -43,46 +65,57 @@ def total_of_means(fit: Posterior, limit: float) -> Total:
     law = fit._law
     if not (means.has_table(law) and law.predictor.portable and law.ok):
         return directly
-    table = in_numpy(means.tabulate, law.transformation, np.asarray(limit, fit.theta.dtype))
+    arguments = law.transformation, np.asarray(limit, fit.theta.dtype)
+    table = in_numpy(means.tabulate, *arguments)
+    wide_table = functools.cache(lambda: in_numpy(means.tabulate_widely, *arguments))
 
-    def total(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def beyond(X: np.ndarray, weights: np.ndarray) -> Totals:
+        if len(X) <= _FEW_BEYOND:
+            return directly(X, weights)
+        return _total_by_table(fit, wide_table(), X, weights, directly)
+
+    def total(X: np.ndarray, weights: np.ndarray) -> Totals:
         fit._warn_of_tail(X, limit)
-        features = np.asarray(fit._features(X))
-        if len(X) * fit.num_draws <= FEW_IMAGES:
-            sums, outside = in_numpy(_from_table, law.predictor, table, features, weights)
-        else:
-            sums, outside = _block_by_block(law.predictor, table, features, weights)
-        return np.asarray(sums) + directly(X[outside], weights[outside])
+        return _total_by_table(fit, table, X, weights, beyond)
 
     return total
 
 
+def _total_by_table(
+    fit: Posterior, table: means.Table, X: np.ndarray, weights: np.ndarray, otherwise: Total
+) -> Totals:
+    outside = np.zeros(len(X), bool)
+
+    def served() -> _Parts:
+        for rows, values, beyond in _readings(fit._law.predictor, table, fit._features(X)):
+            outside[rows] = beyond
+            yield rows, np.where(beyond[:, None], 0, values) if beyond.any() else values
+
+    sums, row_means = _summed(served(), weights, fit.num_draws)
+    others = otherwise(X[outside], weights[..., outside])
+    row_means[outside] = others.means
+    return Totals(sums + others.sums, row_means)
+
+
 def _from_table(
-    predictor: Predictor, table: means.Table, features: Array, weights: Any
-) -> tuple[Float[Array, " draws"], Bool[Array, " m"]]:
-    """The sum over the rows that the table serves, and the rows that it does not."""
+    predictor: Predictor, table: means.Table, features: Array
+) -> tuple[Float[Array, "m draws"], Bool[Array, " m"]]:
+    """Each row's mean in each draw, and the rows that the table does not serve."""
     departures, outside = means.read(predictor.locate(features)[0], table)
-    weights = weights * ~outside
-    sums = weights @ xp.where(xp.isnan(departures), 0, departures)
-    return sums + table.capped.stairs.typical * weights.sum(), outside
+    return table.capped.stairs.typical + departures, outside
 
 
 _compiled = compiled(_from_table)
 
 
-def _block_by_block(
-    predictor: Predictor, table: means.Table, features: np.ndarray, weights: np.ndarray
-) -> tuple[Any, Any]:
+def _readings(predictor: Predictor, table: means.Table, features: Any) -> Iterator[tuple[Any, ...]]:
+    """Each block's rows, with what `_from_table` gives for them. Few rows compile nothing."""
+    features = np.asarray(features)
+    if len(features) * predictor.num_draws <= FEW_IMAGES:
+        yield slice(None), *in_numpy(_from_table, predictor, table, features)
+        return
     predictor, table = jax.device_put((predictor, table))
-    size = max(_SUMMED // predictor.num_draws, 1)
-    parts = [
-        _compiled(
-            predictor,
-            table,
-            pad_rows(features[block], size),
-            np.pad(weights[block], (0, size - len(weights[block]))),
-        )
-        for block in _blocks(len(features), size)
-    ]
-    sums, outside = zip(*parts, strict=True)
-    return np.sum(sums, axis=0), np.concatenate(outside)[: len(features)]
+    size = max(_READ // predictor.num_draws, 1)
+    for rows in _blocks(len(features), size):
+        found = _compiled(predictor, table, pad_rows(features[rows], size))
+        yield rows, *(np.asarray(each)[: len(features[rows])] for each in found)

@@ -19,6 +19,7 @@ def effects(
     data: Any = None,
     level: float = 0.95,
     ax: Any = None,
+    robust: bool | None = None,
 ) -> Any:
     """Each covariate's effect on the scale of y, with its credible interval.
 
@@ -30,6 +31,7 @@ def effects(
         data: Rows to average over, in place of the fitted rows.
         level: Of the intervals.
         ax: The axes to draw on.
+        robust: Whether to correct the effects, as for `Result.effect`.
 
     Returns:
         The axes.
@@ -38,11 +40,12 @@ def effects(
         raise ValueError("Effects go through a formula, so they need a Result of sebr_jax.fit.")
     from sebr_jax.frames.reports.effects import effect_table
 
-    table = effect_table(fit, None, of=of, ratio=ratio, by=by, data=data, level=level)
+    table = effect_table(fit, None, of=of, ratio=ratio, by=by, data=data, level=level, robust=robust)
     if table.empty:
         raise ValueError("This fit has no covariate whose effect could be drawn.")
     change = "ratio of" if ratio else "change in"
-    ax = axes_of(ax, xlabel=f"{change} the {quantity_of(fit, of).name}, with {level:.0%} interval")
+    shown = f"{change} the {quantity_of(fit, of).name}, with {level:.0%} interval"
+    ax = axes_of(ax, xlabel=f"{shown}\n({table.columns.name})")
     names = list(dict.fromkeys(f"{name}: {contrast}" for name, contrast, *_ in table.index))
     groups = [
         ", ".join(

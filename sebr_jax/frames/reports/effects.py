@@ -5,46 +5,38 @@ With a column set to the value v in every row, each posterior draw gives
     A(v) = Σᵢ wᵢ Q(xᵢ, v) / Σᵢ wᵢ,
 
 where Q is a mean, quantile or chance of y at one row. An effect is A(v) − A(v₀), or their ratio.
-The rows are held fixed, so its interval is for the average over these rows.
+Where it can be, A is corrected by the residuals of the fitted rows; see `correction`.
 """
 
+import functools
+import itertools
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from sebr_jax.core import checks
-from sebr_jax.core.tracing import in_float64
 from sebr_jax.frames.columns import reading, times
-from sebr_jax.frames.columns.categories import as_known, as_level, rows_by_label
+from sebr_jax.frames.columns.categories import as_known, as_level
 from sebr_jax.frames.columns.floats import widened_value
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.encoding import Encoding
-from sebr_jax.frames.fitting.fitted import FrameFit, Label
-from sebr_jax.frames.fitting.weighting import weights_in
-from sebr_jax.frames.reports.quantities import quantity_of
+from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.reports.contrast import Contrast
+from sebr_jax.frames.reports.correction import misfit
+from sebr_jax.frames.reports.correction.one_step import NoCorrection, OneStep, is_saturated
+from sebr_jax.frames.reports.correction.outcomes import Outcome, outcome_of
+from sebr_jax.frames.reports.correction.sample import Sample
+from sebr_jax.frames.reports.population import Patterns, population_of
+from sebr_jax.frames.reports.quantities import Quantity, quantity_of
 from sebr_jax.models.gp.predictors import PluginPredictor
 from sebr_jax.posterior.totals import Total
 
 _QUARTILES = 0.25, 0.75
 _DIGITS = 4
 """The digits of a number in the label of a contrast, unless its whole part has more."""
-_MOST_GROUPS = 100
-"""A number with more distinct values than this is a measurement, and not a label."""
-
-
-class _Population(NamedTuple):
-    """The complete rows that an effect is averaged over."""
-
-    data: pd.DataFrame
-    rows: pd.Index
-    shares: np.ndarray
-    """Each row's weight, over that of its group."""
-    group: np.ndarray
-    labels: list[Label]
-    """The label of each group."""
 
 
 def effect_table(
@@ -56,40 +48,115 @@ def effect_table(
     by: Any,
     data: Any,
     level: float,
+    robust: bool | None,
 ) -> pd.DataFrame:
     """The effect of each column in `settings` at its values. None stands for the defaults of either."""
     settings = settings or dict.fromkeys(_default_columns(result))
     by = () if by is None else reading.names_in_by(by)
     quantity, ends = quantity_of(result, of), checks.interval_ends(level)
     ratio = checks.as_flag(ratio, "ratio")
+    correctable = _is_to_be_corrected(result, quantity, data, robust)
     aliases = {name: _alias(result, name) for name in settings}
     unread = list(aliases.values()) if len(aliases) == 1 else []
-    population = _population(result, data, by, unread)
+    population = population_of(result, data, by, unread)
+    fitted = population if data is None else population_of(result, None, (), unread)
     _warn_if_plugged_in(result)
-    with jax.enable_x64(True):
-        total = quantity.prepare()
-    entries, messages = {}, []
-    for name, alias in aliases.items():
-        values = _values(result, alias, settings[name])
-        base, *others = _shown(values, result._encoding, alias)
-        with checks.gathering_warnings() as said:
-            reference, *averages = _averages(result, total, population, alias, values)
-        messages += said
-        if ratio and (reference <= 0).any():
-            raise ValueError(
-                f"The {quantity.name} at {name} = {base} is not positive in every draw, so it has "
-                "no ratio. Use ratio=False."
-            )
-        compared = np.divide if ratio else np.subtract
-        for other, average in zip(others, averages, strict=True):
-            estimates = compared(average.mean(axis=1), reference.mean(axis=1))
-            lower, upper = np.quantile(compared(average, reference), ends, axis=1)
-            for label, *entry in zip(population.labels, estimates, lower, upper, strict=True):
-                entries[name, f"{other} vs {base}", *label] = entry
+    entries, model_based = {}, []
+    with checks.gathering_warnings() as messages, jax.enable_x64(True):
+        sample = Sample.of(result)
+        outcome = functools.cache(lambda: outcome_of(sample, quantity))
+        total = functools.cache(lambda: quantity.prepare(result))
+        for name, alias in aliases.items():
+            values = _values(result, alias, settings[name])
+            shown, patterns = _shown(values, result._encoding, alias), Patterns.of(population, alias)
+            found = None
+            if correctable:
+                found = _corrected(sample, patterns, values, outcome(), shown, ratio, robust)
+            if found is None:
+                model_based.append(name)
+                found = _model_based(result, total(), patterns, values)
+                own = patterns if data is None else Patterns.of(fitted, alias)
+                misfit.warn_if_contradicted(sample, own, values, outcome(), quantity.name)
+            places = itertools.product(shown[1:], population.labels)
+            for (other, label), contrast in zip(places, found, strict=True):
+                if ratio:
+                    _require_positive(contrast, f"{quantity.name} at {name} = {shown[0]}")
+                entries[name, f"{other} vs {shown[0]}", *label] = contrast.summary(ratio, ends)
     _warn_once_of_each_kind(messages)
     index = pd.MultiIndex.from_tuples(list(entries), names=["covariate", "contrast", *by])
-    columns = pd.Index(["estimate", "lower", "upper"])
+    columns = pd.Index(["estimate", "lower", "upper"], name=_kind(model_based, len(aliases)))
     return pd.DataFrame(list(entries.values()), index, columns, dtype=float)
+
+
+def _is_to_be_corrected(result: FrameFit, quantity: Quantity, data: Any, robust: Any) -> bool:
+    if robust is not None and not checks.as_flag(robust, "robust"):
+        return False
+    obstacles = {
+        "a quantile": quantity.outcome is None,
+        "a censored response": result._encoding.censored is not None,
+        "rows passed as data=": data is not None,
+        "a fit with as many columns as rows": is_saturated(result),
+    }
+    obstacle = next((name for name, holds in obstacles.items() if holds), None)
+    if obstacle and robust:
+        raise ValueError(
+            f"robust=True, but there is no correction for {obstacle}. Leave robust out, for the "
+            "model's own answer."
+        )
+    return not obstacle
+
+
+def _corrected(
+    sample: Sample,
+    patterns: Patterns,
+    values: pd.Series,
+    outcome: Outcome,
+    shown: list[str],
+    ratio: bool,
+    robust: bool | None,
+) -> list[Contrast] | None:
+    """The contrast of each later value in each group; None if this column has no correction."""
+    name = sample.fit._encoding.label(patterns.alias)
+    try:
+        step = OneStep(sample, patterns, values, outcome)
+        found = [step.corrected(*place, ratio) for place in step.places]
+    except NoCorrection as cause:
+        if robust:
+            raise ValueError(
+                f"robust=True, but the effect of {name} has no correction: {cause}. Leave robust "
+                "out, for the model's own answer."
+            ) from None
+        if not sample.defines_groups(patterns.alias):
+            checks.warn(f"The effect of {name} is model-based, and has no correction: {cause}.")
+        return None
+    step.warn_of_overlap(shown)
+    return found
+
+
+def _model_based(
+    result: FrameFit, total: Total, patterns: Patterns, values: pd.Series
+) -> list[Contrast]:
+    reference, *others = (
+        [total(X[each], patterns.shares[each]).sums for each in patterns.members]
+        for X in patterns.designs(result, values)
+    )
+    return [Contrast.of(*pair) for each in others for pair in zip(reference, each, strict=True)]
+
+
+def _require_positive(contrast: Contrast, reference: str) -> None:
+    if not contrast.has_ratio:
+        raise ValueError(
+            f"The {reference} is not positive in every draw, so it has no ratio. Use ratio=False."
+        )
+
+
+def _kind(model_based: list[str], num_columns: int) -> str:
+    """What the table prints in its corner."""
+    if not model_based:
+        return "corrected"
+    if len(model_based) == num_columns:
+        return "model-based"
+    return f"corrected, but {', '.join(model_based)} model-based"
 
 
 def _default_columns(result: FrameFit) -> list[str]:
@@ -125,51 +192,6 @@ def _warn_if_plugged_in(result: FrameFit) -> None:
             "This fit holds the Gaussian process at its estimate, so the intervals of its effects "
             "are too narrow. Fit sbgp with uncertainty='function'."
         )
-
-
-def _population(
-    result: FrameFit, frame: Any, by: tuple[str, ...], unread: list[str]
-) -> _Population:
-    """The rows to average over. A frame need not have the `unread` columns, which will be set."""
-    if frame is None:
-        data = result._data[list(result._encoding.covariate_aliases.values())]
-        rows, weights = data.index, result._row_weights
-    else:
-        frame = reading.as_frame(frame)
-        weights = weights_in(frame, result)
-        frame, weights = frame[weights > 0], weights[weights > 0]
-        placeholders = {result._encoding.label(each): np.nan for each in unread}
-        data, rows = result._read(frame.assign(**placeholders), result._encoding.covariates)
-    data = data.drop(columns=unread)
-    group, labels = _groups(result, frame, by) if by else (np.zeros(len(data), int), [()])
-    complete = data.notna().all(axis=1).to_numpy() & (group >= 0)
-    if not complete.any():
-        raise ValueError("data has no complete row to average over.")
-    if not complete.all():
-        checks.warn(f"{(~complete).sum():,} rows of data have a missing value, and are left out.")
-    seen, group = np.unique(group[complete], return_inverse=True)
-    return _Population(
-        data=data[complete],
-        rows=rows[complete],
-        shares=weights[complete] / np.bincount(group, weights[complete])[group],
-        group=group,
-        labels=[labels[each] for each in seen],
-    )
-
-
-def _groups(result: FrameFit, frame: Any, by: tuple[str, ...]) -> tuple[np.ndarray, list[Label]]:
-    """Each row's group, or −1 if it lacks a label, and the labels of the groups."""
-    columns = [result._column(name, frame, advice="pass the frame as data=") for name in by]
-    for name, column in zip(by, columns, strict=True):
-        if column.dtype.kind in "fM" and column.nunique() > _MOST_GROUPS:
-            raise ValueError(
-                f"by={name!r} has {column.nunique():,} distinct values. Cut it into a few with "
-                "pandas.cut, and pass that frame as data=."
-            )
-    members, group = rows_by_label(columns), np.full(len(columns[0]), -1)
-    for number, rows in enumerate(members.values()):
-        group[rows] = number
-    return group, list(members)
 
 
 def _values(result: FrameFit, alias: str, given: Any) -> pd.Series:
@@ -211,27 +233,3 @@ def _shown(values: pd.Series, encoding: Encoding, alias: str) -> list[str]:
         for each in values
     ]
     return short if len(set(short)) == len(short) else [f"{each}{unit}" for each in values]
-
-
-def _averages(
-    result: FrameFit, total: Total, population: _Population, alias: str, values: pd.Series
-) -> list[np.ndarray]:
-    """A(v) for each value, as (groups, draws). Rows that differ only in that column count as one."""
-    others = population.data.drop(columns=alias, errors="ignore")
-    first, pattern = _distinct(others.assign(group=population.group))
-    others, rows, group = others.iloc[first], population.rows[first], population.group[first]
-    shares = np.bincount(pattern, population.shares)
-    members = np.split(np.argsort(group), np.bincount(group).cumsum()[:-1])
-
-    def at(position: int) -> np.ndarray:
-        data = others.assign(**{alias: values.array.take(np.full(len(others), position))})
-        X = result._encoding.matrix(result._encoding.covariates, data, rows)
-        return np.array([in_float64(total, X[each], shares[each]) for each in members])
-
-    return [at(position) for position in range(len(values))]
-
-
-def _distinct(data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct row first occurs, and which of them each row is."""
-    pattern = data.groupby(list(data), observed=True, sort=False).ngroup().to_numpy()
-    return np.unique(pattern, return_index=True)[1], pattern

@@ -19,26 +19,35 @@ _CHOICES = "'mean', 'median', a probability, ('above', c) or ('restricted_mean',
 class Quantity(NamedTuple):
     name: str
     """The quantity in words, such as "mean of cost"."""
-    prepare: Callable[[], Total]
-    """Makes the function that sums the quantity over weighted rows. Both must run in float64."""
+    prepare: Callable[[FrameFit], Total]
+    """Makes the function that sums a fit's quantity over weighted rows. Both must run in float64."""
+    outcome: Callable[[np.ndarray], np.ndarray] | None = None
+    """The function of y, or of its codes, of which the quantity is the mean. A quantile has none."""
+    probability: float | None = None
+    """That of a quantile."""
 
 
 def quantity_of(result: FrameFit, of: Any) -> Quantity:
     y = result._response_name
     match of:
         case str("mean"):
-            return Quantity(f"mean of {y}", lambda: _mean(result, np.inf))
+            return _mean(result, f"mean of {y}", np.inf)
         case str("median"):
-            return Quantity(f"median of {y}", lambda: _quantile(result, 0.5))
+            return _quantile(f"median of {y}", 0.5)
         case numbers.Real():
             q = float(checks.as_scalar(of, "of", float, upper=1))
-            return Quantity(f"{q:g} quantile of {y}", lambda: _quantile(result, q))
+            return _quantile(f"{q:g} quantile of {y}", q)
         case ("above", limit):
-            return Quantity(f"chance of {y} > {_shown(limit)}", lambda: _above(result, limit))
+            return _above(result, f"chance of {y} > {_shown(limit)}", limit)
         case ("restricted_mean", limit):
-            name = f"mean of min({y}, {_shown(limit)})"
-            return Quantity(name, lambda: _mean(result, _as_limit(result, limit)))
+            return _mean(result, f"mean of min({y}, {_shown(limit)})", _as_limit(result, limit))
     raise ValueError(f"of must be {_CHOICES}, not {of!r}.")
+
+
+def law_at(result: FrameFit, q: float) -> Any:
+    """The law that gives this quantile. At a fitted τ it is that τ's own fit."""
+    fits = zip(result._taus, result.posteriors, strict=False)
+    return result._law(next((fit for tau, fit in fits if np.isclose(tau, q)), None))
 
 
 def _shown(limit: Any) -> str:
@@ -50,34 +59,47 @@ def _as_limit(result: FrameFit, limit: Any) -> float:
     return float(checks.as_scalar(limit, "The limit in of", float, lower=-np.inf))
 
 
-def _mean(result: FrameFit, limit: float) -> Total:
+def _mean(result: FrameFit, name: str, limit: float) -> Quantity:
     if result._levels:
-        return _of_levels(result, np.minimum(_level_values(result, result._levels), limit))
-    return total_of_means(result.posterior, limit)
+        return _of_levels(name, np.minimum(_level_values(result, result._levels), limit))
+    return Quantity(
+        name, lambda fit: total_of_means(fit.posterior, limit), lambda y: np.minimum(y, limit)
+    )
 
 
-def _of_levels(result: FrameFit, values: np.ndarray) -> Total:
-    return total_of(lambda X: result._law().expected(X, values), result.posterior.num_draws)
+def _of_levels(name: str, values: np.ndarray) -> Quantity:
+    def prepare(fit: FrameFit) -> Total:
+        return total_of(lambda X: fit._law().expected(X, values), fit.posterior.num_draws)
+
+    return Quantity(name, prepare, lambda codes: values[codes.astype(int)])
 
 
-def _quantile(result: FrameFit, q: float) -> Total:
-    """The sum of the rows' quantiles. At a fitted τ they come from that τ's own fit."""
-    fits = zip(result._taus, result.posteriors, strict=False)
-    law = result._law(next((fit for tau, fit in fits if np.isclose(tau, q)), None))
-    values = _level_values(result, result._levels) if result._levels else None
+def _quantile(name: str, q: float) -> Quantity:
+    def prepare(fit: FrameFit) -> Total:
+        law = law_at(fit, q)
+        values = _level_values(fit, fit._levels) if fit._levels else None
 
-    def draws(X: np.ndarray) -> np.ndarray:
-        found = np.asarray(law.quantile(X, q, per_draw=True))[:, 0]
-        return found if values is None else values[found.astype(int)]
+        def draws(X: np.ndarray) -> np.ndarray:
+            found = np.asarray(law.quantile(X, q, per_draw=True))[:, 0]
+            return found if values is None else values[found.astype(int)]
 
-    return total_of(draws, result.posterior.num_draws)
+        return total_of(draws, fit.posterior.num_draws)
+
+    return Quantity(name, prepare, probability=q)
 
 
-def _above(result: FrameFit, limit: Any) -> Total:
-    law, levels = result._law(), result._levels
-    if not levels:
-        limit = _as_limit(result, limit)
+def _above_number(name: str, limit: float) -> Quantity:
+    def prepare(fit: FrameFit) -> Total:
+        law = fit.posterior
         return total_of(lambda X: 1 - np.asarray(law.cdf(X, limit, per_draw=True)), law.num_draws)
+
+    return Quantity(name, prepare, lambda y: (y > limit).astype(float))
+
+
+def _above(result: FrameFit, name: str, limit: Any) -> Quantity:
+    levels = result._levels
+    if not levels:
+        return _above_number(name, _as_limit(result, limit))
     if limit in levels.labels:
         is_above = np.arange(len(levels.labels)) > levels.labels.index(limit)
     elif levels.are_numbers:
@@ -86,7 +108,7 @@ def _above(result: FrameFit, limit: Any) -> Total:
         raise ValueError(
             f"{limit!r} is not a level of {result._response_name}, which has {levels.labels[:MOST_LISTED]}."
         )
-    return _of_levels(result, is_above.astype(float))
+    return _of_levels(name, is_above.astype(float))
 
 
 def _level_values(result: FrameFit, levels: Levels) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Correct an effect by the residuals of the fitted rows, so that it survives a wrong model."""

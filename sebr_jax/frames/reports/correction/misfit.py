@@ -1,0 +1,42 @@
+"""Warn of a model-based effect that the fitted rows contradict."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from sebr_jax.core import checks
+from sebr_jax.frames.reports.correction.one_step import NoCorrection, OneStep
+from sebr_jax.frames.reports.correction.outcomes import Outcome
+from sebr_jax.frames.reports.correction.sample import Sample
+from sebr_jax.frames.reports.population import Patterns
+
+_FALSE_ALARMS = 0.01
+"""The most chance of a warning for one column, if the model is right."""
+
+
+def warn_if_contradicted(
+    sample: Sample, patterns: Patterns, values: pd.Series, outcome: Outcome, quantity: str
+) -> None:
+    """The test is whether the model's own estimate lies outside a wide corrected interval."""
+    try:
+        step = OneStep(sample, patterns, values, outcome)
+        tail = _FALSE_ALARMS / 2 / len(step.places)
+        contradicted = any(_is_outside(step, place, tail, outcome) for place in step.places)
+    except NoCorrection:
+        return
+    if contradicted:
+        name = sample.fit._encoding.label(patterns.alias)
+        advice = "" if outcome.is_score else "Leave out robust=False and data=, to correct it. "
+        checks.warn(
+            f"The fitted rows contradict the model for the effect of {name} on the {quantity}, so "
+            f"this model-based interval may miss the truth. {advice}plot('check') may show a curve, "
+            "an interaction or a spread that the formula lacks."
+        )
+
+
+def _is_outside(step: OneStep, place: tuple[int, int], tail: float, outcome: Outcome) -> bool:
+    estimate, lower, upper = step.corrected(*place).summary(False, [tail, 1 - tail])
+    own = np.diff(step.model(*place).estimates)[0]
+    # The scores of a few rows may all be equal, and so seem to have no variance.
+    least_sd = np.sqrt(step.variance_factor(*place) * outcome.y.var()) if outcome.is_score else 0
+    return not lower <= own <= upper and abs(own - estimate) > -ndtri(tail) * least_sd

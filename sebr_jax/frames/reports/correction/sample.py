@@ -1,0 +1,117 @@
+"""The fitted rows as a correction sees them: their design, their independent units and their fit."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.reports.population import distinct
+from sebr_jax.models.additive.predictor import AdditivePredictor
+
+_MOST_DRAWS = 200
+"""The correction cancels most of what differs between draws, so more would change little."""
+
+
+class Factor(NamedTuple):
+    """The effects of one grouping term."""
+
+    level: np.ndarray
+    values: np.ndarray
+    """What multiplies a level's effects in each row, if those are standard normal: (rows, effects)."""
+
+    def of(self, rows: np.ndarray) -> "Factor":
+        return Factor(np.unique(self.level[rows], return_inverse=True)[1], self.values[rows])
+
+
+class Sample(NamedTuple):
+    fit: FrameFit
+    """With fewer draws, and with the effects of a random group in place of each row's own."""
+    X: np.ndarray
+    """The distinct rows of the design."""
+    first: np.ndarray
+    pattern: np.ndarray
+    """Where each of those first occurs, and which of them each row is."""
+    weights: np.ndarray
+    copies: np.ndarray
+    """How many independent rows each row stands for."""
+    factors: list[Factor]
+    clusterings: list[np.ndarray]
+    """Each way in which rows depend on each other, as codes; empty if they are independent."""
+    seed: int
+
+    @classmethod
+    def of(cls, result: FrameFit) -> "Sample":
+        encoding, seed = result._encoding, result._seed or 0
+        data = result._data[list(encoding.covariate_aliases.values())]
+        first, pattern = distinct(data.assign(constant=0))
+        X = encoding.matrix(encoding.covariates, data.iloc[first], data.index[first])
+        weights = copies = result._row_weights
+        if result._weights and result._weights.argument == "sampling_weights":
+            weights, copies = weights / weights.mean(), np.ones(len(weights))
+        factors = [_factor(each, X, pattern) for each in _groups_of(result.posterior)]
+        clusterings = _outermost([each.level for each in factors])
+        posteriors = tuple(_working(each, seed) for each in result.posteriors)
+        fit = dataclasses.replace(result, posteriors=posteriors)
+        return cls(fit, X, first, pattern, weights, copies, factors, clusterings, seed)
+
+    def defines_groups(self, alias: str) -> bool:
+        parts = self.fit._encoding.covariates
+        return any(alias in part.aliases for part in parts if part.role and part.role.kind == "group")
+
+
+def _groups_of(posterior: Any) -> tuple[Any, ...]:
+    predictor = posterior._predictor
+    return predictor.groups if isinstance(predictor, AdditivePredictor) else ()
+
+
+def _factor(group: Any, X: np.ndarray, pattern: np.ndarray) -> Factor:
+    features = np.asarray(group.grouping.encode(X, None, float))[pattern]
+    root = np.asarray(group.root)
+    covariance = np.einsum("sij,skj->ik", root, root) / len(root)
+    return Factor(features[:, 0].astype(int), features[:, 1:] @ np.linalg.cholesky(covariance))
+
+
+def _outermost(levels: list[np.ndarray]) -> list[np.ndarray]:
+    """The factors that are not nested in another, whose units hold all dependence of the rest."""
+    kept: list[np.ndarray] = []
+    for level in sorted(levels, key=np.max):
+        count = len(np.unique(level))
+        if all(len(np.unique(level * (outer.max() + 1) + outer)) > count for outer in kept):
+            kept.append(level)
+    return kept
+
+
+def _working(posterior: Any, seed: int) -> Any:
+    """The posterior whose residuals are taken. They keep the group effects, which are resampled."""
+    count = min(posterior.num_draws, _MOST_DRAWS)
+    kept = np.arange(count) * posterior.num_draws // count
+    fit = _thinned(dataclasses.replace(posterior, _transformation=posterior._g, _proposal=None), kept)
+    if not _groups_of(fit):
+        return fit
+    rng = np.random.default_rng(seed)
+    groups = tuple(_with_one_level(each, rng) for each in _groups_of(fit))
+    return dataclasses.replace(fit, _predictor=dataclasses.replace(fit._predictor, groups=groups))
+
+
+def _thinned(tree: Any, kept: np.ndarray, per_draw: bool = False) -> Any:
+    """These draws of a fit, taken on the host, where nothing compiles."""
+    if isinstance(tree, tuple):
+        return tuple(_thinned(each, kept, per_draw) for each in tree)
+    if isinstance(tree, dict):
+        return {name: _thinned(each, kept, per_draw) for name, each in tree.items()}
+    if not dataclasses.is_dataclass(tree) or isinstance(tree, type):
+        return np.asarray(tree)[kept] if per_draw and tree is not None else tree
+    changes = {
+        field.name: _thinned(getattr(tree, field.name), kept, "per_draw" in field.metadata)
+        for field in dataclasses.fields(tree)
+        if "static" not in field.metadata
+    }
+    return dataclasses.replace(tree, **changes)
+
+
+def _with_one_level(group: Any, rng: np.random.Generator) -> Any:
+    """Each draw gives one level's effects to all, so that the mean over draws is over groups too."""
+    num_draws, num_levels, _ = group.effects.shape
+    chosen = group.effects[np.arange(num_draws), np.resize(rng.permutation(num_levels), num_draws)]
+    return dataclasses.replace(group, effects=np.repeat(chosen[:, None], num_levels, axis=1))
