@@ -23,14 +23,16 @@ class Design(NamedTuple):
 
 
 def covariates(kind: str, rng: np.random.Generator, n: int) -> pd.DataFrame:
-    """A treatment that depends on `age`, and two more covariates."""
+    """A treatment that depends on `age`, and two more covariates.
+
+    "awkward" has a skewed age, outliers in `risk` and few members. "rare" treats 6% of rows.
+    """
     age, risk = rng.normal(size=(2, n))
-    if kind == "skewed":
+    if kind == "awkward":
         age = rng.exponential(size=n) - 1
-    if kind == "outlying":
-        age = np.where(rng.random(n) < 0.02, rng.uniform(-6, 6, n), age)
+        risk = np.where(rng.random(n) < 0.02, rng.uniform(-6, 6, n), risk)
     treated = rng.random(n) < expit(0.6 * age - (3 if kind == "rare" else 0))
-    member = rng.random(n) < 0.3
+    member = rng.random(n) < (0.1 if kind == "awkward" else 0.3)
     return pd.DataFrame({"treated": 1 * treated, "age": age, "risk": risk, "member": 1 * member})
 
 
@@ -118,7 +120,7 @@ def smooth(n: int) -> Design:
     """A smooth term, for the column whose effect is asked."""
 
     def draw(rng: np.random.Generator) -> pd.DataFrame:
-        x = covariates("normal", rng, n)
+        x = covariates("plain", rng, n)
         return x.assign(y=np.sin(2 * x.age) + x.treated + rng.normal(size=n))
 
     return Design("y ~ treated + s(age)", draw, lambda: np.sin(1.5), "age", (0, 0.75))

@@ -12,6 +12,8 @@ NUM_REPLICATES = 4000
 """An end of a 95% interval then errs by 1% of the interval's width."""
 _OWN_WEIGHTS = 24
 """Units that keep their own weight. The skewness of a sum comes from its largest terms."""
+_LEAST_TAIL_FREEDOM = 5
+"""One huge residual gives 2, but it has already made the variance large."""
 
 
 class Units(NamedTuple):
@@ -41,5 +43,13 @@ def deviations(units: Units, direction: np.ndarray, rng: np.random.Generator) ->
     variances, axes = np.linalg.eigh(rest.T @ rest)
     root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
     sums = scaled[largest].T @ weights + root @ rng.standard_normal((2, NUM_REPLICATES))
-    freedom = max(units.freedom, 1)
+    freedom = max(min(units.freedom, _freedom_of_tails(scaled @ direction, units.copies)), 1)
     return sums * np.sqrt(freedom / rng.chisquare(freedom, NUM_REPLICATES))
+
+
+def _freedom_of_tails(sds: np.ndarray, copies: np.ndarray) -> float:
+    """The degrees of freedom that the residuals' own kurtosis leaves to their variance."""
+    if not sds.any():
+        return np.inf
+    squares = (sds / np.abs(sds).max()) ** 2
+    return max(2 * squares.sum() ** 2 / (squares**2 / copies).sum(), _LEAST_TAIL_FREEDOM)
