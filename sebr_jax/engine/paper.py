@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from sebr_jax.core import randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
+from sebr_jax.core.scans import lookup
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.core.weighting import Weighting
@@ -20,7 +21,6 @@ from sebr_jax.transform.draws.z import LatentData
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.table import Table
 from sebr_jax.transform.numerics.places import Places
-from sebr_jax.transform.numerics.search import lookup
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.nodes import published_nodes, spread_knots
 from sebr_jax.transform.response.observations import DataSet
@@ -65,6 +65,7 @@ class PaperDraws:
 
 @record
 class Paper:
+    method: ClassVar[str] = "paper"
     portable: ClassVar[bool] = True
 
     response: Response
@@ -74,6 +75,11 @@ class Paper:
         if inputs.upper is not None:
             raise ValueError(
                 "method='paper' takes no censored rows (upper=): the published algorithm has none. "
+                "Use method='refined'."
+            )
+        if inputs.cluster is not None:
+            raise ValueError(
+                "method='paper' takes no clusters (cluster=): the published algorithm has none. "
                 "Use method='refined'."
             )
         response = prepare_response(data, rank_as_published, inputs.support, inputs.y_type)
@@ -122,7 +128,7 @@ class Paper:
             proposal = Proposal(fitted.prior_basis, draws.places, draws.x_key, draw_ids(options))
         # (P7) g and θ on the identified scale.
         transformation = self.transformation(plan.for_assembly, fitted.identified(g))
-        return Assembled(transformation, "paper", {}, self.response.ok, proposal)
+        return Assembled(transformation, {}, self.response.ok, proposal)
 
     @staticmethod
     def transformation(estimate: Estimate, z: Float[Array, "draws nodes"]) -> Deferred:

@@ -29,6 +29,7 @@ class Inputs(NamedTuple):
     upper: Data = None
     weights: Data = None
     sampling_weights: Data = None
+    cluster: Data = None
     support: Data = None
     y_type: Any = "auto"
     power: Any = None
@@ -146,7 +147,6 @@ class Plan(NamedTuple):
 
 class Assembled(NamedTuple):
     transformation: Transformation | Deferred
-    method: str
     reports: dict[str, Array]
     ok: Bool[Array, ""]
     proposal: Proposal | None = None
@@ -155,6 +155,7 @@ class Assembled(NamedTuple):
 class Algorithm(Protocol):
     """A record of the prepared response. The driver calls its methods in this order."""
 
+    method: ClassVar[str]
     portable: ClassVar[bool]
     """Whether it is written with `xp`."""
 

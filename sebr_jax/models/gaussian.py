@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sebr_jax.core import randomness
+from sebr_jax.core import randomness, special
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 
-Misfit = Callable[[Array], tuple[Array, Array]]
+PenalizedRss = Callable[[Array], tuple[Array, Array]]
 """z ↦ (S, d), such that the marginal likelihood of z is proportional to S^(−d/2)."""
 
 PRECISION_PRIOR = 0.001
@@ -28,10 +28,9 @@ class Variates(NamedTuple):
         # One call of the generator: a split here would be computed again for every number.
         count = 1 + size + randomness.GAMMA_PROPOSALS
         u = randomness.uniform(key, (count + randomness.GAMMA_PROPOSALS,), dtype)
-        normals = randomness.to_normal(u[..., :count])
-        return cls(
-            normals[..., 0], (normals[..., 1 + size :], u[..., count:]), normals[..., 1 : 1 + size]
-        )
+        normals = special.ndtri(u[..., :count])
+        for_sigma = normals[..., 1 + size :], u[..., count:]
+        return cls(normals[..., 0], for_sigma, normals[..., 1 : 1 + size])
 
     def gamma(self, freedom: Array) -> Array:
         """The Gamma(a + freedom/2, 1) behind σ. A chain can make it ahead of its steps."""
@@ -40,13 +39,11 @@ class Variates(NamedTuple):
         return randomness.to_gamma(normals, u, shape)
 
     def location_scale(
-        self, mean: Array, misfit: Array, freedom: Array, n: Array
+        self, mean: Array, rss: Array, freedom: Array, n: Array
     ) -> tuple[Array, Array]:
-        """1/σ² ~ Gamma(a + freedom/2, b + misfit/2), and under a flat prior, N(mean, σ²/n)."""
-        return self.given_gamma(mean, misfit, self.gamma(freedom), n)
+        """The intercept ~ N(mean, σ²/n), and σ with 1/σ² ~ Gamma(a + freedom/2, b + rss/2)."""
+        return self.given_gamma(mean, rss, self.gamma(freedom), n)
 
-    def given_gamma(
-        self, mean: Array, misfit: Array, gamma: Array, n: Array
-    ) -> tuple[Array, Array]:
-        sigma = xp.sqrt((PRECISION_PRIOR + misfit / 2) / gamma)
+    def given_gamma(self, mean: Array, rss: Array, gamma: Array, n: Array) -> tuple[Array, Array]:
+        sigma = xp.sqrt((PRECISION_PRIOR + rss / 2) / gamma)
         return mean + sigma * self.for_intercept / xp.sqrt(n), sigma

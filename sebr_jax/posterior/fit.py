@@ -8,8 +8,8 @@ import numpy as np
 from sebr_jax.core import checks, devices
 from sebr_jax.core.checks import Names
 from sebr_jax.core.randomness import as_key
-from sebr_jax.core.records import per_draw, record, static
-from sebr_jax.core.tracing import is_traced, namespace, narrow
+from sebr_jax.core.records import lazy, per_draw, record, static
+from sebr_jax.core.tracing import is_traced, namespace, narrow, to_numpy
 from sebr_jax.core.typing import Array, Bool, Data, Float, Seed
 from sebr_jax.posterior import censored, means, predictive, quantiles
 from sebr_jax.posterior.chains import chain_diagnostics
@@ -25,7 +25,7 @@ from sebr_jax.transform.response.y_type import YType
 class TransformationDraws:
     """Draws of an increasing transformation g."""
 
-    _transformation: Transformation | Deferred
+    _transformation: Transformation | Deferred = lazy()
     _offset: Float[Array, " draws"] = per_draw()
     """g is stored for centred covariates, where it has most digits; this moves it to x = 0."""
     ok: Bool[Array, ""]
@@ -198,12 +198,11 @@ class Posterior(TransformationDraws):
         return means.mean(self._law, features, limit, per_draw=self._each(per_draw, len(features)))
 
     def _warn_of_tail(self, X_new: Data, limit: Any) -> None:
-        """If a mean up to this limit rests on a tail that censored rows did not reach."""
-        if "seen_range" in self._reports:
-            support = self._g.support  # type: ignore[attr-defined]
-            censored.warn_of_mean(
-                self._reports["seen_range"], support, limit, lambda y: self.cdf(X_new, y)
-            )
+        """Warn if a mean up to this limit rests on a tail that censored rows did not reach."""
+        seen = self._reports.get("seen_range")
+        if seen is not None and not is_traced(seen, limit):
+            seen, support = to_numpy((seen, self._g.support))  # type: ignore[attr-defined]
+            censored.warn_of_mean(seen, support, limit, lambda y: self.cdf(X_new, y))
 
     def cdf(
         self, X_new: Data, y: Data, *, strict: bool = False, per_draw: bool = False
@@ -238,6 +237,7 @@ class Posterior(TransformationDraws):
         Returns:
             An array (m,), or (draws, m).
         """
+        checks.warn_if_shuffled(upper, y, "upper")
         features, y = self._paired(X_new, y)
         each = self._each(per_draw, len(y))
         if upper is None:
@@ -249,7 +249,7 @@ class Posterior(TransformationDraws):
     @property
     def diagnostics(self) -> dict[str, Any]:
         """What the sampler reports of itself; with chains, `ess` and `r_hat` of each slope."""
-        if self.num_chains is None or is_traced(self) or np.ndim(self.ok):
+        if self.num_chains is None or is_traced(self.ok) or np.ndim(self.ok):
             return dict(self._reports)
         return self._reports | chain_diagnostics(self._by_chain(np.asarray(self.theta)))
 
@@ -267,19 +267,24 @@ class Posterior(TransformationDraws):
     def _law(self) -> Law:
         return Law(*self._in_use(self._g, self._predictor, self._noise, self.ok))
 
-    def _features(self, X_new: Data) -> Array:
+    @property
+    def _host_predictor(self) -> Any:
+        """The predictor in NumPy, unless it is traced.
+
+        A JAX leaf would round float64 input to its own precision, and under `jit` give a tracer.
+        """
         self._require_usable()
-        return self._in_use(self._predictor.encode(self._new_rows(X_new)))[0]
+        return self._predictor if is_traced(self._predictor) else to_numpy(self._predictor)
+
+    def _features(self, X_new: Data) -> Array:
+        return self._in_use(self._host_predictor.encode(self._new_rows(X_new)))[0]
 
     def _new_rows(self, X_new: Data) -> Any:
         X, names = checks.as_matrix(X_new, "X_new"), checks.column_names(X_new)
         if X.shape == (self._predictor.num_inputs, 1) and checks.as_numbers(X_new, "").ndim == 1:
             X = X.T  # one row; if it is a pandas Series, its labels name the columns
-            names = (
-                checks.column_names(X_new.to_frame().T)
-                if len(X.T) > 1 and hasattr(X_new, "iloc")
-                else None
-            )
+            is_series = len(X.T) > 1 and hasattr(X_new, "iloc")
+            names = checks.column_names(X_new.to_frame().T) if is_series else None
         return self._in_fitted_order(X, names)
 
     def _in_fitted_order(self, X: Any, names: Names) -> Any:
@@ -295,6 +300,8 @@ class Posterior(TransformationDraws):
 
     def _paired(self, X_new: Data, y: Data) -> tuple[Array, Array]:
         features = self._features(X_new)
+        for part in X_new if isinstance(X_new, tuple) else [X_new]:
+            checks.warn_if_shuffled(part, y, "X_new")
         return features, self._by_row(features, y, "y")
 
     def _by_row(self, features: Array, values: Data, name: str) -> Array:

@@ -1,16 +1,16 @@
 """The regression steps of the Gaussian process: with f held at its estimate, or drawn."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sebr_jax.core import randomness
+from sebr_jax.core import flow, randomness
 from sebr_jax.core.records import record
-from sebr_jax.core.typing import Array, Float, Int, Key
+from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.engine.protocol import Draw
-from sebr_jax.models.gaussian import Misfit, Variates
+from sebr_jax.models.gaussian import PenalizedRss, Variates
 from sebr_jax.models.gp.kernels import Kernel
 from sebr_jax.models.gp.process import Process
 from sebr_jax.models.gp.solver import Factor, least_squares
@@ -37,22 +37,32 @@ class Conditional:
         return self.present.sum() - self.white_mean.shape[1]
 
     def fit(self, z: Array) -> tuple[Array, Array, Array]:
-        """The coefficients, a root of their covariance, and the misfit, per unit signal variance."""
+        """The coefficients, a root of their covariance, and the RSS, per unit signal variance."""
         white = self.factor.whiten(z * self.present)
         coefficients, root = least_squares(self.white_mean, white)
         return coefficients, root, jnp.sum((white - self.white_mean @ coefficients) ** 2)
 
     def draw(self, key: Key, z: Array) -> tuple[Array, Array, Array]:
         """The coefficients and the signal's sd, and the log marginal likelihood of z."""
-        mean, root, misfit = self.fit(z)
+        mean, root, rss = self.fit(z)
         numbers = Variates.of(key, len(mean), z.dtype)
-        _, sd = numbers.location_scale(mean[0], misfit, self.freedom, self.present.sum())
+        _, sd = numbers.location_scale(mean[0], rss, self.freedom, self.present.sum())
         evidence = jnp.log(jnp.diagonal(root)).sum() - self.present @ self.factor.log_variances / 2
-        return mean + sd * root @ numbers.normals, sd, evidence - self.freedom / 2 * jnp.log(misfit)
+        return mean + sd * root @ numbers.normals, sd, evidence - self.freedom / 2 * jnp.log(rss)
+
+
+class _TakesAKey:
+    """A step without a chain, which makes its own random numbers."""
+
+    def start(self) -> None:
+        return None
+
+    def variates(self, key: Key) -> Key:
+        return key
 
 
 @record
-class PluginStep:
+class PluginStep(_TakesAKey):
     """z = μ + fitted + σ·ε/√precision: only the location and scale are drawn with each g."""
 
     fitted: Float[Array, " n"]
@@ -61,32 +71,21 @@ class PluginStep:
     slopes: Conditional | None
     """The slopes of a linear mean are drawn too, so that their intervals mean something."""
 
-    def start(self) -> None:
-        return None
-
-    def variates(self, key: Key) -> Key:
-        return key
-
     def __call__(self, key: Key, state: None, data: LatentData) -> tuple[None, Draw]:
         z = data.z
         scale_key, slope_key = randomness.split(key)
         residual, total = z - self.fitted, self.precision.sum()
         mean = self.precision @ residual / total
-        misfit = self.precision @ (residual - mean) ** 2
+        rss = self.precision @ (residual - mean) ** 2
         freedom = (self.precision > 0).sum().astype(z.dtype) - 1
         numbers = Variates.of(scale_key, 0, z.dtype)
-        intercept, sigma = numbers.location_scale(mean, misfit, freedom, total)
+        intercept, sigma = numbers.location_scale(mean, rss, freedom, total)
         slopes = z[:1] if self.slopes is None else self.slopes.draw(slope_key, z)[0]
         return None, Draw(intercept, sigma, slopes)
 
 
-class FunctionDraw(NamedTuple):
-    values: Float[Array, " n"]
-    candidate: Int[Array, ""]
-
-
 @record
-class FunctionStep:
+class FunctionStep(_TakesAKey):
     """Draw the mean, the variance and f given z, under a kernel chosen among candidates.
 
     The choice has probability proportional to each candidate's importance weight given this z.
@@ -101,13 +100,7 @@ class FunctionStep:
         candidates = lax.map(lambda free: Conditional.of(process, free), points)
         return cls(process.mean, candidates, log_weights)
 
-    def start(self) -> None:
-        return None
-
-    def variates(self, key: Key) -> Key:
-        return key
-
-    def misfit(self, state: None) -> Misfit:
+    def penalized_rss(self, state: None) -> PenalizedRss:
         first = jax.tree.map(lambda leaf: leaf[0], self.candidates)
         return lambda z: (first.fit(z)[2], first.freedom)
 
@@ -123,14 +116,11 @@ class FunctionStep:
             residual = z * candidate.present - self.mean @ coefficients
             values = candidate.factor.draw_function(function_key, residual, sd)
             sigma = sd * jnp.sqrt(candidate.kernel.nugget)
-            draw = Draw(coefficients[0], sigma, coefficients, FunctionDraw(values, number))
+            draw = Draw(coefficients[0], sigma, coefficients, (values, number))
             score = jnp.where(jnp.isfinite(values).all(), evidence + bonus, -jnp.inf)
-            kept = jax.tree.map(lambda a, b: jnp.where(score > best[0], a, b), (score, draw), best)
-            return kept, None
+            return flow.choose(score > best[0], (score, draw), best), None
 
         nothing = jnp.full((), jnp.nan, z.dtype)
-        first = Draw(
-            nothing, nothing, nothing * self.mean[0], FunctionDraw(nothing * z, jnp.int32(0))
-        )
+        first = Draw(nothing, nothing, nothing * self.mean[0], (nothing * z, jnp.int32(0)))
         entries = self.candidates, self.log_weights + gumbel, jnp.arange(count, dtype=jnp.int32)
-        return None, lax.scan(consider, (jnp.full_like(nothing, -jnp.inf), first), entries)[0][1]
+        return None, flow.scan(consider, (jnp.full_like(nothing, -jnp.inf), first), entries)[0][1]

@@ -7,18 +7,18 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from sebr_jax.core import randomness
+from sebr_jax.core import randomness, special
 from sebr_jax.core.typing import Array, Key
 
 
 def variates(key: Key, size: int, dtype: Any) -> tuple[Array, Array]:
     """The size of a standard normal, and a uniform. Neither depends on a or b."""
     u = randomness.uniform(key, (2, size), dtype)
-    return jnp.abs(randomness.to_normal(u[0])), u[1]
+    return jnp.abs(special.ndtri(u[0])), u[1]
 
 
 def from_variates(a: Array, b: Array, size: Array, u: Array) -> Array:
-    """The exponent is χ²₁ / 2: solve for x, and choose one of the two roots.
+    """One draw. The exponent is χ²₁ / 2, so it solves for x and chooses one of the two roots.
 
     The larger root is a sum of positive terms and the smaller is found by division, so
     nothing cancels, however small or large b is.

@@ -9,7 +9,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.protocol import Draw
-from sebr_jax.models.gaussian import Misfit, Variates
+from sebr_jax.models.gaussian import PenalizedRss, Variates
 from sebr_jax.models.sparse.ridge import Solve, ridge_gram, ridge_noise, ridge_root, ridge_solver
 from sebr_jax.transform.draws.z import LatentData
 
@@ -25,6 +25,10 @@ _PROPOSAL_SD = 1.0
 """Of log τ², which a handful of signals fix to about ±0.6."""
 
 
+_Numbers = tuple[Variates, Array, Array]
+"""The random numbers of a sweep: for σ and θ, for the local scales, and for τ."""
+
+
 class Scales(NamedTuple):
     local: Float[Array, " p"]
     """λ²."""
@@ -34,7 +38,7 @@ class Scales(NamedTuple):
 
 @record
 class HorseshoeStep:
-    """Half-Cauchy scales are inverse-gamma mixtures, so every update is a gamma draw."""
+    """A sweep in which every scale is a gamma draw, since a half-Cauchy is an inverse-gamma mixture."""
 
     basis: Float[Array, "n p"]
     """Centred, with unit variance, and with each row times the root of its weight."""
@@ -45,7 +49,7 @@ class HorseshoeStep:
         overall = _FIRST_VARIANCE * jnp.minimum(1, self.weighting.total / p) ** 2
         return Scales(jnp.ones(p, self.basis.dtype), overall)
 
-    def variates(self, key: Key) -> tuple[Variates, Array, Array]:
+    def variates(self, key: Key) -> _Numbers:
         n, p = self.basis.shape
         scale_key, local_key, overall_key = randomness.split(key, 3)
         return (
@@ -57,13 +61,11 @@ class HorseshoeStep:
     def _variance(self, scales: Scales) -> Array:
         return jnp.minimum(scales.local * scales.overall, _GREATEST_VARIANCE[self.basis.dtype.name])
 
-    def misfit(self, scales: Scales) -> Misfit:
+    def penalized_rss(self, scales: Scales) -> PenalizedRss:
         solve = ridge_solver(self.basis, self._variance(scales))
         return lambda z: (solve(self.weighting.center(z)[1])[1], self.weighting.total - 1)
 
-    def __call__(
-        self, variates: tuple[Variates, Array, Array], scales: Scales, data: LatentData
-    ) -> tuple[Scales, Draw]:
+    def __call__(self, variates: _Numbers, scales: Scales, data: LatentData) -> tuple[Scales, Draw]:
         numbers, exponentials, gamma = variates
         variance = self._variance(scales)
         draw = self._regress(numbers, variance, ridge_solver(self.basis, variance), data)
@@ -74,8 +76,8 @@ class HorseshoeStep:
     def _regress(self, numbers: Variates, variance: Array, solve: Solve, data: LatentData) -> Draw:
         n = self.weighting.total
         level, centered = self.weighting.center(data.z)
-        mean, misfit = solve(centered)
-        intercept, sigma = numbers.location_scale(level, data.rss(misfit), n - 1, n)
+        mean, rss = solve(centered)
+        intercept, sigma = numbers.location_scale(level, data.rss(rss), n - 1, n)
         noise = ridge_noise(self.basis, variance, solve, numbers.normals)
         return Draw(intercept, sigma, mean + sigma * noise)
 
@@ -92,39 +94,34 @@ def _next_local(scales: Scales, draw: Draw, exponentials: Array) -> Float[Array,
 
 @record
 class WideHorseshoeStep(HorseshoeStep):
-    """For p > n, where the half-Cauchy leaves so many columns unshrunk that they eat the noise.
+    """The sweep for p > n, where the half-Cauchy leaves so many columns unshrunk that they eat the noise.
 
     σ then comes out too small and θ/σ too large. So τ's prior also charges for each column that
     it is expected to leave unshrunk, and τ takes a Metropolis step with θ and σ integrated out.
     """
 
     def _log_prior(self, overall: Array) -> Array:
-        """Of log τ."""
+        """The log prior density of log τ."""
         n, p = self.weighting.total, self.basis.shape[1]
         reach = jnp.sqrt(overall * n)
         cost = _COST_PER_COLUMN * jnp.maximum(1 - n / p, 0) * p * reach / (1 + reach)
         return jnp.log(overall) / 2 - jnp.log1p(overall) - cost
 
-    def variates(self, key: Key) -> tuple[Variates, Array, Array]:
+    def variates(self, key: Key) -> _Numbers:
         numbers, exponentials, _ = super().variates(key)
-        return (
-            numbers,
-            exponentials,
-            randomness.normal(randomness.split(key, 3)[2], (), self.basis.dtype),
-        )
+        proposal = randomness.normal(randomness.split(key, 3)[2], (), self.basis.dtype)
+        return numbers, exponentials, proposal
 
-    def __call__(
-        self, variates: tuple[Variates, Array, Array], scales: Scales, data: LatentData
-    ) -> tuple[Scales, Draw]:
+    def __call__(self, variates: _Numbers, scales: Scales, data: LatentData) -> tuple[Scales, Draw]:
         numbers, exponentials, normal = variates
         local = self._variance(scales) / scales.overall
         gram, centered = ridge_gram(self.basis, local), self.weighting.center(data.z)[1]
 
         def consider(overall: Array) -> tuple[Array, Array, Array]:
             root = ridge_root(overall * gram)
-            misfit = data.rss(ridge_solver(self.basis, overall * local, root)(centered)[1])
+            rss = data.rss(ridge_solver(self.basis, overall * local, root)(centered)[1])
             half_log_determinant = jnp.log(jnp.diagonal(root)).sum()
-            evidence = -half_log_determinant - (self.weighting.total - 1) / 2 * jnp.log(misfit)
+            evidence = -half_log_determinant - (self.weighting.total - 1) / 2 * jnp.log(rss)
             return evidence + self._log_prior(overall), overall, root
 
         old = consider(scales.overall)

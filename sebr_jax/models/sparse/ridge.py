@@ -27,14 +27,14 @@ def ridge_root(gram: Array) -> Array:
 def ridge_solver(
     design: Float[Array, "n p"], variance: Float[Array, " p"], known_root: Array | None = None
 ) -> Solve:
-    """z ↦ the mean (XᵀX + D⁻¹)⁻¹Xᵀz and the misfit zᵀ(I + XDXᵀ)⁻¹z."""
+    """z ↦ the mean (XᵀX + D⁻¹)⁻¹Xᵀz and the penalized sum of squares zᵀ(I + XDXᵀ)⁻¹z."""
     (n, p), sd = design.shape, jnp.sqrt(variance)
     root = ridge_root(ridge_gram(design, variance)) if known_root is None else known_root
 
     def solve(z: Array) -> tuple[Array, Array]:
         if p > n:
-            pull = linalg.solve_with_root(root, z)
-            return variance * (pull @ design), z @ pull
+            dual = linalg.solve_with_root(root, z)
+            return variance * (dual @ design), z @ dual
         unit = linalg.solve_with_root(root, sd * (z @ design))
         return sd * unit, jnp.sum((z - design @ (sd * unit)) ** 2) + unit @ unit
 
@@ -72,12 +72,8 @@ def sample_ridge(
     variance = checks.as_vector(prior_variance, "prior_variance")
     checks.require_finite(X, "X", names)
     checks.require_finite(z, "z")
-    checks.require(
-        (variance > 0) & (variance < float("inf")),
-        variance,
-        "prior_variance",
-        "It must be positive and finite.",
-    )
+    valid = (variance > 0) & (variance < jnp.inf)
+    checks.require(valid, variance, "prior_variance", "It must be positive and finite.")
     if len(variance) not in (1, X.shape[1]):
         raise ValueError(f"prior_variance has {len(variance)} values for {X.shape[1]} columns.")
     dtype, num_draws = checks.working_dtype(X, z), checks.as_count(num_draws, "num_draws")

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from sebr_jax.core import randomness
+from sebr_jax.core import flow, randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Bool, Float, Int, Key
 from sebr_jax.core.weighting import Weighting
@@ -69,10 +68,12 @@ class SpikeSlabStep:
             return waiting & (jnp.arange(len(waiting)) != j), _flip(swept, j, jnp.array(False))
 
         first = subset.included & due, jnp.where(due, self.correlations, subset.swept)
-        return subset._replace(swept=lax.while_loop(lambda now: now[0].any(), sweep_next, first)[1])
+        return subset._replace(
+            swept=flow.while_loop(lambda now: now[0].any(), sweep_next, first)[1]
+        )
 
     def _log_odds(self, subset: Subset, moments: Array, total: Array) -> Array:
-        """That each column is in, given the others."""
+        """The posterior log odds that each column is in, given the others."""
         included, size = subset.included, subset.included.sum().astype(total.dtype)
         # The estimate for a column that is in; for one that is out, its product with the residual.
         score = jnp.where(included, 0, moments) - subset.swept @ (moments * included)
@@ -97,7 +98,7 @@ class SpikeSlabStep:
         moments, total = centered @ self.basis, centered @ centered + data.within
 
         def next_flip(subset: Subset, start: Array) -> tuple[Subset, Array, Array]:
-            """Visiting the columns in turn changes nothing until one flips, so jump to it."""
+            """The first column from `start` on that flips. Visiting those before it changes nothing."""
             log_odds = self._log_odds(subset, moments, total)
             flips = ((log_odds > threshold) != subset.included) & (jnp.arange(p) >= start)
             return subset, jnp.where(flips, jnp.arange(p), p).min(), log_odds
@@ -107,7 +108,7 @@ class SpikeSlabStep:
             flipped = Subset(included ^ (jnp.arange(p) == j), _flip(swept, j, included[j]), sweeps)
             return next_flip(flipped, j + 1)
 
-        subset, _, log_odds = lax.while_loop(
+        subset, _, log_odds = flow.while_loop(
             lambda state: state[1] < p, flip, next_flip(subset, jnp.int32(0))
         )
 

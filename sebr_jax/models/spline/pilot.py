@@ -13,12 +13,12 @@ from sebr_jax.transform.response.response import Response
 
 LOG_PSI = np.linspace(-9, 16, 100)
 """From a straight line to no penalty at all."""
-_LEAST_MISFIT = 1e-5
+_LEAST_RSS = 1e-5
 """As a share of the total; float32 cannot find a smaller difference."""
 
 
 def geometric_mean_of_psi(evidence: Array, log_psi: Array | np.ndarray, psi: Array) -> Array:
-    """Under its posterior, given the log marginal likelihood at each point of the grid."""
+    """exp E[log ψ] under its posterior, given the log marginal likelihood at each point of the grid."""
     return xp.exp(special.softmax(evidence - PENALTY_PRIOR * (log_psi + 1 / psi)) @ log_psi)
 
 
@@ -32,15 +32,15 @@ def typical_psi(step: SplineStep, z: Array, within: Array | float = 0.0) -> Arra
     squares = (centered @ step.basis) ** 2
     explained = squares[0] / step.sizes[0] + (squares[1:] / (sizes + 1 / psi)).sum(axis=1)
     total = centered @ centered + within
-    misfit = xp.maximum(total - explained, _LEAST_MISFIT * total)
-    evidence = -0.5 * xp.log1p(psi * sizes).sum(axis=1) - step.freedom / 2 * xp.log(misfit)
+    rss = xp.maximum(total - explained, _LEAST_RSS * total)
+    evidence = -0.5 * xp.log1p(psi * sizes).sum(axis=1) - step.freedom / 2 * xp.log(rss)
     return geometric_mean_of_psi(evidence, log_psi, psi[:, 0])
 
 
 def published_spline_pilot(
     response: Response, basis: Float[Array, "n p"], step: SplineStep
 ) -> Pilot:
-    """Two passes of the penalized fit. Its state is ψ, at which the chains start."""
+    """The law of each z after two passes of the penalized fit. The state is ψ, at which the chains start."""
 
     def regress(z: Array) -> LocationScale:
         _, mean, variance, _ = step.solve(typical_psi(step, z), z)
@@ -51,13 +51,13 @@ def published_spline_pilot(
 
 
 def refined_spline_pilot(response: Response, basis: Float[Array, "n p"], step: SplineStep) -> Pilot:
-    """Passes until the fit stops moving. Its state is ψ, at which the chains start."""
+    """The law of each z once the passes stop moving. The state is ψ, at which the chains start."""
     weighting = response.weighting
 
     def regress(_: Array, z: Array, variance: Array) -> tuple[Array, LocationScale]:
         psi = typical_psi(step, z, weighting.weight @ variance)
         fit = step.solve(psi, z)
-        sigma = xp.sqrt(fit.misfit / step.freedom + weighting.mean(variance))
+        sigma = xp.sqrt(fit.rss / step.freedom + weighting.mean(variance))
         return psi, LocationScale(basis @ fit.mean / sigma, xp.ones_like(z))
 
     passes = iterate(response, regress, step.psi, MAX_PASSES)

@@ -90,7 +90,7 @@ class DrawsOfZ:
         """Equation (R7)."""
         z, tied = self.rows.lower.read_within(g), self.rows.bounds.is_interval
         within = xp.zeros(len(ids), z.dtype)
-        if self.weighting.survey:
+        if self.weighting.resampled and self.pool:
             z, within = self._expected(z, g, deviation, weights)
         elif not flow.surely_none(tied):
             z = self._drawn(z, g, deviation, key, ids)
@@ -112,7 +112,7 @@ class DrawsOfZ:
     def _expected(
         self, exact: Array, g: Array, deviation: Any, weights: Array
     ) -> tuple[Array, Array]:
-        """The mean of each z, for a survey, whose bootstrap weights carry all of the variation."""
+        """The mean of each z, for a survey or clusters, whose bootstrap weights carry all of the variation."""
         tied = self.rows.bounds.is_interval[:, None]
 
         def imputed(_: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -134,10 +134,8 @@ class DrawsOfZ:
             mean, variance = self.rows.moments(g, deviation)
             d = one - mean
             within = (w - 1) * variance + (xp.sqrt(w) - 1) * (d * d - variance)
-            if self.rows.jacobian is not None:
-                within = (
-                    within / self.rows.law.scale[:, None] ** 2
-                )  # as a `Smoother` weights its rows
+            if self.rows.jacobian is not None:  # a `Smoother` weights its rows by their precision
+                within = within / self.rows.law.scale[:, None] ** 2
             z = xp.where(counted, mean + d / xp.sqrt(w), one)
             return z, xp.where(counted, within, 0).sum(axis=0)
 

@@ -5,17 +5,17 @@ interval of z that it stands for; under the paper's it is one. Knots that are no
 the last one, so that shapes do not depend on the data.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sebr_jax.core.batching import size_class
 from sebr_jax.core.records import record
-from sebr_jax.core.scans import running_count, running_sum, search_sorted
+from sebr_jax.core.scans import lookup, padded, running_count, running_sum, search_sorted
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
-from sebr_jax.transform.numerics.search import lookup
 
 _SPARE_KNOTS = 2**16
 """Beyond this many, the host drops the knots that are not needed, since they would cost time."""
@@ -33,6 +33,8 @@ class Marginal:
     """Under the rows' own weights. Adjacent ties share an edge, and so a level."""
     count: Int[Array, ""]
     """The knots in use."""
+    border: Any = None
+    """How many sorted rows lie below the cut that an ordinal fit may put beside each knot."""
 
 
 @record
@@ -74,7 +76,7 @@ class Sorted(NamedTuple):
     def ties(self) -> tuple[Bool[Array, " n"], Bool[Array, " n"]]:
         """Whether each row has the value of the row before it, and that of the row after it."""
         same = (self.y[1:] == self.y[:-1]) & (self.weight[1:] > 0)
-        return xp.pad(same, (1, 0)), xp.pad(same, (0, 1))
+        return padded(same, 1, 0), padded(same, 0, 1)
 
 
 def rank_with_ties(rows: Sorted) -> tuple[Marginal, RowBounds]:
@@ -85,7 +87,7 @@ def rank_with_ties(rows: Sorted) -> tuple[Marginal, RowBounds]:
     half_a_row = xp.minimum(safe_ratio(1, rows.weight), 1) / 2
     edge = xp.where(precedes, 1 - half_a_row * (number == 0), half_a_row * (number == number[-1]))
     share_above = xp.where(follows | precedes, edge, 0.5)
-    below, above = weight_either_side(rows.weight, share_above)
+    below, above = _weight_either_side(rows.weight, share_above)
 
     lower = lookup(number - (follows & ~precedes), rows.position)
     tied = lookup(follows | precedes, rows.position)
@@ -95,7 +97,11 @@ def rank_with_ties(rows: Sorted) -> tuple[Marginal, RowBounds]:
         open_below=tied & (lower == 0),
         open_above=tied & (lower + 1 == number[-1]),
     )
-    return _marginal(number, share_above, xp.log(below / above)), bounds
+    marginal = _marginal(number, share_above, xp.log(below / above))
+    # A cut lies at a tie's edge, and beside a single row on the side toward the median.
+    after = follows | (~precedes & (below <= above))
+    border = marginal.position + lookup(after, marginal.position)
+    return dataclasses.replace(marginal, border=border), bounds
 
 
 def rank_as_published(rows: Sorted) -> tuple[Marginal, RowBounds]:
@@ -118,11 +124,16 @@ def _marginal(number: Int[Array, " n"], share_above: Array, log_odds: Array) -> 
     return Marginal(at, lookup(share_above, at), lookup(log_odds, at), count)
 
 
-def weight_either_side(weights: Array, share_above: Array | float) -> tuple[Array, Array]:
-    """The weight below and above a point within each sorted row. Each is summed from its own end."""
+def weight_beside_borders(weights: Float[Array, " n"]) -> tuple[Float[Array, " n+1"], Array]:
+    """The weight below and above each border of the sorted rows, each summed from its own end."""
     none = xp.zeros_like(weights[:1])
-    below = running_sum(xp.concatenate([none, weights]))
-    above = running_sum(xp.concatenate([none, weights[::-1]]))[::-1]
+    from_top = running_sum(xp.concatenate([none, weights[::-1]]))
+    return running_sum(xp.concatenate([none, weights])), from_top[::-1]
+
+
+def _weight_either_side(weights: Array, share_above: Array | float) -> tuple[Array, Array]:
+    """The weight below and above a point within each sorted row."""
+    below, above = weight_beside_borders(weights)
     # In this form the top of one row and the bottom of the next agree in every bit.
     share_below = 1 - share_above
     return (
