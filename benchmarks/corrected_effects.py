@@ -52,7 +52,10 @@ DESIGNS = {
 def fits(design: Design, trials: int):
     for seed in range(FIRST_SEED, FIRST_SEED + trials):
         frame = design.draw(np.random.default_rng(seed))
-        yield frame, sj.fit(design.formula, frame, seed=seed, num_draws=DRAWS, **design.options or {})
+        yield (
+            frame,
+            sj.fit(design.formula, frame, seed=seed, num_draws=DRAWS, **design.options or {}),
+        )
 
 
 def effect(result: sj.Result, design: Design, robust: bool) -> list[float]:
@@ -117,7 +120,10 @@ def cost(formula: str, n: int, draws: int) -> dict[str, object]:
     frame = independent("right", "plain", n).draw(rng).assign(g=rng.integers(n // 20, size=n))
     call = functools.partial(sj.fit(formula, frame, num_draws=draws).effect, "treated")
     with mock.patch.multiple(
-        "sebr_jax.frames.reports.effects", misfit=mock.DEFAULT, Sample=mock.DEFAULT, outcome_of=mock.DEFAULT
+        "sebr_jax.frames.reports.effects",
+        misfit=mock.DEFAULT,
+        Sample=mock.DEFAULT,
+        outcome_of=mock.DEFAULT,
     ):
         bare = cpu_seconds(lambda: call(robust=False))
     corrected, tested = cpu_seconds(call), cpu_seconds(lambda: call(robust=False))
@@ -139,7 +145,10 @@ def costs() -> list[dict[str, object]]:
     linear = "y ~ treated + age + risk + member"
     cases = [(linear, 500, 200), (linear, 500, 1000), (linear, 10_000, 1000)]
     cases += [(linear, 100_000, 200), (linear, 100_000, 1000)]
-    cases += [("y ~ treated + member", 100_000, 1000), ("y ~ treated + s(age) + (1 | g)", 2000, 1000)]
+    cases += [
+        ("y ~ treated + member", 100_000, 1000),
+        ("y ~ treated + s(age) + (1 | g)", 2000, 1000),
+    ]
     return [cost(*each) for each in cases]
 
 

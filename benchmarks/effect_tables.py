@@ -22,7 +22,9 @@ class Table(NamedTuple):
 
 
 TABLES = {
-    "CPS1988": Table("AER", "wage", "parttime == 'yes'", "education + experience + ethnicity + smsa"),
+    "CPS1988": Table(
+        "AER", "wage", "parttime == 'yes'", "education + experience + ethnicity + smsa"
+    ),
     "MedExp": Table("Ecdat", "med", "lc > 0", "age + sex + ndisease"),
     "NMES1988": Table("AER", "visits", "insurance == 'yes'", "chronic + age + gender + income"),
     "Fertility": Table("AER", "work", "morekids == 'yes'", "age + afam + hispanic"),

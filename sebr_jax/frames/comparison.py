@@ -30,6 +30,7 @@ def compare(
         results: Two or more results of `fit` to the same rows, each under its name.
         folds: How many folds.
         groups: To hold out whole groups: a label for each fitted row, or a column of a formula.
+            By default the clusters, if any result has them.
         level: Of the predictive intervals whose coverage is counted.
         seed: For the folds, and for the draws behind the CRPS.
 
@@ -53,7 +54,10 @@ def compare(
 
     y = _shared_response(results)
     owners = [each for each in results.values() if isinstance(groups, str) and each._has(groups)]
-    assigned = Folds.of([*owners, *results.values()][0], folds, groups, seed)
+    coarsest = min(
+        results.values(), key=lambda each: each._clusters.count if each._clusters else np.inf
+    )
+    assigned = Folds.of([*owners, coarsest][0], folds, groups, seed)
     step = max(map(held_out.grid_step, results.values()))
     rows = {
         name: cross_validate(each, assigned, level=level, seed=seed, step=step).rows

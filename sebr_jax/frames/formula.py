@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, overload
 
+import numpy as np
+
 from sebr_jax.core.extras import require
 from sebr_jax.core.typing import Seed
 from sebr_jax.engine import registry
@@ -54,6 +56,7 @@ def fit(
     spread: str | None = None,
     weights: Any = None,
     sampling_weights: Any = None,
+    cluster: Any = None,
     by: str | Sequence[str] | None = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -74,6 +77,8 @@ def fit(
         weights: How many times each row counts, as a column's name or an array. A row of weight
             0 is absent, whatever it holds.
         sampling_weights: A survey's weights, whose scale does not matter, given in the same way.
+        cluster: A column's name, or a label for each row. Rows that share a label may depend on
+            each other in any way. For refined `sblm` and `sbqr`.
         by: One or more columns. Each group of rows that share their values gets its own fit.
         executor: With `by`, a Dask `distributed.Client`, whose workers then fit the groups.
         progress: Show a progress bar. By default only a fit with `by` does.
@@ -96,13 +101,17 @@ def fit(
     require("formulaic", "formula")
     from sebr_jax.frames.columns import reading
     from sebr_jax.frames.design import learning
+    from sebr_jax.frames.fitting.clustering import clusters_of
     from sebr_jax.frames.groups.grouping import fit_groups
 
     formula = additive_syntax.with_spread(formula, spread)
     sampler = _chosen(model, formula, options)
     options, seed = plain_options(sampler, options), plain_seed(seed)
-    frame, row_weights = present_rows(reading.as_frame(frame), sampler, weights, sampling_weights)
-    reserved = (row_weights.column,) if row_weights and row_weights.column else ()
+    frame = reading.as_frame(frame)
+    present, row_weights = present_rows(frame, sampler, weights, sampling_weights)
+    clusters = None if cluster is None else clusters_of(frame, sampler, cluster, present)
+    frame = frame if present.all() else frame[present]
+    reserved = tuple(each.column for each in (row_weights, clusters) if each and each.column)
     if by is not None:
         return fit_groups(
             formula,
@@ -112,18 +121,22 @@ def fit(
             options=options,
             seed=seed,
             weights=row_weights,
+            clusters=clusters,
             reserved=reserved,
             executor=executor,
             progress=True if progress is None else progress,
         )
     if executor is not None:
         raise ValueError("executor shares groups among workers, so it needs by=.")
-    encoding, data, rows, complete = learning.learn(formula, frame, reserved)
+    usable = np.flatnonzero(clusters.codes >= 0) if clusters else slice(None)
+    encoding, data, rows, complete = learning.learn(formula, frame.iloc[usable], reserved)
+    kept = np.arange(len(frame))[usable][complete]
     design = encoding.design(data, rows)
     check_parts(design, sampler)
     problem = Problem(
         **design._asdict(),
-        weights=row_weights.of(complete) if row_weights else None,
+        weights=row_weights.of(kept) if row_weights else None,
+        clusters=clusters.of(kept) if clusters else None,
         num_dropped=len(frame) - len(data),
         model=sampler.name,
         options=options,

@@ -228,7 +228,9 @@ class Result(FrameFit):
         """
         from sebr_jax.frames.reports.effects import effect_table
 
-        return effect_table(self, None, of=of, ratio=ratio, by=by, data=data, level=level, robust=robust)
+        return effect_table(
+            self, None, of=of, ratio=ratio, by=by, data=data, level=level, robust=robust
+        )
 
     def cross_validate(
         self, folds: int = 10, *, groups: Any = None, level: float = 0.9, seed: Seed = 0
@@ -238,6 +240,7 @@ class Result(FrameFit):
         Args:
             folds: How many folds; at most one for each row or group.
             groups: To hold out whole groups: a label for each fitted row, or a column of the formula.
+                By default the fit's clusters, if it has any.
             level: Of the predictive intervals whose coverage is counted.
             seed: For the folds, and for the draws behind the CRPS.
 

@@ -30,7 +30,12 @@ class Stairs(NamedTuple):
 
     @classmethod
     def of(
-        cls, transformation: WarpedTransformation, low: Array, high: Array, limit: Array, fineness: int = 1
+        cls,
+        transformation: WarpedTransformation,
+        low: Array,
+        high: Array,
+        limit: Array,
+        fineness: int = 1,
     ) -> "Stairs":
         """Of min(y, limit): even between two values of the mean of g, and wider beyond them."""
         tail = _TAIL_LENGTH * np.linspace(0, 1, _TAIL_STAIRS + 1, dtype=low.dtype)[1:] ** 2

@@ -49,6 +49,22 @@ class RowWeights:
         return RowWeights(self.values[rows], self.argument, self.column)
 
 
+@dataclass(frozen=True, eq=False)
+class RowClusters:
+    codes: np.ndarray
+    """From 0, with no gap; −1 for a row of a frame that has no label."""
+    column: str | None
+    """The name of their column; None if they came as an array."""
+
+    @property
+    def count(self) -> int:
+        return int(self.codes.max()) + 1
+
+    def of(self, rows: np.ndarray) -> "RowClusters":
+        """Of these rows, all of which have a label."""
+        return RowClusters(np.unique(self.codes[rows], return_inverse=True)[1], self.column)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class FrameFit:
     posteriors: tuple[Any, ...]
@@ -64,6 +80,7 @@ class FrameFit:
     _seed: int | None = None
     _index: "Index | None" = dataclasses.field(default=None, metadata={"stored": False})
     """The frame's labels of the rows of `_data`. A file does not keep them."""
+    _clusters: RowClusters | None = None
 
     @property
     def posterior(self) -> Any:

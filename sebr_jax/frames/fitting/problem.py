@@ -11,7 +11,7 @@ from sebr_jax.core.randomness import as_key
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.engine import registry
-from sebr_jax.frames.fitting.fitted import FrameFit, RowWeights
+from sebr_jax.frames.fitting.fitted import FrameFit, RowClusters, RowWeights
 from sebr_jax.frames.fitting.time_grid import time_grid
 from sebr_jax.frames.syntax.roles import Structure, has_roles
 
@@ -35,13 +35,16 @@ class Problem(NamedTuple):
     model: str
     options: dict[str, Any]
     seed: int
+    clusters: RowClusters | None
 
     @property
     def row_arguments(self) -> dict[str, np.ndarray]:
         """The sampler's arguments, besides X and y, that have a value for each row."""
         upper = self.encoding.upper(self.data, self.data.index)
-        weights = {self.weights.argument: self.weights.values} if self.weights else {}
-        return weights if upper is None else weights | {"upper": upper}
+        arguments = {self.weights.argument: self.weights.values} if self.weights else {}
+        if self.clusters:
+            arguments["cluster"] = self.clusters.codes
+        return arguments if upper is None else arguments | {"upper": upper}
 
     @property
     def own_options(self) -> dict[str, Any]:
@@ -95,6 +98,7 @@ class Problem(NamedTuple):
             _options=self.options | self.own_options,
             _seed=self.seed,
             _index=self.rows,
+            _clusters=self.clusters,
         )
 
 

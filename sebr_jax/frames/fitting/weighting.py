@@ -35,11 +35,11 @@ def checked_weights(values: Data, name: str, labels: Any = None) -> np.ndarray:
 
 def present_rows(
     frame: "DataFrame", sampler: registry.Sampler, weights: Any, sampling_weights: Any
-) -> tuple["DataFrame", RowWeights | None]:
-    """The rows of positive weight, and their weights. No other cell has been read yet."""
+) -> tuple[np.ndarray, RowWeights | None]:
+    """Which rows have a positive weight, and their weights. No other cell has been read yet."""
     if sampling_weights is None:
         if weights is None:
-            return frame, None
+            return np.ones(len(frame), bool), None
         read = _read(frame, weights, "weights")
     elif weights is not None:
         raise ValueError("Pass weights or sampling_weights, not both.")
@@ -49,7 +49,7 @@ def present_rows(
         able = registry.names_of(lambda each: each.takes("sampling_weights"))
         raise ValueError(f"{sampler.name} takes no sampling_weights; use {' or '.join(able)}.")
     present = read.values > 0
-    return (frame, read) if present.all() else (frame[present], read.of(present))
+    return present, read.of(present)
 
 
 def weights_in(frame: "DataFrame", result: FrameFit) -> np.ndarray:
@@ -74,7 +74,7 @@ def _read(frame: "DataFrame", given: Any, argument: str) -> RowWeights:
     if not isinstance(given, str):
         reading.warn_if_reordered(given, argument, frame.index)
         values = checked_weights(given, argument, frame.index)
-        return RowWeights(values, argument, _column_of(given, frame))
+        return RowWeights(values, argument, column_of(given, frame))
     name = reading.column_name(given, frame)
     column = reading.read_column(reading.find_column(frame, name), "number")
     if column.kind != "number":
@@ -83,8 +83,13 @@ def _read(frame: "DataFrame", given: Any, argument: str) -> RowWeights:
     return RowWeights(values, argument, name)
 
 
-def _column_of(given: Any, frame: "DataFrame") -> str | None:
-    """The column that weights passed as frame["w"] are, which a dot must then leave out."""
+def column_of(given: Any, frame: "DataFrame") -> str | None:
+    """The column that an argument passed as frame["w"] is, which a dot must then leave out."""
     name = getattr(given, "name", None)
-    is_column = isinstance(name, str) and name in frame and np.array_equal(frame[name], given)
-    return name if is_column else None
+    if not isinstance(name, str) or name not in frame:
+        return None
+    return name if frame[name].equals(given) or _are_equal(frame[name], given) else None
+
+
+def _are_equal(column: Any, given: Any) -> bool:
+    return not column.hasnans and np.array_equal(column, given)

@@ -124,6 +124,9 @@ def _is_batchable(problem: Problem) -> bool:
     # The sizes of an additive model's terms depend on the rows, and a grid cannot be traced.
     if traits.terms or isinstance(problem.own_options.get("y_type"), YType):
         return False
+    # Under a trace, the clusters' weights are drawn in an array of another size.
+    if problem.clusters:
+        return False
     if traits.sums_suffice or not problem.weights:
         return True
     # A single fit writes out the copies of tied rows, for which a batch has no room.

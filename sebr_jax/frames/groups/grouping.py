@@ -19,7 +19,7 @@ from sebr_jax.frames.columns.categories import codes_among, rows_by_label
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design import learning, response
 from sebr_jax.frames.design.encoding import Design, Encoding
-from sebr_jax.frames.fitting.fitted import Label, RowWeights
+from sebr_jax.frames.fitting.fitted import Label, RowClusters, RowWeights
 from sebr_jax.frames.fitting.problem import Problem, check_parts
 from sebr_jax.frames.groups import labels
 from sebr_jax.frames.groups.batches import solve_all
@@ -162,6 +162,7 @@ def fit_groups(
     options: dict[str, Any],
     seed: int,
     weights: RowWeights | None,
+    clusters: RowClusters | None,
     reserved: tuple[str, ...],
     executor: Any,
     progress: bool,
@@ -170,7 +171,10 @@ def fit_groups(
     checks.as_flag(progress, "progress")
     by = tuple(reading.column_name(name, frame) for name in reading.names_in_by(by))
     members = _members(frame, by)
-    pool, failures = _pooled(formula, frame, members, (*reserved, *by))
+    usable = members
+    if clusters:
+        usable = {label: rows[clusters.codes[rows] >= 0] for label, rows in members.items()}
+    pool, failures = _pooled(formula, frame, usable, (*reserved, *by))
     check_parts(pool.all, sampler)
 
     problems, messages = {}, {}
@@ -186,6 +190,7 @@ def fit_groups(
         problems[label] = Problem(
             **group._asdict(),
             weights=weights.of(complete) if weights else None,
+            clusters=clusters.of(complete) if clusters else None,
             num_dropped=len(members[label]) - len(complete),
             model=sampler.name,
             options=options,

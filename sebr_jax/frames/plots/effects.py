@@ -40,7 +40,9 @@ def effects(
         raise ValueError("Effects go through a formula, so they need a Result of sebr_jax.fit.")
     from sebr_jax.frames.reports.effects import effect_table
 
-    table = effect_table(fit, None, of=of, ratio=ratio, by=by, data=data, level=level, robust=robust)
+    table = effect_table(
+        fit, None, of=of, ratio=ratio, by=by, data=data, level=level, robust=robust
+    )
     if table.empty:
         raise ValueError("This fit has no covariate whose effect could be drawn.")
     change = "ratio of" if ratio else "change in"

@@ -68,7 +68,10 @@ def effect_table(
         total = functools.cache(lambda: quantity.prepare(result))
         for name, alias in aliases.items():
             values = _values(result, alias, settings[name])
-            shown, patterns = _shown(values, result._encoding, alias), Patterns.of(population, alias)
+            shown, patterns = (
+                _shown(values, result._encoding, alias),
+                Patterns.of(population, alias),
+            )
             found = None
             if correctable:
                 found = _corrected(sample, patterns, values, outcome(), shown, ratio, robust)

@@ -131,12 +131,23 @@ def _weights(results: list[FrameFit]) -> list[str]:
     return [f"{kind}: {weights.column or 'an array'} (total {total:,.10g})"]
 
 
+def _clusters(results: list[FrameFit]) -> list[str]:
+    clusters = [each._clusters for each in results if each._clusters]
+    if not clusters:
+        return []
+    counts = sorted({each.count for each in clusters})
+    span = f"{counts[0]:,}" if len(counts) == 1 else f"{counts[0]:,} to {counts[-1]:,}"
+    where = " in each group" if len(results) > 1 else ""
+    return [f"Clusters: {span}{where}, by {clusters[0].column or 'an array'}"]
+
+
 def _rows(results: list[FrameFit]) -> list[str]:
     dropped = sum(each.num_dropped for each in results)
     note = f" ({dropped:,} dropped for missing values)" if dropped else ""
     return [
         f"Rows used: {sum(each.num_rows for each in results):,}{note}",
         *_weights(results),
+        *_clusters(results),
         *_censoring(results),
     ]
 

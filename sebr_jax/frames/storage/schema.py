@@ -14,7 +14,7 @@ from sebr_jax.core.randomness import QuickKey
 from sebr_jax.engine.proposal import Proposal
 from sebr_jax.frames.design.levels import Levels
 from sebr_jax.frames.design.redundancy import Redundancy
-from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits, RowWeights
+from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits, RowClusters, RowWeights
 from sebr_jax.frames.syntax.roles import Role
 from sebr_jax.models.additive.curves import Curves, SmoothBasis
 from sebr_jax.models.additive.grouping import Grouping
@@ -120,9 +120,10 @@ def layouts(with_formula: bool) -> dict[str, Layout]:
 
     return _POSTERIORS | {
         "result": layout(
-            FrameFit, "posteriors _encoding _data num_dropped _weights _options _seed"
+            FrameFit, "posteriors _encoding _data num_dropped _weights _options _seed _clusters"
         ),
         "row_weights": layout(RowWeights, "values argument column"),
+        "row_clusters": layout(RowClusters, "codes column"),
         "groups": layout(GroupFits, "_by _fits _failures _warnings"),
         "encoding": layout(
             Encoding, "formula columns kinds response covariates orders response_levels"
@@ -147,7 +148,7 @@ def _from_version_1(tag: str, fields: Fields) -> tuple[str, Fields]:
 
 _UPGRADES: dict[int, Callable[[str, Fields], tuple[str, Fields]]] = {
     1: _from_version_1,
-    # Version 3 only added the key from which a refined fit's weights are drawn.
+    # Version 3 only added fields: the key of a refined fit's weights, and a result's clusters.
     2: lambda tag, fields: (tag, fields),
 }
 

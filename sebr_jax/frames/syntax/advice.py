@@ -19,7 +19,12 @@ def instead_of(function: str | None, columns: list[str]) -> str | None:
                 f"one fit has one g. To share it and the slopes, write {term} as a term. For a g "
                 f"and slopes in each stratum, leave the term out and pass by={columns}."
             )
-        case "cluster" | "frailty", [name, *_]:
+        case "cluster", [_, *_]:
+            return (
+                f"for intervals that allow for rows that are alike, leave the term out and pass "
+                f"cluster={columns[0]!r}. To give each cluster an effect, write (1 | {names[0]})."
+            )
+        case "frailty", [name, *_]:
             return f"to allow for rows that are alike, give each cluster an effect: (1 | {name})."
         case "cbind", [first, second, *_]:
             return (

@@ -43,6 +43,7 @@ def cross_validate(
 ) -> CrossValidation:
     """Each row's scores under the refit without it. For `step`, see `score_rows`."""
     require_options(result)
+    folds.require_whole_clusters(result)
     checks.interval_ends(level)
     rows = result._training_rows()
     totals: dict[str, np.ndarray] = {}

@@ -12,7 +12,7 @@ from sebr_jax.core import checks
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.columns import reading
-from sebr_jax.frames.columns.categories import as_category, require_distinct
+from sebr_jax.frames.fitting.clustering import label_codes
 from sebr_jax.frames.fitting.fitted import FrameFit
 
 
@@ -30,7 +30,7 @@ class Folds(NamedTuple):
     def of(cls, result: FrameFit, count: int, groups: Any, seed: Seed) -> "Folds":
         count, weights = checks.as_count(count, "folds", 2), result._row_weights
         for_rows, for_copies = np.random.SeedSequence(np.asarray(as_key(seed)).tolist()).spawn(2)
-        group = None if groups is None else _group_codes(result, groups)
+        group = _group_codes(result, groups)
         unit = np.arange(len(weights)) if group is None else group
         order = np.random.default_rng(for_rows).permutation(unit.max() + 1)
         if result._levels and group is None:
@@ -42,6 +42,16 @@ class Folds(NamedTuple):
             further = np.maximum(np.floor(weights) - 1, 0).astype(int)
         count = min(count, len(order) + int(further.sum()))
         return cls(count, (order.argsort() % count)[unit], weights, further, group, for_copies)
+
+    def require_whole_clusters(self, result: FrameFit) -> None:
+        if not result._clusters:
+            return
+        pairs = np.column_stack([result._clusters.codes, self.group])
+        if len(np.unique(pairs, axis=0)) > result._clusters.count:
+            raise ValueError(
+                "The groups that are held out split a cluster of the fit, whose other rows would "
+                "flatter the scores. Pass groups= that hold whole clusters."
+            )
 
     def held_out(self) -> Iterator[np.ndarray]:
         """For each fold, the weight that it takes from each row."""
@@ -69,7 +79,11 @@ class Folds(NamedTuple):
         return mean, np.sqrt(inflation * (totals**2 / copies).sum()) / weights.sum()
 
 
-def _group_codes(result: FrameFit, groups: Any) -> np.ndarray:
+def _group_codes(result: FrameFit, groups: Any) -> np.ndarray | None:
+    """The groups to hold out whole, which by default are the fit's clusters."""
+    clusters = result._clusters
+    if groups is None or (clusters and isinstance(groups, str) and groups == clusters.column):
+        return clusters.codes if clusters else None
     if isinstance(groups, str):
         groups = result._column(groups, None, advice=f"pass groups=frame[{groups!r}]")
     else:
@@ -79,9 +93,7 @@ def _group_codes(result: FrameFit, groups: Any) -> np.ndarray:
             f"groups must hold one label for each of the {result.num_rows:,} fitted rows, but has "
             f"shape {np.shape(groups)}. Leave out the rows with a missing value or a weight of 0."
         )
-    labels = as_category(reading.as_labels(groups, "groups").astype(object)).cat
-    require_distinct(labels.categories.tolist(), "groups")
-    codes = labels.codes.to_numpy(int)
+    codes = label_codes(reading.as_labels(groups, "groups"), "groups")
     if (codes < 0).any():
         raise ValueError(f"groups is missing in row {codes.argmin()} of the fitted rows.")
     if not codes.any():

@@ -46,6 +46,7 @@ def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, 
         weights=RowWeights(
             weights, result._weights.argument if result._weights else "weights", None
         ),
+        clusters=result._clusters,
         num_dropped=result.num_dropped,
         model=result.model,
         options=options,

@@ -71,7 +71,7 @@ def test_an_effect_is_a_weighted_average_of_predictions():
     before, after = (weighted.predict(FRAME.assign(age=each))["mean"] for each in (-1, 1))
     change = (after - before) * FRAME["count"]
     by_hand = change.groupby(FRAME.ward).sum() / FRAME["count"].groupby(FRAME.ward).sum()
-    table = weighted.effect("age", (-1, 1), by="ward")
+    table = weighted.effect("age", (-1, 1), by="ward", robust=False)
     np.testing.assert_allclose(table.loc["1 vs -1", "estimate"][by_hand.index], by_hand)
     passed = weighted.effect("age", (-1, 1), by="ward", data=FRAME.drop(columns="age"))
     pd.testing.assert_frame_equal(passed, table)
@@ -149,7 +149,7 @@ def test_levels_have_chances_and_labels_have_no_mean():
     frame = FRAME.assign(cost=grade)
     graded = fit(frame=frame)
     before, after = (graded.probabilities(FRAME.assign(treated=each)).mean() for each in (0, 1))
-    table = graded.effect("treated", of=("above", "mid"))
+    table = graded.effect("treated", of=("above", "mid"), robust=False)
     np.testing.assert_allclose(table["estimate"], (after - before)["high"])
     for of in ("mean", "median"):
         with pytest.raises(ValueError, match="cost are labels"):
@@ -169,7 +169,8 @@ def test_each_group_has_its_own_effects():
     groups = fit("cost ~ treated * age", by="ward", progress=False)
     rows = FRAME[FRAME.ward == "b"]
     before, after = (groups.predict(rows.assign(treated=each))["mean"].mean() for each in (0, 1))
-    np.testing.assert_allclose(groups["b"].effect("treated")["estimate"], after - before)
+    table = groups["b"].effect("treated", robust=False)
+    np.testing.assert_allclose(table["estimate"], after - before)
 
 
 def test_draws_of_a_row_with_a_missing_value_are_missing(result):

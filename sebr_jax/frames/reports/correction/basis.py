@@ -44,7 +44,7 @@ class Basis(NamedTuple):
         center = np.average(X, axis=0, weights=weights)
         scale = np.sqrt(np.average((X - center) ** 2, axis=0, weights=weights))
         others, arms = np.flatnonzero(~moved[linear]), _arms(sample.fit._data[alias])
-        has_inner_values = ((X > X.min(axis=0)) & (X < X.max(axis=0))).any(axis=0)
+        has_inner_values = ((X.min(axis=0) < X) & (X.max(axis=0) > X)).any(axis=0)
         bent = others[has_inner_values[others]]
         if len(bent) * len(_KNOTS) > _MOST_ADDED:
             bent = bent[:0]

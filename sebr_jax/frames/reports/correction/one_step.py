@@ -19,10 +19,10 @@ from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.reports.contrast import Contrast
 from sebr_jax.frames.reports.correction import bootstrap
 from sebr_jax.frames.reports.correction.basis import Basis, as_numbers, nearness
+from sebr_jax.frames.reports.correction.outcomes import Outcome
 from sebr_jax.frames.reports.correction.regression import Regression, indicators
 from sebr_jax.frames.reports.correction.sample import Sample
 from sebr_jax.frames.reports.population import Patterns, members_of
-from sebr_jax.frames.reports.correction.outcomes import Outcome
 
 _LEAST_FREEDOM = 0.5
 """Two units give one degree of freedom, and one gives none."""
@@ -150,7 +150,9 @@ class OneStep:
 
     def _squares(self, d: np.ndarray, group: int) -> float:
         residuals = self._residuals[group]
-        return (residuals.regression.representer(d) ** 2 / self._sample.copies[residuals.rows]).sum()
+        return (
+            residuals.regression.representer(d) ** 2 / self._sample.copies[residuals.rows]
+        ).sum()
 
     def _regress(self, rows: np.ndarray) -> _Residuals:
         sample, pattern = self._sample, self._sample.pattern[rows]

@@ -50,14 +50,17 @@ class Sample(NamedTuple):
         if result._weights and result._weights.argument == "sampling_weights":
             weights, copies = weights / weights.mean(), np.ones(len(weights))
         factors = [_factor(each, X, pattern) for each in _groups_of(result.posterior)]
-        clusterings = _outermost([each.level for each in factors])
+        clusters = [result._clusters.codes] if result._clusters else []
+        clusterings = _outermost(clusters + [each.level for each in factors])
         posteriors = tuple(_working(each, seed) for each in result.posteriors)
         fit = dataclasses.replace(result, posteriors=posteriors)
         return cls(fit, X, first, pattern, weights, copies, factors, clusterings, seed)
 
     def defines_groups(self, alias: str) -> bool:
         parts = self.fit._encoding.covariates
-        return any(alias in part.aliases for part in parts if part.role and part.role.kind == "group")
+        return any(
+            alias in part.aliases for part in parts if part.role and part.role.kind == "group"
+        )
 
 
 def _groups_of(posterior: Any) -> tuple[Any, ...]:
@@ -86,7 +89,9 @@ def _working(posterior: Any, seed: int) -> Any:
     """The posterior whose residuals are taken. They keep the group effects, which are resampled."""
     count = min(posterior.num_draws, _MOST_DRAWS)
     kept = np.arange(count) * posterior.num_draws // count
-    fit = _thinned(dataclasses.replace(posterior, _transformation=posterior._g, _proposal=None), kept)
+    fit = _thinned(
+        dataclasses.replace(posterior, _transformation=posterior._g, _proposal=None), kept
+    )
     if not _groups_of(fit):
         return fit
     rng = np.random.default_rng(seed)
