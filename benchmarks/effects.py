@@ -1,4 +1,4 @@
-"""Effects and cross-validation: the coverage of intervals, the time taken, and the check of LOO."""
+"""Effects and cross-validation: model-based coverage, the time taken, and the check of LOO."""
 
 import time
 from collections.abc import Callable
@@ -59,9 +59,8 @@ def trial(law: str, n: int, draws: int, seed: int) -> np.ndarray:
     """For each quantity: the truth, the estimate, and the two ends of the interval."""
     frame, truth = simulate(law, n, seed)
     result = sj.fit(FORMULA, frame, seed=seed, num_draws=draws)
-    return np.array(
-        [[truth[name], *result.effect("treated", of=of).iloc[0]] for name, of in QUANTITIES.items()]
-    )
+    tables = {name: result.effect("treated", of=of, robust=False) for name, of in QUANTITIES.items()}
+    return np.array([[truth[name], *table.iloc[0]] for name, table in tables.items()])
 
 
 def coverage(law: str, trials: list[np.ndarray]) -> dict[str, object]:

@@ -63,13 +63,22 @@ def draw_band(line: Any, x: np.ndarray, draws: np.ndarray, level: float, **style
 
 def draw_intervals(ax: Any, names: list[str], series: dict[str, Any], reference: float = 0) -> None:
     """A forest plot, with a row for each name. Each series is (estimates, lower ends, upper ends)."""
+    ends = np.append(list(series.values()), reference)
+    finite = ends[np.isfinite(ends)]
+    # An interval without an end runs off the axes.
+    left, right = finite.min() - np.ptp(finite) / 4, finite.max() + np.ptp(finite) / 4
     for number, (label, (estimate, lower, upper)) in enumerate(series.items()):
         shift = _SERIES_HEIGHT * (number - (len(series) - 1) / 2) / len(series)
         rows = np.arange(len(names)) + shift
         (points,) = ax.plot(estimate, rows, "o", label=literal(label))
+        lower, upper = (np.nan_to_num(each, nan=np.nan, neginf=left, posinf=right) for each in (lower, upper))
         ax.hlines(rows, lower, upper, color=points.get_color())
     ax.axvline(reference, color="0.6", lw=1, zorder=0)
+    if np.isinf(ends).any():
+        ax.set_xlim(left, right)
     ax.set_yticks(range(len(names)), [literal(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
     if any(series):
         draw_legend(ax)
+        # Inside the axes, a legend's points would pass for estimates.
+        ax.get_legend().set(loc="upper left", bbox_to_anchor=(1, 1))

@@ -46,6 +46,7 @@ class Folds(NamedTuple):
     def require_whole_clusters(self, result: FrameFit) -> None:
         if not result._clusters:
             return
+        assert self.group is not None
         pairs = np.column_stack([result._clusters.codes, self.group])
         if len(np.unique(pairs, axis=0)) > result._clusters.count:
             raise ValueError(

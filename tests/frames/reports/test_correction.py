@@ -162,9 +162,9 @@ def test_clusters_give_cluster_robust_errors(column):
     frame = design.draw(np.random.default_rng(0))
     reference = smf.ols(design.formula, frame).fit(cov_type="cluster", cov_kwds={"groups": frame.g})
     row = fit(design.formula, frame, cluster="g").effect(
-        column, (-3, 3) if column == "x" else (0, 1)
+        column, (-2, 2) if column == "x" else (0, 1)
     )
-    assert_like(row.iloc[0] / (6 if column == "x" else 1), reference, column)
+    assert_like(row.iloc[0] / (4 if column == "x" else 1), reference, column)
 
 
 def test_a_wide_table_gives_each_rows_own_mean(monkeypatch):

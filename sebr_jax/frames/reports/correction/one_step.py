@@ -30,6 +30,8 @@ _MOST_LEVERAGE = 0.9
 """Beyond this a residual is mostly rounding and shrinkage, which must not be magnified."""
 _FEW_ROWS = 5
 """An average that is worth fewer rows than this is hardly measured."""
+_LEAST_EFFICIENCY = 0.4
+"""Nor is one that is worth less than this share of the rows at its value, as when x predicts those."""
 _MOST_EXTRAPOLATION = 2.5
 """Of Σ|α|, which is 1 for an average of rows, and this much 3 sd from the mean of a normal x."""
 _SPREAD_ENDS = 0.05, 0.95
@@ -77,7 +79,7 @@ class OneStep:
         self._sample, self._patterns = sample, patterns
         self._y, self._total = outcome.y, outcome.total
         column = sample.fit._data[patterns.alias]
-        self._values = as_numbers(values, column)
+        self._column, self._values = as_numbers(column, column), as_numbers(values, column)
         self._weights = sample.weights * nearness(column, values, sample.weights)
         self._rows = members_of(patterns.population.group)
 
@@ -85,7 +87,7 @@ class OneStep:
         first = next(designs)
         moved = (first[patterns.of_row[sample.first]] != sample.X).any(axis=0)
         self._basis = Basis.of(sample, patterns.alias, moved)
-        self._D = self._basis.at(sample.X, as_numbers(column, column)[sample.first])
+        self._D = self._basis.at(sample.X, self._column[sample.first])
         self._residuals = [self._regress(each) for each in self._rows]
         self._averages = self._averages_at(itertools.chain([first], designs))
 
@@ -133,13 +135,13 @@ class OneStep:
 
     def warn_of_overlap(self, shown: list[str]) -> None:
         """Name the first value whose average rests on few rows, or extrapolates from them."""
+        population = self._patterns.population
         name = self._sample.fit._encoding.label(self._patterns.alias)
         for value, group in itertools.product(range(len(shown)), range(len(self._rows))):
-            d, label = self._averages[value][group].d, self._patterns.population.labels[group]
-            mass = np.abs(self._residuals[group].regression.representer(d)).sum()
-            is_lacking = group in self._borrowers and name not in self._patterns.population.by
-            if is_lacking or mass > _MOST_EXTRAPOLATION or self._squares(d, group) > 1 / _FEW_ROWS:
-                where = f" in the group {', '.join(map(str, label))}" if label else ""
+            is_lacking = group in self._borrowers and name not in population.by
+            if is_lacking or self._is_wild(value, group):
+                label = ", ".join(map(str, population.labels[group]))
+                where = f" in the group {label}" if label else ""
                 what = f"these values of {name}" if is_lacking else f"{name} = {shown[value]}"
                 checks.warn(
                     f"The data barely overlap {what}{where}: few fitted rows have such a value "
@@ -147,6 +149,15 @@ class OneStep:
                     "values that more rows have, or trust the model with robust=False."
                 )
                 return
+
+    def _is_wild(self, value: int, group: int) -> bool:
+        d, (rows, regression, *_) = self._averages[value][group].d, self._residuals[group]
+        arm = rows[self._column[rows] == self._values[value]]
+        weights, copies = self._sample.weights[arm], self._sample.copies[arm]
+        size = weights.sum() ** 2 / (weights**2 / copies).sum() if len(arm) else 0
+        if 1 / self._squares(d, group) < max(_FEW_ROWS, _LEAST_EFFICIENCY * size):
+            return True
+        return np.abs(regression.representer(d)).sum() > _MOST_EXTRAPOLATION
 
     def _squares(self, d: np.ndarray, group: int) -> float:
         residuals = self._residuals[group]
