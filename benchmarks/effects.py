@@ -59,7 +59,9 @@ def trial(law: str, n: int, draws: int, seed: int) -> np.ndarray:
     """For each quantity: the truth, the estimate, and the two ends of the interval."""
     frame, truth = simulate(law, n, seed)
     result = sj.fit(FORMULA, frame, seed=seed, num_draws=draws)
-    tables = {name: result.effect("treated", of=of, robust=False) for name, of in QUANTITIES.items()}
+    tables = {
+        name: result.effect("treated", of=of, robust=False) for name, of in QUANTITIES.items()
+    }
     return np.array([[truth[name], *table.iloc[0]] for name, table in tables.items()])
 
 

@@ -71,7 +71,9 @@ def draw_intervals(ax: Any, names: list[str], series: dict[str, Any], reference:
         shift = _SERIES_HEIGHT * (number - (len(series) - 1) / 2) / len(series)
         rows = np.arange(len(names)) + shift
         (points,) = ax.plot(estimate, rows, "o", label=literal(label))
-        lower, upper = (np.nan_to_num(each, nan=np.nan, neginf=left, posinf=right) for each in (lower, upper))
+        lower, upper = (
+            np.nan_to_num(each, nan=np.nan, neginf=left, posinf=right) for each in (lower, upper)
+        )
         ax.hlines(rows, lower, upper, color=points.get_color())
     ax.axvline(reference, color="0.6", lw=1, zorder=0)
     if np.isinf(ends).any():

@@ -160,11 +160,10 @@ def test_with_groups_the_interval_is_for_their_population():
 def test_clusters_give_cluster_robust_errors(column):
     design = clustered(200, column)
     frame = design.draw(np.random.default_rng(0))
+    # Only for two values is the effect the same quantity as a slope.
+    frame["x"] = 1 * (frame.x > 0)
     reference = smf.ols(design.formula, frame).fit(cov_type="cluster", cov_kwds={"groups": frame.g})
-    row = fit(design.formula, frame, cluster="g").effect(
-        column, (-2, 2) if column == "x" else (0, 1)
-    )
-    assert_like(row.iloc[0] / (4 if column == "x" else 1), reference, column)
+    assert_like(fit(design.formula, frame, cluster="g").effect(column).iloc[0], reference, column)
 
 
 def test_a_wide_table_gives_each_rows_own_mean(monkeypatch):
