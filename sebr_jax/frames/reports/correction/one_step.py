@@ -123,6 +123,8 @@ class OneStep:
         if not self._sample.factors:
             in_turn = np.arange(bootstrap.NUM_REPLICATES) % draws.shape[1]
             errors = errors + (draws - estimates[:, None])[:, in_turn]
+        # The model's own interval is the least possible only if the rows are independent.
+        if not self._sample.clusterings:
             errors = _no_narrower(errors, model.draws - model.estimates[:, None], direction)
         draws = estimates[:, None] + errors
         if ratio and (model.draws[1] >= 0).all():
