@@ -9,7 +9,7 @@ equal weights, which varies by draw, plus the bootstrap's deviation at the poste
 
 import itertools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -116,7 +116,7 @@ class OneStep:
         has_ratio = model.has_ratio and estimates[0] > 0
         direction = np.array([-estimates[1] / estimates[0] if ratio and has_ratio else -1, 1])
         rng = np.random.default_rng(self._sample.seed)
-        errors = sum(
+        errors: Any = sum(
             bootstrap.deviations(units, direction, rng) for units in self._units(pair, group)
         )
         # With groups the draws differ by the group that each was given, which is no uncertainty.
