@@ -25,6 +25,12 @@ def warn_about(fit: Posterior, chains: bool) -> None:
     report = fit.diagnostics if chains else fit._reports
     if np.any(report.get("separated", False)):
         _warn_of_separation(np.flatnonzero(report["separated"]), fit._names)
+    for column in np.flatnonzero(report.get("apart", False)):
+        checks.warn(
+            f"The levels of {checks.column_label(int(column), fit._names)} hardly overlap in y, and "
+            "ranks cannot measure the gaps between them. Their sd may be much too small, and slopes "
+            "of predictions too steep. The default, corrected effects do not rest on those gaps."
+        )
     if not report.get("pilot_converged", True):
         checks.warn(
             f"The pilot had not converged after {report['pilot_passes']} passes, so the slopes and "

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from sebr_jax.core import devices, randomness
+from sebr_jax.core import devices, linalg, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import namespace, xp
@@ -27,6 +27,11 @@ from sebr_jax.transform.response.response import Response
 
 _WORKING_COPIES = 8
 """Of the covariance between all coefficients and the inner ones, which the pilot holds at once."""
+
+_MOST_PRIOR_SHARE = 0.06
+"""Of a slope's variance. A column that separates y keeps a tenth, and twenty binary rows less."""
+_LARGEST_SD, _SD_PER_LEVEL = 14.0, 0.6
+"""Beyond either, in noise sd, simulations find a group sd a quarter too small."""
 
 
 class _State(NamedTuple):
@@ -128,7 +133,27 @@ class AdditiveModel:
                 "edf": 1 + pilot.curved_freedom,
                 "spread_edf": self.spread.freedom_of_smooths(pilot.spread_freedom),
             },
+            reports={"separated": self._separated(pilot), "apart": self._apart(groups)},
         )
+
+    def _separated(self, pilot: Estimates) -> Bool[Array, " inputs"]:
+        """The columns of X whose slopes keep much of their prior variance even given the groups."""
+        size, columns = self.mean.num_straight, np.eye(self.num_inputs, dtype=bool)
+        root = linalg.inverse_root(pilot.straight_precision)[1:]
+        prior, posterior = (
+            (self.mean.slopes(each.T)[0] ** 2).sum(axis=0)
+            for each in (xp.eye(size, dtype=root.dtype), root)
+        )
+        return (posterior > _MOST_PRIOR_SHARE * prior) @ columns[list(self.mean.linear)]
+
+    def _apart(self, groups: list[GroupDraws]) -> Bool[Array, " inputs"]:
+        """The columns of X whose levels lie so far apart that they hardly overlap in y."""
+        apart: Any = np.zeros(self.num_inputs, bool)
+        for each in groups:
+            sd, levels = xp.exp(xp.log(each.root[:, 0, 0]).mean()), len(each.grouping.codes)
+            is_own = np.arange(self.num_inputs) == each.grouping.column
+            apart = apart | (is_own & (sd > min(_LARGEST_SD, _SD_PER_LEVEL * levels)))
+        return apart
 
 
 def _by_size(groupings: tuple[Grouping, ...]) -> list[int]:

@@ -10,7 +10,6 @@ from sebr_jax.core import linalg
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import on_host, widen, xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.core.weighting import gram
 from sebr_jax.models.additive import search
 from sebr_jax.models.additive.deviations import AdditiveDeviations
 from sebr_jax.models.additive.layout import Layout
@@ -61,6 +60,8 @@ class Estimates(NamedTuple):
     delta: Float[Array, " spread"]
     curved_freedom: Float[Array, " smooths"]
     spread_freedom: Float[Array, " spread"]
+    straight_precision: Float[Array, "straight straight"]
+    """Of the intercept and the whitened slopes, given all other coefficients."""
 
 
 def additive_pilot(layout: Layout, response: Response) -> Pilot:
@@ -76,7 +77,9 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     mean, delta = near.rows.times(near.coefficients[:, None])[:, 0], mode.shape[len(cells.used) :]
     noise = noise_sd(layout.spread @ delta)
     # Shrunken means vary less than the true ones, and F_Z must make up for it.
-    variance = noise**2 + _penalized_variance(layout, near, weighting.weight)
+    size = 1 + layout.num_straight
+    straight_precision = near.gram.inner[:size, :size] + np.diag(np.arange(size) > 0)
+    variance = noise**2 + _penalized_variance(near, straight_precision)
     deviations = AdditiveDeviations(
         law=law,
         quantiles=_quantiles(layout, near, law.root, mode.parameters),
@@ -102,6 +105,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         delta=delta,
         curved_freedom=_curved_freedom(layout, near),
         spread_freedom=search.spread_freedom(layout, near, mode),
+        straight_precision=straight_precision,
     )
     is_linear = not layout.blocks and not layout.spread_widths
     return Pilot(
@@ -114,12 +118,10 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     )
 
 
-def _penalized_variance(layout: Layout, near: Expansion, weight: Array) -> Float[Array, " n"]:
+def _penalized_variance(near: Expansion, straight_precision: Array) -> Float[Array, " n"]:
     """What the smooth terms and the groups add to the posterior variance of each row's mean."""
-    size = 1 + layout.num_straight
-    straight = near.rows.dense[:, :size]
-    alone = gram(straight, weight * near.sites.precision) + np.diag(np.arange(size) > 0)
-    whitened = straight @ linalg.inverse_root(alone)
+    root = linalg.inverse_root(straight_precision)
+    whitened = near.rows.dense[:, : len(root)] @ root
     return xp.maximum(near.covariance.of_rows(near.rows) - (whitened * whitened).sum(axis=1), 0)
 
 

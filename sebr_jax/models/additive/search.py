@@ -30,6 +30,8 @@ _LONGEST_STEP = 1.0
 """Of a log sd, be it a block's or a row's."""
 _SHORTEST_STEP = 0.2
 """As a share of Newton's, below which damping would only slow the passes."""
+_SPEEDING = 1.2
+"""How fast a damped variance regains its pace."""
 _MOST_NARROWING = 0.7
 """Of a cell in one step, so that cuts never cross."""
 _DAMPING = 1e-3
@@ -48,6 +50,8 @@ _SPREAD_PRIOR = SdPrior(power=0.5, scale=0.5)
 
 class Point(NamedTuple):
     cavity: Cavity
+    rate: Float[Array, " n"]
+    """The share of the last change of each cavity's variance that was taken, with its sign."""
     mean: Float[Array, " n"]
     shape: Float[Array, " shape"]
     """The cuts, and then δ."""
@@ -205,6 +209,15 @@ def _damped(at: Point, proposed: Array) -> Array:
     return xp.clip(special.safe_ratio(at.length, 1 - repeated, 1), _SHORTEST_STEP, 1)
 
 
+def _steadied(at: Point, new: Cavity) -> tuple[Cavity, Array]:
+    """Each variance moves half as fast after it turns. Where a column separates y, it would swing."""
+    change = new.variance - at.cavity.variance
+    rate = xp.where(
+        change * at.rate < 0, xp.abs(at.rate) / 2, xp.minimum(_SPEEDING * xp.abs(at.rate), 1)
+    )
+    return new._replace(variance=at.cavity.variance + rate * change), xp.copysign(rate, change)
+
+
 def spread_freedom(layout: Layout, near: Expansion, at: Point) -> Float[Array, " spread"]:
     """The share of each δ that the data, and not the prior, determine."""
     root = near.law.shape_root[len(at.shape) - layout.spread.shape[1] :]
@@ -237,13 +250,15 @@ def _advance(
 
     gain = near.shape_gain + whitened @ whitened + shrinkage_move @ shrinkage_move
     drift = (xp.abs(mean - at.mean) / (1 + xp.abs(mean))).max()
-    variance = near.covariance.of_rows(near.rows)
+    cavity = near.sites.cavity(mean, near.covariance.of_rows(near.rows), shape_move, weight)
+    cavity, rate = _steadied(at, cavity)
     straight = coefficients[1 : 1 + layout.num_straight] * at.straight_sd
     of_groups = (
         sum(weight @ (f.values * f.values).sum(axis=1) for f in near.rows.factors) / weight.sum()
     )
     return Point(
-        cavity=near.sites.cavity(mean, variance, shape_move, weight),
+        cavity=cavity,
+        rate=rate,
         mean=mean,
         shape=at.shape + shape_move,
         parameters=at.parameters + move,
@@ -261,6 +276,7 @@ def find_mode(layout: Layout, cells: Cells, observed: Observed) -> Point:
     zeros = xp.zeros(len(observed.weight), dtype)
     start = Point(
         cavity=Cavity(zeros, zeros),
+        rate=zeros + 1,
         mean=zeros,
         shape=xp.pad(cells.score.astype(dtype), (0, layout.spread.shape[1])),
         parameters=xp.zeros(layout.num_parameters, dtype),
