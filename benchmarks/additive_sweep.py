@@ -168,10 +168,15 @@ def study(design: Design, replicates: int, num_draws: int) -> pd.DataFrame:
     )
 
 
+def _typical(trials: pd.DataFrame) -> pd.Series:
+    """Means; but medians of ratios, since REML sometimes puts a variance at zero."""
+    return trials.agg({name: "median" if "/" in name else "mean" for name in trials})
+
+
 def report(results: dict[str, pd.DataFrame]) -> None:
     common.print_table(
         [
-            {"Design": name} | dict(trials.mean().map("{:.2f}".format).replace("nan", ""))
+            {"Design": name} | dict(_typical(trials).map("{:.2f}".format).replace("nan", ""))
             for name, trials in results.items()
         ]
     )

@@ -30,8 +30,8 @@ _WORKING_COPIES = 8
 
 _MOST_PRIOR_SHARE = 0.06
 """Of a slope's variance. A column that separates y keeps a tenth, and twenty binary rows less."""
-_LARGEST_SD, _SD_PER_LEVEL = 14.0, 0.6
-"""Beyond either, in noise sd, simulations find a group sd a quarter too small."""
+_LARGEST_SD, _SD_PER_LEVEL, _SD_PER_CUT = 14.0, 0.5, 5.0
+"""Beyond any of these, in noise sd, simulations find a group sd a quarter too small."""
 
 
 class _State(NamedTuple):
@@ -133,7 +133,10 @@ class AdditiveModel:
                 "edf": 1 + pilot.curved_freedom,
                 "spread_edf": self.spread.freedom_of_smooths(pilot.spread_freedom),
             },
-            reports={"separated": self._separated(pilot), "apart": self._apart(groups)},
+            reports={
+                "separated": self._separated(pilot),
+                "apart": self._apart(groups, pilot.num_cuts),
+            },
         )
 
     def _separated(self, pilot: Estimates) -> Bool[Array, " inputs"]:
@@ -146,13 +149,19 @@ class AdditiveModel:
         )
         return (posterior > _MOST_PRIOR_SHARE * prior) @ columns[list(self.mean.linear)]
 
-    def _apart(self, groups: list[GroupDraws]) -> Bool[Array, " inputs"]:
+    def _apart(self, groups: list[GroupDraws], num_cuts: Array) -> Bool[Array, " inputs"]:
         """The columns of X whose levels lie so far apart that they hardly overlap in y."""
         apart: Any = np.zeros(self.num_inputs, bool)
         for each in groups:
             sd, levels = xp.exp(xp.log(each.root[:, 0, 0]).mean()), len(each.grouping.codes)
             is_own = np.arange(self.num_inputs) == each.grouping.column
-            apart = apart | (is_own & (sd > min(_LARGEST_SD, _SD_PER_LEVEL * levels)))
+            apart = apart | (
+                is_own
+                & (
+                    sd
+                    > xp.minimum(min(_LARGEST_SD, _SD_PER_LEVEL * levels), _SD_PER_CUT * num_cuts)
+                )
+            )
         return apart
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from sebr_jax.core import linalg
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import on_host, widen, xp
-from sebr_jax.core.typing import Array, Float
+from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.models.additive import search
 from sebr_jax.models.additive.deviations import AdditiveDeviations
 from sebr_jax.models.additive.layout import Layout
@@ -60,6 +60,7 @@ class Estimates(NamedTuple):
     delta: Float[Array, " spread"]
     curved_freedom: Float[Array, " smooths"]
     spread_freedom: Float[Array, " spread"]
+    num_cuts: Int[Array, ""]
     straight_precision: Float[Array, "straight straight"]
     """Of the intercept and the whitened slopes, given all other coefficients."""
 
@@ -105,6 +106,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         delta=delta,
         curved_freedom=_curved_freedom(layout, near),
         spread_freedom=search.spread_freedom(layout, near, mode),
+        num_cuts=cells.used.sum(),
         straight_precision=straight_precision,
     )
     is_linear = not layout.blocks and not layout.spread_widths

@@ -54,8 +54,8 @@ class SdPrior(NamedTuple):
 
 GROUP_PRIOR = SdPrior(power=1.0, scale=1.0)
 """A half-Cauchy whose median is the noise sd."""
-CURVE_PRIOR = SdPrior(power=0.5, scale=0.5)
-"""More mass near zero, so that a smooth term costs little where the truth is straight."""
+CURVE_PRIOR = SdPrior(power=1.0, scale=0.7)
+"""With more mass near zero, the bands of a curve on fifty rows would cover it only 0.75 of the time."""
 
 
 class Slopes(NamedTuple):
