@@ -39,7 +39,7 @@ class Sampler(NamedTuple):
         return argument in inspect.signature(self.function).parameters
 
 
-_FEATURES = {"upper": "censored rows", "cluster": "clusters"}
+_FEATURES = {"upper": "censored rows", "cluster": "clusters", "noise": "choice of noise"}
 _SAMPLERS: dict[str, Sampler] = {}
 
 

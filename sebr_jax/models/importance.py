@@ -71,7 +71,8 @@ def sir_adjust(key: Seed, fit: Fit, fraction: float = 0.3, *, num_prior_draws: i
         raise ValueError("This fit has been adjusted already; pass the unadjusted one.")
     if fit._proposal is None:
         raise ValueError(
-            "sir_adjust needs a fit of sblm or sbsm without weights, clusters or censored rows; "
+            "sir_adjust needs a fit of sblm or sbsm with normal noise and without weights, clusters or "
+            "censored rows; "
             f"this fit of {fit.model} is not one."
         )
     fit._require_usable()

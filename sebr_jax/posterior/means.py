@@ -1,6 +1,6 @@
 """The mean of y, or of min(y, limit), in each draw or over all of them.
 
-In one draw, with normal noise of scale 1, E[y | x] is a smooth function of the location alone. It
+In one draw, with smooth noise of scale 1, E[y | x] is a smooth function of the location alone. It
 is tabulated once, and each row reads the table. Otherwise each row has its own quadrature.
 """
 
@@ -18,7 +18,7 @@ from sebr_jax.posterior.predictive import FEW_IMAGES, FEW_INVERSES
 from sebr_jax.posterior.stairs import Stairs
 from sebr_jax.posterior.streaming import Member, run
 from sebr_jax.transform.curve.warped import WarpedTransformation
-from sebr_jax.transform.numerics.noise import NormalNoise
+from sebr_jax.transform.numerics.noise import Noise, NormalNoise, SmoothNoise
 from sebr_jax.transform.numerics.search import pick
 
 _REACH = 5.5
@@ -31,10 +31,10 @@ _BEYOND_NODES = 48
 """The same for the part of it, mostly none, that lies beyond the stairs."""
 _TABLE_SIZE = 256
 """Entries for each draw, between which a row reads along a straight line."""
-_TABLE_MARGIN = _REACH + 3
-"""Beyond the data's own z, so that the table serves locations 3 sd outside them."""
+_TABLE_MARGIN = 3
+"""The table serves locations so far outside the data's own z."""
 _WIDEST_TABLE = 64.0
-"""This keeps its step below a quarter of the noise sd."""
+"""In noise sd, which keeps its step below a quarter of that."""
 _MOST_WIDTHS = 8
 """A wide table spans at most so many of those; the time to make it grows as their square."""
 _FEW_OWN_MEANS = 2**13
@@ -79,12 +79,18 @@ def _each_by_quadrature(block: Block, limit: Array) -> Float[Array, "draws m"]:
     return typical + departures
 
 
-def _window(transformation: WarpedTransformation, margin: float) -> tuple[Array, Array]:
+def _reach(noise: SmoothNoise) -> float:
+    return noise.reach * _REACH / NormalNoise.reach
+
+
+def _window(
+    transformation: WarpedTransformation, margin: float, sd: float = 1
+) -> tuple[Array, Array]:
     """The data's own z with a margin, or its middle if that is too wide for a table."""
     nodes = transformation.z.mean(axis=0)
     middle = nodes[xp.argmin(xp.abs(nodes))]
-    low = xp.maximum(nodes[1] - margin, middle - _WIDEST_TABLE / 2)
-    return low, xp.minimum(nodes[-2] + margin, middle + _WIDEST_TABLE / 2)
+    low = xp.maximum(nodes[1] - margin, middle - sd * _WIDEST_TABLE / 2)
+    return low, xp.minimum(nodes[-2] + margin, middle + sd * _WIDEST_TABLE / 2)
 
 
 class _Capped(NamedTuple):
@@ -92,7 +98,7 @@ class _Capped(NamedTuple):
     limit: Float[Array, ""]
 
 
-def _cap(transformation: WarpedTransformation, limit: Array) -> _Capped:
+def _cap(transformation: WarpedTransformation, _: Noise, limit: Array) -> _Capped:
     return _Capped(Stairs.of(transformation, *_window(transformation, 0), limit), limit)
 
 
@@ -110,6 +116,8 @@ def _each_by_stairs(block: Block, capped: _Capped) -> Float[Array, "draws m"]:
 class Table(NamedTuple):
     start: Float[Array, " draws"]
     step: Float[Array, ""]
+    served: Float[Array, ""]
+    """How many entries on each side of the middle have the whole reach of the noise."""
     departures: Float[Array, "size draws"]
     capped: _Capped
     compact: Float[Array, "size draws"]
@@ -117,21 +125,25 @@ class Table(NamedTuple):
     """The departures again, in float32 and over their largest."""
 
 
-def tabulate(transformation: WarpedTransformation, limit: Array) -> Table:
-    return _table(_cap(transformation, limit), *_window(transformation, _TABLE_MARGIN), _TABLE_SIZE)
+def tabulate(transformation: WarpedTransformation, noise: SmoothNoise, limit: Array) -> Table:
+    window = _window(transformation, _reach(noise) + _TABLE_MARGIN, noise.sd)
+    return _table(_cap(transformation, noise, limit), noise, *window, _TABLE_SIZE)
 
 
-def tabulate_widely(transformation: WarpedTransformation, limit: Array) -> Table:
+def tabulate_widely(
+    transformation: WarpedTransformation, noise: SmoothNoise, limit: Array
+) -> Table:
     """A table over the data's z in every draw. Its size depends on them, so they must be concrete."""
     low, high = transformation.z[:, 1].min(), transformation.z[:, -2].max()
     if high - low > _MOST_WIDTHS * _WIDEST_TABLE:
-        return tabulate(transformation, limit)
-    widths = int((high - low + 2 * _TABLE_MARGIN) // _WIDEST_TABLE) + 1
+        return tabulate(transformation, noise, limit)
+    margin = _reach(noise) + _TABLE_MARGIN
+    widths = int((high - low + 2 * margin) // _WIDEST_TABLE) + 1
     capped = _Capped(Stairs.of(transformation, low, high, limit, widths), limit)
-    return _table(capped, low - _TABLE_MARGIN, high + _TABLE_MARGIN, widths * _TABLE_SIZE)
+    return _table(capped, noise, low - margin, high + margin, widths * _TABLE_SIZE)
 
 
-def _table(capped: _Capped, low: Array, high: Array, size: int) -> Table:
+def _table(capped: _Capped, noise: SmoothNoise, low: Array, high: Array, size: int) -> Table:
     step = (high - low) / size
     offsets = step * xp.arange(size + 1, dtype=low.dtype)
     start = low + step * _shifts(capped.stairs.rises_at.shape[1], low.dtype)[:, 0]
@@ -139,16 +151,18 @@ def _table(capped: _Capped, low: Array, high: Array, size: int) -> Table:
     # Averaging over a step smooths by a variance of step²/12, and reading between two entries by
     # step²/6. The kernel leaves both out.
     distance = offsets[:-1, None] - offsets[:-1]
-    kernel = xp.exp(-0.5 * distance**2 / (1 - step**2 / 4)) * (xp.abs(distance) < _REACH)
+    stretched = noise.mean + (distance - noise.mean) / xp.sqrt(1 - (step / (2 * noise.sd)) ** 2)
+    kernel = xp.exp(noise.log_pdf(stretched)) * (xp.abs(distance) < _reach(noise))
     departures = (kernel / kernel.sum(axis=0)).T @ heights
     unit = xp.abs(departures).max()
-    return Table(start, step, departures, capped, (departures / unit).astype(np.float32), unit)
+    served, compact = size / 2 - _reach(noise) / step, (departures / unit).astype(np.float32)
+    return Table(start, step, served, departures, capped, compact, unit)
 
 
 def _read(loc: Float[Array, "m draws"], table: Table) -> Float[Array, "m draws"]:
     """Each draw's departure from the typical y; NaN where the table does not serve."""
     place, size = (loc - table.start) / table.step, len(table.departures)
-    served = xp.abs(place - size / 2) < size / 2 - _REACH / table.step
+    served = xp.abs(place - size / 2) < table.served
     cell = xp.clip(place, 0, size - 2).astype(np.int32)
     low, high = pick(table.departures, cell, 0), pick(table.departures, cell + 1, 0)
     return xp.where(served, low + (place - cell.astype(place.dtype)) * (high - low), np.nan)
@@ -190,7 +204,7 @@ def _quickly(block: Block, table: Table) -> Float[Array, " m"]:
 
 def has_table(law: Law) -> bool:
     warped = isinstance(law.transformation, WarpedTransformation)
-    return warped and isinstance(law.noise, NormalNoise) and law.predictor.unit_scale
+    return warped and isinstance(law.noise, SmoothNoise) and law.predictor.unit_scale
 
 
 def _member(law: Law, per_draw: bool) -> Member:

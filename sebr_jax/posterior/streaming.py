@@ -31,7 +31,7 @@ class Member(NamedTuple):
     host_elements: int
     """Rows times draws up to which NumPy takes a small part of the time that compiling would."""
     prepare: Callable[..., Any] | None = None
-    """From the transformation and the argument, to what all rows share. By default, the argument."""
+    """From g, the noise and the argument, to what all rows share. By default, the argument."""
     quick: Callable[..., Array] | None = None
     """For many concrete rows: a kernel with no loop or branch, which gives NaN for a hard row."""
 
@@ -51,8 +51,10 @@ def run(member: Member, law: Law, features: Array, *by_row: Array, shared: Any =
     return devices.place(result, device)
 
 
-def _prepared(transformation: Any, shared: Any, *, member: Member) -> Any:
-    return shared if member.prepare is None else member.prepare(transformation, shared)
+def _prepared(law: Law, shared: Any, *, member: Member) -> Any:
+    return (
+        shared if member.prepare is None else member.prepare(law.transformation, law.noise, shared)
+    )
 
 
 def _apply(block: Block, valid: Array, shared: Any, by_row: Any, *, member: Member) -> Array:
@@ -64,7 +66,7 @@ def _locate(predictor: Predictor, ok: Array, features: Array) -> tuple[Array, Ar
 
 
 def _whole(law: Law, features: Array, by_row: Any, shared: Any, *, member: Member) -> Array:
-    shared = _prepared(law.transformation, shared, member=member)
+    shared = _prepared(law, shared, member=member)
 
     def block(features: Array, by_row: Any) -> Array:
         loc, scale, valid = _locate(law.predictor, law.ok, features)
@@ -102,7 +104,7 @@ def _many_rows(member: Member, law: Law, features: Any, by_row: Any, shared: Any
 
 def _block_by_block(member: Member, law: Law, features: Any, by_row: Any, shared: Any) -> Any:
     size = _block_size(len(features), law.predictor)
-    shared = in_numpy(_prepared, law.transformation, shared, member=member)
+    shared = in_numpy(_prepared, law, shared, member=member)
     law, shared = jax.device_put((law, shared))
 
     def one_block(start: int) -> np.ndarray:

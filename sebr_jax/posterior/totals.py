@@ -65,7 +65,7 @@ def total_of_means(fit: Posterior, limit: float) -> Total:
     law = fit._law
     if not (means.has_table(law) and law.predictor.portable and law.ok):
         return directly
-    arguments = law.transformation, np.asarray(limit, fit.theta.dtype)
+    arguments = law.transformation, law.noise, np.asarray(limit, fit.theta.dtype)
     table = in_numpy(means.tabulate, *arguments)
     wide_table = functools.cache(lambda: in_numpy(means.tabulate_widely, *arguments))
 

@@ -38,6 +38,7 @@ from sebr_jax.transform.curve.curve import Curve
 from sebr_jax.transform.curve.knots import KnotTransformation
 from sebr_jax.transform.curve.warped import WarpedTransformation
 from sebr_jax.transform.numerics.noise import LaplaceNoise, NormalNoise
+from sebr_jax.transform.numerics.other_noises import GumbelMaxNoise, GumbelMinNoise, LogisticNoise
 from sebr_jax.transform.numerics.places import Places
 from sebr_jax.transform.response.y_type import YType
 
@@ -91,6 +92,9 @@ _POSTERIORS: dict[str, Layout] = {
     "y_type": layout(YType, "kind units per declared"),
     "power": layout(PowerTransformation, "power loc scale unit"),
     "normal_noise": layout(NormalNoise, ""),
+    "logistic_noise": layout(LogisticNoise, ""),
+    "gumbel_min_noise": layout(GumbelMinNoise, ""),
+    "gumbel_max_noise": layout(GumbelMaxNoise, ""),
     "laplace_noise": layout(LaplaceNoise, "tau"),
     "linear_predictor": layout(LinearPredictor, "columns coefficients"),
     "plugin_predictor": layout(

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+from sebr_jax.core import checks
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
@@ -9,9 +10,11 @@ from sebr_jax.core.typing import Array, Bool, Float, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import Design, Psi
 from sebr_jax.models.linear.ordinal_fit import Covariates
+from sebr_jax.models.linear.ordinal_model import OrdinalModel, require_ordinal_pilot
 from sebr_jax.models.linear.pilot import published_pilot, refined_pilot
 from sebr_jax.models.linear.step import GPrior, LinearStep
 from sebr_jax.models.linear.survey import SurveyStep
+from sebr_jax.transform.numerics.other_noises import NOISES
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
@@ -31,16 +34,20 @@ class LinearModel:
         return self.design.ok
 
     @classmethod
-    def prepare(cls, data: DataSet, options: Options, psi: Any) -> "LinearModel":
+    def prepare(cls, data: DataSet, options: Options, psi: Any, noise: str = "normal") -> Any:
+        """Under other noise than the normal, it is an `OrdinalModel`."""
+        if checks.as_choice(noise, "noise", list(NOISES)) != "normal":
+            require_ordinal_pilot(noise, options, psi)
         if data.weighting.survey and not (options.refined and options.approx != "prior"):
             raise ValueError(
                 "sampling_weights needs method='refined' and a pilot other than approx='prior', "
                 "since the pilot is resampled with the rows."
             )
         design = Design.of(data)
-        return cls(
-            design, design.columns.unwhitened.encode(data.covariates["X"]), design.checked_psi(psi)
-        )
+        plain = design.columns.unwhitened.encode(data.covariates["X"])
+        if noise != "normal":
+            return OrdinalModel(design, plain, NOISES[noise])
+        return cls(design, plain, design.checked_psi(psi))
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
         return refined_pilot(response, Covariates(self.plain, self.design.basis), self.psi, options)

@@ -1,4 +1,4 @@
-"""The refined pilot of a linear model: an ordinal probit fit, and its posterior, equation (R1)."""
+"""The refined pilot of a linear model: an ordinal fit, and its posterior, equation (R1)."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from sebr_jax.models.linear.separation import flat_directions, leading_columns, 
 from sebr_jax.models.linear.winsorizing import winsorize
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.numerics import normal
+from sebr_jax.transform.numerics.noise import NORMAL, SmoothNoise
 from sebr_jax.transform.pilot.cells import Cells, Cuts, cut_into_cells
 from sebr_jax.transform.pilot.mode import Mode, Prior, find_mode, laplace_root
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
@@ -33,8 +34,11 @@ class Covariates(NamedTuple):
     """A direction with less than this share of their variance comes from columns that repeat."""
 
 
-def ordinal_pilot(response: Response, covariates: Covariates) -> Pilot:
-    """Fit the slopes to y cut into cells, and return the law of each z with the fit's uncertainty."""
+def ordinal_pilot(response: Response, covariates: Covariates, noise: SmoothNoise = NORMAL) -> Pilot:
+    """Fit the slopes to y cut into cells, and return the law of each z with the fit's uncertainty.
+
+    Whatever the noise, the fit is in units of its sd.
+    """
     weighting, p = response.weighting, covariates.plain.shape[1]
     regression = LeastSquares(covariates.orthonormal, weighting)
     num_free = xp.round(regression.num_free)
@@ -46,12 +50,14 @@ def ordinal_pilot(response: Response, covariates: Covariates) -> Pilot:
     )
     winsorized = winsorize(covariates.plain, weighting, few, covariates.slack)
 
-    ones = xp.ones_like(weighting.weight)
-    rows = OrdinalRows(winsorized.X, limits, weighting.weight, LocationScale(0 * ones, ones))
+    scale = xp.full_like(weighting.weight, 1 / noise.sd)
+    rows = OrdinalRows(
+        winsorized.X, limits, weighting.weight, LocationScale(0 * scale, scale, noise)
+    )
     # Overfitting lengthens θ half as much for a binary y as for a continuous one.
-    power = num_free - (num_free - 1) / (2 * cells.used.sum(dtype=ones.dtype))
+    power = num_free - (num_free - 1) / (2 * cells.used.sum(dtype=scale.dtype))
     empty = _EMPTY_PRECISION * weighting.total * winsorized.empty
-    prior = Prior(xp.ones(p, ones.dtype), power, empty)
+    prior = Prior(xp.ones(p, scale.dtype), power, empty)
     sample = few.take(rows)._replace(weight=few.weighting.weight)
     log_odds = response.bounds.middle(response.marginal.log_odds)
     start = _first_guess(
@@ -73,7 +79,7 @@ def ordinal_pilot(response: Response, covariates: Covariates) -> Pilot:
         influence=_influence(cells, rows, mode) if weighting.resampled else None,
     )
     return Pilot(
-        latent=UnitScale(loc, ones),
+        latent=UnitScale(loc, scale, noise),
         uncertainty=uncertainty,
         reports=mode.reports | {"separated": separated},
         cuts=Cuts(cells, mode.cuts),
@@ -94,4 +100,4 @@ def _influence(cells: Cells, rows: OrdinalRows, mode: Mode) -> Float[Array, "n p
     z = rows.interval(cells.edges(mode.cuts), mode.theta)
     at_lower, at_upper = rows.limits.read(xp.pad(mode.cuts_root, ((1, 1), (0, 0))))
     by_cuts = z.at_b[:, None] * at_upper - z.at_a[:, None] * at_lower
-    return z.mean[:, None] * (rows.X @ mode.theta_root) + by_cuts
+    return (z.mean[:, None] * (rows.X @ mode.theta_root) + by_cuts) / rows.base.scale[:, None]

@@ -26,6 +26,7 @@ def sblm(
     weights: Data = None,
     sampling_weights: Data = None,
     cluster: Data = None,
+    noise: str = "normal",
     num_draws: int = 1000,
     method: str = "refined",
     approx: str = "laplace",
@@ -37,7 +38,7 @@ def sblm(
     batch_size: int | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """Fit g(y) = xᵀθ + N(0, 1), with g unknown and increasing. The draws are independent.
+    """Fit g(y) = xᵀθ + noise, with g unknown and increasing. The draws are independent.
 
     Args:
         key: A JAX key of either kind, or an int.
@@ -48,6 +49,8 @@ def sblm(
         weights: How many times each row counts, (n,). A row of weight 0 is absent.
         sampling_weights: A survey's weights, (n,), whose scale does not matter.
         cluster: A label for each row, (n,). Rows that share one may depend on each other in any way.
+        noise: Its law, in standard form. "normal"; "logistic", under which θ is a log odds ratio of
+            a greater y; "gumbel_min", under which −θ is a log hazard ratio; or "gumbel_max".
         num_draws: Draws kept.
         method: "refined", or "paper" for the published algorithm.
         approx: The pilot posterior: "laplace", "prior", or under method="paper" also "rank".
@@ -75,7 +78,7 @@ def sblm(
     """
     inputs = Inputs({"X": X}, y, weights, support, y_type, upper, cluster, sampling_weights)
     options = Options(num_draws, batch_size, progress, method, fixed_x, fixed_g, approx)
-    return driver.run(sblm, key, inputs, options, psi=psi)
+    return driver.run(sblm, key, inputs, options, psi=psi, noise=noise)
 
 
 def rank_slopes(X: Data, y: Data) -> Float[Array, " p"]:

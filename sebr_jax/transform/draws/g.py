@@ -112,7 +112,7 @@ class LinearizedG:
 
         # The bootstrap holds a row at the middle of its own jump, where in truth it lies anywhere
         # within it. Far from other rows, that is all of its noise.
-        by_normals = _first_at_level(log_odds) * (law.noise.peak * per_row)
+        by_normals = _first_at_level(log_odds) * (law.noise.peak * law.noise.sd * per_row)
         return cls(nodes - by_weights @ weight, by_weights, by_deviation, by_normals)
 
     def __call__(self, weights: Array, deviation: Array, normals: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Protocol
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.transform.numerics import normal
-from sebr_jax.transform.numerics.noise import NormalNoise
+from sebr_jax.transform.numerics.noise import NormalNoise, SmoothNoise
 
 
 class Latent(Protocol):
@@ -36,17 +36,17 @@ class Truncatable(Protocol):
 
 @record
 class LocationScale:
-    """Z = loc + scale · ε in each row."""
+    """Z = loc + scale · ε in each row. Only under normal noise is it `Truncatable`."""
 
     loc: Float[Array, " n"]
     scale: Float[Array, " n"]
-    noise: NormalNoise = NormalNoise()
+    noise: SmoothNoise = NormalNoise()
 
     def standardize(self, t: Array) -> Array:
         return (t - self.loc) / self.scale
 
     def resolution(self) -> Array:
-        return self.scale.min()
+        return self.scale.min() * self.noise.sd
 
     def reach(self) -> tuple[Array, Array]:
         margin = self.noise.reach * self.scale
@@ -61,15 +61,13 @@ class LocationScale:
 
     def truncated_quantile(self, u: Array, lower: Array, upper: Array) -> Array:
         bounds = self.standardize(lower), self.standardize(upper)
-        return self.loc + self.scale * self.noise.truncated_quantile(u, *bounds)
+        return self.loc + self.scale * normal.truncated_quantile(u, *bounds)
 
     def truncated_moments(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        mean, variance = self.noise.truncated_moments(
-            self.standardize(lower), self.standardize(upper)
-        )
+        mean, variance = normal.truncated_moments(self.standardize(lower), self.standardize(upper))
         return self.loc + self.scale * mean, self.scale**2 * variance
 
 
 @record
 class UnitScale(LocationScale):
-    """Every scale is 1, which lets F_Z be found exactly at any n."""
+    """Every sd is 1, which lets F_Z be found exactly at any n."""

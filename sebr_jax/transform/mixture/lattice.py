@@ -1,6 +1,6 @@
 """F_Z for components of unit variance, exactly and at any n, however far apart their means lie.
 
-A component is felt only within six sd. So longer gaps between the means are closed up, the means
+A component is felt only within its noise's reach. So longer gaps between the means are closed up, the means
 are binned on an even lattice, and each point of it sums the bins near it and counts those beyond.
 """
 
@@ -12,14 +12,11 @@ from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.transform.mixture.latent import UnitScale
 from sebr_jax.transform.mixture.table import Mixture, Table, to_log_odds
-from sebr_jax.transform.numerics import normal
-from sebr_jax.transform.numerics.noise import NormalNoise
+from sebr_jax.transform.numerics.noise import SmoothNoise
 from sebr_jax.transform.response.nodes import FEW_ROWS
 
-_REACH = NormalNoise.reach
 _STEP = 0.25
 """A bin keeps its mean and variance, so the error is of the order of the cube of this, over 100."""
-_NEAR = round(_REACH / _STEP) + 1
 _POINTS_FOR_FEW = 128
 """They keep g within a tenth of the noise sd while the means span less than 200 of it."""
 _POINTS_PER_ROW, _POINTS_LIMITS = 16, (512, 2**15)
@@ -28,19 +25,20 @@ _POINTS_PER_ROW, _POINTS_LIMITS = 16, (512, 2**15)
 
 def unit_mixture(latent: UnitScale, weight: Float[Array, " n"]) -> Mixture:
     """F_Z under these weights. Few components are summed as they are, and many are binned."""
+    noise, reach = latent.noise, latent.noise.reach / latent.noise.sd
     loc, in_order = sorted_with(latent.loc, weight)
-    closed = running_sum(xp.maximum(xp.diff(loc, prepend=loc[:1]) - 2 * _REACH, 0))
+    closed = running_sum(xp.maximum(xp.diff(loc, prepend=loc[:1]) - 2 * reach, 0))
     near_by, few = loc - closed, len(loc) <= FEW_ROWS
-    span = near_by[-1] - near_by[0] + 2 * _REACH
+    span = near_by[-1] - near_by[0] + 2 * reach
     size = _POINTS_FOR_FEW if few else int(np.clip(_POINTS_PER_ROW * len(loc), *_POINTS_LIMITS))
     step = span / (size - 1) if few else xp.maximum(span / (size - 1), _STEP)
     if on_host() and not few and np.isfinite(span):
         size = int(span / step) + 2
-    points = near_by[0] - _REACH + step * xp.arange(size, dtype=loc.dtype)
+    points = near_by[0] - reach + step * xp.arange(size, dtype=loc.dtype)
     grid = points + lookup(closed, search_sorted((near_by[1:] + near_by[:-1]) / 2, points))
     if few:
         return Table.on(grid, latent, weight).mix(weight[:, None])
-    return Mixture(grid, _log_odds(_bins(near_by, in_order, points, step), step))
+    return Mixture(grid, _log_odds(_bins(near_by, in_order, points, step), step, noise))
 
 
 def _bins(loc: Array, weight: Array, points: Array, step: Array) -> tuple[Array, Array, Array]:
@@ -65,14 +63,17 @@ def _bins(loc: Array, weight: Array, points: Array, step: Array) -> tuple[Array,
     )
 
 
-def _log_odds(bins: tuple[Array, Array, Array], step: Array) -> Float[Array, "points 1"]:
-    weight, mean, variance = (xp.pad(each, _NEAR + 1) for each in bins)
-    size, offsets = len(bins[0]), np.arange(-_NEAR, _NEAR + 1)
+def _log_odds(
+    bins: tuple[Array, Array, Array], step: Array, noise: SmoothNoise
+) -> Float[Array, "points 1"]:
+    felt = round(noise.reach / noise.sd / _STEP) + 1
+    weight, mean, variance = (xp.pad(each, felt + 1) for each in bins)
+    size, offsets = len(bins[0]), np.arange(-felt, felt + 1)
     below, above = running_sum(weight), running_sum(weight[::-1])[::-1]
     total = below[-1]
-    upper = below[_NEAR + 1 : _NEAR + 1 + size] > total / 2
-    near = np.arange(size)[:, None] + _NEAR + 1 + offsets
+    upper = below[felt + 1 : felt + 1 + size] > total / 2
+    near = np.arange(size)[:, None] + felt + 1 + offsets
     distance = (-step * offsets.astype(weight.dtype) - mean[near]) / xp.sqrt(1 + variance)[near]
-    felt = (weight[near] * normal.tail(distance, upper[:, None])).sum(axis=1)
+    within = (weight[near] * noise.tail(distance * noise.sd, upper[:, None])).sum(axis=1)
     beyond = xp.where(upper, above[-size:], below[:size])
-    return to_log_odds(((felt + beyond) / total)[:, None], upper)
+    return to_log_odds(((within + beyond) / total)[:, None], upper)

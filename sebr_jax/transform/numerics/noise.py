@@ -1,6 +1,6 @@
 """The law of the noise ε of a latent regression, at unit scale."""
 
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 from sebr_jax.core import special
 from sebr_jax.core.records import record
@@ -25,23 +25,66 @@ class Noise(Protocol):
         """The quantile at Φ(x)."""
 
 
-@record
-class NormalNoise:
-    """The standard normal law, with what a pilot and the draws of g and z need of it too."""
+class SmoothNoise:
+    """A log-concave law, with what a pilot and the draws of g need of it too.
 
-    peak: ClassVar[float] = normal.PEAK
+    A law gives its constants, `log_tail`, `log_pdf`, `quantile` and `interval`; the rest follows.
+    """
+
+    mean: ClassVar[float] = 0
+    sd: ClassVar[float]
+    peak: ClassVar[float]
     """The greatest density."""
+    reach: ClassVar[float] = 20
+    """Beyond this lies less mass, about 1e-9, than any bootstrap weight."""
+
+    def log_tail(self, x: Array, upper: Any) -> Array:
+        raise NotImplementedError
+
+    def log_pdf(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def quantile(self, below: Array, above: Array) -> Array:
+        """The point with these two tails, of which the smaller has the digits."""
+        raise NotImplementedError
+
+    def interval(self, a: Array, b: Array) -> normal.Interval:
+        """ε given a < ε ≤ b. Either end may be infinite."""
+        raise NotImplementedError
+
+    def tail(self, x: Array, upper: Any) -> Array:
+        return xp.exp(self.log_tail(x, upper))
+
+    def cdf(self, x: Array) -> Array:
+        return self.tail(x, False)
+
+    def from_uniform(self, u: Array) -> Array:
+        return self.quantile(u, 1 - u)
+
+    def from_normal(self, x: Array) -> Array:
+        return self.quantile(normal.cdf(x), normal.cdf(-x))
+
+    def log_mass(self, a: Array, b: Array) -> Array:
+        return self.interval(a, b).log_mass
+
+    def truncated_cdf(self, t: Array, a: Array, b: Array) -> Array:
+        share = xp.exp(self.log_mass(a, xp.clip(t, a, b)) - self.log_mass(a, b))
+        return xp.where(t >= b, 1, xp.where(t <= a, 0, xp.minimum(share, 1)))
+
+
+@record
+class NormalNoise(SmoothNoise):
+    """The standard normal law. It alone can draw z, since only it has a conjugate regression."""
+
+    sd: ClassVar[float] = 1
+    peak: ClassVar[float] = normal.PEAK
     reach: ClassVar[float] = 6
-    """Beyond this lies less mass, 1e-9, than any bootstrap weight."""
 
     def tail(self, x: Array, upper: Array) -> Array:
         return normal.tail(x, upper)
 
     def log_tail(self, x: Array, upper: Array) -> Array:
         return special.log_ndtr(xp.where(upper, -x, x))
-
-    def log_pdf(self, x: Array) -> Array:
-        return normal.log_pdf(x)
 
     def from_uniform(self, u: Array) -> Array:
         return special.ndtri(u)
@@ -53,11 +96,13 @@ class NormalNoise:
         """P(ε ≤ x), to an absolute error only, which takes a quarter of the kernels of `tail`."""
         return (1 + special.erf(x * 0.5**0.5)) / 2
 
+    log_pdf = staticmethod(normal.log_pdf)
     log_mass = staticmethod(normal.log_mass)
     interval = staticmethod(normal.Interval.of)
     truncated_cdf = staticmethod(normal.truncated_cdf)
-    truncated_quantile = staticmethod(normal.truncated_quantile)
-    truncated_moments = staticmethod(normal.truncated_moments)
+
+
+NORMAL = NormalNoise()
 
 
 @record

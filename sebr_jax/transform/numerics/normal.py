@@ -1,7 +1,7 @@
 """The normal distribution's tails and truncations, stable in float32."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -146,10 +146,11 @@ class Interval(NamedTuple):
     at_b: Array
     """The conditional density at each end, which is the slope of `log_mass` there."""
     mean: Array
+    """The score of a shift of Z, which for the normal law is its mean."""
     by_a: Array
     by_b: Array
-    """The slope of the mean in each end. The mean is also the score of a shift of Z."""
-    narrow: Array
+    """The slope of that in each end."""
+    narrow: Any = False
 
     @classmethod
     def of(cls, a: Array, b: Array) -> "Interval":

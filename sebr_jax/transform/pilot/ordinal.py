@@ -72,12 +72,14 @@ def log_likelihood(cells: Cells, rows: OrdinalRows, point: Float[Array, " cuts+p
 
 
 def log_likelihoods(cells: Cells, rows: OrdinalRows, points: Float[Array, "cuts+p m"]) -> Array:
-    """The value alone at several points, for rows whose base law is the noise itself."""
+    """The value alone at several points, for rows whose base law is the noise with an sd of 1."""
     edges, theta = cells.edges(points[: len(cells.used)]), points[len(cells.used) :]
+
+    noise = rows.base.noise
 
     def block(X: Array, limits: Limits, weight: Array) -> Array:
         (lower, upper), loc = limits.read(edges), X @ theta
-        log_mass = rows.base.noise.log_mass(lower - loc, upper - loc)
+        log_mass = noise.log_mass(noise.sd * (lower - loc), noise.sd * (upper - loc))
         # Far from the mode, the cuts may cross.
         return weight @ xp.where(log_mass > -normal.FAR, log_mass, -normal.FAR)
 

@@ -1,0 +1,65 @@
+"""The linear model under noise that is not normal, equation (R14).
+
+No regression on z is conjugate there, and none is needed: θ is drawn from the ordinal posterior
+under that noise, and then g given θ.
+"""
+
+import dataclasses
+from typing import Any, ClassVar
+
+from sebr_jax.core.options import Options
+from sebr_jax.core.records import record
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.engine.protocol import Draw, Fitted, Traits
+from sebr_jax.models.design import DesignModel
+from sebr_jax.models.linear.ordinal_fit import Covariates, ordinal_pilot
+from sebr_jax.models.no_regression import NoRegression
+from sebr_jax.transform.numerics.noise import SmoothNoise
+from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.response.response import Response
+
+
+@record
+class OrdinalModel(DesignModel):
+    traits: ClassVar[Traits] = Traits(portable_step=True, sufficient_statistics=True)
+
+    plain: Float[Array, "n p"]
+    noise: SmoothNoise
+
+    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+        """Its state holds the intercept and the coefficients, and then their slopes in the deviation."""
+        pilot = ordinal_pilot(response, Covariates(self.plain, self.design.basis), self.noise)
+        uncertainty: Any = pilot.uncertainty
+        weighting, means = (
+            response.weighting,
+            (pilot.latent.loc[None], uncertainty.jacobian.matrix.T),
+        )
+        state = [
+            xp.column_stack([weighting.mean(each), (each * weighting.weight) @ self.design.basis])
+            for each in means
+        ]
+        return dataclasses.replace(pilot, state=state, final=True)
+
+    def step(self, state: Any, options: Options) -> NoRegression:
+        return NoRegression()
+
+    def finish(self, state: list[Array], step: Any, draws: Draw, options: Options) -> Fitted:
+        mode, slopes = state
+        drawn = mode + draws.coefficients @ slopes
+        draws = Draw(drawn[:, 0], draws.sigma / self.noise.sd, drawn[:, 1:])
+        return self.design.fitted(draws, noise=self.noise)
+
+
+def require_ordinal_pilot(noise: str, options: Options, psi: Any) -> None:
+    """Refuse the options that belong to a regression with normal errors."""
+    given = {
+        "method='paper'": not options.refined,
+        "approx='prior'": options.approx == "prior",
+        "fixed_g": options.fixed_g,
+        "psi": psi is not None,
+    }
+    if refused := [name for name, is_given in given.items() if is_given]:
+        raise ValueError(
+            f"{refused[0]} needs normal noise, and noise={noise!r} was given. Leave one of them out."
+        )
