@@ -3,6 +3,7 @@
     a draw from the pilot ──► paired weights ──► g ──► z within ties ──► θ given z
 
 Censoring changes the step for F_Y, a survey that for the pilot's draw, and large data that for z.
+Under other noise than the normal, and in the additive model, the pilot is final and a draw ends at g.
 """
 
 from typing import Any, ClassVar

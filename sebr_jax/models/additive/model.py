@@ -28,8 +28,8 @@ from sebr_jax.transform.response.response import Response
 _WORKING_COPIES = 8
 """Of the covariance between all coefficients and the inner ones, which the pilot holds at once."""
 
-_MOST_PRIOR_SHARE = 0.06
-"""Of a slope's variance. A column that separates y keeps a tenth, and twenty binary rows less."""
+_MOST_PRIOR_SHARE, _MOST_PRIOR_ROWS = 0.02, 4
+"""Of a slope's variance. A column that separates y keeps about 0.06 of it, and a usual one 1/n."""
 _LARGEST_SD, _SD_PER_LEVEL, _SD_PER_CUT = 14.0, 0.5, 5.0
 """Beyond any of these, in noise sd, simulations find a group sd a quarter too small."""
 
@@ -147,7 +147,8 @@ class AdditiveModel:
             (self.mean.slopes(each.T)[0] ** 2).sum(axis=0)
             for each in (xp.eye(size, dtype=root.dtype), root)
         )
-        return (posterior > _MOST_PRIOR_SHARE * prior) @ columns[list(self.mean.linear)]
+        most = xp.maximum(_MOST_PRIOR_SHARE, _MOST_PRIOR_ROWS / pilot.num_rows)
+        return (posterior > most * prior) @ columns[list(self.mean.linear)]
 
     def _apart(self, groups: list[GroupDraws], num_cuts: Array) -> Bool[Array, " inputs"]:
         """The columns of X whose levels lie so far apart that they hardly overlap in y."""

@@ -60,6 +60,7 @@ class Estimates(NamedTuple):
     delta: Float[Array, " spread"]
     curved_freedom: Float[Array, " smooths"]
     spread_freedom: Float[Array, " spread"]
+    num_rows: Float[Array, ""]
     num_cuts: Int[Array, ""]
     straight_precision: Float[Array, "straight straight"]
     """Of the intercept and the whitened slopes, given all other coefficients."""
@@ -106,6 +107,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         delta=delta,
         curved_freedom=_curved_freedom(layout, near),
         spread_freedom=search.spread_freedom(layout, near, mode),
+        num_rows=weighting.total,
         num_cuts=cells.used.sum(),
         straight_precision=straight_precision,
     )

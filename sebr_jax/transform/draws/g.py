@@ -1,6 +1,6 @@
 """The refined method's draws of g at its nodes, from each draw's bootstrap weights.
 
-When x and y share their weights, g = F_Z⁻¹ ∘ F_Y stays so close to its estimate that it is linear
+When x and y share their weights, g = F_Z⁻¹ ∘ F_Y stays so close to its estimate that it is all but linear
 in the weights, and in the pilot's deviation too. A pilot without a posterior inverts F_Z instead.
 """
 
@@ -22,6 +22,8 @@ from sebr_jax.transform.response.thinning import Thinned, every_row
 
 _SHORTEST_RUN = 0.01
 """Nodes closer than this move as one; a greater penalty would only cost float32 its digits."""
+_LEAST_GROWTH = -0.95
+"""The weights move F_Z too, so to first order they can take more from a tail than it holds."""
 
 
 class Shares(NamedTuple):
@@ -84,10 +86,16 @@ class InvertedG:
 
 @record
 class LinearizedG:
-    """g = ĝ + A·(w − w̄) + B·deviation + C·normals, equation (R5)."""
+    """g = ĝ + A·(w − w̄) + B·deviation + C·normals, equation (R5).
 
-    start: Float[Array, " nodes"]
-    """ĝ − A·w̄."""
+    In a tail, g follows the log of the weight that lies beyond, so the second term is bent to match.
+    """
+
+    start: Float[Array, "nodes 1"]
+    tail_scale: Float[Array, "nodes 1"]
+    """How far g moves when the weight beyond a node grows e-fold; negative in the upper half."""
+    at_equal_weights: Float[Array, "nodes 1"]
+    """A·w̄."""
     by_weights: Float[Array, "nodes n"]
     by_deviation: Float[Array, "nodes size"]
     by_normals: Float[Array, "nodes nodes"]
@@ -113,11 +121,18 @@ class LinearizedG:
         # The bootstrap holds a row at the middle of its own jump, where in truth it lies anywhere
         # within it. Far from other rows, that is all of its noise.
         by_normals = _first_at_level(log_odds) * (law.noise.peak * law.noise.sd * per_row)
-        return cls(nodes - by_weights @ weight, by_weights, by_deviation, by_normals)
+
+        beyond = rows.weighting.total * special.expit(-xp.abs(log_odds))[:, None]
+        scale = xp.where(log_odds[:, None] > 0, -beyond, beyond) * per_row
+        # The log's concavity would move the mean of the draws by half of their relative variance.
+        variance = xp.minimum((by_weights / scale) ** 2 @ weight[:, None], 1)
+        start = nodes[:, None] + scale * variance / 2
+        return cls(start, scale, by_weights @ weight[:, None], by_weights, by_deviation, by_normals)
 
     def __call__(self, weights: Array, deviation: Array, normals: Array) -> Array:
         noise = self.by_deviation @ deviation + self.by_normals @ normals
-        return self.start[:, None] + self.by_weights @ weights + noise
+        growth = (self.by_weights @ weights - self.at_equal_weights) / self.tail_scale
+        return self.start + self.tail_scale * xp.log1p(xp.maximum(growth, _LEAST_GROWTH)) + noise
 
 
 def _nearness(

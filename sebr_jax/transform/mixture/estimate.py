@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from sebr_jax.core.batching import reduce_rows
 from sebr_jax.core.records import record
 from sebr_jax.core.scans import lookup
-from sebr_jax.core.tracing import xp
+from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.transform.mixture.latent import Latent, LocationScale, UnitScale
 from sebr_jax.transform.mixture.lattice import unit_mixture
-from sebr_jax.transform.mixture.table import Mixture, Table
+from sebr_jax.transform.mixture.table import Mixture, Table, place_grid, to_log_odds
 from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.response import Response
 
 _WIDTH_POINTS = 32
@@ -20,7 +22,20 @@ def mixture_of(latent: Latent, weight: Float[Array, " n"]) -> Mixture:
     """F_Z under these weights."""
     if isinstance(latent, UnitScale):
         return unit_mixture(latent, weight)
+    if on_host() and isinstance(latent, LocationScale) and len(weight) > thinning.LARGE:
+        return _block_by_block(latent, weight)
     return Table.of(latent, weight).mix(weight[:, None])
+
+
+def _block_by_block(latent: LocationScale, weight: Array) -> Mixture:
+    """The same without the table, which would hold every row at every point."""
+    grid, total = place_grid(latent), weight.sum()
+    upper = grid > latent.loc @ weight / total
+
+    def mass(latent: LocationScale, weight: Array) -> Array:
+        return latent.tail(grid[:, None], upper[:, None]) @ weight[:, None] / total
+
+    return Mixture(grid, to_log_odds(reduce_rows(mass, (latent, weight), len(grid)), upper))
 
 
 def point_estimate(response: Response, latent: Latent) -> Float[Array, " knots"]:

@@ -14,7 +14,7 @@ from benchmarks import additive as calibration
 from sebr_jax.core.sums import sum_by_level
 from sebr_jax.core.tracing import compiled, in_numpy
 from sebr_jax.models.additive.deviations import solve_near
-from sebr_jax.models.additive.precision import Precision
+from sebr_jax.models.additive.precision import Gram, Precision
 from sebr_jax.models.additive.rows import Factor, Rows
 from sebr_jax.models.additive.variances import GROUP_PRIOR, SCORES, Block, _log_sd_quantiles
 
@@ -55,11 +55,15 @@ def test_the_factorization_agrees_with_dense_algebra(shapes):
             for f in factors
         ]
     )
-    A = C.T * weight @ C + np.eye(C.shape[1])
+    A = C.T * weight @ C + np.diag(np.arange(C.shape[1]) > 0)
     right, extra = rng.normal(size=(len(A), 2)), rng.uniform(-0.9, 50, (len(A), 2))
 
+    extra[0] = 0
+
     def solve(rows):
-        precision = Precision.of(rows, weight, np.ones(3))
+        gram = Gram.of(rows, weight)
+        precision, gram_root = Precision.of(gram), gram.root().times(np.eye(len(A)))
+        np.testing.assert_allclose(gram_root @ gram_root.T, C.T * weight @ C, atol=1e-10)
         root = precision.from_normals(np.eye(len(A)))
         near = solve_near(precision, lambda x: extra * x, right)
         return root @ root.T, precision.covariance().of_rows(rows), near
@@ -89,18 +93,20 @@ def test_the_covariance_of_a_block_has_the_stated_slopes():
         np.testing.assert_allclose(root @ change @ root.T, slope, atol=1e-4)
 
 
-@pytest.mark.parametrize(("levels", "between"), [(7, 30.0), (40, 1.5), (2000, 4.0)])
+@pytest.mark.parametrize(("levels", "between"), [(7, 30.0), (40, 1.5), (2000, 4.0), (30, 500.0)])
 def test_the_posterior_of_an_sd_is_exact_for_a_balanced_layout(levels, between):
-    """The means of levels of five rows are N(0, τ² + 1/5); `between` is 5 times their mean square."""
+    """Levels have five rows, and `between` is the F ratio, which is 1 + 5τ² times an F variate."""
     log_sd = np.linspace(-12, 5, 400_001)
     total = 1 + 5 * np.exp(2 * log_sd)
     log_density = stats.halfcauchy.logpdf(np.exp(log_sd)) + log_sd
-    log_density -= levels / 2 * (np.log(total) + between / total)
+    log_density += stats.f.logpdf(between / total, levels, 4 * levels) - np.log(total)
     mode = log_density.argmax()
     shrinkage = 1 - 1 / total[mode]
-    information = 2 * levels * shrinkage**2 * between / total[mode]
+    share = between / (between + 4 * total[mode])  # of the squares, that between levels
+    alone = 2 * 5 * levels * shrinkage**2 * share
+    freedom, information = levels * shrinkage, alone * (1 - share)
     found = in_numpy(
-        _log_sd_quantiles, log_sd[mode], levels * shrinkage, information, prior=GROUP_PRIOR
+        _log_sd_quantiles, log_sd[mode], freedom, alone, information, prior=GROUP_PRIOR
     )
     level = np.cumsum(np.exp(log_density - log_density[mode]))
     scores = stats.norm.ppf(np.interp(found, log_sd, level / level[-1]))

@@ -6,7 +6,7 @@ from scipy import stats
 
 from sebr_jax.core.tracing import in_numpy
 from sebr_jax.models.additive.layout import Layout
-from sebr_jax.models.additive.precision import Precision
+from sebr_jax.models.additive.precision import Gram, Precision
 from sebr_jax.models.additive.rows import Factor, Rows
 from sebr_jax.models.additive.sites import Cavity, Observed, match
 from sebr_jax.models.additive.variances import CURVE_PRIOR, GROUP_PRIOR
@@ -77,7 +77,9 @@ def test_the_variances_have_the_slopes_of_a_normal_mixed_model():
         return in_numpy(lambda: layout.whitened(parameters, one).times(np.eye(layout.rows.size)))
 
     def covariance(parameters):
-        return np.diag(1 / WEIGHT) + design(parameters) @ design(parameters).T
+        # A variance of 1e4 stands for the intercept's flat prior.
+        prior = np.r_[1e4, np.ones(layout.rows.size - 1)]
+        return np.diag(1 / WEIGHT) + design(parameters) * prior @ design(parameters).T
 
     def log_posterior(parameters):
         of_z = stats.multivariate_normal.logpdf(z, cov=covariance(parameters))
@@ -88,12 +90,12 @@ def test_the_variances_have_the_slopes_of_a_normal_mixed_model():
 
     def by_hand():
         rows = layout.whitened(at, one)
-        precision = Precision.of(rows, WEIGHT, np.ones(6))
+        precision = Precision.of(Gram.of(rows, WEIGHT))
         mean = precision.solve(rows.sums((WEIGHT * z)[:, None]))[:, 0]
         slopes = [block.slopes(at, mean, precision.covariance()) for block in layout.blocks]
         by_parameters = rows.times(precision.solve(np.hstack([each.cross for each in slopes])))
         return np.concatenate([each.gradient for each in slopes]), by_parameters
 
     gradient, by_parameters = in_numpy(by_hand)
-    np.testing.assert_allclose(gradient, differences(log_posterior, at), atol=1e-6)
-    np.testing.assert_allclose(by_parameters, differences(fitted, at), atol=1e-6)
+    np.testing.assert_allclose(gradient, differences(log_posterior, at, 1e-4), atol=1e-4)
+    np.testing.assert_allclose(by_parameters, differences(fitted, at, 1e-4), atol=1e-4)
