@@ -5,7 +5,7 @@ from typing import NamedTuple
 from sebr_jax.core.batching import by_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.models.linear.separation import flat_directions, leading_columns, separating_columns
+from sebr_jax.models.linear.separation import FlatAxes, leading_columns, separating_columns
 from sebr_jax.models.linear.winsorizing import winsorize
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.numerics import normal
@@ -67,15 +67,15 @@ def ordinal_pilot(response: Response, covariates: Covariates, noise: SmoothNoise
         start = find_mode(cells, sample, prior, start).point
     mode = find_mode(cells, rows, prior, start)
 
-    flat = flat_directions(cells, rows, mode, prior.strength(mode.theta))
-    separated = separating_columns(covariates.plain, response, few) | leading_columns(
-        flat, winsorized
-    )
     root = laplace_root(mode, prior)
+    flat, root = FlatAxes.of(cells, rows, prior, mode, root), root[len(mode.cuts) :]
+    separated = separating_columns(covariates.plain, response, few)
+    separated = separated | leading_columns(root @ flat.axes, winsorized)
     loc = by_rows(lambda X: X @ mode.theta, (rows.X,), p)
     uncertainty = Uncertainty(
         jacobian=LinearJacobian(by_rows(lambda X: (X @ root).astype(X.dtype), (rows.X,), p)),
         regression=regression,
+        law=flat,
         influence=_influence(cells, rows, mode) if weighting.resampled else None,
     )
     return Pilot(

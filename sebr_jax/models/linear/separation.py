@@ -4,20 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from sebr_jax.core import flow, linalg
+from sebr_jax.core import flow, linalg, special
+from sebr_jax.core.records import record
 from sebr_jax.core.scans import lookup, running_max, search_sorted
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.models.linear.winsorizing import Winsorized
 from sebr_jax.transform.pilot.cells import Cells
-from sebr_jax.transform.pilot.mode import Mode
+from sebr_jax.transform.pilot.mode import Mode, Prior
 from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihoods
 from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import Thinned
 
 _WEAK_AXES, _LEAST_PRIOR_SHARE = 4, 0.02
 """So many axes of the posterior are examined, if the prior holds this share of their precision."""
-_POINTS = np.array([-9, -5, -2, 0, 2, 5, 9])
+_POINTS = np.array([-9, -5, -2, -1, 0, 1, 2, 5, 9])
+"""In posterior sd along an axis."""
 _FLAT_FALL = 1.92
 """An axis is flat if the likelihood's own 95% interval has not closed at the outer points, in sd."""
 _LEADING_SHARE = 0.5
@@ -51,25 +53,60 @@ def separating_columns(
     return flow.if_any(suspects, among_all, suspects)
 
 
-def flat_directions(
-    cells: Cells, rows: OrdinalRows, mode: Mode, precision: Array
-) -> Float[Array, "p axes"]:
-    """The axes of θ along which the likelihood is flat on one side, with zeros for other axes.
+@record
+class FlatAxes:
+    """The axes of the deviation along which the likelihood is flat on one side.
 
-    `precision` is that of the prior on each slope at the mode.
+    A normal law would put mass on the side that the data rule out. So along these axes it is the
+    signed root of the posterior's deviance that is normal, as in a likelihood-ratio interval.
     """
-    size, t = len(mode.cuts), _POINTS.astype(mode.theta.dtype)
-    variances, axes = linalg.eigh(mode.theta_root.T @ mode.theta_root)
-    # Along each axis the slopes move, and the cuts with them to their best to first order.
-    directions = (mode.root[:, size:] @ axes[:, -_WEAK_AXES:]).T
 
-    def is_flat(directions: Array) -> Array:
-        points = mode.point[:, None] + (directions.T[:, :, None] * t).reshape(len(mode.point), -1)
-        values = log_likelihoods(cells, rows, points).reshape(len(directions), len(t))
-        return xp.maximum(values[:, 0], values[:, -1]) > values.max(axis=1) - _FLAT_FALL
+    axes: Float[Array, "p axes"]
+    """Zeros for an axis that is not flat."""
+    signed_roots: Float[Array, "axes points"]
 
-    weak = precision * variances[-_WEAK_AXES:] > _LEAST_PRIOR_SHARE
-    return directions[:, size:].T * flow.replace_rows(weak, weak, is_flat, directions)
+    @classmethod
+    def of(
+        cls,
+        cells: Cells,
+        rows: OrdinalRows,
+        prior: Prior,
+        mode: Mode,
+        root: Float[Array, "cuts+p p"],
+    ) -> "FlatAxes":
+        size, t = len(mode.cuts), _POINTS.astype(mode.theta.dtype)
+        variances, axes = linalg.eigh(root[size:].T @ root[size:])
+        axes, precision = axes[:, -_WEAK_AXES:], prior.strength(mode.theta)
+
+        def signed_roots(directions: Array) -> Array:
+            # Along each axis the slopes move, and the cuts with them to their best to first order.
+            points = mode.point + directions[:, None] * t[:, None]
+            values = log_likelihoods(cells, rows, points.reshape(-1, len(root)).T).reshape(
+                -1, len(t)
+            )
+            flat = xp.maximum(values[:, 0], values[:, -1]) > values.max(axis=1) - _FLAT_FALL
+            # The prior is taken as normal here, since its own tail would leave θ without a mean.
+            values = values - precision * (points[..., size:] ** 2).sum(axis=-1) / 2
+            fall = xp.maximum(values[:, len(t) // 2, None] - values, 0)
+            return xp.where(flat[:, None], np.sign(t) * xp.sqrt(2 * fall), 0)
+
+        weak = precision * variances[-_WEAK_AXES:] > _LEAST_PRIOR_SHARE
+        none = xp.zeros((len(weak), len(t)), t.dtype)
+        found = flow.replace_rows(none, weak, signed_roots, (root @ axes).T)
+        return cls(axes * (found[:, -1] > found[:, 0]), found)
+
+    @property
+    def num_normals(self) -> int:
+        return len(self.axes)
+
+    def from_normals(self, normals: Float[Array, "p draws"]) -> Float[Array, "p draws"]:
+        if flow.surely_none(self.axes != 0):
+            return normals
+        scores, roots = self.axes.T @ normals, self.signed_roots[..., None]
+        passed = special.safe_ratio(scores[:, None] - roots[:, :-1], xp.diff(roots, axis=1))
+        passed = xp.where(scores[:, None] >= roots[:, 1:], 1, xp.maximum(passed, 0))
+        t = int(_POINTS[0]) + (passed * np.diff(_POINTS).astype(scores.dtype)[:, None]).sum(axis=1)
+        return normals + self.axes @ (t - scores)
 
 
 def leading_columns(

@@ -106,12 +106,12 @@ def find_mode(
     return Mode(point[:size], point[size:], root, evaluations, converged)
 
 
-def laplace_root(mode: Mode, prior: Prior) -> Float[Array, "p p"]:
-    """A root of the slopes' covariance under the whole Hessian, which is wider along θ itself."""
-    u = prior.convexity(mode.theta) @ mode.theta_root
+def laplace_root(mode: Mode, prior: Prior) -> Float[Array, "cuts+p p"]:
+    """How a deviation moves cuts and slopes under the whole Hessian, which is wider along θ itself."""
+    u, root = prior.convexity(mode.theta) @ mode.theta_root, mode.root[:, len(mode.cuts) :]
     left = xp.sqrt(xp.maximum(1 - (u * u).sum(), _LEAST_CURVATURE))
     widening = special.safe_ratio(1 / left - 1, (u * u).sum())
-    return mode.theta_root + xp.outer(mode.theta_root @ u, widening * u)
+    return root + xp.outer(root @ u, widening * u)
 
 
 def _drift(X: Array, theta: Array, step: Array) -> Float[Array, ""]:

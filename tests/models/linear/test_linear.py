@@ -78,8 +78,8 @@ def test_a_group_of_zeros_is_named_and_bounded_on_one_side():
         fit = sj.sblm(0, pd.DataFrame(X, columns=["a", "b", "rare"]), y, num_draws=4000)
     # The other slopes are well known, so this one's posterior is a probit of five rows.
     grid, loc = np.linspace(-30, 5, 2000), X[:5, :2] @ [1, -0.5]
-    # Its prior is the normal that (1 + Var xᵀθ)^(−(p + 1)/2) resembles at the other slopes.
-    precision = 4 / (1 + np.var(X[:, :2] @ [1, -0.5])) * X[:, 2].var()
+    # Its prior is the normal that (1 + Var xᵀθ)^(−(1 + p/2)/2) resembles at the other slopes.
+    precision = 2.5 / (1 + np.var(X[:, :2] @ [1, -0.5])) * X[:, 2].var()
     log_density = stats.norm.logcdf(-loc - grid[:, None]).sum(axis=1) - precision * grid**2 / 2
     level = np.cumsum(np.exp(log_density)) / np.exp(log_density).sum()
     lower, upper = np.quantile(fit.theta[:, 2], [0.025, 0.975])

@@ -14,7 +14,7 @@ from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.pilot.uncertainty import LinearJacobian, Uncertainty
 from sebr_jax.transform.response.nodes import refined_nodes
 from sebr_jax.transform.response.thinning import every_row
-from tests.support import differences
+from tests.support import assert_mean, differences
 from tests.transform.cases import SCALE, THETA, WEIGHT, X, response_of
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -53,7 +53,10 @@ def test_the_linearized_g_has_the_value_and_slopes_of_the_exact_one(name, fixed_
 
     still = np.zeros(2)
     g = exact(WEIGHT, still)
-    np.testing.assert_allclose(drawn(WEIGHT, still), g, atol=1e-9)
+    # The mean over the bootstrap is ĝ. In a tail of one row, that holds to a tenth of an sd.
+    weights = np.random.default_rng(0).gamma(WEIGHT, size=(4000, len(WEIGHT))).T
+    draws = in_numpy(linear, weights, np.zeros((2, 1)), np.zeros((len(g), 1))).T
+    assert_mean(draws, g, slack=0.1 * draws.std(axis=0))
     by_deviation = (differences(lambda d, f=f: f(WEIGHT, d), still) for f in (drawn, exact))
     np.testing.assert_allclose(*by_deviation, atol=1e-6)
 

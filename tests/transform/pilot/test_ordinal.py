@@ -35,7 +35,7 @@ def log_likelihood(rows, point):
     ids=["host, by cut", "host, by products", "traced, by cut", "traced, by products"],
 )
 def test_the_likelihood_has_its_gradient_and_information(name, run, by_products, monkeypatch):
-    monkeypatch.setattr(ordinal, "is_short", lambda _: by_products)
+    monkeypatch.setattr(ordinal, "FEW_ROWS", 10_000 * by_products)
     cells, rows, point = in_numpy(lambda: cases.ordinal_problem(name))
     rows = rows._replace(weight=rows.weight * (np.arange(cases.N) != 3))
     found = run(ordinal.log_likelihood, cells._replace(pseudo_rows=None), rows, point)
