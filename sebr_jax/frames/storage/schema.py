@@ -14,7 +14,7 @@ from sebr_jax.core.randomness import QuickKey
 from sebr_jax.engine.proposal import Proposal
 from sebr_jax.frames.design.levels import Levels
 from sebr_jax.frames.design.redundancy import Redundancy
-from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits, RowWeights
+from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits, RowClusters, RowWeights
 from sebr_jax.frames.syntax.roles import Role
 from sebr_jax.models.additive.curves import Curves
 from sebr_jax.models.additive.grouping import Grouping
@@ -40,6 +40,7 @@ from sebr_jax.transform.curve.curve import Curve
 from sebr_jax.transform.curve.knots import KnotTransformation
 from sebr_jax.transform.curve.warped import WarpedTransformation
 from sebr_jax.transform.numerics.noise import LaplaceNoise, NormalNoise
+from sebr_jax.transform.numerics.other_noises import GumbelMaxNoise, GumbelMinNoise, LogisticNoise
 from sebr_jax.transform.numerics.places import Places
 from sebr_jax.transform.response.y_type import YType
 
@@ -96,6 +97,9 @@ _POSTERIORS: dict[str, Layout] = {
     "y_type": layout(YType, "kind units per declared"),
     "power": layout(PowerTransformation, "power loc scale unit"),
     "normal_noise": layout(NormalNoise, ""),
+    "logistic_noise": layout(LogisticNoise, ""),
+    "gumbel_min_noise": layout(GumbelMinNoise, ""),
+    "gumbel_max_noise": layout(GumbelMaxNoise, ""),
     "laplace_noise": layout(LaplaceNoise, "tau"),
     "linear_predictor": layout(LinearPredictor, "columns coefficients"),
     "plugin_predictor": layout(
@@ -125,9 +129,10 @@ def layouts(with_formula: bool) -> dict[str, Layout]:
 
     return _POSTERIORS | {
         "result": layout(
-            FrameFit, "posteriors _encoding _data num_dropped _weights _options _seed"
+            FrameFit, "posteriors _encoding _data num_dropped _weights _options _seed _clusters"
         ),
         "row_weights": layout(RowWeights, "values argument column"),
+        "row_clusters": layout(RowClusters, "codes column"),
         "groups": layout(GroupFits, "_by _fits _failures _warnings"),
         "encoding": layout(
             Encoding, "formula columns kinds response covariates orders response_levels"
@@ -151,7 +156,10 @@ def _from_version_1(tag: str, fields: Fields) -> tuple[str, Fields]:
 
 
 def _from_version_2(tag: str, fields: Fields) -> tuple[str, Fields]:
-    """A smooth term was one spline in one column, with one trend and one block."""
+    """A smooth term was one spline in one column, with one trend and one block.
+
+    Otherwise version 3 only added fields, which take their defaults.
+    """
     if tag != "smooth_basis":
         return tag, fields
     one = {"margins": fields["spline"], "columns": fields["column"]}

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from sebr_jax.core import devices, randomness
+from sebr_jax.core import devices, linalg, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import namespace, xp
-from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.core.typing import Array, Bool, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.additive.curves import Curves
 from sebr_jax.models.additive.grouping import Grouping
@@ -19,8 +19,8 @@ from sebr_jax.models.additive.pilot import Estimates, additive_pilot
 from sebr_jax.models.additive.posterior import AdditivePosterior
 from sebr_jax.models.additive.predictor import AdditivePredictor, GroupDraws
 from sebr_jax.models.additive.rows import Factor, Rows
-from sebr_jax.models.additive.step import AdditiveStep
 from sebr_jax.models.additive.terms import read_terms
+from sebr_jax.models.no_regression import NoRegression
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
@@ -28,10 +28,14 @@ from sebr_jax.transform.response.response import Response
 _WORKING_COPIES = 8
 """Of the covariance between all coefficients and the inner ones, which the pilot holds at once."""
 
+_MOST_PRIOR_SHARE, _MOST_PRIOR_ROWS = 0.02, 4
+"""Of a slope's variance. A column that separates y keeps about 0.06 of it, and a usual one 1/n."""
+_LARGEST_SD, _SD_PER_LEVEL, _SD_PER_CUT = 14.0, 0.5, 5.0
+"""Beyond any of these, in noise sd, simulations find a group sd a quarter too small."""
+
 
 class _State(NamedTuple):
     estimates: Estimates
-    n: Float[Array, ""]
     key: Key
 
 
@@ -42,6 +46,7 @@ class AdditiveModel:
         portable_step=True,
         host_elements=math.inf,
         random_pilot=True,
+        sufficient_statistics=True,
         terms=True,
     )
 
@@ -84,15 +89,19 @@ class AdditiveModel:
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
         pilot = additive_pilot(self.layout, response)
-        return dataclasses.replace(
-            pilot, state=_State(pilot.state, response.weighting.total, key.words)
+        return dataclasses.replace(pilot, state=_State(pilot.state, key.words))
+
+    def step(self, state: _State, options: Options) -> NoRegression:
+        return NoRegression(width=2 * self.layout.rows.size)
+
+    def finish(self, state: _State, step: Any, draws: Draw, options: Options) -> Fitted:
+        pilot, size = state.estimates, self.layout.rows.size
+        end = draws.coefficients.shape[1] - len(pilot.parameters)
+        whitened, parameters = (
+            pilot.coefficients + draws.coefficients[:, :size],
+            draws.coefficients[:, end:],
         )
-
-    def step(self, state: _State, options: Options) -> AdditiveStep:
-        return AdditiveStep(self.layout, state.estimates, state.n)
-
-    def finish(self, state: _State, step: AdditiveStep, draws: Draw, options: Options) -> Fitted:
-        pilot, whitened = state.estimates, draws.coefficients / draws.sigma[:, None]
+        delta = pilot.delta + draws.coefficients[:, end - len(pilot.delta) : end]
         sds = self.layout.dense_sds(pilot.parameters, pilot.straight_sd)
         coefficients = whitened[:, 1 : len(sds)] * sds[1:]
         blocks = dict(zip(_by_size(self.groupings), self.layout.factor_blocks, strict=True))
@@ -101,31 +110,61 @@ class AdditiveModel:
             block = blocks[number]
             own = whitened[:, block.coefficients].reshape(-1, block.q)
             effects = (own @ block.root(pilot.parameters).T).reshape(-1, block.num_levels, block.q)
-            root = block.root(draws.extra.parameters)
+            root = block.root(parameters)
             groups.append(GroupDraws(grouping, keys[number], effects, root))
         theta, offset = self.mean.slopes(coefficients)
         moments = [_sd_and_correlation(each) for each in groups]
         return Fitted(
-            intercept=draws.intercept,
+            intercept=whitened[:, 0],
             sigma=draws.sigma,
             predictor=AdditivePredictor(
                 mean=self.mean,
                 spread=self.spread,
                 groups=tuple(groups),
                 coefficients=coefficients,
-                delta=draws.extra.delta,
+                delta=delta,
                 num_inputs=self.num_inputs,
             ),
             theta=theta,
             offset=offset,
             members={
-                "delta": self.spread.slopes(draws.extra.delta)[0],
+                "delta": self.spread.slopes(delta)[0],
                 "group_sd": tuple(sd for sd, _ in moments),
                 "group_correlation": tuple(correlation for _, correlation in moments),
                 "edf": self.mean.edf(pilot.curved_freedom),
                 "spread_edf": self.spread.freedom_of_smooths(pilot.spread_freedom),
             },
+            reports={
+                "separated": self._separated(pilot),
+                "apart": self._apart(groups, pilot.num_cuts),
+            },
         )
+
+    def _separated(self, pilot: Estimates) -> Bool[Array, " inputs"]:
+        """The columns of X whose slopes keep much of their prior variance even given the groups."""
+        size, columns = self.mean.num_straight, np.eye(self.num_inputs, dtype=bool)
+        root = linalg.inverse_root(pilot.straight_precision)[1:]
+        prior, posterior = (
+            (self.mean.slopes(each.T)[0] ** 2).sum(axis=0)
+            for each in (xp.eye(size, dtype=root.dtype), root)
+        )
+        most = xp.maximum(_MOST_PRIOR_SHARE, _MOST_PRIOR_ROWS / pilot.num_rows)
+        return (posterior > most * prior) @ columns[list(self.mean.linear)]
+
+    def _apart(self, groups: list[GroupDraws], num_cuts: Array) -> Bool[Array, " inputs"]:
+        """The columns of X whose levels lie so far apart that they hardly overlap in y."""
+        apart: Any = np.zeros(self.num_inputs, bool)
+        for each in groups:
+            sd, levels = xp.exp(xp.log(each.root[:, 0, 0]).mean()), len(each.grouping.codes)
+            is_own = np.arange(self.num_inputs) == each.grouping.column
+            apart = apart | (
+                is_own
+                & (
+                    sd
+                    > xp.minimum(min(_LARGEST_SD, _SD_PER_LEVEL * levels), _SD_PER_CUT * num_cuts)
+                )
+            )
+        return apart
 
 
 def _by_size(groupings: tuple[Grouping, ...]) -> list[int]:

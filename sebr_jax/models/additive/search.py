@@ -14,7 +14,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.additive import sites as matching
 from sebr_jax.models.additive.layout import Layout
-from sebr_jax.models.additive.precision import Covariance, Precision
+from sebr_jax.models.additive.precision import Covariance, Gram, Precision
 from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.sites import Cavity, Observed, Sites
 from sebr_jax.models.additive.variances import SdPrior, Slopes
@@ -30,6 +30,8 @@ _LONGEST_STEP = 1.0
 """Of a log sd, be it a block's or a row's."""
 _SHORTEST_STEP = 0.2
 """As a share of Newton's, below which damping would only slow the passes."""
+_SPEEDING = 1.2
+"""How fast a damped variance regains its pace."""
 _MOST_NARROWING = 0.7
 """Of a cell in one step, so that cuts never cross."""
 _DAMPING = 1e-3
@@ -48,6 +50,8 @@ _SPREAD_PRIOR = SdPrior(power=0.5, scale=0.5)
 
 class Point(NamedTuple):
     cavity: Cavity
+    rate: Float[Array, " n"]
+    """The share of the last change of each cavity's variance that was taken, with its sign."""
     mean: Float[Array, " n"]
     shape: Float[Array, " shape"]
     """The cuts, and then δ."""
@@ -66,24 +70,12 @@ class Point(NamedTuple):
 
 
 class NormalLaw(NamedTuple):
-    """The joint posterior: of the parameters, the shape given them, and the coefficients given both.
+    """The joint posterior of the parameters and the shape, with the coefficients integrated out."""
 
-    Each has a root of its covariance, and a Jacobian of its mean in what it is given.
-    """
-
-    precision: Precision
-    jacobian: Float[Array, "size shape+parameters"]
+    root: Float[Array, "parameters parameters"]
     shape_root: Float[Array, "shape shape"]
     shape_jacobian: Float[Array, "shape parameters"]
-    root: Float[Array, "parameters parameters"]
-
-    def from_normals(self, normals: Float[Array, "all draws"]) -> Float[Array, "all draws"]:
-        size, end = len(self.jacobian), len(self.jacobian) + len(self.shape_root)
-        parameters = self.root @ normals[end:]
-        shape = self.shape_root @ normals[size:end] + self.shape_jacobian @ parameters
-        mean = self.jacobian @ xp.concatenate([shape, parameters])
-        scores = parameters / xp.sqrt((self.root * self.root).sum(axis=1, keepdims=True))
-        return xp.concatenate([self.precision.from_normals(normals[:size]) + mean, shape, scores])
+    """Given the parameters: a root of the shape's covariance, and the slope of its mean in them."""
 
 
 class Expansion(NamedTuple):
@@ -91,8 +83,16 @@ class Expansion(NamedTuple):
 
     rows: Rows
     sites: Sites
+    gram: Gram
+    precision: Precision
     covariance: Covariance
     coefficients: Float[Array, " size"]
+    cross: Float[Array, "size shape"]
+    """The mixed derivative in the coefficients and the shape."""
+    jacobian: Float[Array, "size shape+parameters"]
+    """Of the coefficients' mean."""
+    information: Float[Array, " parameters"]
+    """Of each parameter, were the shape and all other parameters known."""
     slopes: list[Slopes]
     law: NormalLaw
     shape_move: Float[Array, " shape"]
@@ -113,13 +113,16 @@ def _sets(layout: Layout) -> Float[Array, "sets spread"]:
 def _shape_prior(layout: Layout, cells: Cells, at: Point, n: Array) -> tuple[Array, Array]:
     """The gradient and precision of the shape's prior.
 
-    The cuts keep their mean, since the intercept can move them all.
+    The cuts keep their mean, since the intercept can move them all. Their variance v has the prior
+    (1 + v)^(−k/2) for k unpenalized columns, which takes those degrees of freedom from the noise.
     """
     of_spread = xp.exp(-2 * at.shrinkage) @ _sets(layout)
     used = xp.pad(cells.used, (0, len(of_spread))).astype(at.shape.dtype)
     of_cuts = xp.where(cells.used, _DAMPING, 1).astype(used.dtype)
     held = n * xp.outer(used, used) / used.sum() ** 2
     gradient = -xp.pad(of_spread, (len(of_cuts), 0)) * at.shape
+    centered = used * (at.shape - used @ at.shape / used.sum())
+    gradient = gradient - (1 + layout.num_straight) * centered / (used.sum() + centered @ centered)
     if cells.pseudo_rows is not None:
         _, score, information = barrier(at.shape[: len(of_cuts)], cells.used, cells.pseudo_rows)
         gradient = gradient + xp.pad(score, (0, len(of_spread)))
@@ -149,7 +152,8 @@ def expand(
 ) -> Expansion:
     weight, rows = observed.weight, layout.whitened(at.parameters, at.straight_sd)
     sites, shape_gradient, information = matching.match(cells, at.shape, observed, at.cavity)
-    precision = Precision.of(rows, weight * sites.precision, layout.dense_prior)
+    gram = Gram.of(rows, weight * sites.precision)
+    precision = Precision.of(gram)
     covariance = precision.covariance()
     right = weight * (sites.precision * sites.mean + sites.score)
     coefficients = precision.solve(rows.sums(right[:, None]))[:, 0]
@@ -169,15 +173,22 @@ def expand(
     own, shared = shape_gradient @ shape_root, shape_root.T @ (with_shape.T @ of_prior)
 
     # Gilmour, Thompson and Cullis's average information, less what the shape takes of it.
-    average = of_prior.T @ (of_prior - with_parameters) / 2 - shared.T @ shared
-    root = _covariance_root(average, _joined([each.curvature for each in slopes], own))
+    average = of_prior.T @ (of_prior - with_parameters) / 2
+    root = _covariance_root(
+        average - shared.T @ shared, _joined([each.curvature for each in slopes], own)
+    )
     return Expansion(
         rows=rows,
         sites=sites,
+        gram=gram,
+        precision=precision,
         covariance=covariance,
         coefficients=coefficients,
+        cross=cross,
+        jacobian=jacobian,
+        information=xp.diagonal(average),
         slopes=slopes,
-        law=NormalLaw(precision, jacobian, shape_root, shape_root @ shared, root),
+        law=NormalLaw(root, shape_root, shape_root @ shared),
         shape_move=shape_root @ own,
         shape_gain=own @ own,
         gradient=_joined([each.gradient for each in slopes], own) + own @ shared,
@@ -196,6 +207,15 @@ def _damped(at: Point, proposed: Array) -> Array:
     """Aitken's step length, which ends the swings that come of too small an information for δ."""
     repeated = special.safe_ratio(proposed @ at.last_move, at.last_move @ at.last_move)
     return xp.clip(special.safe_ratio(at.length, 1 - repeated, 1), _SHORTEST_STEP, 1)
+
+
+def _steadied(at: Point, new: Cavity) -> tuple[Cavity, Array]:
+    """Each variance moves half as fast after it turns. Where a column separates y, it would swing."""
+    change = new.variance - at.cavity.variance
+    rate = xp.where(
+        change * at.rate < 0, xp.abs(at.rate) / 2, xp.minimum(_SPEEDING * xp.abs(at.rate), 1)
+    )
+    return new._replace(variance=at.cavity.variance + rate * change), xp.copysign(rate, change)
 
 
 def spread_freedom(layout: Layout, near: Expansion, at: Point) -> Float[Array, " spread"]:
@@ -224,21 +244,26 @@ def _advance(
     proposed = xp.concatenate([shape_move, move])
     length = xp.minimum(_step_length(cells, observed, at.shape, shape_move), _damped(at, proposed))
     move, shape_move = length * move, length * shape_move
-    coefficients = near.coefficients + near.law.jacobian @ xp.concatenate([shape_move, move])
+    coefficients = near.coefficients + near.jacobian @ xp.concatenate([shape_move, move])
     mean = near.rows.times(coefficients[:, None])[:, 0]
     shrinkage_move = _shrinkage_move(layout, near, at, at.shape + shape_move)
 
     gain = near.shape_gain + whitened @ whitened + shrinkage_move @ shrinkage_move
     drift = (xp.abs(mean - at.mean) / (1 + xp.abs(mean))).max()
-    variance = near.covariance.of_rows(near.rows)
+    cavity = near.sites.cavity(mean, near.covariance.of_rows(near.rows), shape_move, weight)
+    cavity, rate = _steadied(at, cavity)
     straight = coefficients[1 : 1 + layout.num_straight] * at.straight_sd
+    of_groups = (
+        sum(weight @ (f.values * f.values).sum(axis=1) for f in near.rows.factors) / weight.sum()
+    )
     return Point(
-        cavity=near.sites.cavity(mean, variance, shape_move, weight),
+        cavity=cavity,
+        rate=rate,
         mean=mean,
         shape=at.shape + shape_move,
         parameters=at.parameters + move,
         shrinkage=at.shrinkage + shrinkage_move,
-        straight_sd=xp.sqrt(1 + straight @ straight),
+        straight_sd=xp.sqrt(1 + straight @ straight + of_groups),
         last_move=proposed,
         length=length,
         passes=at.passes + 1,
@@ -251,6 +276,7 @@ def find_mode(layout: Layout, cells: Cells, observed: Observed) -> Point:
     zeros = xp.zeros(len(observed.weight), dtype)
     start = Point(
         cavity=Cavity(zeros, zeros),
+        rate=zeros + 1,
         mean=zeros,
         shape=xp.pad(cells.score.astype(dtype), (0, layout.spread.shape[1])),
         parameters=xp.zeros(layout.num_parameters, dtype),
