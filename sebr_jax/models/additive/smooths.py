@@ -27,9 +27,8 @@ from sebr_jax.transform.response.observations import DataSet
 CONSTANT, LINE, CURVED = range(3)
 Product = tuple[int, ...]
 """The factor of each variable."""
-_PRODUCT_PRIOR = CURVE_PRIOR._replace(power=1.0)
-"""A half-Cauchy, for a surface or a term with `by`. Their curvature is often weakly measured, and
-a curve's prior, with its mass near zero, then straightens it and leaves the bands too narrow."""
+_DEPARTURE_PRIOR = SdPrior(power=0.5, scale=0.5)
+"""More mass near zero than a curve's, since many levels have no departure and each adds noise."""
 _DECAY = 1.4
 """The power of its frequency by which a column's prior sd falls: a penalty on the gradient has 1,
 and one on curvature 2. In simulations, bands were too narrow at 2, and errors too large at 1."""
@@ -102,8 +101,7 @@ class SmoothBasis:
     @property
     def prior(self) -> SdPrior:
         """Of each block's sd."""
-        is_product = len(self.columns) > 1 or self.by is not None
-        return _PRODUCT_PRIOR if is_product and not self.among else CURVE_PRIOR
+        return _DEPARTURE_PRIOR if self.among else CURVE_PRIOR
 
     def is_over(self, other: "SmoothBasis") -> bool:
         """Whether both terms have the same variables, with the same periods."""
