@@ -83,7 +83,7 @@ class Basis(NamedTuple):
         return np.asarray(predictor.mean.encode(X))[:, len(predictor.mean.linear) :]
 
     def _smooth_penalties(self) -> np.ndarray:
-        """None for each term's trend, and for its curved columns what their draws imply."""
+        """None for each term's trends, and for its curved columns what their draws imply."""
         predictor = self.sample.fit.posterior._predictor
         if not isinstance(predictor, AdditivePredictor):
             return np.zeros(0)
@@ -91,7 +91,8 @@ class Basis(NamedTuple):
         squares = (np.asarray(predictor.coefficients)[:, curves.num_straight :] ** 2).mean(axis=0)
         term = np.repeat(np.arange(len(curves.widths)), np.array(curves.widths, int))
         precision = np.bincount(term)[term] / np.bincount(term, squares)[term]
-        return np.concatenate([np.zeros(len(curves.smooths)), precision / _UNDERSMOOTHING])
+        trends = np.zeros(curves.num_straight - len(curves.linear))
+        return np.concatenate([trends, precision / _UNDERSMOOTHING])
 
 
 def weighted_quantiles(values: Any, q: Any, weights: np.ndarray) -> np.ndarray:
