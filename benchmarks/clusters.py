@@ -35,13 +35,16 @@ def sample(rng: np.random.Generator, num_clusters: int, law: str) -> tuple[np.nd
     return X, X @ THETA + noise / np.sqrt(0.6**2 + (0.3 * X[:, 0]) ** 2 + 0.75**2), cluster
 
 
-def trial(rng: np.random.Generator, num_clusters: int, law: str, kind: str, draws: int) -> dict:
+def trial(
+    rng: np.random.Generator, num_clusters: int, law: str, kind: str, draws: int, ignore: bool
+) -> dict:
+    """Fit one data set with its clusters, and if `ignore` is set, without them too."""
     X, z, cluster = sample(rng, num_clusters, law)
     y, truth, scores = (z > 0.3) * 1.0 if kind == "binary" else np.exp(z), THETA, {}
     sampler = sj.sbqr if kind == "sbqr" else sj.sblm
     if kind == "sbqr":
         truth = THETA * np.sqrt(2 * np.pi)  # its unit is the mean check loss, E|ε| / 2
-    for name, labels in {"": cluster, ", ignored": None}.items():
+    for name, labels in {"": cluster, **({", ignored": None} if ignore else {})}.items():
         theta = np.asarray(
             sampler(int(rng.integers(2**31)), X, y, cluster=labels, num_draws=draws).theta
         )
@@ -67,7 +70,7 @@ def main() -> None:
     arguments = common.parser(__doc__)
     arguments.add_argument("--seed", type=int, default=0)
     arguments.add_argument("--replicates", type=int, default=400)
-    arguments.add_argument("--draws", type=int, default=400)
+    arguments.add_argument("--draws", type=int, default=200)
     arguments.add_argument("--clusters", type=int, nargs="+", default=[15, 40, 200])
     arguments.add_argument("--x", nargs="+", choices=COVARIATES, default=list(COVARIATES))
     arguments.add_argument("--y", nargs="+", default=["skewed", "binary", "sbqr"])
@@ -79,7 +82,12 @@ def main() -> None:
         generators = np.random.default_rng([options.seed, crc32(name.encode())]).spawn(
             options.replicates
         )
-        trials = pd.DataFrame([trial(rng, count, law, kind, options.draws) for rng in generators])
+        trials = pd.DataFrame(
+            [
+                trial(rng, count, law, kind, options.draws, i % 4 == 0)
+                for i, rng in enumerate(generators)
+            ]
+        )
         figures = {
             name: f"{(each.median() if 'sd' in name else each.mean()):.3f}"
             for name, each in trials.items()
