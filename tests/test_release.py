@@ -221,7 +221,7 @@ def test_a_plot_of_a_result_draws_on_the_given_axes(name, ax):
 def test_the_check_page_is_a_new_figure():
     result = sj.load(stored.path_of("sblm"))
     figure = call("plots.check", fit=result, X=stored.FRAME, y=None, columns=["a"], seed=1)
-    assert [axes.has_data() for axes in figure.axes] == [True] * 4
+    assert [axes.has_data() for axes in figure.axes] == [True] * 5
     plt.close(figure)
 
 

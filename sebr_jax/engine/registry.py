@@ -38,6 +38,17 @@ class Sampler(NamedTuple):
     def takes(self, argument: str) -> bool:
         return argument in inspect.signature(self.function).parameters
 
+    def without_lacking(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """The arguments but those of features that it lacks, which must ask for nothing."""
+        lacking = [name for name in _FEATURES if name in arguments and not self.takes(name)]
+        for name in lacking:
+            value = arguments[name]
+            is_normal = name == "noise" and isinstance(value, str) and value == "normal"
+            # Every model but quantile regression has normal noise.
+            if value is not None and (self.traits.quantile or not is_normal):
+                raise ValueError(refusal(self.name, name))
+        return {name: value for name, value in arguments.items() if name not in lacking}
+
 
 _FEATURES = {"upper": "censored rows", "cluster": "clusters", "noise": "choice of noise"}
 _SAMPLERS: dict[str, Sampler] = {}
@@ -60,10 +71,7 @@ def _refusing_by_name(function: F) -> F:
 
     @functools.wraps(function)
     def sampler(*args: Any, **arguments: Any) -> Any:
-        for name in lacking:
-            if arguments.pop(name, None) is not None:
-                raise ValueError(refusal(function.__name__, name))
-        return function(*args, **arguments)
+        return function(*args, **lookup(function.__name__).without_lacking(arguments))
 
     return cast(F, sampler) if lacking else function
 

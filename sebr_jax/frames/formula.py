@@ -82,7 +82,8 @@ def fit(
         by: One or more columns. Each group of rows that share their values gets its own fit.
         executor: With `by`, a Dask `distributed.Client`, whose workers then fit the groups.
         progress: Show a progress bar. By default only a fit with `by` does.
-        **options: The sampler's own. For quantile regression, `tau` may list several levels.
+        **options: The sampler's own, such as `noise="logistic"` for the odds ratios of `sblm`. For
+            quantile regression, `tau` may list several levels.
 
     Returns:
         A `Result`, or with `by` a `GroupedResult`.
@@ -156,6 +157,10 @@ def _chosen(model: str, formula: str, options: dict[str, Any]) -> registry.Sampl
                 f"Use model={able!r}, or leave model out."
             )
         sampler = registry.lookup(able)
+        try:
+            options = sampler.without_lacking(options)
+        except ValueError as error:
+            raise ValueError(f"The terms of {formula!r} need {able}, and {error}") from None
         if foreign := [name for name in options if not sampler.takes(name)]:
             raise ValueError(
                 f"The terms of {formula!r} need {able}, which has no option {foreign[0]!r}."

@@ -36,8 +36,10 @@ class Result(FrameFit):
 
         Returns:
             A frame of each coefficient's `mean`, `sd`, `hpd_lower`, `hpd_upper`, `prob_positive`
-            and, where they apply, `inclusion`, `ess` and `r_hat`. Printed, it also describes the
-            fit.
+            and, where they apply, `inclusion`, `ess` and `r_hat`. Logistic noise adds `odds_ratio`,
+            and "gumbel_min" `hazard_ratio`, from `ratio_lower` to `ratio_upper`. Its
+            `blocks["Joint tests"]` has a row for each term of several columns, if there is one.
+            Printed, it also describes the fit.
         """
         from sebr_jax.frames.reports.summary import summarize
 

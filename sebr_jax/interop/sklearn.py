@@ -40,6 +40,7 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         model: The name of a sampler, such as "sblm", "sbqr" or "sbgp".
         num_draws: Posterior draws.
         method: "refined" or "paper".
+        noise: For `sblm`, "normal", "logistic", "gumbel_min" or "gumbel_max".
         tau: The quantile, for quantile regression only.
         options: Any other options of the sampler.
         random_state: An int, a `RandomState`, or None for fresh randomness.
@@ -56,6 +57,7 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         *,
         num_draws: int = 1000,
         method: str = "refined",
+        noise: str = "normal",
         tau: float = 0.5,
         options: dict[str, Any] | None = None,
         random_state: Any = 0,
@@ -63,6 +65,7 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         self.model = model
         self.num_draws = num_draws
         self.method = method
+        self.noise = noise
         self.tau = tau
         self.options = options
         self.random_state = random_state
@@ -88,6 +91,8 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         columns = self._kept_columns(X, sampler)
         if sampler.takes("method"):
             options["method"] = self.method
+        if self.noise != "normal":
+            options["noise"] = self.noise
         if sampler.traits.quantile:
             options["tau"] = self.tau
         self.posterior_ = in_float64(

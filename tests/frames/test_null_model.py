@@ -59,7 +59,7 @@ def test_it_may_have_a_spread():
 def test_plots_draw_it_or_say_what_it_lacks(null):
     for kind in ("transformation", "predictions", "ecdf", "pit", "survival"):
         assert np.isfinite(null.plot(kind).lines[0].get_xydata()).all()
-    assert len(null.plot("check").axes) == 3
+    assert len(null.plot("check").axes) == 4
     lacks = {"coefficients": "no linear", "effects": "no covariate", "curve": "numeric column"}
     for kind, message in lacks.items():
         with pytest.raises(ValueError, match=message):

@@ -99,16 +99,18 @@ class FrameFit:
     @property
     def coefficient_names(self) -> list[str]:
         """The name of each column of `theta`."""
-        parts = self._encoding.covariates
-        if self._traits.locations:
-            parts = parts[1:]
-        return [name for part in parts if part.factors and not part.role for name in part.names]
+        return [name for part in self._linear_parts for name in part.names]
 
     @property
     def theta(self) -> np.ndarray:
         """Draws of the coefficients, (draws, coefficients)."""
         # The null model's column of ones has no coefficient.
         return self.posterior.theta[:, : len(self.coefficient_names)]
+
+    @property
+    def _linear_parts(self) -> list["Part"]:
+        parts = self._encoding.covariates[1 if self._traits.locations else 0 :]
+        return [part for part in parts if part.factors and not part.role]
 
     @property
     def _structure(self) -> Structure:

@@ -119,6 +119,7 @@ def plain_options(sampler: registry.Sampler, options: dict[str, Any]) -> dict[st
             "A formula says itself which rows are censored: write Surv(time, event) ~ … or "
             "Between(lower, upper) ~ …, and leave upper= out."
         )
+    options = sampler.without_lacking(options)
     inspect.signature(sampler.function).bind_partial(**options)
     return {name: _plain(value) for name, value in options.items()}
 

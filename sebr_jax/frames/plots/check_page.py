@@ -12,7 +12,7 @@ from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.axis_scales import scale_if_skewed
 from sebr_jax.frames.plots.calibration import ecdf, pit
-from sebr_jax.frames.plots.drawing import axes_of, literal, name_dates, new_panels
+from sebr_jax.frames.plots.drawing import GRID, axes_of, literal, name_dates, new_panels
 from sebr_jax.frames.plots.view import Fit, view_of
 from sebr_jax.transform.response.time_grid import finite_ends
 
@@ -29,6 +29,8 @@ _JITTER = 0.25
 """The jitter, as a share of the least gap between two values, so that their points stay apart."""
 _LEAST_TAIL = 1e-6
 """A row beyond the fit's support is drawn at this tail chance, 4.75 sd out."""
+_ROWS_BEYOND = 3
+"""The worm ends where so many rows lie beyond it. Further out, its band would dwarf the rest."""
 
 
 class _Covariate(NamedTuple):
@@ -41,11 +43,12 @@ class _Covariate(NamedTuple):
 
 
 def check(fit: Fit, X: Data = None, y: Data = None, *, columns: Any = None, seed: Seed = 0) -> Any:
-    """The PIT, the ECDF, and normal residuals against the fit and each covariate, on one page.
+    """The PIT, the ECDF, normal residuals against the fit and each covariate, and a worm plot.
 
     A residual is Φ⁻¹ of a row's PIT, which is drawn at random within an atom or a censored row's
     interval. Lines join their mean, and one sd either side, over bins of rows. They should follow
-    0 and ±1: a bend shows a missing curve, and a funnel unequal spread.
+    0 and ±1: a bend shows a missing curve, and a funnel unequal spread. The worm is their normal
+    Q–Q plot less its diagonal. A U or an S that leaves its band shows a wrong law for the noise.
 
     Args:
         fit: A `Result` or a `Posterior`.
@@ -65,13 +68,31 @@ def check(fit: Fit, X: Data = None, y: Data = None, *, columns: Any = None, seed
     weights = view.row_weights
     panels = [_fitted(view), *_chosen(_covariates(fit, view), columns)]
 
-    first, second, *others = new_panels(2 + len(panels), *_PANEL_INCHES)
+    first, second, *others, last = new_panels(3 + len(panels), *_PANEL_INCHES)
     pit(fit, X, y, seed=seed, ax=first)
     ecdf(fit, X, y, seed=seed, ax=second)
     for ax, covariate in zip(others, panels, strict=True):
         _draw(ax, covariate, residuals, weights)
     others[0].legend(frameon=False, ncols=2, loc="upper center")
+    _draw_worm(last, residuals, weights)
     return first.figure
+
+
+def _draw_worm(ax: Any, residuals: np.ndarray, weights: np.ndarray) -> None:
+    """The residuals' quantiles less the normal's, in the pointwise band of independent normals."""
+    from scipy.special import betaincinv, ndtr, ndtri
+
+    # A row has one residual whatever its weight, so unequal weights count as fewer rows.
+    n = weights.sum() ** 2 / (weights**2).sum()
+    z = np.linspace(1, -1, GRID) * ndtri(_ROWS_BEYOND / (n + 2 * _ROWS_BEYOND))
+    quantiles = np.quantile(residuals, ndtr(z), method="inverted_cdf", weights=weights)
+    rank = n * ndtr(z) + 1 / 2
+    band = ndtri(betaincinv(rank, n + 1 - rank, np.c_[[0.025, 0.975]])) - z
+    axes_of(ax, xlabel="normal quantile", ylabel="residual quantile less normal")
+    ax.fill_between(z, *band, color="0.88", lw=0, label="95% band")
+    ax.axhline(0, color="0.3", lw=0.6)
+    ax.plot(z, quantiles - z, label="worm")
+    ax.legend(frameon=False, ncols=2, loc="upper center")
 
 
 def _fitted(view: Any) -> _Covariate:

@@ -10,6 +10,7 @@ from sebr_jax.frames.design.levels import Levels
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.drawing import GRID, axes_of, draw_band, draw_intervals
 from sebr_jax.frames.plots.view import Fit, View, view_of
+from sebr_jax.frames.reports.slope_scale import scale_of
 from sebr_jax.models.additive.predictor import AdditivePredictor
 from sebr_jax.posterior import scores
 from sebr_jax.transform.response.time_grid import finite_ends
@@ -86,7 +87,10 @@ def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     """
     fits = fit.posteriors if isinstance(fit, FrameFit) else (fit,)
     names = _coefficient_names(fit)
-    ax = axes_of(ax, xlabel=f"coefficient on the latent scale, with {level:.0%} HPD interval")
+    scale = scale_of(fits[0]).label.format(
+        y=fit._response_name if isinstance(fit, FrameFit) else "y"
+    )
+    ax = axes_of(ax, xlabel=f"{scale}, with {level:.0%} HPD interval")
     series = {}
     for each in fits:
         label = f"τ = {each.tau:g}" if len(fits) > 1 else ""

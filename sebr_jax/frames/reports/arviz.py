@@ -9,6 +9,7 @@ from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.reports import additive_arviz
+from sebr_jax.frames.reports.slope_scale import noise_name
 from sebr_jax.transform.response.time_grid import finite_ends
 
 _G_LEVELS = np.linspace(0.1, 0.9, 9)
@@ -67,6 +68,8 @@ def to_arviz(result: FrameFit, seed: Seed) -> Any:
         exported = az.from_dict(groups, coords=coords, dims=dims)
     else:
         exported = az.from_dict(**groups, coords=coords, dims=dims)
+    if noise := noise_name(result.posterior):
+        exported["posterior"].attrs["noise"] = noise
     if levels:
         for group in ("posterior_predictive", "observed_data"):
             exported[group][response].attrs["levels"] = [str(label) for label in levels.labels]

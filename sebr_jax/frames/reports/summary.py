@@ -13,9 +13,10 @@ import pandas as pd
 
 from sebr_jax.frames.columns import times
 from sebr_jax.frames.design.levels import has_atoms, support_of
-from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits
-from sebr_jax.frames.reports import additive_tables
+from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits, Label
+from sebr_jax.frames.reports import additive_tables, joint_tests
 from sebr_jax.frames.reports.draw_statistics import statistics_of
+from sebr_jax.frames.reports.slope_scale import noise_name, ratio_columns, scale_of
 from sebr_jax.transform.response.limits import count_kinds
 
 _LINE_WIDTH = 100
@@ -28,27 +29,27 @@ class Summary(pd.DataFrame):
 
     _metadata: ClassVar[list[str]] = ["_above", "_below", "_most_rows", "blocks"]
     blocks: Mapping[str, pd.DataFrame] = MappingProxyType({})
-    """An additive fit's other tables, by their titles."""
+    """The joint tests and an additive fit's other tables, by their titles."""
     _most_rows: int | None = None
 
+    @property
+    def _layout(self) -> dict[str, Any]:
+        return {"float_format": _NUMBER_FORMAT, "max_rows": self._most_rows}
+
     def __repr__(self) -> str:
-        table = (
-            self.to_string(float_format=_NUMBER_FORMAT, max_rows=self._most_rows)
-            if len(self)
-            else "(no linear coefficients)"
-        )
+        table = self.to_string(**self._layout) if len(self) else "(no linear coefficients)"
         notes = [textwrap.fill(line, _LINE_WIDTH) for line in self._below]
         for title, block in self.blocks.items():
-            table += f"\n\n{title}\n{block.to_string(float_format=_NUMBER_FORMAT)}"
+            table += f"\n\n{title}\n{block.to_string(**self._layout)}"
         return "\n".join([*self._above, "", table, "", *notes])
 
     def _repr_html_(self) -> str:
         above, below = (
             "<br>".join(map(html.escape, lines)) for lines in (self._above, self._below)
         )
-        table = self.to_html(float_format=_NUMBER_FORMAT, max_rows=self._most_rows)
+        table = self.to_html(**self._layout)
         for title, block in self.blocks.items():
-            table += f"<p><b>{title}</b></p>{block.to_html(float_format=_NUMBER_FORMAT)}"
+            table += f"<p><b>{title}</b></p>{block.to_html(**self._layout)}"
         return f"<div><p>{above}</p>{table}<p>{below}</p></div>"
 
 
@@ -58,6 +59,7 @@ def _coefficients(fit: Any, names: list[str], level: float) -> pd.DataFrame:
         columns["inclusion"] = fit.inclusion
     columns |= {name: value for name, value in fit.diagnostics.items() if name in ("ess", "r_hat")}
     table = statistics_of(fit.theta, pd.RangeIndex(fit.theta.shape[1]), level).assign(**columns)
+    table = table.assign(**ratio_columns(scale_of(fit), table))
     # The null model's column of ones has no coefficient.
     return table[: len(names)].set_axis(pd.Index(names, name="coefficient"))
 
@@ -166,27 +168,36 @@ def _censoring(results: list[FrameFit]) -> list[str]:
 
 def _heading(result: FrameFit) -> list[str]:
     fit, taus = result.posterior, result._taus
-    return [
-        f"{fit.model}: {result.formula}",
-        f"Method: {fit.method}" + (f"; tau: {', '.join(map(str, taus))}" if taus else ""),
-    ]
+    law = f"tau: {', '.join(map(str, taus))}" if taus else f"noise: {noise_name(fit)}"
+    return [f"{fit.model}: {result.formula}", f"Method: {fit.method}; {law}"]
 
 
-def _table(result: FrameFit, level: float) -> pd.DataFrame:
-    tables = [_coefficients(each, result.coefficient_names, level) for each in result.posteriors]
+def _by_tau(result: FrameFit, tables: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(tables, keys=result._taus, names=["tau"]) if len(tables) > 1 else tables[0]
 
 
-def _notes(result: FrameFit, level: float) -> list[str]:
-    unit = (
-        "a quantile of g({}), in units of the noise scale"
-        if result._taus
-        else "g({}), in noise standard deviations"
-    )
+def _table(result: FrameFit, level: float) -> pd.DataFrame:
+    names = result.coefficient_names
+    return _by_tau(result, [_coefficients(each, names, level) for each in result.posteriors])
+
+
+def _blocks(result: FrameFit, terms: joint_tests.Terms, level: float) -> dict[str, pd.DataFrame]:
+    blocks = additive_tables.blocks(result, level)
+    if terms:
+        num_clusters = result._clusters.count if result._clusters else np.inf
+        tests = [joint_tests.table(each, terms, num_clusters) for each in result.posteriors]
+        blocks[joint_tests.TITLE] = _by_tau(result, tests)
+    return blocks
+
+
+def _notes(result: FrameFit, blocks: Mapping[str, pd.DataFrame], level: float) -> list[str]:
+    scale, y = scale_of(result.posterior), result._response_name
     return [
         f"Latent scale: a coefficient is the change per unit in "
-        f"{unit.format(result._response_name)}; g is increasing. {result._traits.slope_note}".strip(),
+        f"{scale.unit.format(y=y)}; g is increasing. {result._traits.slope_note}".strip(),
+        *([f"{scale.ratio}: {scale.direction.format(y=y)}"] if scale.ratio else []),
         *additive_tables.notes(result),
+        *joint_tests.notes(blocks.get(joint_tests.TITLE)),
         *_units(result),
         *_caveats(result),
         f"Intervals: {100 * level:g}% highest posterior density.",
@@ -201,15 +212,15 @@ def summarize(result: FrameFit, level: float) -> Summary:
         *_response(result),
         *_diagnostics(result.posterior),
     ]
-    summary._below = _notes(result, level)
-    summary.blocks = additive_tables.blocks(result, level)
+    summary.blocks = _blocks(result, joint_tests.wide_terms(result), level)
+    summary._below = _notes(result, summary.blocks, level)
     return summary
 
 
 def summarize_groups(groups: GroupFits, level: float) -> Summary:
     results = list(groups._fits.values())
-    stacked = functools.partial(pd.concat, keys=list(groups._fits), names=list(groups._by))
-    summary = Summary(stacked([_table(each, level) for each in results]))
+    stacked = functools.partial(pd.concat, names=list(groups._by))
+    summary = Summary(stacked({label: _table(each, level) for label, each in groups._fits.items()}))
     counts = [f"{len(results):,} fitted"]
     if groups._failures:
         counts.append(f"{len(groups._failures):,} FAILED (see .failures)")
@@ -220,8 +231,15 @@ def summarize_groups(groups: GroupFits, level: float) -> Summary:
         f"Groups by {', '.join(groups._by)}: {'; '.join(counts)}",
         *_rows(results),
     ]
-    summary._below = [*_notes(results[0], level), "Each group has its own g and noise scale."]
-    blocks = [additive_tables.blocks(each, level) for each in results]
-    summary.blocks = {title: stacked([each[title] for each in blocks]) for title in blocks[0]}
+    # Finding the terms is slow, and groups with the same columns have the same ones.
+    kinds = {each._encoding.names: each for each in results}
+    terms = {names: joint_tests.wide_terms(each) for names, each in kinds.items()}
+    blocks: dict[str, dict[Label, pd.DataFrame]] = {}
+    for label, each in groups._fits.items():
+        for title, block in _blocks(each, terms[each._encoding.names], level).items():
+            blocks.setdefault(title, {})[label] = block
+    summary.blocks = {title: stacked(tables) for title, tables in blocks.items()}
+    notes = _notes(results[0], summary.blocks, level)
+    summary._below = [*notes, "Each group has its own g and noise scale."]
     summary._most_rows = pd.get_option("display.max_rows")
     return summary

@@ -229,6 +229,7 @@ sj.fit("sales ~ .", pd.read_pickle("frame"), by="store", num_draws=100).save("fi
     [
         ("I(sales > 1) ~ price", {"weights": np.resize([1, 2.5, 3, 0], 165)}),
         ("sales ~ price", {"model": "sbqr", "method": "paper", "tau": [0.3]}),
+        ("sales ~ price", {"noise": "gumbel_min"}),
     ],
 )
 def test_a_batch_gives_the_draws_of_single_fits(formula, options, monkeypatch):
