@@ -85,8 +85,16 @@ def test_slopes_and_ratios_are_those_of_clm_and_coxph(table, link):
 def test_the_summary_plot_and_export_name_the_noise(case):
     noise, _, result = case
     ratio, words, label = {
-        "logistic": (["odds_ratio"], "Above 1 means a greater y", "log odds ratio of a greater y"),
-        "gumbel_min": (["hazard_ratio"], "Above 1 means a smaller y", "minus the log hazard ratio"),
+        "logistic": (
+            ["odds_ratio"],
+            "Above 1 means greater values",
+            "log odds ratio of a greater y",
+        ),
+        "gumbel_min": (
+            ["hazard_ratio"],
+            "Above 1 means smaller values",
+            "minus the log hazard ratio",
+        ),
         "gumbel_max": ([], "in reverse time", "log hazard ratio in reverse time"),
     }[noise]
     text = " ".join(repr(result).split())

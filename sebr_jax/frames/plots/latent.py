@@ -44,6 +44,9 @@ def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = N
     by_rank = np.quantile(view.y, np.linspace(0, 1, GRID))
     t = np.union1d(evenly, by_rank)
     g = view.call(view.posterior.g, t) - _origin(fit)
+    # An interval may end on a bound of y, where g is infinite.
+    inside = ~np.isinf(g).any(axis=0)
+    t, g = t[inside], g[:, inside]
     ax = axes_of(ax, xlabel=view.response, ylabel=f"g({view.response})")
     (line,) = ax.plot(t, g.mean(axis=0), label="posterior mean")
     draw_band(line, t, g, level, alpha=0.25, label=f"{level:.0%} band")

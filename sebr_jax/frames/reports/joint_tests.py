@@ -59,7 +59,7 @@ def _wald(draws: np.ndarray, n: float) -> tuple[float, float]:
         return np.nan, np.nan
     # Standardizing keeps columns of unlike units, such as raw powers, from spoiling the solve.
     z = draws.mean(axis=0) / sd
-    statistic = z @ np.linalg.solve(np.corrcoef(draws.T), z) * (n - k) / (n - 1)
+    statistic = z @ np.linalg.lstsq(np.corrcoef(draws.T), z)[0] * (n - k) / (n - 1)
     return statistic, fdtrc(k, n - k, statistic / k)
 
 

@@ -27,15 +27,15 @@ _SCALES = {
         "g({y}), as a log odds ratio",
         ratio="odds_ratio",
         direction="exp(mean) multiplies the odds that {y} exceeds any given value. Above 1 means "
-        "a greater {y}.",
+        "greater values of {y}.",
     ),
     "gumbel_min": SlopeScale(
         "minus the log hazard ratio",
         "g({y}), as minus a log hazard ratio",
         ratio="hazard_ratio",
         sign=-1,
-        direction="exp(-mean) multiplies the hazard, as in a Cox model. Above 1 means a smaller "
-        "{y}, or an earlier event.",
+        direction="exp(-mean) multiplies the hazard, as in a Cox model. Above 1 means smaller "
+        "values of {y}, or an earlier event.",
     ),
     "gumbel_max": SlopeScale(
         "log hazard ratio in reverse time", "g({y}), as a log hazard ratio in reverse time"

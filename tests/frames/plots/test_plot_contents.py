@@ -85,3 +85,11 @@ def test_a_legend_shows_a_name_that_begins_with_an_underscore(kind, options, exp
     ax = np.ravel(sj.fit("y ~ s(x, by=_g)", frame, num_draws=50).plot(kind, **options))[0]
     assert [each.get_text() for each in ax.get_legend().get_texts()][:2] == expected
     plt.close("all")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_g_is_drawn_only_where_it_is_finite():
+    lower = np.floor(np.exp(FRAME.x + NOISE))
+    result = sj.fit("Between(a, b) ~ x", FRAME.assign(a=lower, b=lower + 1), num_draws=50)
+    assert np.isinf(result.g([0])).all()
+    assert np.isfinite(line(result.plot("transformation"), "posterior mean")).all()
