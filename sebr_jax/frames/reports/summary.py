@@ -49,7 +49,7 @@ class Summary(pd.DataFrame):
         )
         table = self.to_html(**self._layout)
         for title, block in self.blocks.items():
-            table += f"<p><b>{title}</b></p>{block.to_html(**self._layout)}"
+            table += f"<p><strong>{title}</strong></p>{block.to_html(**self._layout)}"
         return f"<div><p>{above}</p>{table}<p>{below}</p></div>"
 
 

@@ -7,7 +7,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import sebr_jax as sj
 from sebr_jax.frames.reports.joint_tests import _wald
-from tests.support import assert_mean, short_chains
+from tests.support import assert_mean
 
 NUM_ROWS = 600
 RNG = np.random.default_rng(0)
@@ -91,7 +91,6 @@ def test_groups_quantiles_and_additive_fits_have_the_block():
 
 
 @pytest.mark.slow
-@short_chains
 def test_a_selection_model_gives_the_chance_that_a_term_is_included():
     result = sj.fit("y ~ ward + shift", FRAME, model="sblm_modelsel")
     fit, tests = result.posterior, result.summary().blocks["Joint tests"]
