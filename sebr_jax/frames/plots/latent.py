@@ -10,6 +10,7 @@ from sebr_jax.frames.design.levels import Levels
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.drawing import GRID, axes_of, draw_band, draw_intervals
 from sebr_jax.frames.plots.view import Fit, View, view_of
+from sebr_jax.frames.reports.slope_scale import scale_of
 from sebr_jax.models.additive.predictor import AdditivePredictor
 from sebr_jax.posterior import scores
 from sebr_jax.transform.response.time_grid import finite_ends
@@ -43,6 +44,9 @@ def transformation(fit: Fit, y: Data = None, *, level: float = 0.95, ax: Any = N
     by_rank = np.quantile(view.y, np.linspace(0, 1, GRID))
     t = np.union1d(evenly, by_rank)
     g = view.call(view.posterior.g, t) - _origin(fit)
+    # An interval may end on a bound of y, where g is infinite.
+    inside = ~np.isinf(g).any(axis=0)
+    t, g = t[inside], g[:, inside]
     ax = axes_of(ax, xlabel=view.response, ylabel=f"g({view.response})")
     (line,) = ax.plot(t, g.mean(axis=0), label="posterior mean")
     draw_band(line, t, g, level, alpha=0.25, label=f"{level:.0%} band")
@@ -86,7 +90,10 @@ def coefficients(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     """
     fits = fit.posteriors if isinstance(fit, FrameFit) else (fit,)
     names = _coefficient_names(fit)
-    ax = axes_of(ax, xlabel=f"coefficient on the latent scale, with {level:.0%} HPD interval")
+    scale = scale_of(fits[0]).label.format(
+        y=fit._response_name if isinstance(fit, FrameFit) else "y"
+    )
+    ax = axes_of(ax, xlabel=f"{scale}, with {level:.0%} HPD interval")
     series = {}
     for each in fits:
         label = f"τ = {each.tau:g}" if len(fits) > 1 else ""
