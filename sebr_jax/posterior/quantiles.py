@@ -38,7 +38,7 @@ _JUMP_WIDTH = 0.01
 """A bracket narrower than this share of the tolerance holds a jump of F, and is the answer."""
 _SHORTEST_SECANT = 1e-3
 """In normal scores. A secant over less than this would be mostly rounding."""
-_SETTLED = 2e-4
+_SETTLED = 5e-4
 """A secant step leaves the product of the last two gaps, times a curvature of about a twentieth."""
 _FARTHEST_QUICK = 3.1
 """In normal scores. Beyond 0.001 and 0.999, an error function in float32 has too few digits."""
