@@ -51,16 +51,18 @@ def minimize(
     system: Ridge,
     loss: Loss,
     z: Array,
-    shift: Array | float,
+    keep: Array,
+    shift: Array,
     weight: Array,
     state: Array,
     steps: int,
 ) -> tuple[Float[Array, "q fits"], Float[Array, "n fits"]]:
     """The b of least penalized loss, and the state from which a similar problem can start.
 
-    `weight` is each row's in units of its metric, and `shift` is from_target @ target.
+    `weight` is each row's in units of its metric. Each step takes b = keep·(project @ v) + shift,
+    so each fit can have a diagonal prior of its own, and `shift` holds the priors' centres.
     """
-    start = system.project @ z + shift
+    start = keep * (system.project @ z) + shift
     lower, upper = (loss.tau - 1) * weight, loss.tau * weight
     gain = weight / (weight + 2 * loss.ramp)
 
@@ -68,7 +70,7 @@ def minimize(
         state = now[1]
         dual = xp.minimum(xp.maximum(gain * state, lower), upper)
         residual = state - dual
-        b = start - system.project @ (residual - dual)
+        b = start - keep * (system.project @ (residual - dual))
         return b, state + RELAXATION * (z - residual - system.basis @ b)
 
     return flow.repeat(steps, step, (start, state))

@@ -117,7 +117,7 @@ class ResampledQuantileModel(_AtOneLevel):
         step = ResampledQuantileStep.of(
             basis=basis,
             z=_one_draw(key, response, pilot),
-            weight=response.weighting.weight,
+            weighting=response.weighting,
             leverage=(spread * spread).sum(axis=1),
             tau=widen(self.tau),
             prior_precision=1 / psi.value if psi.given else 0 * psi.value,

@@ -2,30 +2,40 @@
 
 The asymmetric Laplace is not the law of the errors, so its posterior has the wrong spread. The
 Bayesian bootstrap of the check loss has the right one, whatever that law is, and needs no chain.
+With many columns that loss overfits, so the slopes are shrunk toward those of least squares, and
+each row's residual is replaced by the one that it has when it is left out.
 """
 
 import math
 from typing import Any
+
+import numpy as np
 
 from sebr_jax.core import linalg, randomness, special
 from sebr_jax.core.records import record
 from sebr_jax.core.sums import weighted_quantiles
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.quantile.admm import Loss, Ridge, minimize
 from sebr_jax.models.quantile.bends import NUM_BENDS, Bends
+from sebr_jax.models.quantile.shrinkage import Shrinkage, smoothed_sign
 from sebr_jax.transform.draws.z import LatentData
 from sebr_jax.transform.numerics import normal
 
-_POINT_STEPS, _DRAW_STEPS = 40, 24
+_POINT_STEPS, _DRAW_STEPS = 40, 21
 """Each draw starts from the point estimate, and needs this many steps when p is as large as 50."""
 _STEP_SIZE = 1.5
 """In noise sd over √(τ(1 − τ)); ADMM converges soonest near this."""
-_SMOOTHING = 0.8
+_SMOOTHING = 0.7
 """Of the window in which the density is measured. Twice this biases an extreme quantile."""
 _LEVERAGE_CAP = 4.0
 """Times the median. A row beyond it counts less, which leaves the quantile consistent."""
+_MOST_LEVERAGE = 0.75
+"""A row that fits itself has no residual to restore."""
+_BEND_SD = 0.5
+"""Of the change of g's slope at a bend. Twice this lets a few rows in a tail flatten g."""
 _LEAST_SPARSITY = 0.1
 """In noise sd: a point mass of residuals must not make the density at the quantile infinite."""
 _WIDEST_WINDOW = 0.95
@@ -48,6 +58,15 @@ class ResampledQuantileStep:
     """With the bends too, and the priors."""
     bends: Bends
     loss: Loss
+    shrinkage: Shrinkage
+    middle: Float[Array, ""]
+    sparsity: Float[Array, ""]
+    """The τ-th quantile of the left-out residuals, and 1 over their density there."""
+    left_out: Float[Array, "n 1"]
+    """Leaving a row out lengthens its residual by this share, h/(1 − h) for a leverage h."""
+    unseen_variance: Float[Array, "p+1 1"]
+    """The part of the variance of least squares that the fit takes out of its residuals."""
+    per_copy: Float[Array, "n 1"]
     basis: Float[Array, "n p"]
     share: Float[Array, " n"]
     per_weight: Float[Array, " n"]
@@ -61,24 +80,30 @@ class ResampledQuantileStep:
         cls,
         basis: Array,
         z: Float[Array, " n"],
-        weight: Array,
+        weighting: Weighting,
         leverage: Array,
         tau: Array,
         prior_precision: Array,
         bend: bool,
     ) -> "ResampledQuantileStep":
         """Fit the point estimate to one draw of z. `leverage` is the pilot's variance of each mean."""
-        n, p = weight.sum(), basis.shape[1]
+        weight, n, p = weighting.weight, weighting.total, basis.shape[1]
         size = leverage + 1 / n
         cap = xp.sqrt(xp.minimum(1, _LEVERAGE_CAP * weighted_quantiles(size, weight, 0.5) / size))
         metric = weight * cap * cap
         share = metric / metric.sum()
         columns = xp.column_stack([xp.ones_like(z), basis])
         # A column that is set aside is zero, and gets a unit prior so that the system has a solution.
-        idle = xp.diag(~(columns != 0).any(axis=0)).astype(z.dtype)
+        active = (columns != 0).any(axis=0)
+        idle = xp.diag(~active).astype(z.dtype)
         plain = Ridge.of(columns, metric, idle)
 
-        residual = plain.residuals(z[:, None])[:, 0]
+        squares = (cap[:, None] * plain.basis) ** 2
+        h = xp.minimum(squares.sum(axis=1), _MOST_LEVERAGE)
+        least_squares = plain.project @ z
+        in_sample = z - plain.basis @ least_squares
+        residual = in_sample / (1 - h)
+        added = residual - in_sample
         noise = math.sqrt(math.pi / 2) * share @ xp.abs(residual)
         window = _window(tau, n)
         low, middle, high = weighted_quantiles(
@@ -88,9 +113,24 @@ class ResampledQuantileStep:
         loss = Loss(tau, ramp=_SMOOTHING * window * sparsity)
         step = _STEP_SIZE * noise / xp.sqrt(tau * (1 - tau))
         per_weight = step * special.safe_ratio(cap, metric)
+
+        # Least squares has already fitted the part of each sign that is linear in the residual.
+        signs = smoothed_sign(residual, middle, loss.ramp)
+        along = share * in_sample
+        rest = signs - share @ signs - in_sample * (along @ signs / (along @ in_sample))
+        influence = plain.basis * (cap * cap * rest / xp.sqrt(1 - h))[:, None]
+        shrunk = (active & (np.arange(p + 1) > 0)).astype(z.dtype)
+        shrinkage = Shrinkage.of(influence, shrunk, weighting, step / sparsity)
+
+        toward = shrinkage.on_centre(shrinkage.factor(plain, signs[:, None], shrinkage.rank))
         scaled, first = (per_weight * weight)[:, None], (residual - middle)[:, None]
-        b, state = minimize(plain, loss, z[:, None], 0.0, scaled, first, _POINT_STEPS)
-        bends, at_rows = Bends.of(plain.basis @ b[:, 0] + loss.offset, weight, share, noise)
+        shift = toward * least_squares[:, None]
+        b, state = minimize(
+            plain, loss, (z + added)[:, None], 1 - toward, shift, scaled, first, _POINT_STEPS
+        )
+        # An index that held a row's own noise would let the bends fit that noise.
+        index = plain.basis @ b[:, 0] + loss.offset - added
+        bends, at_rows = Bends.of(index, weight, share, noise)
 
         # τ(1 − τ)·sparsity turns a log prior into units of check loss, and `step` into ADMM's.
         unit = xp.sqrt(step * tau * (1 - tau) * sparsity)
@@ -98,7 +138,7 @@ class ResampledQuantileStep:
         on_slopes = (
             idle[1:] + gram_root * unit * xp.sqrt(prior_precision / (tau * (1 - tau))) / sparsity
         )
-        on_bends = unit * xp.eye(NUM_BENDS, dtype=z.dtype)
+        on_bends = unit / _BEND_SD * xp.eye(NUM_BENDS, dtype=z.dtype)
         penalty = xp.concatenate(
             [xp.pad(on_slopes, ((0, 0), (0, NUM_BENDS))), xp.pad(on_bends, ((0, 0), (p + 1, 0)))]
         )
@@ -110,6 +150,12 @@ class ResampledQuantileStep:
             bent=bent,
             bends=bends,
             loss=loss,
+            shrinkage=shrinkage,
+            middle=middle,
+            sparsity=sparsity,
+            left_out=(h / (1 - h))[:, None],
+            unseen_variance=((metric * h) @ squares * (along @ residual))[:, None],
+            per_copy=special.safe_ratio(xp.ones_like(weight), weight)[:, None],
             basis=basis,
             share=share,
             per_weight=per_weight,
@@ -121,15 +167,33 @@ class ResampledQuantileStep:
         return None
 
     def variates(self, key: Key) -> Array:
-        return randomness.normal(key, (NUM_BENDS,), self.basis.dtype)
+        """A normal for each coefficient's prior. The constant has none, and its normal draws B."""
+        return randomness.normal(key, (len(self.bent.project),), self.basis.dtype)
+
+    def _prior(
+        self, z: Array, residual: Array, weights: Array, normals: Array
+    ) -> tuple[Array, Array]:
+        """Each draw's `keep` and `shift` for `minimize`. The prior's centre is drawn from it too."""
+        shrinkage, size = self.shrinkage, len(self.plain.project)
+        signs = smoothed_sign(residual * (1 + self.left_out), self.middle, self.loss.ramp)
+        factor = shrinkage.factor(self.plain, signs, shrinkage.chi_square(normals[0]))
+        # Least squares under the draw's weights, to first order.
+        centre = self.bent.project[:size] @ (z + (weights * self.per_copy - 1) * residual)
+        variance = (1 / factor - 1) * (shrinkage.variance * self.sparsity**2)
+        centre = centre + normals[:size] * xp.sqrt(variance + self.unseen_variance)
+        toward, none = shrinkage.on_centre(factor), xp.zeros_like(normals[size:])
+        shift = xp.concatenate([toward * centre, none]) + self.by_prior_draw @ normals[size:]
+        return 1 - xp.concatenate([toward, none]), shift
 
     def __call__(self, normals: Array, state: None, data: LatentData) -> tuple[None, Draw]:
         weights: Any = data.weights
         g: Any = data.g
         z, tau = data.z.T, self.loss.tau
-        shift, scaled = self.by_prior_draw @ normals.T, weights.T * self.per_weight[:, None]
-        first = self.plain.residuals(z) + self.warm_start[:, None]
-        b, _ = minimize(self.bent, self.loss, z, shift, scaled, first, _DRAW_STEPS)
+        residual, scaled = self.plain.residuals(z), weights.T * self.per_weight[:, None]
+        keep, shift = self._prior(z, residual, weights.T, normals.T)
+        added = residual * self.left_out
+        first = residual + added + self.warm_start[:, None]
+        b, _ = minimize(self.bent, self.loss, z + added, keep, shift, scaled, first, _DRAW_STEPS)
         coefficients = self.bent.to_coefficients @ b
         intercept, slopes = coefficients[0] + self.loss.offset, coefficients[1:-NUM_BENDS]
         images = self.bends.images(coefficients[-NUM_BENDS:])
