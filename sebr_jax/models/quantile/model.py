@@ -8,7 +8,7 @@ import numpy as np
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
-from sebr_jax.core.tracing import widen, xp
+from sebr_jax.core.tracing import is_traced, widen, xp
 from sebr_jax.core.typing import Array, Data, Float, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import Design, DesignModel
@@ -23,6 +23,9 @@ from sebr_jax.transform.numerics.noise import LaplaceNoise
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
+
+_FEW_BEYOND, _BEYOND_FOR_A_COLUMN = 4, 0.25
+"""With fewer rows beyond the quantile than this, plus so many for each column, its band misses."""
 
 
 @record
@@ -108,7 +111,10 @@ class ResampledQuantileModel(_AtOneLevel):
     @classmethod
     def prepare(cls, data: DataSet, options: Options, tau: Any, psi: Any) -> Self:
         linear = LinearModel.prepare(data, options, psi)
-        return cls(linear.design, _checked_tau(tau, data, options), linear)
+        tau, n = _checked_tau(tau, data, options), data.weighting.total
+        if not is_traced(tau, n, linear):
+            _warn_if_few_beyond(float(tau), float(n), linear.plain.shape[1])
+        return cls(linear.design, tau, linear)
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
         pilot = self.linear.pilot(key, response, options)
@@ -135,6 +141,16 @@ def _one_draw(key: Key, response: Response, pilot: Pilot) -> Float[Array, " n"]:
     u = randomness.uniform(key, bounds.lower.shape, np.float32).astype(g.dtype)
     drawn = pilot.row_law.truncated_quantile(u, *bounds.limits(g))
     return xp.where(bounds.is_interval, drawn, g[bounds.lower])
+
+
+def _warn_if_few_beyond(tau: float, n: float, p: int) -> None:
+    beyond = n * min(tau, 1 - tau)
+    if beyond < _FEW_BEYOND + _BEYOND_FOR_A_COLUMN * p:
+        checks.warn(
+            f"At tau={tau:.3g}, only about {beyond:.3g} of the {n:.0f} rows lie beyond the quantile, "
+            f"which is few for {p + 1} coefficients, so its intervals may be too narrow. Use more "
+            "rows or a less extreme tau, or take the quantile from sblm."
+        )
 
 
 def _checked_tau(tau: Any, data: DataSet, options: Options) -> Array:

@@ -3,7 +3,7 @@
 The asymmetric Laplace is not the law of the errors, so its posterior has the wrong spread. The
 Bayesian bootstrap of the check loss has the right one, whatever that law is, and needs no chain.
 With many columns that loss overfits, so the slopes are shrunk toward those of least squares, and
-each row's residual is replaced by the one that it has when it is left out.
+the residuals are stretched to the size of new rows' errors.
 """
 
 import math
@@ -28,14 +28,12 @@ _POINT_STEPS, _DRAW_STEPS = 40, 21
 """Each draw starts from the point estimate, and needs this many steps when p is as large as 50."""
 _STEP_SIZE = 1.5
 """In noise sd over √(τ(1 − τ)); ADMM converges soonest near this."""
-_SMOOTHING = 0.7
-"""Of the window in which the density is measured. Twice this biases an extreme quantile."""
+_SMOOTHING = 0.6
+"""Of the window in which the density is measured. More biases an extreme quantile outward."""
 _LEVERAGE_CAP = 4.0
 """Times the median. A row beyond it counts less, which leaves the quantile consistent."""
 _MOST_LEVERAGE = 0.75
 """A row that fits itself has no residual to restore."""
-_BEND_SD = 0.5
-"""Of the change of g's slope at a bend. Twice this lets a few rows in a tail flatten g."""
 _LEAST_SPARSITY = 0.1
 """In noise sd: a point mass of residuals must not make the density at the quantile infinite."""
 _WIDEST_WINDOW = 0.95
@@ -61,12 +59,13 @@ class ResampledQuantileStep:
     shrinkage: Shrinkage
     middle: Float[Array, ""]
     sparsity: Float[Array, ""]
-    """The τ-th quantile of the left-out residuals, and 1 over their density there."""
-    left_out: Float[Array, "n 1"]
-    """Leaving a row out lengthens its residual by this share, h/(1 − h) for a leverage h."""
+    """The τ-th quantile of the stretched residuals, and 1 over their density there."""
+    stretch: Float[Array, "n 1"]
+    """The factor that makes each residual of least squares as long as a new row's error."""
     unseen_variance: Float[Array, "p+1 1"]
-    """The part of the variance of least squares that the fit takes out of its residuals."""
+    """What the jackknife adds to the variance that the residuals give least squares: 2hσ² a row."""
     per_copy: Float[Array, "n 1"]
+    """1 over each row's count."""
     basis: Float[Array, "n p"]
     share: Float[Array, " n"]
     per_weight: Float[Array, " n"]
@@ -102,8 +101,12 @@ class ResampledQuantileStep:
         h = xp.minimum(squares.sum(axis=1), _MOST_LEVERAGE)
         least_squares = plain.project @ z
         in_sample = z - plain.basis @ least_squares
-        residual = in_sample / (1 - h)
-        added = residual - in_sample
+        # The root gives a residual the variance of the noise. A new row's error is longer than that,
+        # and each draw's own fit shortens it again, both by the root of 1 less the mean leverage.
+        studentized = xp.sqrt(1 / (1 - h))
+        stretch = studentized / (1 - share @ h)
+        residual = stretch * in_sample
+        left_out = in_sample / (1 - h)
         noise = math.sqrt(math.pi / 2) * share @ xp.abs(residual)
         window = _window(tau, n)
         low, middle, high = weighted_quantiles(
@@ -118,18 +121,17 @@ class ResampledQuantileStep:
         signs = smoothed_sign(residual, middle, loss.ramp)
         along = share * in_sample
         rest = signs - share @ signs - in_sample * (along @ signs / (along @ in_sample))
-        influence = plain.basis * (cap * cap * rest / xp.sqrt(1 - h))[:, None]
+        influence = plain.basis * (cap * cap * rest * studentized)[:, None]
         shrunk = (active & (np.arange(p + 1) > 0)).astype(z.dtype)
         shrinkage = Shrinkage.of(influence, shrunk, weighting, step / sparsity)
 
         toward = shrinkage.on_centre(shrinkage.factor(plain, signs[:, None], shrinkage.rank))
         scaled, first = (per_weight * weight)[:, None], (residual - middle)[:, None]
         shift = toward * least_squares[:, None]
-        b, state = minimize(
-            plain, loss, (z + added)[:, None], 1 - toward, shift, scaled, first, _POINT_STEPS
-        )
+        stretched = (z - in_sample + residual)[:, None]
+        b, state = minimize(plain, loss, stretched, 1 - toward, shift, scaled, first, _POINT_STEPS)
         # An index that held a row's own noise would let the bends fit that noise.
-        index = plain.basis @ b[:, 0] + loss.offset - added
+        index = plain.basis @ b[:, 0] + loss.offset - h * left_out
         bends, at_rows = Bends.of(index, weight, share, noise)
 
         # τ(1 − τ)·sparsity turns a log prior into units of check loss, and `step` into ADMM's.
@@ -138,7 +140,8 @@ class ResampledQuantileStep:
         on_slopes = (
             idle[1:] + gram_root * unit * xp.sqrt(prior_precision / (tau * (1 - tau))) / sparsity
         )
-        on_bends = unit / _BEND_SD * xp.eye(NUM_BENDS, dtype=z.dtype)
+        # With few rows beyond the quantile for each column, free bends would flatten g at random.
+        on_bends = unit * (1 + p / (n * tau * (1 - tau))) * xp.eye(NUM_BENDS, dtype=z.dtype)
         penalty = xp.concatenate(
             [xp.pad(on_slopes, ((0, 0), (0, NUM_BENDS))), xp.pad(on_bends, ((0, 0), (p + 1, 0)))]
         )
@@ -153,8 +156,8 @@ class ResampledQuantileStep:
             shrinkage=shrinkage,
             middle=middle,
             sparsity=sparsity,
-            left_out=(h / (1 - h))[:, None],
-            unseen_variance=((metric * h) @ squares * (along @ residual))[:, None],
+            stretch=stretch[:, None],
+            unseen_variance=((metric * h) @ squares * (2 * along @ left_out))[:, None],
             per_copy=special.safe_ratio(xp.ones_like(weight), weight)[:, None],
             basis=basis,
             share=share,
@@ -175,7 +178,7 @@ class ResampledQuantileStep:
     ) -> tuple[Array, Array]:
         """Each draw's `keep` and `shift` for `minimize`. The prior's centre is drawn from it too."""
         shrinkage, size = self.shrinkage, len(self.plain.project)
-        signs = smoothed_sign(residual * (1 + self.left_out), self.middle, self.loss.ramp)
+        signs = smoothed_sign(residual * self.stretch, self.middle, self.loss.ramp)
         factor = shrinkage.factor(self.plain, signs, shrinkage.chi_square(normals[0]))
         # Least squares under the draw's weights, to first order.
         centre = self.bent.project[:size] @ (z + (weights * self.per_copy - 1) * residual)
@@ -191,7 +194,7 @@ class ResampledQuantileStep:
         z, tau = data.z.T, self.loss.tau
         residual, scaled = self.plain.residuals(z), weights.T * self.per_weight[:, None]
         keep, shift = self._prior(z, residual, weights.T, normals.T)
-        added = residual * self.left_out
+        added = residual * (self.stretch - 1)
         first = residual + added + self.warm_start[:, None]
         b, _ = minimize(self.bent, self.loss, z + added, keep, shift, scaled, first, _DRAW_STEPS)
         coefficients = self.bent.to_coefficients @ b

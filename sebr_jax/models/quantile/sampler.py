@@ -32,8 +32,9 @@ def sbqr(
 ) -> QuantilePosterior:
     """Fit g⁻¹(xᵀθ), the τ-th quantile of y, with g unknown and increasing.
 
-    The refined method bootstraps the check loss, and its draws are independent. The paper's is a
-    Gibbs sampler under asymmetric Laplace noise.
+    The refined method bootstraps the check loss, with the slopes shrunk toward those of the mean by
+    as much as the data allow, and its draws are independent. The paper's is a Gibbs sampler under
+    asymmetric Laplace noise.
 
     Args:
         key: A JAX key of either kind, or an int.
@@ -49,7 +50,7 @@ def sbqr(
         approx: The pilot: "laplace" or "prior".
         fixed_x: Give each x the weight 1/n in place of a bootstrap weight.
         fixed_g: Hold g at its point estimate.
-        psi: The g-prior's scale. By default the refined prior is flat, and the paper's ψ is n.
+        psi: The g-prior's scale. By default the refined method has none, and the paper's ψ is n.
         support: (lower, upper) of y, either of which may be infinite.
         y_type: The values that y can take: "continuous", "count", "levels", or "auto" to choose.
         batch_size: Draws computed at once. It changes rounding, which a chain can magnify into

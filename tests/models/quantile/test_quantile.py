@@ -1,10 +1,12 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import integrate, optimize, stats
 
 import sebr_jax as sj
-from benchmarks import quantile_bands
+from benchmarks import quantile_bands, quantile_sweep
 from sebr_jax.core.randomness import as_key
 from sebr_jax.models.quantile import gig
 from sebr_jax.models.quantile.classical import minimize_check_loss
@@ -76,6 +78,55 @@ def test_the_band_covers_the_true_quantile(design, tau):
     assert np.mean(covered) > 0.95 - 4 * stats.sem(covered)
     assert np.mean(covered) < 0.995  # which a band twice as wide as it should be would exceed
     assert stats.sem(covered) < 0.025
+
+
+def trials(design, count, **options):
+    return pd.DataFrame(
+        quantile_sweep.trial(design, [1, seed], num_draws=120, **options) for seed in range(count)
+    )
+
+
+MANY_COLUMNS = [quantile_sweep.Design(120, 28, 0.1), quantile_sweep.Design(200, 20, 0.1)]
+
+
+@pytest.mark.parametrize("design", MANY_COLUMNS, ids=["120 by 28", "200 by 20"])
+def test_many_columns_keep_the_level_and_the_coverage(design):
+    found = trials(design, 30)
+    assert found.below.mean() == pytest.approx(design.tau, abs=0.05)
+    assert found.covered.mean() > 0.95 - 4 * found.covered.sem()
+    assert not found.warned.any()
+
+
+@pytest.mark.parametrize(
+    "design",
+    [MANY_COLUMNS[0], pytest.param(MANY_COLUMNS[1], marks=pytest.mark.slow)],
+    ids=["120 by 28", "200 by 20"],
+)
+def test_many_columns_do_not_lose_to_the_published_method(design):
+    excess = trials(design, 30).drop(columns="warned") - trials(design, 30, method="paper").drop(
+        columns="warned"
+    )
+    assert excess.below.mean() < 0  # both have too many rows below
+    assert excess.loss.mean() < 2 * excess.loss.sem()
+
+
+def test_slopes_that_differ_from_the_means_are_not_shrunk_away():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (3000, 6))
+    y = X[:, 0] + (1 + 0.6 * X[:, 1]) * rng.normal(size=3000)
+    theta = np.asarray(sj.sbqr(0, X, y, tau=0.1, num_draws=200).theta, float)
+    classical = sm.QuantReg(y, sm.add_constant(X)).fit(0.1).params[1:]
+    # Only the direction of θ is free of g. In the mean, the second slope is zero.
+    ratio = theta[:, 1] / theta[:, 0]
+    assert ratio.mean() == pytest.approx(classical[1] / classical[0], abs=2 * ratio.std())
+    assert ratio.mean() < -5 * ratio.std()
+
+
+@pytest.mark.parametrize(("n", "p", "tau"), [(60, 1, 0.05), (240, 60, 0.95)])
+def test_few_rows_beyond_the_quantile_warn(n, p, tau):
+    data, _ = quantile_sweep.Design(n, p, tau).sample(np.random.default_rng(0))
+    with pytest.warns(sj.FitWarning, match=f"only about {n // 20} of the {n} rows lie beyond"):
+        sj.sbqr(0, data.X, data.y, tau=tau, num_draws=20)
 
 
 @short_chains
