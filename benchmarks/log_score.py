@@ -101,7 +101,7 @@ def unsmoothed(sampler: Any, *data: Any) -> sj.Posterior:
         mock.patch.object(support, "_MOST_BEND", 0.0),
     ):
         fit = sampler(*data, num_draws=DRAWS)
-    warped = fit._transformation
+        warped = fit._g  # the curve is built on first use
     plain = dataclasses.replace(warped.curve, y_type=None)
     return dataclasses.replace(fit, _transformation=dataclasses.replace(warped, curve=plain))
 

@@ -17,13 +17,16 @@ from sebr_jax.core.scans import (
     running_sum,
     search_sorted,
 )
+from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 
 _EVEN_CELLS = 1.5
 """Times the cube root of the rows, as for the bins of a histogram."""
-_WIDEST_CELL = 3.5
-"""In the length of `_evenly`. Where x explains nearly all of y, the fine shape of g is signal."""
+_WIDEST_GAP = 0.3
+"""In noise sd. Normal data have few longer gaps, and a log-normal x has dozens."""
+_WIDEST_CELL = 3.0
+"""In noise sd. Where x explains nearly all of y, the fine shape of g is signal."""
 _CUT_EVIDENCE = 12.0
 """In nats. It is high because a cut that chance made bends the cells beside it too."""
 _PLACE_VARIANCE = 0.85
@@ -58,15 +61,17 @@ def choose(points: Points, most: Array) -> Bool[Array, " points"]:
 
 
 def _evenly(points: Points, most_cells: Array) -> Bool[Array, " points"]:
-    """Points that are even in ∫ density^(1/3) dt, as the best bins of a histogram are.
-
-    No gap counts for more than one cell. Otherwise a few far rows would take all the anchors.
-    """
-    rows, run = (xp.maximum(xp.diff(each), 0) for each in (points.rows_to, points.t))
-    t = running_sum(padded(xp.minimum(xp.cbrt(rows * run * run), _WIDEST_CELL), 1, 0))
-    number = np.arange(len(t))
-    wanted = _EVEN_CELLS * xp.cbrt(points.rows_to[-1] - points.rows_to[0])
-    wanted = xp.rint(xp.maximum(wanted, t[-1] / _WIDEST_CELL))
+    """Points that are even in t once its gaps are closed up, or else a few far rows would take them all."""
+    run, number = xp.maximum(xp.diff(points.t), 0), np.arange(len(points.t))
+    closed, wanted = (
+        xp.minimum(run, _WIDEST_GAP),
+        _EVEN_CELLS * xp.cbrt(points.rows_to[-1] - points.rows_to[0]),
+    )
+    in_cells = xp.maximum(
+        closed * safe_ratio(wanted, closed.sum()), xp.minimum(run / _WIDEST_CELL, 1)
+    )
+    t = running_sum(padded(in_cells, 1, 0))
+    wanted = xp.rint(t[-1])
     cells = xp.clip(wanted, 1, xp.minimum(most_cells, len(t)).astype(t.dtype))
     targets = t[-1] * xp.minimum(number.astype(t.dtype) / cells, 1)
     nearest = search_sorted((t[1:] + t[:-1]) / 2, targets)
