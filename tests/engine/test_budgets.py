@@ -19,13 +19,13 @@ SAMPLERS = {
     "sblm, paper": (sj.sblm, X, PAPER, 2450),
     "sblm, censored": (sj.sblm, X, {"upper": 1.1 * y}, 5900),
     "sbqr": (sj.sbqr, X, {}, 3900),
-    "sbqr, paper": (sj.sbqr, X, PAPER, 4150),
+    "sbqr, paper": (sj.sbqr, X, PAPER, 3850),
     "sblm_hs": (sj.sblm_hs, X, {}, 3400),
     "sblm_ssvs": (sj.sblm_ssvs, X, {}, 3650),
     "sblm_modelsel": (sj.sblm_modelsel, X, {}, 3600),
     "sbsm": (sj.sbsm, X[:, 0], {}, 2900),
     "sbgp": (sj.sbgp, X[:, :2], {}, 3650),
-    "sbam": (sj.sbam, GROUPS, {"smooth": [0], "groups": [sj.Group(4, num_levels=10)]}, 7800),
+    "sbam": (sj.sbam, GROUPS, {"smooth": [0], "groups": [sj.Group(4, num_levels=10)]}, 6750),
 }
 MEMBERS = {
     "interval": (lambda fit: fit.interval(X), 3050),
