@@ -19,10 +19,12 @@ result = sj.fit("cost ~ plan + age + sex + diseases", people)
 print(result.summary())
 
 print("\nWhen patients share the cost, with 95% intervals:")
+mean = result.effect("plan").iloc[0]
+print("  the mean changes by {:.0f} dollars ({:.0f} to {:.0f});".format(*mean))
 median = result.effect("plan", of="median").iloc[0]
 print("  the median changes by {:.0f} dollars ({:.0f} to {:.0f});".format(*median))
 chance = 100 * result.effect("plan", of=("above", 0)).iloc[0]
 print("  the chance of any cost changes by {:.0f} points ({:.0f} to {:.0f}).".format(*chance))
 
-result.plot("curve", column="diseases").figure.savefig("demo.png")
+result.plot("survival", by="plan").figure.savefig("demo.png")
 print("\nThe plot is in demo.png. docs/tutorials/cost.md goes on to check the fit.")

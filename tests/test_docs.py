@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from decimal import Decimal
 
 import matplotlib.pyplot as plt
 import pytest
@@ -9,6 +10,7 @@ import pytest
 from tests.support import ROOT, real_data_path
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 
 
 def is_costly(page):
@@ -16,7 +18,17 @@ def is_costly(page):
 
 
 def blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    """Each block of code, with the output that follows it."""
+    pattern = r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?"
+    return re.findall(pattern, page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def assert_alike(printed, shown):
+    """The same words, and numbers within two units of their last digit or a Monte Carlo error of 5%."""
+    assert NUMBER.sub(" ", printed).split() == NUMBER.sub(" ", shown).split()
+    for found, expected in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        last_digit = 10.0 ** Decimal(expected).as_tuple().exponent
+        assert float(found) == pytest.approx(float(expected), rel=0.05, abs=2 * last_digit)
 
 
 @pytest.fixture(autouse=True)
@@ -35,13 +47,22 @@ def _scratch_folder(tmp_path, monkeypatch):
     ],
     ids=lambda page: page.name,
 )
-def test_code_blocks_run(page, capsys):
-    names = {}
-    for block in blocks(page):
-        exec(block, names)
-    printed = capsys.readouterr().out
-    assert printed
-    assert "nan" not in printed.lower()
+def test_code_blocks_run_and_print_what_the_page_shows(page, capsys):
+    names, printed = {}, []
+    for code, shown in blocks(page):
+        exec(code, names)
+        printed.append(capsys.readouterr().out)
+        if shown:
+            assert_alike(printed[-1], shown)
+    assert any(printed)
+    assert "nan" not in "".join(printed).lower()
+
+
+def test_output_that_has_gone_stale_is_noticed():
+    assert_alike("slope  0.512 in 3 passes", "slope 0.51 in 4 passes")
+    for stale in ("slope 0.61 in 3 passes", "mean 0.512 in 3 passes"):
+        with pytest.raises(AssertionError):
+            assert_alike("slope 0.512 in 3 passes", stale)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -12,6 +12,8 @@ _LEAST_GAIN = 1.5
 _STRAIGHT = 0.03
 """The share of the values, other than zeros, that lie on the straight part."""
 _NUM_TICKS = 5
+_ROUNDING = 1e-9
+"""An axis that starts at zero ends on a step, which rounding must not lose."""
 _ROUND_NUMBERS = np.array([1, 2, 5, 10])
 
 
@@ -47,9 +49,12 @@ def _ticks(low: float, high: float, width: float) -> np.ndarray:
     """Round numbers that are about evenly spaced along the axis, counting from zero."""
     start, stop = np.arcsinh(np.array([low, high]) / width)
     step = (stop - start) / _NUM_TICKS
-    places = step * np.arange(np.ceil(start / step), np.floor(stop / step) + 1)
+    places = step * np.arange(np.ceil(start / step), np.floor(stop / step + _ROUNDING) + 1)
     sizes = width * np.sinh(np.abs(places))
     powers = 10 ** np.floor(np.log10(np.where(sizes > 0, sizes, 1)))
-    nearest = np.abs(sizes[:, None] / powers[:, None] / _ROUND_NUMBERS - 1).argmin(axis=1)
-    ticks = np.unique(np.sign(places) * powers * _ROUND_NUMBERS[nearest]) + 0.0  # no −0
+    rounded = (np.sign(places) * powers)[:, None] * _ROUND_NUMBERS
+    error = np.abs(sizes[:, None] / powers[:, None] / _ROUND_NUMBERS - 1)
+    # The outermost tick is rounded inward, or the axis would end without one.
+    nearest = np.where((low <= rounded) & (rounded <= high), error, np.inf).argmin(axis=1)
+    ticks = np.unique(rounded[np.arange(len(places)), nearest]) + 0.0  # no −0
     return ticks[(low <= ticks) & (ticks <= high)]

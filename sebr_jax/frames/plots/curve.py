@@ -70,7 +70,8 @@ def curve(
     view.scale_axes(ax, "y")
     if grid.dtype.kind == "M":
         name_dates(ax)
-    ax.legend(frameon=False)
+    # The data and their bands fill the axes, so the legend goes above them.
+    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     return ax
 
 

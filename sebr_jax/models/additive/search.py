@@ -2,7 +2,7 @@
 
 Each pass matches every row's normal factor, solves for the coefficients, and takes one Newton step
 in the cuts, δ and the variances together, allowing for how the coefficients move with them. Taking
-them in turn would crawl wherever g can absorb a term.
+them in turn would converge very slowly where a change of g can mimic a change of a term.
 """
 
 from typing import NamedTuple

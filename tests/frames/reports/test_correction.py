@@ -140,6 +140,7 @@ def test_a_missed_curve_in_a_confounder_is_mended():
     [smooth(500), grouped(30, 6, 30), independent("hurdle", "awkward", NUM_ROWS)],
     ids=["smooth", "groups", "hurdle"],
 )
+@pytest.mark.filterwarnings("ignore:The levels of")
 def test_known_effects_are_found(design):
     frame = design.draw(np.random.default_rng(0))
     row = fit(design.formula, frame).effect(design.column, design.values).iloc[0]
@@ -166,6 +167,7 @@ def test_clusters_give_cluster_robust_errors(column):
     assert_like(fit(design.formula, frame, cluster="g").effect(column).iloc[0], reference, column)
 
 
+@pytest.mark.filterwarnings("ignore:The levels of")
 def test_a_wide_table_gives_each_rows_own_mean(monkeypatch):
     design = grouped(30, 6, 30)
     wide = fit(design.formula, design.draw(np.random.default_rng(0)))
