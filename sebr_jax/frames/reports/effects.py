@@ -63,7 +63,7 @@ def effect_table(
     _warn_if_plugged_in(result)
     entries, model_based = {}, []
     with checks.gathering_warnings() as messages, jax.enable_x64(True):
-        sample = Sample.of(result)
+        sample = Sample.of(result, only_to_test=not correctable)
         outcome = functools.cache(lambda: outcome_of(sample, quantity))
         total = functools.cache(lambda: quantity.prepare(result))
         for name, alias in aliases.items():

@@ -121,9 +121,9 @@ def test_an_unseen_label_is_a_new_group(result):
 
 
 def test_effects_leave_out_a_grouping_factor_unless_asked(result):
-    table = result.effects(data=FRAME[:20])
+    table = result.effects(of="median", data=FRAME[:20])
     assert set(table.index.get_level_values("covariate")) == {"treated", "age", "sex"}
-    assert len(result.effect("clinic", data=FRAME[:2])) == CLINICS - 1
+    assert len(result.effect("clinic", of="median", data=FRAME[:2])) == CLINICS - 1
 
 
 def test_a_level_of_zero_weight_is_unseen():

@@ -11,6 +11,8 @@ from sebr_jax.models.additive.predictor import AdditivePredictor
 
 _MOST_DRAWS = 200
 """The correction cancels most of what differs between draws, so more would change little."""
+_TEST_DRAWS = 20
+"""Enough to test a model, if each level of a factor has one; the mean of so many errs by 0.2 sd."""
 
 
 class Factor(NamedTuple):
@@ -41,7 +43,7 @@ class Sample(NamedTuple):
     seed: int
 
     @classmethod
-    def of(cls, result: FrameFit) -> "Sample":
+    def of(cls, result: FrameFit, only_to_test: bool) -> "Sample":
         encoding, seed = result._encoding, result._seed or 0
         data = result._data[list(encoding.covariate_aliases.values())]
         first, pattern = distinct(data.assign(constant=0))
@@ -52,7 +54,9 @@ class Sample(NamedTuple):
         factors = [_factor(each, X, pattern) for each in _groups_of(result.posterior)]
         clusters = [result._clusters.codes] if result._clusters else []
         clusterings = _outermost(clusters + [each.level for each in factors])
-        posteriors = tuple(_working(each, seed) for each in result.posteriors)
+        levels = max((int(each.level.max()) + 1 for each in factors), default=1)
+        most = min(-(-_TEST_DRAWS // levels) * levels, _MOST_DRAWS) if only_to_test else _MOST_DRAWS
+        posteriors = tuple(_working(each, most, seed) for each in result.posteriors)
         fit = dataclasses.replace(result, posteriors=posteriors)
         return cls(fit, X, first, pattern, weights, copies, factors, clusterings, seed)
 
@@ -85,9 +89,9 @@ def _outermost(levels: list[np.ndarray]) -> list[np.ndarray]:
     return kept
 
 
-def _working(posterior: Any, seed: int) -> Any:
+def _working(posterior: Any, most_draws: int, seed: int) -> Any:
     """The posterior whose residuals are taken. They keep the group effects, which are resampled."""
-    count = min(posterior.num_draws, _MOST_DRAWS)
+    count = min(posterior.num_draws, most_draws)
     kept = np.arange(count) * posterior.num_draws // count
     fit = _thinned(
         dataclasses.replace(posterior, _transformation=posterior._g, _proposal=None), kept
