@@ -12,7 +12,6 @@ import statistics
 import subprocess
 import sys
 import time
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -21,7 +20,7 @@ import numpy as np
 import sebr_jax as sj
 from benchmarks import workloads
 from benchmarks.common import print_table
-from benchmarks.speed import seconds
+from benchmarks.timing import seconds, unit
 
 SETS, ROWS, COLUMNS = 256, 100, 4
 PROGRAMS = {
@@ -38,7 +37,6 @@ CONCRETE = {
 
 def warm(run, calls: int) -> dict[str, float]:
     """Median times of `run` and of the unit, which alternate."""
-    unit = partial(jax.random.normal, jax.random.key(0), (1000, 1000))
     pairs = [(seconds(run), seconds(unit), seconds(unit)) for _ in range(calls + 1)][1:]
     return {"warm": statistics.median(each[0] for each in pairs), "unit": np.median(pairs, 0)[2]}
 

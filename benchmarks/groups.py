@@ -1,8 +1,6 @@
 """Time and peak memory of `sj.fit(..., by=)` on groups of 20 to 400 rows, with three covariates."""
 
 import contextlib
-import resource
-import sys
 import time
 from typing import Any
 
@@ -11,6 +9,7 @@ import pandas as pd
 
 import sebr_jax as sj
 from benchmarks.common import parser, print_table
+from benchmarks.timing import peak_bytes, unit_seconds
 
 LEAST_ROWS, MOST_ROWS = 20, 400
 COVARIATES = ["price", "display", "season"]
@@ -25,11 +24,6 @@ def simulate(num_groups: int) -> tuple[pd.DataFrame, np.ndarray]:
     X = rng.normal(size=(len(store), len(COVARIATES)))
     sales = np.exp((X * slopes[store]).sum(axis=1) + rng.normal(size=len(store)))
     return pd.DataFrame(X, columns=COVARIATES).assign(store=store, sales=sales), slopes
-
-
-def peak_gigabytes() -> float:
-    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9
 
 
 def local_client(workers: int | None) -> Any:
@@ -52,15 +46,17 @@ def main() -> None:
     start = time.perf_counter()
     with local_client(options.workers) as executor:
         result = sj.fit("sales ~ .", frame, by="store", executor=executor)
+        summary = result.summary()
         seconds = time.perf_counter() - start
-        peak = peak_gigabytes() + (sum(executor.run(peak_gigabytes).values()) if executor else 0)
-    summary, truth = result.summary(), slopes[list(result)].ravel()
+        peak = peak_bytes() + (sum(executor.run(peak_bytes).values()) if executor else 0)
+    truth = slopes[list(result)].ravel()
     covered = (summary["hpd_lower"] <= truth) & (truth <= summary["hpd_upper"])
     row = {
         "Groups fitted": f"{len(result):,} of {len(slopes):,}",
         "Rows": f"{len(frame):,}",
-        "Seconds, with starting": f"{seconds:.1f}",
-        "Peak GB, all processes": f"{peak:.2f}",
+        "Seconds, with the summary": f"{seconds:.1f}",
+        "Units a group": f"{seconds / len(slopes) / unit_seconds():.2f}",
+        "Peak GB, all processes": f"{peak / 1e9:.2f}",
         "95% intervals cover": f"{covered.mean():.3f}",
     }
     print_table([row])

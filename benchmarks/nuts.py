@@ -23,7 +23,7 @@ from numpyro.infer import MCMC, NUTS
 import sebr_jax as sj
 from benchmarks import workloads
 from benchmarks.common import print_table
-from benchmarks.speed import seconds
+from benchmarks.timing import seconds
 
 ROWS, COLUMNS, CELLS, DRAWS, WARMUP, SETS = 200, 4, 20, 1000, 500, 16
 
