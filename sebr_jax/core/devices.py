@@ -73,6 +73,10 @@ def is_cpu() -> bool:
     return current().platform == "cpu"
 
 
+def is_one_cpu() -> bool:
+    return is_cpu() and jax.local_device_count() == 1
+
+
 def batch_elements(on_cpu: int) -> int:
     """Elements in the largest array of a batch. An accelerator needs all that it can hold."""
     if is_cpu():

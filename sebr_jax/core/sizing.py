@@ -8,6 +8,8 @@ from jax.extend.core import jaxprs_in_params
 
 _CPU_ARRAY_BYTES = 2**25
 """On a CPU a batch slows down once its largest array outgrows the cache."""
+_CORE_ARRAY_BYTES = 2**20
+"""The same for the cache of one core."""
 _MOST_ON_A_CPU = 256
 """More gain no speed there, and an interruption would lose more."""
 _ARRAYS_PER_MEMORY = 32
@@ -58,3 +60,8 @@ def most_elements(jaxpr: Any) -> int:
         sizes += [math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars]
         sizes += map(most_elements, jaxprs_in_params(equation.params))
     return max(sizes)
+
+
+def part_size(largest_array: int) -> int:
+    """The items in each of the parts of a batch that a CPU's cores run side by side."""
+    return max(_CORE_ARRAY_BYTES // largest_array, 2)

@@ -11,6 +11,7 @@ import jaxlib
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxprs_in_params
 
 from sebr_jax.core.tracing import compiled, on_host, under_transformation
 from sebr_jax.core.typing import Array
@@ -102,6 +103,22 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def can_run_side_by_side(jaxpr: Any) -> bool:
+    """Whether several threads may run batches of a traced program at once.
+
+    A factorization outside `one_at_a_time` could hang as it describes, and a callback is the
+    caller's own code, which may not expect threads.
+    """
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if hasattr(lax.linalg, f"{name}_p") or "callback" in name or name == "ffi_call":
+            return False
+        inner = () if name == "custom_vmap_call" else jaxprs_in_params(equation.params)
+        if not all(map(can_run_side_by_side, inner)):
+            return False
+    return True
 
 
 def row_means(values: Array) -> Array:

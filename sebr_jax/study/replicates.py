@@ -1,5 +1,6 @@
 """Compute the replicates of one setting of a study."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -9,8 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sebr_jax.core.sizing import most_elements
+from sebr_jax.core import devices
+from sebr_jax.core.batching import pad_rows
+from sebr_jax.core.sizing import most_elements, part_size
 from sebr_jax.core.tasks import JobError, Task, describe, programs, run_batch
+from sebr_jax.core.threads import side_by_side
+from sebr_jax.core.tracing import to_numpy
+from sebr_jax.core.workarounds import can_run_side_by_side
 from sebr_jax.study.rows import Batch
 from sebr_jax.study.settings import RESERVED, Setting
 
@@ -47,11 +53,14 @@ class Replicates:
     def compute(self, task: Task) -> list[Batch]:
         numbers = task.items.astype(np.uint32)
         with jax.enable_x64(self.x64):
-            if task.size > 1:
-                return [Batch(self.number, task.items, run_batch(task, numbers))]
-            # One replicate takes the least memory, with not even a copy for each device.
-            one = programs(self)[0] if self.vectorize else self.one
-            results = {name: np.array([value]) for name, value in one(numbers[0]).items()}
+            if task.size == 1:
+                # One replicate takes the least memory, with not even a copy for each device.
+                one = programs(self)[0] if self.vectorize else self.one
+                results = {name: np.array([value]) for name, value in one(numbers[0]).items()}
+            elif (size := _part_size(self)) and size < task.size:
+                results = _run_in_parts(self, numbers, size)
+            else:
+                results = run_batch(task, numbers)
         return [Batch(self.number, task.items, results)]
 
     def failure(self, items: np.ndarray, error: Exception) -> list[Batch]:
@@ -60,13 +69,33 @@ class Replicates:
     def retry_size(self, count: int) -> int:
         return math.ceil(count / 2)
 
-    def largest_array(self) -> int:
-        """The bytes of one replicate's largest array. It raises what every replicate would raise."""
+    def traced(self) -> Any:
+        """One replicate's program. It raises what every replicate would raise."""
         try:
-            jaxpr = programs(self)[0].trace(np.uint32(0)).jaxpr.jaxpr
+            return programs(self)[0].trace(np.uint32(0)).jaxpr.jaxpr
         except jax.errors.JAXTypeError as error:
             raise JobError(
                 "The trial needs concrete values, so it cannot be vectorized. Write it in JAX, or "
                 f"pass vectorize=False to call it once per replicate. ({describe(error)})"
             ) from error
-        return most_elements(jaxpr) * np.dtype(np.float64 if self.x64 else np.float32).itemsize
+
+    def largest_array(self) -> int:
+        """The bytes of one replicate's largest array."""
+        return most_elements(self.traced()) * (8 if self.x64 else 4)
+
+
+@functools.lru_cache(maxsize=2)
+def _part_size(job: Replicates) -> int | None:
+    """The replicates in each part of a batch, if its parts are to run side by side."""
+    if not devices.is_one_cpu() or not can_run_side_by_side(job.traced()):
+        return None
+    return part_size(job.largest_array())
+
+
+def _run_in_parts(job: Replicates, numbers: np.ndarray, size: int) -> dict[str, np.ndarray]:
+    """XLA shares a small kernel badly among cores, so each core takes whole parts of the batch."""
+    parts = pad_rows(numbers, math.ceil(len(numbers) / size) * size).reshape(-1, size)
+    # Other threads lack the caller's JAX settings, so they must not be the ones that trace.
+    program = programs(job)[1].lower(parts[0]).compile()
+    results = side_by_side(lambda part: to_numpy(program(part)), list(parts))
+    return jax.tree.map(lambda *each: np.concatenate(each)[: len(numbers)], *results)

@@ -16,6 +16,7 @@ from distributed import Client, KilledWorker, LocalCluster
 
 import sebr_jax as sj
 from sebr_jax.core import sizing
+from sebr_jax.core.workarounds import can_run_side_by_side
 from tests.study.trials import SETTINGS, normal_mean
 from tests.support import ROOT, python
 
@@ -201,6 +202,39 @@ def test_unvectorized_replicates_keep_their_own_columns(first_is_good, tmp_path)
 def test_an_ok_that_is_nan_is_a_failure():
     with pytest.warns(sj.FitWarning, match="2 of 2 replicates failed.*ok is NaN"):
         run(lambda key: {"ok": jnp.nan}, [{}], num_replicates=2)
+
+
+def wide_mean(key):
+    return {"mean": jax.random.normal(key, (50_000,)).mean()}
+
+
+def test_a_batch_in_parts_gives_the_rows_of_single_replicates(dtype):
+    assert sizing.part_size(50_000 * 4) < 23
+    rows, alone = (run(wide_mean, [{}], num_replicates=23, batch_size=size) for size in (None, 1))
+    assert rows["mean"].dtype == dtype
+    np.testing.assert_allclose(rows["mean"], alone["mean"], atol=1e-6)
+
+
+def test_parts_follow_the_callers_settings():
+    usual = run(wide_mean, [{}], num_replicates=23)
+    with jax.threefry_partitionable(False):
+        rows, alone = (run(wide_mean, [{}], num_replicates=23, batch_size=n) for n in (None, 1))
+    np.testing.assert_allclose(rows["mean"], alone["mean"], atol=1e-6)
+    assert (rows["mean"] != usual["mean"]).all()
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda X: sj.sblm(0, X, X[:, 0] ** 3, num_draws=2).theta, True),
+        (lambda X: jnp.linalg.cholesky(X.T @ X), False),
+        (lambda X: jax.lax.map(jnp.linalg.eigh, (X.T @ X)[None]), False),
+        (lambda X: jax.pure_callback(np.exp, X, X), False),
+    ],
+    ids=["sblm", "a factorization", "one in a loop", "a callback"],
+)
+def test_what_could_hang_or_race_keeps_to_one_thread(function, expected):
+    assert can_run_side_by_side(jax.make_jaxpr(function)(np.ones((9, 2))).jaxpr) == expected
 
 
 def watched(watch):

@@ -98,7 +98,7 @@ def solve_all(problems: dict[Label, Problem], executor: Any, progress: bool) -> 
 
 def _batch_limits() -> BatchLimits | None:
     """What a batch may take; None on one CPU device, where it would not repay its compilation."""
-    return None if devices.is_cpu() and jax.local_device_count() == 1 else local_limits()
+    return None if devices.is_one_cpu() else local_limits()
 
 
 def _sampler(problem: Problem) -> registry.Sampler:
