@@ -9,24 +9,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sebr_jax.core.threads import side_by_side
+
 _EXTRA_DIGITS = 3
 """With this many digits beyond those that a float always keeps, every value has its own decimal."""
+_POWERS = 10.0 ** np.arange(60)
+"""Enough for the last digit of the least float32."""
+_CHUNK = 2**15
+"""So many values stay in the cache through all the passes."""
 
 
 def as_printed(values: np.ndarray) -> np.ndarray:
     """In float64, the shortest decimal that rounds to each value of a narrower vector."""
+    chunks = np.array_split(values, len(values) // _CHUNK + 1)
+    return np.concatenate(side_by_side(_shortest_decimals, chunks))
+
+
+@np.errstate(all="ignore")
+def _shortest_decimals(values: np.ndarray) -> np.ndarray:
+    """Fewer digits come last, and so win. Zeros, infinities and NaN stay as they are."""
     wide, least = values.astype(float), np.finfo(values.dtype).precision
-    left = np.flatnonzero(np.isfinite(wide) & (wide != 0))
-    for digits in range(least, least + _EXTRA_DIGITS + 1):
-        places = digits - 1 - np.floor(np.log10(np.abs(wide[left])))
+    magnitude = np.floor(np.log10(np.abs(wide))).astype(int)
+    result = wide
+    for digits in range(least + _EXTRA_DIGITS, least - 1, -1):
+        places = digits - 1 - magnitude
         # Positive powers of ten are exact, and negative ones are not.
-        up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
-        decimals = np.rint(wide[left] * up / down) * down / up
-        with np.errstate(over="ignore"):
-            found = decimals.astype(values.dtype) == values[left]
-        wide[left[found]] = decimals[found]
-        left = left[~found]
-    return wide
+        up, down = _POWERS.take(places, mode="clip"), _POWERS.take(-places, mode="clip")
+        decimals = np.rint(wide * up / down) * down / up
+        result = np.where(decimals.astype(values.dtype) == values, decimals, result)
+    return result
 
 
 def widened_value(value: Any) -> Any:
