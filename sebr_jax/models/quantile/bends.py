@@ -52,9 +52,9 @@ class Bends(NamedTuple):
 
     def undo(self, z: Float[Array, "n draws"], images: Array) -> Float[Array, "n draws"]:
         """The inverse of that line, which has slope 1 beyond the corners."""
+        runs, rises = xp.diff(self.corners)[:, None], xp.diff(images, axis=0)
+        extras = xp.where(rises > 0, runs / rises - 1, 0)
         result = z + (self.corners[0] - images[0])
-        for j in range(len(self.corners) - 1):
-            run, rise = self.corners[j + 1] - self.corners[j], images[j + 1] - images[j]
-            extra = xp.where(rise > 0, run / rise - 1, 0)
-            result = result + extra * xp.minimum(xp.maximum(z - images[j], 0), rise)
+        for j in range(len(runs)):
+            result = result + extras[j] * xp.minimum(xp.maximum(z - images[j], 0), rises[j])
         return result
