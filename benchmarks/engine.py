@@ -1,4 +1,4 @@
-"""What `sblm` costs under `jit(vmap(...))`, and in one warm call on concrete data.
+"""What a fit costs under `jit(vmap(...))`, and in one warm call on concrete data.
 
 A stack is 256 data sets of 100 rows and 4 columns, with 1,000 draws each. `--floor` names a file
 whose `sblm(key, X, y)` is a bare version of the sampler, to which the times are compared. Each
@@ -27,12 +27,18 @@ PROGRAMS = {
     "θ": lambda key, X, y: sj.sblm(key, X, y).theta,
     "`interval`": lambda key, X, y: sj.sblm(key, X, y).interval(X),
     'θ, `method="paper"`': lambda key, X, y: sj.sblm(key, X, y, method="paper").theta,
+    "`sbam`, with a curve and groups": lambda key, X, y: additive(key, X, y).theta,
 }
 CONCRETE = {
     "n = 200, p = 4, for θ": (lambda d: lambda: sj.sblm(0, d.X, d.y).theta, 4),
     "The same, with the curve of g built": (workloads.fit_only("sblm"), 4),
     "n = 200, p = 50, 1,000 new rows": (workloads.fit_and_predict("sblm"), 50),
 }
+
+
+def additive(key, X, y):
+    with_codes = jax.numpy.column_stack([X, np.arange(ROWS) % 10])
+    return sj.sbam(key, with_codes, y, smooth=[0], groups=[sj.Group(COLUMNS, num_levels=10)])
 
 
 def warm(run, calls: int) -> dict[str, float]:
