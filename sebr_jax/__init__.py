@@ -34,7 +34,7 @@ from sebr_jax.study.runner import run_study
 from sebr_jax.transform.draws.weights import dirichlet_weights
 from sebr_jax.transform.mixture.exact import mixture_cdf, mixture_quantile
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "FitWarning",

@@ -21,6 +21,7 @@ PINNED_DRAWS = read("draws")
 PINNED_REFINED = read("refined")
 PINNED_FILES = read("fits-v1")
 PINNED_FILES_2 = read("fits-v2")
+PINNED_FILES_3 = read("fits-v3")
 
 ROUNDING = 1e-6
 SEARCH = 1e-4
@@ -117,7 +118,8 @@ def test_refined_draws_change_only_when_they_are_renewed(name):
 def test_no_pin_or_file_is_left_untested():
     assert set(PINNED_DRAWS) == set(cases.PROMISED)
     assert set(PINNED_REFINED) == set(cases.REFINED)
-    assert set(PINNED_FILES_2) == {path.stem for path in stored.path_of("sblm").parent.iterdir()}
+    for version, pins in ((2, PINNED_FILES_2), (3, PINNED_FILES_3)):
+        assert set(pins) == {path.stem for path in stored.path_of("", version).parent.iterdir()}
 
 
 @pytest.mark.parametrize("model", slow_if(lambda model: model not in QUICK_FILES, PINNED_FILES))
@@ -132,6 +134,12 @@ def test_a_version_2_file_gives_the_pinned_values_and_saves_again(name, tmp_path
     tolerance = SINGLE if "float32" in name else ROUNDING
     for each in (fit, sj.load(tmp_path / "again")):
         assert_pinned(stored.values_of(each, name), PINNED_FILES_2[name], tolerance)
+
+
+@pytest.mark.parametrize("name", slow_if(compiles, PINNED_FILES_3))
+def test_a_version_3_file_gives_the_pinned_values(name):
+    values = stored.values_of(sj.load(stored.path_of(name, 3)), name)
+    assert_pinned(values, PINNED_FILES_3[name], SINGLE if "float32" in name else ROUNDING)
 
 
 @pytest.mark.filterwarnings("ignore::sebr_jax.FitWarning")
@@ -160,7 +168,14 @@ PLOT_OPTIONS = {
     "predictions": {"X": X, "y": y, "level": 0.8},
     "transformation": {"y": y, "level": 0.8},
 }
-EFFECT_OPTIONS = {"of": "median", "ratio": False, "by": None, "data": None, "level": 0.8}
+EFFECT_OPTIONS = {
+    "of": "median",
+    "ratio": False,
+    "by": None,
+    "data": None,
+    "level": 0.8,
+    "robust": None,
+}
 RESULT_PLOT_OPTIONS = {
     "effects": ("sblm", EFFECT_OPTIONS),
     "groups": ("sbam", {"factor": "site", "level": 0.8}),
