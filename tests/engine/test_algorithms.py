@@ -12,7 +12,7 @@ import pytest
 import sebr_jax as sj
 from tests.support import ROOT, regression
 
-by_hand = runpy.run_path(ROOT / "examples/paper_sampler.py")["sample"]
+paper_sampler = runpy.run_path(ROOT / "examples/paper_sampler.py")["sample"]
 
 EQUATIONS = re.findall(r"^    \(([PR]\d+)\) ", (ROOT / "docs/method.md").read_text("utf-8"), re.M)
 STEPS = re.findall(
@@ -42,7 +42,7 @@ def test_the_published_method_is_the_sampler_built_by_hand(digits):
     draws, (X, y) = 3000, regression(n=30, theta=(1.5, -0.5))
     X, y = X - X.mean(axis=0), np.round(2 * y, digits)
     fit = sj.sblm(0, X, y, method="paper", num_draws=draws)
-    for ours, by_hand in zip((fit.theta, fit.g(y)), by_hand(1, X, y, draws), strict=True):
+    for ours, by_hand in zip((fit.theta, fit.g(y)), paper_sampler(1, X, y, draws), strict=True):
         # Four standard errors of a difference, of means and of log sds; g's kurtosis is below 5.
         sd = by_hand.std(axis=0)
         assert (
