@@ -15,6 +15,7 @@ import numpy as np
 from sebr_jax.core import special, splitmix
 from sebr_jax.core.philox import scramble
 from sebr_jax.core.records import record
+from sebr_jax.core.scans import is_short
 from sebr_jax.core.tracing import is_traced, on_host, xp
 from sebr_jax.core.typing import Array, Float, Int, Key, Seed
 
@@ -125,7 +126,9 @@ def uniform_columns(keys: Key, size: int, dtype: Any) -> Float[Array, "size coun
     if not isinstance(keys, QuickKey):
         return _philox_uniform(keys[:, 0], keys[:, 1], counts, dtype)
     if not on_host():
-        return uniform_at(keys, counts[:, 0], dtype)
+        # A short list of rows is a constant, from which XLA need compute nothing.
+        rows: Any = np.arange(size, dtype=np.uint32) if is_short(counts[:, 0]) else counts[:, 0]
+        return uniform_at(keys, rows, dtype)
     # Two rows share each output, which the host need find only once.
     pairs = splitmix.outputs((keys.words[:, 0], keys.words[:, 1]), counts[: (size + 1) // 2])
     return _from_word(np.stack(pairs, axis=1).reshape(-1, len(keys.words))[:size], dtype)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sebr_jax.core import flow, linalg, special
+from sebr_jax.core import flow, linalg
 from sebr_jax.core.records import record
-from sebr_jax.core.scans import lookup, running_max, search_sorted
+from sebr_jax.core.scans import is_short, lookup, running_max, search_sorted
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.models.linear.winsorizing import Winsorized
@@ -22,6 +22,8 @@ _POINTS = np.array([-9, -5, -2, -1, 0, 1, 2, 5, 9])
 """In posterior sd along an axis."""
 _FLAT_FALL = 1.92
 """An axis is flat if the likelihood's own 95% interval has not closed at the outer points, in sd."""
+_LEAST_RISE = 1e-6
+"""Keeps the signed roots increasing, so that they have an inverse."""
 _LEADING_SHARE = 0.5
 """A column is named for a flat direction if its part in it is at least this much of the largest."""
 
@@ -91,8 +93,13 @@ class FlatAxes:
             return xp.where(flat[:, None], np.sign(t) * xp.sqrt(2 * fall), 0)
 
         weak = precision * variances[-_WEAK_AXES:] > _LEAST_PRIOR_SHARE
-        none = xp.zeros((len(weak), len(t)), t.dtype)
-        found = flow.replace_rows(none, weak, signed_roots, (root @ axes).T)
+        directions = (root @ axes).T
+        if is_short(rows.weight):
+            # For so few rows, a branch would cost more to compile than it saves.
+            found = xp.where(weak[:, None], signed_roots(directions), 0)
+        else:
+            none = xp.zeros((len(weak), len(t)), t.dtype)
+            found = flow.replace_rows(none, weak, signed_roots, directions)
         return cls(axes * (found[:, -1] > found[:, 0]), found)
 
     @property
@@ -103,8 +110,8 @@ class FlatAxes:
         if flow.surely_none(self.axes != 0):
             return normals
         scores, roots = self.axes.T @ normals, self.signed_roots[..., None]
-        passed = special.safe_ratio(scores[:, None] - roots[:, :-1], xp.diff(roots, axis=1))
-        passed = xp.where(scores[:, None] >= roots[:, 1:], 1, xp.maximum(passed, 0))
+        rises = xp.maximum(xp.diff(roots, axis=1), _LEAST_RISE)
+        passed = xp.minimum(xp.maximum(scores[:, None] - roots[:, :-1], 0), rises) / rises
         t = int(_POINTS[0]) + (passed * np.diff(_POINTS).astype(scores.dtype)[:, None]).sum(axis=1)
         return normals + self.axes @ (t - scores)
 
