@@ -210,8 +210,8 @@ def has_table(law: Law) -> bool:
 def _member(law: Law, per_draw: bool) -> Member:
     if has_table(law):
         if per_draw:
-            return Member(_each_by_table, FEW_IMAGES, tabulate, quick=_each_quickly)
-        return Member(_by_table, FEW_IMAGES, tabulate, quick=_quickly)
+            return Member(_each_by_table, FEW_IMAGES, tabulate, quick=(_each_quickly,))
+        return Member(_by_table, FEW_IMAGES, tabulate, quick=(_quickly,))
     if not per_draw:
         return Member(_by_quadrature, FEW_INVERSES // 2)
     if isinstance(law.transformation, WarpedTransformation):

@@ -12,7 +12,7 @@ import numpy as np
 
 from sebr_jax.core import flow, special
 from sebr_jax.core.scans import running_max
-from sebr_jax.core.tracing import narrow, on_host, xp
+from sebr_jax.core.tracing import is_traced, narrow, on_host, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import row_means
 from sebr_jax.posterior.law import Block, Law
@@ -38,10 +38,14 @@ _JUMP_WIDTH = 0.01
 """A bracket narrower than this share of the tolerance holds a jump of F, and is the answer."""
 _SHORTEST_SECANT = 1e-3
 """In normal scores. A secant over less than this would be mostly rounding."""
-_SETTLED = 5e-4
-"""A secant step leaves the product of the last two gaps, times a curvature of about a twentieth."""
-_FARTHEST_QUICK = 3.1
-"""In normal scores. Beyond 0.001 and 0.999, an error function in float32 has too few digits."""
+_QUICK_ROUNDS = (1, 5e-4), (4, 5e-6)
+"""Secants to take, and the product of the last two gaps below which a row is settled.
+
+The error left is that product times a curvature: about a twentieth, but far more in the rows that
+one secant does not settle.
+"""
+_LEAST_QUICK_TAIL = 0.00099
+"""For a smaller tail than 0.001, an error function in float32 has too few digits."""
 
 
 def _smaller_tail(block: Block, path: Path, point: Array, q: Array) -> Float[Array, " m"]:
@@ -118,11 +122,11 @@ def _normal_guess(block: Block, path: Path, target: Array) -> tuple[Array, Array
     return plain + (wider - stride) * target, wider
 
 
-def _quick_quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
-    """Two evaluations of F in float32 and a secant step, which settle all but a few rows."""
+def _quick_quantiles(secants: int, limit: float, block: Block, q: Array) -> Float[Array, "q m"]:
+    """A fixed number of secant steps in float32. Even one settles all but a few rows."""
     transformation, loc, scale = narrow((block.transformation, block.loc, block.scale), np.float32)
     g, center = transformation.path().g, row_means(loc)
-    variance = row_means((g(center) - loc) ** 2 + scale**2)
+    sd = xp.sqrt(row_means((g(center) - loc) ** 2 + scale**2))
 
     def solve(level: Array) -> Array:
         target = special.ndtri(level).astype(np.float32)
@@ -131,18 +135,23 @@ def _quick_quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
             mean = row_means(special.erf((g(point) - loc) * (math.sqrt(0.5) / scale)))
             return math.sqrt(2) * special.erfinv(mean) - target
 
-        first = center + xp.sqrt(variance) * target
-        first_gap = gap_at(first)
-        length = xp.maximum(xp.abs(first_gap), _SHORTEST_SECANT)
-        lead = special.sign_of(first_gap > 0, np.float32) * length
-        second = first - xp.sqrt(variance) * lead
-        gap = gap_at(second)
-        settled = (xp.abs(gap * first_gap) < _SETTLED) & (xp.abs(target) < _FARTHEST_QUICK)
-        return xp.where(settled, second - gap * (second - first) / (gap - first_gap), np.nan)
+        def secant(_: int, state: Any) -> Any:
+            point, gap, run = state[:3]
+            length = xp.maximum(xp.abs(gap), _SHORTEST_SECANT)
+            moved = point - run * special.sign_of(gap > 0, np.float32) * length
+            new_gap = gap_at(moved)
+            return moved, new_gap, (moved - point) / (new_gap - gap), xp.abs(gap * new_gap)
+
+        first = center + sd * target
+        point, gap, run, product = flow.repeat(secants, secant, (first, gap_at(first), sd, sd))
+        return xp.where(product < limit, point - gap * run, np.nan)
 
     points = flow.for_each(solve, q)
     y = block.transformation.path().y(points.ravel().astype(q.dtype)).reshape(points.shape)
     return _ordered(xp.where(xp.isnan(points), np.nan, y), q)
+
+
+_QUICK = tuple(functools.partial(_quick_quantiles, *each) for each in _QUICK_ROUNDS)
 
 
 def _quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
@@ -171,6 +180,7 @@ def quantile(law: Law, features: Array, q: Array, *, per_draw: bool = False) -> 
     if per_draw:
         return run(Member(_each_quantile, FEW_INVERSES), law, features, shared=q)
     warped = isinstance(law.transformation, WarpedTransformation)
-    usual = warped and isinstance(law.noise, NormalNoise)
-    member = Member(_quantiles, FEW_IMAGES // 2, quick=_quick_quantiles if usual else None)
+    central = not is_traced(q) and np.abs(np.asarray(q) - 0.5).max() < 0.5 - _LEAST_QUICK_TAIL
+    usual = warped and central and isinstance(law.noise, NormalNoise)
+    member = Member(_quantiles, FEW_IMAGES // 2, quick=_QUICK if usual else ())
     return run(member, law, features, shared=q)

@@ -32,8 +32,8 @@ class Member(NamedTuple):
     """Rows times draws up to which NumPy takes a small part of the time that compiling would."""
     prepare: Callable[..., Any] | None = None
     """From g, the noise and the argument, to what all rows share. By default, the argument."""
-    quick: Callable[..., Array] | None = None
-    """For many concrete rows: a kernel with no loop or branch, which gives NaN for a hard row."""
+    quick: tuple[Callable[..., Array], ...] = ()
+    """For many concrete rows: kernels with no search. Each leaves its hard rows, as NaN, to the next."""
 
 
 def run(member: Member, law: Law, features: Array, *by_row: Array, shared: Any = None) -> Array:
@@ -92,13 +92,13 @@ def _block_size(num_rows: int, predictor: Predictor) -> int:
 
 
 def _many_rows(member: Member, law: Law, features: Any, by_row: Any, shared: Any) -> Any:
-    if member.quick is None:
+    if not member.quick:
         return _block_by_block(member, law, features, by_row, shared)
-    result = _block_by_block(member._replace(kernel=member.quick), law, features, by_row, shared)
+    result = _block_by_block(member._replace(kernel=member.quick[0]), law, features, by_row, shared)
     hard = np.flatnonzero(np.isnan(result).reshape(-1, len(features)).any(axis=0))
     if len(hard):
         rows = (each[hard] for each in (features, *by_row))
-        result[..., hard] = run(member._replace(quick=None), law, *rows, shared=shared)
+        result[..., hard] = run(member._replace(quick=member.quick[1:]), law, *rows, shared=shared)
     return result
 
 
