@@ -12,6 +12,8 @@ _LEAST_GAIN = 1.5
 _STRAIGHT = 0.03
 """The share of the values, other than zeros, that lie on the straight part."""
 _NUM_TICKS = 5
+_LEAST_LAST_GAP = 0.75
+"""In steps. The last labels are the longest, and would overlap if they were closer."""
 _ROUNDING = 1e-9
 """An axis that starts at zero ends on a step, which rounding must not lose."""
 _ROUND_NUMBERS = np.array([1, 2, 5, 10])
@@ -57,4 +59,6 @@ def _ticks(low: float, high: float, width: float) -> np.ndarray:
     # The outermost tick is rounded inward, or the axis would end without one.
     nearest = np.where((low <= rounded) & (rounded <= high), error, np.inf).argmin(axis=1)
     ticks = np.unique(rounded[np.arange(len(places)), nearest]) + 0.0  # no −0
-    return ticks[(low <= ticks) & (ticks <= high)]
+    ticks = ticks[(low <= ticks) & (ticks <= high)]
+    crowded = len(ticks) > 2 and np.ptp(np.arcsinh(ticks[-2:] / width)) < _LEAST_LAST_GAP * step
+    return np.delete(ticks, -2) if crowded else ticks

@@ -7,6 +7,7 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data
 from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.plots.axis_scales import scale_if_skewed
 from sebr_jax.frames.plots.drawing import axes_of, draw_band, draw_legend, literal
 from sebr_jax.frames.plots.view import Fit, View, view_of
 from sebr_jax.transform.response import turnbull
@@ -71,6 +72,7 @@ def survival(
         _draw_group(ax, view, matrix, rows, literal(label), level)
         for label, rows in members.items()
     ]
+    scale_if_skewed(ax, "x", finite)
     draw_legend(ax, [*(line for line, _ in drawn), drawn[0][1]])
     return ax
 

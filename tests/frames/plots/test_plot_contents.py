@@ -63,7 +63,7 @@ def test_the_credible_curve_is_the_predictive_mean(zero_heavy):
     np.testing.assert_allclose(line(ax, "mean")[[0, -1]], expected, rtol=0.01, atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["ecdf", "predictions", "transformation"])
+@pytest.mark.parametrize("kind", ["ecdf", "predictions", "transformation", "survival"])
 def test_only_a_skewed_y_bends_its_axis(zero_heavy, kind):
     assert fit(FRAME.x + NOISE).plot(kind).get_xscale() == "linear"
     ax = zero_heavy.plot(kind)
