@@ -56,7 +56,6 @@ def _analysis() -> float:
 class Script(NamedTuple):
     label: str
     run: Callable[[], float]
-    target: str
     r_model: str | None = None
 
 
@@ -64,13 +63,11 @@ SCRIPTS = {
     "analysis": Script(
         "After imports: two formulas on 500 rows, with summaries, predictions and a plot",
         _analysis,
-        "≤ 2 I",
     ),
     "folds": Script(
         "Eight data sets, four folds each: `sblm` and `predict`",
         lambda: _many_data_sets("sblm"),
-        "≤ 6 I, ≥ 20 × R",
         "sblm",
     ),
-    "qfolds": Script("The same with `sbqr`", lambda: _many_data_sets("sbqr"), "≤ 15 I"),
+    "qfolds": Script("The same with `sbqr`", lambda: _many_data_sets("sbqr")),
 }

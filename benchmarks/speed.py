@@ -1,7 +1,6 @@
 """Time each workload in a process of its own, beside its peer in R where `Rscript` can load that.
 
 A unit is the time of `jax.random.normal(key, (1000, 1000))`, measured between the warm calls.
-I is the time of a process that only imports JAX.
 Run it with nothing else running.
 """
 
@@ -162,11 +161,10 @@ def _row(name: str, result: dict[str, float]) -> dict[str, object]:
         "Warm": _time(result["warm"]),
         "Units": f"{result['warm'] / result['unit']:,.1f}",
         "R": f"{bound}{r:,.1f} s" if r else "",
-        "R / warm": f"{bound}{r / result['warm']:,.0f}" if r else "",
+        "R / warm": f"{bound}{r / result['warm']:,.1f}" if r else "",
         "× `lstsq`": f"{result['warm'] / result['lstsq']:.1f}" if "lstsq" in result else "",
         "Peak GB": f"{result['peak'] / 1e9:.1f}",
         "Withheld": f"{result['withheld']:.0%}",
-        "Target": WORKLOADS[name].target,
     }
 
 
@@ -186,11 +184,9 @@ def _first_call_row(name: str, device: str, r: float | None) -> dict[str, object
         if script
         else "A whole process: `sblm` at 200 × 50, 1,000 new rows",
         "Time": _time(whole),
-        "I": _time(bare),
-        "Time / I": f"{whole / bare:.1f}",
+        "Importing JAX": _time(bare),
         "R": f"{r:,.1f} s" if r else "",
         "R / time": f"{r / whole:,.1f}" if r else "",
-        "Target": script.target if script else "≤ 2.2 I",
     }
 
 

@@ -1,4 +1,4 @@
-"""The workloads of the speed benchmark: their data, their code, and their targets."""
+"""The workloads of the speed benchmark: their data and their code."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -128,7 +128,6 @@ class Workload(NamedTuple):
     label: str
     data: Callable[[Path], Data]
     prepare: Callable[[Data], Callable[[], Any]]
-    target: str = ""
     r_model: str | None = None
     r_fits: int = 1
     """How many of R's fits make up the workload; one is timed."""
@@ -140,102 +139,87 @@ def _standard(_: Path) -> Data:
     return linear(200, 50)
 
 
-_MILLION = "≤ 5 × `lstsq`, 1.5 GB"
 WORKLOADS = {
     "sblm": Workload(
         "`sblm`, n = 200, p = 50, 1,000 new rows",
         _standard,
         fit_and_predict("sblm"),
-        "≤ 3 units",
         "sblm",
     ),
     "paper": Workload(
         'The same, `method="paper"`',
         _standard,
         fit_and_predict("sblm", method="paper"),
-        "default ≤ 1.5 × this",
     ),
     "jit": Workload("The default, under your own `jax.jit`", _standard, under_jit),
     "numpy": Workload("The same, as a NumPy loop over draws", _standard, numpy_loop),
-    "interval": Workload("`fit.interval` on those rows", _standard, intervals, "≤ 15 units"),
+    "interval": Workload("`fit.interval` on those rows", _standard, intervals),
     "sbqr": Workload(
         "`sbqr`, the same sizes",
         _standard,
         fit_and_predict("sbqr"),
-        "≤ 10 units",
         "sbqr",
     ),
     "hs": Workload(
         "`sblm_hs`, n = 200, p = 50, 1,000 new rows",
         _standard,
         fit_and_predict("sblm_hs"),
-        "≥ 30 × R",
         "sblm_hs",
     ),
     "ssvs": Workload(
         "`sblm_ssvs`, n = 200, p = 50, 1,000 new rows",
         _standard,
         fit_and_predict("sblm_ssvs"),
-        "≥ 30 × R",
         "sblm_ssvs",
     ),
     "modelsel": Workload(
         "`sblm_modelsel`, n = 200, p = 6, fit only",
         lambda _: linear(200, 6),
         fit_only("sblm_modelsel"),
-        "≥ 30 × R",
         "sblm_modelsel",
     ),
-    "sbsm": Workload("`sbsm` on Lidar", lidar, fit_and_predict("sbsm"), "≥ 30 × R", "sbsm"),
-    "sbgp": Workload(
-        "`sbgp` on Lidar", lidar, fit_and_predict("sbgp"), "≤ 40 units, ≥ 30 × R", "sbgp"
-    ),
+    "sbsm": Workload("`sbsm` on Lidar", lidar, fit_and_predict("sbsm"), "sbsm"),
+    "sbgp": Workload("`sbgp` on Lidar", lidar, fit_and_predict("sbgp"), "sbgp"),
     "function": Workload(
         'The same, `uncertainty="function"`',
         lidar,
         fit_and_predict("sbgp", uncertainty="function"),
-        "≤ 2 × the row above",
     ),
     "gp5k": Workload(
         "`sbgp`, n = 5,000 in two dimensions",
         lambda _: surface(5000),
         fit_and_predict("sbgp"),
-        "≤ 2,000 units",
         "sbgp",
     ),
     "gp50k": Workload(
         "`sbgp`, n = 50,000",
         lambda _: surface(50_000),
         fit_and_predict("sbgp"),
-        "≤ 12 × the row above, < 4 GB",
     ),
     "n1e3": Workload(
         "`sblm`, n = 1,000, p = 20, fit only",
         lambda _: linear(10**3, 20),
         fit_only("sblm"),
-        "",
         "sblm",
     ),
     "n1e4": Workload("n = 10,000", lambda _: linear(10**4, 20), fit_only("sblm")),
     "n1e5": Workload("n = 100,000", lambda _: linear(10**5, 20), fit_only("sblm")),
     **{
-        name: Workload(label, million(to_y), fit_only("sblm", **options), target, lstsq=True)
-        for name, label, to_y, options, target in [
-            ("n1e6", "n = 1,000,000", lambda y: y, {}, _MILLION),
+        name: Workload(label, million(to_y), fit_only("sblm", **options), lstsq=True)
+        for name, label, to_y, options in [
+            ("n1e6", "n = 1,000,000", lambda y: y, {}),
             (
                 "zeros",
                 "The same, 40% zeros",
                 lambda y: np.maximum(y - np.quantile(y, 0.4), 0),
                 {},
-                _MILLION,
             ),
-            ("rounded", "The same, y rounded to 200 values", _rounded_to_200, {}, _MILLION),
+            ("rounded", "The same, y rounded to 200 values", _rounded_to_200, {}),
             (
                 "draws",
                 "n = 1,000,000, with 4,000 draws",
                 lambda y: y,
                 {"num_draws": 4000},
-                "≤ 1.5 × 1,000 draws",
             ),
         ]
     },
@@ -246,14 +230,12 @@ WORKLOADS = {
         "`Result.predict` on 1,000,000 new rows, p = 20",
         lambda _: linear(500, 20, 10**6),
         frame_predictions,
-        "≤ 20 s, 1.5 GB",
     ),
     **{
         noise: Workload(
             f"`sblm`, n = 1,000, p = 20, with {noise} noise",
             lambda _: linear(10**3, 20),
             fit_only("sblm", noise=noise),
-            "≤ 1.5 × the normal",
         )
         for noise in ("logistic", "gumbel_min", "gumbel_max")
     },
@@ -261,19 +243,16 @@ WORKLOADS = {
         "`sbam` on `diamonds`: 53,940 rows, two curves and three factors",
         _standard,
         public_table("ggplot2", "diamonds", "price ~ s(carat) + s(depth) + cut + color + clarity"),
-        "≤ 3 × mgcv's `bam`",
     ),
     "insteval": Workload(
         "`sbam` on `InstEval`: 73,421 rows, 2,972 students crossed with 1,128 lecturers",
         _standard,
         public_table("lme4", "InstEval", "y ~ service + (1 | s) + (1 | d)"),
-        "≤ 1.5 × lme4's `lmer`",
     ),
     "stack": Workload(
         "1,000 data sets of n = 50, p = 10 in one `vmap`",
         lambda _: linear(50, 10, 2),
         stack_of_fits,
-        "≤ 500 units",
         "sblm",
         1000,
     ),
