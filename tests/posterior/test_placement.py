@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import sebr_jax as sj
+from sebr_jax.core.batching import size_class
 from tests.support import regression, short_chains, slow_unless
 from tests.test_every_model import CHAINS, SAMPLERS
 from tools.public_api import members as public_members
@@ -40,7 +41,9 @@ def arguments(name):
     if "groups" in options:
         new[0, 2] = 99
     fitting = functools.partial(sampler, num_draws=DRAWS, **options)
-    return fitting, columns, TIMES if "upper" in options else y, new
+    # Vecchia's order of rows depends on their number, so here a concrete fit must not be padded.
+    rows = slice(size_class(len(y) // 2) if "num_neighbors" in options else None)
+    return fitting, columns[rows], (TIMES if "upper" in options else y)[rows], new
 
 
 @functools.cache
