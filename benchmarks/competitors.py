@@ -14,6 +14,9 @@ from jax import lax
 from jax.scipy.special import gammaln, ndtri
 from scipy.interpolate import BSpline
 
+from sebr_jax.core.workarounds import one_at_a_time
+
+_qr, _solve = one_at_a_time(jnp.linalg.qr), one_at_a_time(jnp.linalg.solve)
 _I_SPLINES, _ADAPTATION_STEPS, _TARGET_ACCEPTANCE = 12, 10_000, 0.3
 _BERNSTEIN_TERMS = 9
 _GRID = np.linspace(0, 1, 257)
@@ -39,7 +42,7 @@ def spline_transformation(key, X, y, X_new, num_draws: int = 1000) -> Draws:
     (n, p), place = X.shape, (y - y.min()) / (y.max() - y.min())
     tables = _i_splines()
     basis, slope = (jax.vmap(jnp.interp, (None, None, 1), 1)(place, _GRID, t) for t in tables)
-    Q, R = jnp.linalg.qr(X - X.mean(axis=0))
+    Q, R = _qr(X - X.mean(axis=0))
     shrink, total = n / (n + 1), _ADAPTATION_STEPS + num_draws
     keys = jax.random.split(key, 5)
 
@@ -81,7 +84,7 @@ def spline_transformation(key, X, y, X_new, num_draws: int = 1000) -> Draws:
     log_gamma, (intercept, beta, sigma) = jax.tree.map(
         lambda leaf: leaf[_ADAPTATION_STEPS:], lax.scan(step, state, randoms)[1]
     )
-    theta = jnp.linalg.solve(R, beta.T).T
+    theta = _solve(R, beta.T).T
     z = intercept[:, None] + theta @ (X_new - X.mean(axis=0)).T
     z = z + sigma[:, None] * jax.random.normal(keys[4], z.shape)
     values = y.min() + (y.max() - y.min()) * _GRID
@@ -104,7 +107,7 @@ def conditional_transformation(X, y, X_new, level: float = 0.9):
     """
     place, degree = (y - y.min()) / (y.max() - y.min()), _BERNSTEIN_TERMS - 1
     basis, slope = _bernstein(place, degree), degree * _bernstein(place, degree - 1)
-    Q, R = jnp.linalg.qr(X - X.mean(axis=0))
+    Q, R = _qr(X - X.mean(axis=0))
 
     def unpack(free):
         steps = jax.nn.softplus(free[1:_BERNSTEIN_TERMS])
@@ -130,7 +133,7 @@ def conditional_transformation(X, y, X_new, level: float = 0.9):
 
     start = jnp.zeros(_BERNSTEIN_TERMS + X.shape[1])
     heights, _, beta = unpack(lax.fori_loop(0, 100, step, (start, optimizer.init(start)))[0])
-    theta = jnp.linalg.solve(R, beta)
+    theta = _solve(R, beta)
     z = (X_new - X.mean(axis=0)) @ theta + ndtri(jnp.array([[1 - level], [1 + level]]) / 2)
     grid = jnp.asarray(_GRID)
     return theta, jnp.interp(
