@@ -16,7 +16,8 @@ from scipy.interpolate import BSpline
 
 from sebr_jax.core.workarounds import one_at_a_time
 
-_qr, _solve = one_at_a_time(jnp.linalg.qr), one_at_a_time(jnp.linalg.solve)
+_qr = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix))
+_solve = one_at_a_time(jnp.linalg.solve)
 _I_SPLINES, _ADAPTATION_STEPS, _TARGET_ACCEPTANCE = 12, 10_000, 0.3
 _BERNSTEIN_TERMS = 9
 _GRID = np.linspace(0, 1, 257)
