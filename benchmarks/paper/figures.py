@@ -78,7 +78,7 @@ def quantile_checks(_: Path):
     for row, model in zip(axes, ("bqr", "sbqr"), strict=True):
         for ax, tau in zip(row, table2.TAUS, strict=True):
             sj.plots.ecdf(models.fit(model, 0, data.X, data.y, tau=tau), data.X, data.y, ax=ax)
-            ax.set(title=f"{model}, τ = {tau}", xlim=(-8, 8))
+            ax.set(title=f"{model}, τ = {tau}", xscale="linear", xlim=(-8, 8))
             ax.get_legend().set_loc("upper left")
     return figure
 
