@@ -29,6 +29,7 @@ from sebr_jax.transform.draws.g import (
     exact_shares,
 )
 from sebr_jax.transform.draws.redistribution import Redistribution
+from sebr_jax.transform.draws.resampled import SandwichDraws
 from sebr_jax.transform.draws.sufficient import DrawsOfStatistics
 from sebr_jax.transform.draws.weights import bootstrap_weights
 from sebr_jax.transform.draws.z import DrawsOfZ, RowLimits, inflation
@@ -109,7 +110,7 @@ class Refined:
 
     def bootstrap(
         self, key: Key, pilot: Pilot, options: Options, large: bool = False
-    ) -> tuple[RefinedDraws, Estimate]:
+    ) -> tuple[RefinedDraws | SandwichDraws, Estimate]:
         """The source of draws that a pilot gives, and its estimate of g."""
         response, censoring = self.response, None
         keys: Any = randomness.split(QuickKey(key), 3)
@@ -119,13 +120,17 @@ class Refined:
             response = censoring.settled(response)
         # (R2) The estimate of g.
         estimate = Estimate.of(response, pilot.latent, refined_nodes(response))
-        if pilot.uncertainty is None or options.fixed_g:
+        if pilot.uncertainty is None or (options.fixed_g and not pilot.final):
             return _without_deviations(keys, estimate, pilot, options), estimate
 
         # (R5) and (R6): how g moves with the weights and with the pilot.
         rows = thin(response, estimate.borders) if large else every_row(response)
         shares = (censoring.shares if censoring else exact_shares)(estimate, rows, pilot)
         g = LinearizedG.of(estimate, rows, pilot, shares, options.fixed_x)
+        if pilot.final and pilot.uncertainty.sandwich is not None:
+            # (R13) For a survey or clusters, the units' scores stand in for the weights.
+            draws = SandwichDraws.of(keys[1], estimate, pilot, g, rows.weighting, options.fixed_g)
+            return draws, estimate
 
         regression: Any = pilot.uncertainty.regression
         z: DrawsOfZ | DrawsOfStatistics | None
@@ -183,6 +188,5 @@ def _without_deviations(
 
 def uses_statistics(traits: Traits, weighting: Weighting, options: Options) -> bool:
     """Whether the draws skip z, which makes their cost the same at any n."""
-    plain = options.draws_everything and not weighting.resampled
     large = len(weighting.weight) > thinning.LARGE
-    return options.refined and traits.sufficient_statistics and plain and large
+    return options.refined and traits.sufficient_statistics and options.draws_everything and large

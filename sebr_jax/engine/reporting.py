@@ -25,6 +25,8 @@ def warn_about(fit: Posterior, chains: bool) -> None:
     report = fit.diagnostics if chains else fit._reports
     if np.any(report.get("separated", False)):
         _warn_of_separation(np.flatnonzero(report["separated"]), fit._names)
+    if np.any(report.get("lone", False)):
+        _warn_of_lone(np.flatnonzero(report["lone"]), fit)
     for column in np.flatnonzero(report.get("apart", False)):
         checks.warn(
             f"The levels of {checks.column_label(int(column), fit._names)} hardly overlap in y, and "
@@ -45,12 +47,27 @@ def warn_about(fit: Posterior, chains: bool) -> None:
     _warn_of_poor_mixing(report, fit.num_draws)
 
 
-def _warn_of_separation(columns: np.ndarray, names: checks.Names) -> None:
+def _subject(columns: np.ndarray, names: checks.Names, verb: str) -> str:
     labels = ", ".join(checks.column_label(int(j), names) for j in columns[:_MOST_NAMED])
     more = f" and {len(columns) - _MOST_NAMED} more" if len(columns) > _MOST_NAMED else ""
-    subject = (
-        f"Columns {labels}{more} separate" if len(columns) > 1 else f"Column {labels} separates"
+    return f"Columns {labels}{more} {verb}" if len(columns) > 1 else f"Column {labels} {verb}s"
+
+
+def _warn_of_lone(columns: np.ndarray, fit: Posterior) -> None:
+    unit = "cluster" if "num_clusters" in fit._reports else "row"
+    result = (
+        "Such a slope's interval is too narrow"
+        if fit.model == "sbqr"
+        else f"Such a slope's interval assumes that this {unit} varies as the others do"
     )
+    checks.warn(
+        f"{_subject(columns, fit._names, 'rest')} on a single {unit}, which the fit follows "
+        f"exactly, so nothing shows its noise. {result}. The other columns are not affected."
+    )
+
+
+def _warn_of_separation(columns: np.ndarray, names: checks.Names) -> None:
+    subject = _subject(columns, names, "separate")
     checks.warn(
         f"{subject} the values of y, or nearly so. The ranks then limit a slope on one side only, "
         "and the other end of its interval comes from the prior. Merge rare levels, or drop it."

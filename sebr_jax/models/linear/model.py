@@ -13,7 +13,6 @@ from sebr_jax.models.linear.ordinal_fit import Covariates
 from sebr_jax.models.linear.ordinal_model import OrdinalModel, require_ordinal_pilot
 from sebr_jax.models.linear.pilot import published_pilot, refined_pilot
 from sebr_jax.models.linear.step import GPrior, LinearStep
-from sebr_jax.models.linear.survey import SurveyStep
 from sebr_jax.transform.numerics.other_noises import NOISES
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.observations import DataSet
@@ -35,9 +34,17 @@ class LinearModel:
 
     @classmethod
     def prepare(cls, data: DataSet, options: Options, psi: Any, noise: str = "normal") -> Any:
-        """Under other noise than the normal, it is an `OrdinalModel`."""
+        """Under other noise than the normal, and for a survey or clusters, it is an `OrdinalModel`."""
         if checks.as_choice(noise, "noise", list(NOISES)) != "normal":
             require_ordinal_pilot(noise, options, psi)
+        model = cls.of(data, options, psi)
+        if noise == "normal" and not (data.weighting.resampled and options.refined):
+            return model
+        shrink = None if psi is None else model.psi.value / (1 + model.psi.value)
+        return OrdinalModel(model.design, model.plain, NOISES[noise], shrink)
+
+    @classmethod
+    def of(cls, data: DataSet, options: Options, psi: Any) -> "LinearModel":
         if data.weighting.survey and not (options.refined and options.approx != "prior"):
             raise ValueError(
                 "sampling_weights needs method='refined' and a pilot other than approx='prior', "
@@ -45,8 +52,6 @@ class LinearModel:
             )
         design = Design.of(data)
         plain = design.columns.unwhitened.encode(data.covariates["X"])
-        if noise != "normal":
-            return OrdinalModel(design, plain, NOISES[noise])
         return cls(design, plain, design.checked_psi(psi))
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
@@ -58,12 +63,9 @@ class LinearModel:
     def state_given(self, z: Array) -> GPrior:
         return GPrior.of(self.psi, self.design.weighting.total)
 
-    def step(self, prior: GPrior, options: Options) -> LinearStep | SurveyStep:
-        weighting = self.design.weighting
-        if weighting.resampled:
-            return SurveyStep(self.design.basis, weighting, prior.shrink)
+    def step(self, prior: GPrior, options: Options) -> LinearStep:
         rank = self.design.columns.active.sum().astype(self.plain.dtype)
-        return LinearStep(self.design.scaled_basis, weighting, rank, prior)
+        return LinearStep(self.design.scaled_basis, self.design.weighting, rank, prior)
 
     def finish(self, prior: GPrior, step: Any, draws: Draw, options: Options) -> Fitted:
         return self.design.fitted(draws, prior_basis=xp.sqrt(self.psi.value) * self.design.basis)

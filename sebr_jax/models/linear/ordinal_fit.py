@@ -11,9 +11,10 @@ from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.numerics.noise import NORMAL, SmoothNoise
 from sebr_jax.transform.pilot.cells import Cells, Cuts, cut_into_cells
-from sebr_jax.transform.pilot.mode import Mode, Prior, find_mode, laplace_root
+from sebr_jax.transform.pilot.mode import Prior, find_mode, laplace_root
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
 from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.sandwich import Sandwich
 from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian, Uncertainty
 from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.response import Response
@@ -72,16 +73,21 @@ def ordinal_pilot(response: Response, covariates: Covariates, noise: SmoothNoise
     separated = separating_columns(covariates.plain, response, few)
     separated = separated | leading_columns(root @ flat.axes, winsorized)
     loc = by_rows(lambda X: X @ mode.theta, (rows.X,), p)
+    reports, sandwich = mode.reports | {"separated": separated}, None
+    if weighting.resampled:
+        design = weighting, covariates.orthonormal
+        sandwich = Sandwich.of(cells, rows, prior, mode, flat.axes, design)
+        reports["lone"] = sandwich.rests_on_one_unit(winsorized.whitening @ root)
     uncertainty = Uncertainty(
         jacobian=LinearJacobian(by_rows(lambda X: (X @ root).astype(X.dtype), (rows.X,), p)),
         regression=regression,
         law=flat,
-        influence=_influence(cells, rows, mode) if weighting.resampled else None,
+        sandwich=sandwich,
     )
     return Pilot(
         latent=UnitScale(loc, scale, noise),
         uncertainty=uncertainty,
-        reports=mode.reports | {"separated": separated},
+        reports=reports,
         cuts=Cuts(cells, mode.cuts),
     )
 
@@ -93,11 +99,3 @@ def _first_guess(cells: Cells, rows: OrdinalRows, factor: Array, scores: Array) 
     theta = (share * factor * centered) @ rows.X
     explained = xp.minimum((theta * theta).sum() / (share @ (centered * centered)), _MOST_EXPLAINED)
     return xp.concatenate([cells.score, theta]) / xp.sqrt(1 - explained)
-
-
-def _influence(cells: Cells, rows: OrdinalRows, mode: Mode) -> Float[Array, "n p"]:
-    """The deviation that one more unit of each row's weight would cause."""
-    z = rows.interval(cells.edges(mode.cuts), mode.theta)
-    at_lower, at_upper = rows.limits.read(xp.pad(mode.cuts_root, ((1, 1), (0, 0))))
-    by_cuts = z.at_b[:, None] * at_upper - z.at_a[:, None] * at_lower
-    return (z.mean[:, None] * (rows.X @ mode.theta_root) + by_cuts) / rows.base.scale[:, None]

@@ -110,7 +110,7 @@ class ResampledQuantileModel(_AtOneLevel):
 
     @classmethod
     def prepare(cls, data: DataSet, options: Options, tau: Any, psi: Any) -> Self:
-        linear = LinearModel.prepare(data, options, psi)
+        linear = LinearModel.of(data, options, psi)
         tau, n = _checked_tau(tau, data, options), data.weighting.total
         if not is_traced(tau, n, linear):
             _warn_if_few_beyond(float(tau), float(n), linear.plain.shape[1])

@@ -188,7 +188,8 @@ class Deviations:
     @classmethod
     def of(cls, uncertainty: Uncertainty, g: LinearizedG) -> Self:
         (nodes, size), law = g.by_deviation.shape, uncertainty.law
-        return cls(law, uncertainty.influence, nodes, size if law is None else law.num_normals)
+        influence = uncertainty.sandwich and uncertainty.sandwich.influence
+        return cls(law, influence, nodes, size if law is None else law.num_normals)
 
     def __call__(
         self, key: Key, ids: Array, weights: Float[Array, "n draws"], weighting: Weighting

@@ -87,9 +87,7 @@ class DrawsOfZ:
         """Equation (R7)."""
         z, tied = self.rows.lower.read_within(g), self.rows.bounds.is_interval
         within = xp.zeros(len(ids), z.dtype)
-        if self.weighting.resampled and self.pool:
-            z, within = self._expected(z, g, deviation, weights)
-        elif not flow.surely_none(tied):
+        if not flow.surely_none(tied):
             z = self._drawn(z, g, deviation, key, ids)
             if self.pool and not self.weighting.binary:
                 z, within = self._pooled(z, g, deviation)
@@ -104,18 +102,6 @@ class DrawsOfZ:
 
         tied, number = self.rows.bounds.is_interval, xp.arange(len(exact), dtype=np.uint32)
         return flow.replace_rows(exact, tied, between_limits, self.rows, number)
-
-    def _expected(
-        self, exact: Array, g: Array, deviation: Any, weights: Array
-    ) -> tuple[Array, Array]:
-        """The mean of each z, for a survey or clusters, whose weights carry all of the variation."""
-        tied = self.rows.bounds.is_interval[:, None]
-
-        def imputed(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            mean, variance = self.rows.moments(g, deviation)
-            return xp.where(tied, mean, exact), xp.where(tied, variance * weights, 0).sum(axis=0)
-
-        return flow.if_any(tied, imputed, (exact, xp.zeros_like(exact[0])))
 
     def _pooled(self, one: Array, g: Array, deviation: Any) -> tuple[Array, Array]:
         """The mean z of a row's w copies, and their sum of squares about it, from the draw of one.

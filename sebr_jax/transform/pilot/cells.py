@@ -79,8 +79,18 @@ class Cuts(NamedTuple):
 
     def at(self, score: Array) -> Array:
         """Its value at other normal scores of F_Y."""
-        number = xp.minimum(xp.arange(len(self.values)), self.cells.used.sum() - 1)
-        return xp.interp(score, self.cells.score[number], self.values[number])
+        return xp.interp(score, self.cells.score[self._in_use], self.values[self._in_use])
+
+    def reading(self, score: Float[Array, " m"]) -> Float[Array, "m cuts"]:
+        """The matrix that takes the values to `at(score)`."""
+        number = xp.arange(len(self.values), dtype=score.dtype)
+        place = xp.interp(score, self.cells.score[self._in_use], number[self._in_use])
+        return xp.maximum(1 - xp.abs(place[:, None] - number), 0)
+
+    @property
+    def _in_use(self) -> Int[Array, " cuts"]:
+        """Each cut's number, with the last one that is used in place of the rest."""
+        return xp.minimum(xp.arange(len(self.values)), self.cells.used.sum() - 1)
 
 
 def cut_into_cells(response: Response, freedom: Array) -> tuple[Cells, Limits]:

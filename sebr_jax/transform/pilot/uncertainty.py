@@ -8,6 +8,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import Weighting
+from sebr_jax.transform.pilot.sandwich import Sandwich
 
 
 class Jacobian(Protocol):
@@ -69,5 +70,5 @@ class Uncertainty:
     """That of z on the same columns, where the model has one."""
     law: DeviationLaw | None = None
     """None where a deviation is standard normal."""
-    influence: Float[Array, "n size"] | None = None
-    """Where the pilot is resampled with the rows, a deviation is this times the weights' changes."""
+    sandwich: Sandwich | None = None
+    """For a survey or clusters, whose spread must come from the units and not from the model."""
