@@ -79,6 +79,8 @@ DESIGNS = {
 def trial(rng: np.random.Generator, design: str, model: str, draws: int) -> dict:
     frame, formula, options = DESIGNS[design](rng)
     frame["y"] = np.exp((SLOPE * frame.t + frame.rest + frame.noise) / 2)
+    if model == "sbqr" and "cluster" not in options:
+        options = {"cluster": np.arange(len(frame))}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = sj.fit(formula, frame, model=model, num_draws=draws, **options)

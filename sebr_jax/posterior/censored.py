@@ -67,6 +67,19 @@ def warn_of_quantiles(seen: Any, values: Array, per_draw: bool) -> None:
             )
 
 
+def warn_of_chances(seen: Any, y: Array) -> None:
+    """The same for P(Y ≤ y) at a finite y."""
+    if seen is None or is_traced(seen, y):
+        return
+    y, seen = np.asarray(y).astype(seen.dtype), np.asarray(seen)
+    for beyond, side, end in zip((y < seen[0], y > seen[1]), _SIDES, seen, strict=True):
+        if (beyond & np.isfinite(y)).any():
+            checks.warn(
+                f"A chance is asked for at a y {side} {end:.6g}, past which the data are censored. "
+                f"It rests on an assumed tail. {_SAFE_SUMMARY}"
+            )
+
+
 def warn_of_mean(seen: Any, support: Any, limit: Any, cdf: Callable[[Any], Array]) -> None:
     """Warn if a mean rests on a tail beyond the range seen, which no bound or `limit` cuts off."""
     unbounded = np.isinf(support[0]), np.isinf(support[1]) and limit > seen[1]

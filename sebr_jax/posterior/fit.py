@@ -202,7 +202,7 @@ class Posterior(TransformationDraws):
         seen = self._reports.get("seen_range")
         if seen is not None and not is_traced(seen, limit):
             seen, support = to_numpy((seen, self._g.support))  # type: ignore[attr-defined]
-            censored.warn_of_mean(seen, support, limit, lambda y: self.cdf(X_new, y))
+            censored.warn_of_mean(seen, support, limit, lambda y: self._cdf(X_new, y))
 
     def cdf(
         self, X_new: Data, y: Data, *, strict: bool = False, per_draw: bool = False
@@ -218,6 +218,12 @@ class Posterior(TransformationDraws):
         Returns:
             An array (m,), or (draws, m).
         """
+        chances = self._cdf(X_new, y, strict=strict, per_draw=per_draw)
+        censored.warn_of_chances(self._reports.get("seen_range"), checks.as_vector(y, "y"))
+        return chances
+
+    def _cdf(self, X_new: Data, y: Data, *, strict: bool = False, per_draw: bool = False) -> Array:
+        """The same for a score or a check, which must reach every held-out row without a warning."""
         features, y = self._paired(X_new, y)
         strict = checks.as_flag(bool(strict) if isinstance(strict, int) else strict, "strict")
         each = self._each(per_draw, len(features))

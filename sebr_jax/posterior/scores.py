@@ -164,13 +164,13 @@ def pit_range(fit: Posterior, X: Data, y: Data, upper: Data = None) -> tuple[Arr
     """The predictive chance below each row's value or interval, and that up to its top."""
     checks.warn_if_shuffled(upper, y, "upper")
     # Only the first call is given the labels of y, so that they draw one warning.
-    below, y = fit.cdf(X, y, strict=True), checks.as_vector(y, "y")
+    below, y = fit._cdf(X, y, strict=True), checks.as_vector(y, "y")
     if upper is None:
-        return below, fit.cdf(X, y)
+        return below, fit._cdf(X, y)
     upper = checks.as_vector(upper, "upper")
     checks.require_same_rows(upper, "upper", y, "y")
     require_ordered(y, upper)
-    return namespace(y, upper, below).where(y == upper, below, fit.cdf(X, y)), fit.cdf(X, upper)
+    return namespace(y, upper, below).where(y == upper, below, fit._cdf(X, y)), fit._cdf(X, upper)
 
 
 @_score

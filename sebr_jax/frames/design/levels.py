@@ -101,6 +101,8 @@ class LevelLaw:
             return np.select([num_below == 0, num_below > len(self._cuts)], [0, 1], inner)
         return _at_codes(self._cumulative(X), y if strict else y + 1)
 
+    _cdf = cdf
+
     def log_prob(self, X: Data, y: np.ndarray, *, per_draw: bool = False) -> np.ndarray:
         with np.errstate(divide="ignore"):
             if per_draw:

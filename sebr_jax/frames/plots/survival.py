@@ -139,7 +139,7 @@ def _draw_group(
     """Draw the fitted curve of the rows with these numbers, and their nonparametric estimate."""
 
     def cdf(rows: np.ndarray, t: float, per_draw: bool) -> np.ndarray:
-        return view.call(view.posterior.cdf, matrix[rows], t, per_draw=per_draw)
+        return view.call(view.posterior._cdf, matrix[rows], t, per_draw=per_draw)
 
     y, upper, weight = view.y[number], view.upper[number], view.row_weights[number]
     ends, (start, stop) = finite_ends(y, upper), ax.get_xlim()

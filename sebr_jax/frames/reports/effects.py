@@ -27,7 +27,7 @@ from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.reports.contrast import Contrast
 from sebr_jax.frames.reports.correction import misfit
 from sebr_jax.frames.reports.correction.one_step import NoCorrection, OneStep, is_saturated
-from sebr_jax.frames.reports.correction.outcomes import Outcome, outcome_of
+from sebr_jax.frames.reports.correction.outcomes import Outcome, obstacle_to, outcome_of
 from sebr_jax.frames.reports.correction.sample import Sample
 from sebr_jax.frames.reports.population import Patterns, population_of
 from sebr_jax.frames.reports.quantities import Quantity, quantity_of
@@ -59,28 +59,27 @@ def effect_table(
     aliases = {name: _alias(result, name) for name in settings}
     unread = list(aliases.values()) if len(aliases) == 1 else []
     population = population_of(result, data, by, unread)
-    fitted = population if data is None else population_of(result, None, (), unread)
     _warn_if_plugged_in(result)
     entries, model_based = {}, []
     with checks.gathering_warnings() as messages, jax.enable_x64(True):
         sample = Sample.of(result, only_to_test=not correctable)
+        fitted = population
+        if data is not None or sample.panel is not None:
+            fitted = population_of(sample.fit, None, by if data is None else (), unread)
         outcome = functools.cache(lambda: outcome_of(sample, quantity))
         total = functools.cache(lambda: quantity.prepare(result))
         for name, alias in aliases.items():
             values = _values(result, alias, settings[name])
-            shown, patterns = (
-                _shown(values, result._encoding, alias),
-                Patterns.of(population, alias),
-            )
-            found = None
+            shown, own = _shown(values, result._encoding, alias), Patterns.of(fitted, alias)
+            found, labels = None, fitted.labels
             if correctable:
-                found = _corrected(sample, patterns, values, outcome(), shown, ratio, robust)
+                found = _corrected(sample, own, values, outcome(), shown, ratio, robust)
             if found is None:
                 model_based.append(name)
-                found = _model_based(result, total(), patterns, values)
-                own = patterns if data is None else Patterns.of(fitted, alias)
+                patterns = own if fitted is population else Patterns.of(population, alias)
+                found, labels = _model_based(result, total(), patterns, values), population.labels
                 misfit.warn_if_contradicted(sample, own, values, outcome(), quantity.name)
-            places = itertools.product(shown[1:], population.labels)
+            places = itertools.product(shown[1:], labels)
             for (other, label), contrast in zip(places, found, strict=True):
                 if ratio:
                     _require_positive(contrast, f"{quantity.name} at {name} = {shown[0]}")
@@ -95,12 +94,11 @@ def _is_to_be_corrected(result: FrameFit, quantity: Quantity, data: Any, robust:
     if robust is not None and not checks.as_flag(robust, "robust"):
         return False
     obstacles = {
-        "a quantile": quantity.outcome is None,
-        "a censored response": result._encoding.censored is not None,
         "rows passed as data=": data is not None,
         "a fit with as many columns as rows": is_saturated(result),
     }
-    obstacle = next((name for name, holds in obstacles.items() if holds), None)
+    others = (name for name, holds in obstacles.items() if holds)
+    obstacle = obstacle_to(result, quantity) or next(others, None)
     if obstacle and robust:
         raise ValueError(
             f"robust=True, but there is no correction for {obstacle}. Leave robust out, for the "

@@ -25,6 +25,8 @@ class Quantity(NamedTuple):
     """The function of y, or of its codes, of which the quantity is the mean. A quantile has none."""
     probability: float | None = None
     """That of a quantile."""
+    limit: float = np.inf
+    """The y beyond which the outcome stays the same."""
 
 
 def quantity_of(result: FrameFit, of: Any) -> Quantity:
@@ -63,7 +65,10 @@ def _mean(result: FrameFit, name: str, limit: float) -> Quantity:
     if result._levels:
         return _of_levels(name, np.minimum(_level_values(result, result._levels), limit))
     return Quantity(
-        name, lambda fit: total_of_means(fit.posterior, limit), lambda y: np.minimum(y, limit)
+        name,
+        lambda fit: total_of_means(fit.posterior, limit),
+        lambda y: np.minimum(y, limit),
+        limit=limit,
     )
 
 
@@ -93,7 +98,7 @@ def _above_number(name: str, limit: float) -> Quantity:
         law = fit.posterior
         return total_of(lambda X: 1 - np.asarray(law.cdf(X, limit, per_draw=True)), law.num_draws)
 
-    return Quantity(name, prepare, lambda y: (y > limit).astype(float))
+    return Quantity(name, prepare, lambda y: (y > limit).astype(float), limit=limit)
 
 
 def _above(result: FrameFit, name: str, limit: Any) -> Quantity:

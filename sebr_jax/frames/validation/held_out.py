@@ -48,14 +48,14 @@ def _scores(
     law, (low, high) = fit._law(), checks.interval_ends(level)
     log_score = np.asarray(law.log_prob(X, y))
     if step and not has_atoms(fit.posterior):
-        mass = np.asarray(law.cdf(X, y + step / 2)) - np.asarray(law.cdf(X, y - step / 2))
+        mass = np.asarray(law._cdf(X, y + step / 2)) - np.asarray(law._cdf(X, y - step / 2))
         of_cell = np.log(np.maximum(mass, _LEAST_MASS))
         log_score = np.where(mass > _LEAST_MASS, of_cell, log_score + np.log(step))
     # The same as lying between two quantiles, without the search for them.
-    up_to = np.asarray(law.cdf(X, y))
+    up_to = np.asarray(law._cdf(X, y))
     covered, beyond = up_to >= low, up_to >= high
     if beyond.any():
-        covered[beyond] = np.asarray(law.cdf(X[beyond], y[beyond], strict=True)) < high
+        covered[beyond] = np.asarray(law._cdf(X[beyond], y[beyond], strict=True)) < high
     found = {
         "log_score": log_score,
         "crps": scores.crps(law.predict(seed, X), y),

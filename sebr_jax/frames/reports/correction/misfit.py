@@ -18,6 +18,8 @@ def warn_if_contradicted(
     sample: Sample, patterns: Patterns, values: pd.Series, outcome: Outcome, quantity: str
 ) -> None:
     """The test is whether the model's own estimate lies outside a wide corrected interval."""
+    if outcome.is_score and sample.panel is not None:
+        return  # the scores of those who stayed drift even under a right model
     try:
         step = OneStep(sample, patterns, values, outcome)
         tail = _FALSE_ALARMS / 2 / len(step.places)
@@ -38,5 +40,7 @@ def _is_outside(step: OneStep, place: tuple[int, int], tail: float, outcome: Out
     estimate, lower, upper = step.corrected(*place).summary(False, [tail, 1 - tail])
     own = np.diff(step.model(*place).estimates)[0]
     # The scores of a few rows may all be equal, and so seem to have no variance.
-    least_sd = np.sqrt(step.variance_factor(*place) * outcome.y.var()) if outcome.is_score else 0
+    least_sd = (
+        np.sqrt(step.variance_factor(*place) * outcome.shown.var()) if outcome.is_score else 0
+    )
     return not lower <= own <= upper and abs(own - estimate) > -ndtri(tail) * least_sd

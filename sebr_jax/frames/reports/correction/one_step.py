@@ -20,6 +20,7 @@ from sebr_jax.frames.reports.contrast import Contrast
 from sebr_jax.frames.reports.correction import bootstrap
 from sebr_jax.frames.reports.correction.basis import Basis, as_numbers, nearness
 from sebr_jax.frames.reports.correction.outcomes import Outcome
+from sebr_jax.frames.reports.correction.rare import HalfRow
 from sebr_jax.frames.reports.correction.regression import Regression, indicators
 from sebr_jax.frames.reports.correction.sample import Sample
 from sebr_jax.frames.reports.population import Patterns, members_of
@@ -51,6 +52,7 @@ class _Residuals(NamedTuple):
     """(columns, draws)"""
     left: np.ndarray
     """What it leaves of the mean residuals."""
+    leverages: np.ndarray
 
 
 class _Average(NamedTuple):
@@ -74,32 +76,43 @@ class OneStep:
     ) -> None:
         if sample.defines_groups(patterns.alias):
             raise NoCorrection("each of its levels is a single group")
-        if is_saturated(sample.fit):
+        if is_saturated(sample.result):
             raise NoCorrection("the rows leave no residuals")
-        self._sample, self._patterns = sample, patterns
-        self._y, self._total = outcome.y, outcome.total
-        column = sample.fit._data[patterns.alias]
+        if np.nanmin(outcome.shown, initial=np.inf) >= np.nanmax(outcome.shown, initial=-np.inf):
+            raise NoCorrection("no two fitted rows are seen to differ in it")
+        self._sample, self._patterns, self._outcome = sample, patterns, outcome
+        column, group = sample.fit._data[patterns.alias], patterns.population.group
         self._column, self._values = as_numbers(column, column), as_numbers(values, column)
-        self._weights = sample.weights * nearness(column, values, sample.weights)
-        self._rows = members_of(patterns.population.group)
+        self._rows = members_of(group)
 
         designs = patterns.designs(sample.fit, values)
         first = next(designs)
         moved = (first[patterns.of_row[sample.first]] != sample.X).any(axis=0)
         self._basis = Basis.of(sample, patterns.alias, moved)
-        self._D = self._basis.at(sample.X, self._column[sample.first])
+        arm = np.searchsorted(self._basis.arms, self._column)
+        self._observed = outcome.within(group * (arm.max() + 1) + arm)
+        self._weights = sample.weights * nearness(column, values, sample.weights)
+        self._weights = self._weights * (self._observed.chance > 0)
         self._residuals = [self._regress(each) for each in self._rows]
         self._averages = self._averages_at(itertools.chain([first], designs))
 
         # A group that lacks a value, as the treated lack controls, is compared with all rows.
         self._borrowers = self._undetermined()
         if self._borrowers and len(self._rows) > 1:
-            pooled = self._regress(np.arange(len(self._y)))
-            for group in self._borrowers:
-                self._residuals[group] = pooled
-            self._averages = self._averages_at(patterns.designs(sample.fit, values))
+            pooled = self._regress(np.arange(len(group)))
+            for each in self._borrowers:
+                self._residuals[each] = pooled
+            for at_value, X, value in zip(
+                self._averages, patterns.designs(sample.fit, values), self._values, strict=True
+            ):
+                for each in self._borrowers:
+                    at_value[each] = self._average(X, value, each)
         if self._undetermined():
-            raise NoCorrection("the fitted rows do not determine it without the model")
+            ended = not self._observed.chance.all()
+            cause = (
+                "follow-up ends too soon to tell" if ended else "the fitted rows do not determine"
+            )
+            raise NoCorrection(f"{cause} it without the model")
 
     @property
     def places(self) -> list[tuple[int, int]]:
@@ -115,21 +128,41 @@ class OneStep:
         estimates = draws.mean(axis=1)
         has_ratio = model.has_ratio and estimates[0] > 0
         direction = np.array([-estimates[1] / estimates[0] if ratio and has_ratio else -1, 1])
-        rng = np.random.default_rng(self._sample.seed)
-        errors: Any = sum(
-            bootstrap.deviations(units, direction, rng) for units in self._units(pair, group)
-        )
+        rng, residuals = np.random.default_rng(self._sample.seed), self._residuals[group]
+        alphas = np.column_stack([residuals.regression.representer(each.d) for each in pair])
+        units = self._units(pair, alphas, group)
+        errors: Any = sum(bootstrap.deviations(each, direction, rng) for each in units)
         # With groups the draws differ by the group that each was given, which is no uncertainty.
         if not self._sample.factors:
             in_turn = np.arange(bootstrap.NUM_REPLICATES) % draws.shape[1]
             errors = errors + (draws - estimates[:, None])[:, in_turn]
+        half_rows = [self._half_row(each, residuals.rows) for each in alphas.T]
         # The model's own interval is the least possible only if the rows are independent.
-        if not self._sample.clusterings:
+        if not self._sample.clusterings and not any(half_rows):
             errors = _no_narrower(errors, model.draws - model.estimates[:, None], direction)
         draws = estimates[:, None] + errors
+        for which, half_row in enumerate(half_rows):
+            if half_row:
+                effect = self._design_effect(alphas, residuals)
+                found = half_row.added_to(estimates[which], errors[which], effect, rng)
+                estimates[which], draws[which] = found
         if ratio and (model.draws[1] >= 0).all():
             estimates, draws = np.maximum(estimates, 0), np.maximum(draws, 0)
-        return Contrast(estimates, draws, has_ratio)
+        return Contrast(estimates, draws, model.has_ratio and estimates[0] > 0)
+
+    def _half_row(self, alpha: np.ndarray, rows: np.ndarray) -> HalfRow | None:
+        if self._outcome.is_score:
+            return None
+        _, chance, shown = self._observed
+        alpha = np.divide(alpha, chance[rows], np.zeros(len(rows)), where=chance[rows] > 0)
+        return HalfRow.of(shown, rows, alpha, self._sample.copies[rows])
+
+    def _design_effect(self, alphas: np.ndarray, residuals: _Residuals) -> float:
+        """How many times the variance of independent rows the two averages have, and at least 1."""
+        influences = alphas * residuals.left[:, None]
+        alone = (influences**2 / self._sample.copies[residuals.rows, None]).sum()
+        sums = (indicators(each[residuals.rows]) @ influences for each in self._sample.clusterings)
+        return max([1, *((each**2).sum() / alone for each in sums if alone > 0)])
 
     def variance_factor(self, value: int, group: int) -> float:
         """Σ α² of a contrast: its variance, if the rows are independent and each has variance 1."""
@@ -170,14 +203,14 @@ class OneStep:
     def _regress(self, rows: np.ndarray) -> _Residuals:
         sample, pattern = self._sample, self._sample.pattern[rows]
         factors = [each.of(rows) for each in sample.factors]
-        regression = Regression.of(
-            self._D[pattern], self._weights[rows], self._basis.penalties, factors
-        )
-        seen, pattern = np.unique(pattern, return_inverse=True)
-        sums, means = self._total(sample.X[seen], (indicators(pattern) @ regression.weighted).T)
-        slopes = regression.inverse @ ((self._y[rows] @ regression.weighted)[:, None] - sums)
-        left = self._y[rows] - means[pattern] - regression.D @ slopes.mean(axis=1)
-        return _Residuals(rows, regression, slopes, left)
+        seen, first, pattern = np.unique(pattern, return_index=True, return_inverse=True)
+        X, y = sample.X[seen], self._observed.y[rows]
+        D = self._basis.at(X, self._column[rows[first]])[pattern]
+        regression = Regression.of(D, self._weights[rows], self._basis.penalties, factors)
+        sums, means = self._outcome.total(X, (indicators(pattern) @ regression.weighted).T)
+        slopes = regression.inverse @ ((y @ regression.weighted)[:, None] - sums)
+        left = y - means[pattern] - regression.D @ slopes.mean(axis=1)
+        return _Residuals(rows, regression, slopes, left, regression.row_leverages())
 
     def _averages_at(self, designs: Iterable[np.ndarray]) -> list[list[_Average]]:
         """For each value, in each group."""
@@ -187,11 +220,11 @@ class OneStep:
         ]
 
     def _average(self, X: np.ndarray, value: float, group: int) -> _Average:
-        members, slopes = self._patterns.members[group], self._residuals[group].slopes
+        members, (_, regression, slopes, *_) = self._patterns.members[group], self._residuals[group]
         D, shares = self._basis.at(X[members], value), self._patterns.shares[members]
-        model, means = self._total(X[members], shares)
-        d, means = shares @ D, means + D @ slopes.mean(axis=1)
-        return _Average(model, d, model + d @ slopes, means - shares @ means)
+        model, means = self._outcome.total(X[members], shares)
+        d, means = shares @ D, means + D[:, regression.kept] @ slopes.mean(axis=1)
+        return _Average(model, d, model + d[regression.kept] @ slopes, means - shares @ means)
 
     def _undetermined(self) -> list[int]:
         return [
@@ -200,23 +233,25 @@ class OneStep:
             if not all(residuals.regression.determines(each[group].d) for each in self._averages)
         ]
 
-    def _units(self, pair: tuple[_Average, _Average], group: int) -> list[bootstrap.Units]:
+    def _units(
+        self, pair: tuple[_Average, _Average], alphas: np.ndarray, group: int
+    ) -> list[bootstrap.Units]:
         """The influence of each independent unit; with crossed factors, of each factor's levels."""
-        sample, (rows, regression, _, left) = self._sample, self._residuals[group]
+        sample, (rows, regression, _, left, of_rows) = self._sample, self._residuals[group]
         own, patterns = self._rows[group], self._patterns
         place = np.searchsorted(patterns.members[group], patterns.of_row[own])
         by_covariates = np.zeros((len(rows), 2))
         by_covariates[np.searchsorted(rows, own)] = patterns.population.shares[own, None] * (
             np.column_stack([each.departures[place] for each in pair])
         )
-        alphas = np.column_stack([regression.representer(each.d) for each in pair])
         d, copies = pair[1].d - pair[0].d, sample.copies[rows]
         variances = (alphas[:, 1] - alphas[:, 0]) ** 2 / copies
 
         def units(codes: np.ndarray | None) -> bootstrap.Units:
             members = None if codes is None else indicators(_renumbered(codes[rows]))
             count = copies if members is None else np.ones(members.shape[0])
-            leverages = np.minimum(regression.leverages(d, members) / count, 1)
+            leverages = of_rows if members is None else regression.leverages(d, members)
+            leverages = np.minimum(leverages / count, 1)
 
             def summed(values: np.ndarray) -> np.ndarray:
                 return values if members is None else members @ values

@@ -1,14 +1,19 @@
 """What each fitted row shows of a quantity, and what the model expects it to show.
 
-For a mean or a chance that is a function of y. For a quantile, or with censoring, it is a score
-from the row's PIT, whose mean is zero under the model. A score can test an effect but not correct it.
+For a mean or a chance that is a function of y, with a stand-in where censoring or dropout hides it.
+For a quantile, or where no stand-in exists, it is a score from the row's PIT, whose mean is zero
+under the model. A score can test an effect but not correct it.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sebr_jax.frames.reports.correction.sample import Sample
+from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.reports.correction import dropout
+from sebr_jax.frames.reports.correction.censoring import Censored, hidden_rows
+from sebr_jax.frames.reports.correction.sample import Sample, thinned_fit
 from sebr_jax.frames.reports.quantities import Quantity, law_at
 from sebr_jax.posterior.scores import pit_range
 from sebr_jax.posterior.totals import Total, total_of
@@ -16,20 +21,86 @@ from sebr_jax.transform.response.time_grid import finite_ends
 
 _CELLS = 4
 """Of the range of a censored y. Each costs a pass over the rows, and a test needs no fine grid."""
+_SURVIVAL_DRAWS = 40
+"""For what a censored row is expected to show. The mean of so many errs by a sixth of their sd."""
+
+
+class Observed(NamedTuple):
+    y: np.ndarray
+    """The outcome, or its stand-in."""
+    chance: np.ndarray
+    """That a row like this one shows the outcome; 0 where none of its stratum could."""
+    shown: np.ndarray
+    """The outcome itself, or NaN where it is hidden."""
 
 
 class Outcome(NamedTuple):
-    y: np.ndarray
+    sample: Sample
+    shown: np.ndarray
     total: Total
-    """Sums each draw's mean of y."""
-    is_score: bool
+    """Sums each draw's mean of the outcome."""
+    is_score: bool = False
+    censored: Censored | None = None
+    own_means: np.ndarray | None = None
+    """Given each row's own group effects; only where visits were missed."""
+
+    def within(self, strata: np.ndarray) -> Observed:
+        """If rows are censored or missed by pure chance within each of these strata."""
+        y, chance, panel = self.shown, np.ones(len(strata)), self.sample.panel
+        if self.censored is not None:
+            seen = slice(len(self.censored.time))
+            y, strata_seen = y.copy(), np.unique(strata[seen], return_inverse=True)[1]
+            y[seen], chance[seen] = self.censored.stand_in(
+                y[seen], strata_seen, self.sample.weights[seen]
+            )
+        if panel is not None and self.own_means is not None:
+            share = dropout.chance_seen(panel, strata, self.sample.weights)
+            residuals = np.divide(y - self.own_means, share, np.zeros(len(y)), where=panel.seen)
+            y, chance = self.own_means + residuals, chance * share
+        return Observed(y, chance, self.shown)
+
+
+def obstacle_to(result: FrameFit, quantity: Quantity) -> str | None:
+    """What leaves this quantity without an outcome or a stand-in for it."""
+    if quantity.outcome is None:
+        return "a quantile"
+    upper = result._training_upper()
+    if upper is None:
+        return None
+    hidden = hidden_rows(quantity.outcome, result._training_y(), upper)
+    if hidden.any() and np.isinf(quantity.limit):
+        return "the mean of a censored response"
+    if np.isfinite(upper[hidden]).any():
+        return "a response that is censored from the left, or in intervals, where it matters"
+    return None
 
 
 def outcome_of(sample: Sample, quantity: Quantity) -> Outcome:
+    result = sample.result
+    if quantity.outcome is None or obstacle_to(result, quantity):
+        zero = total_of(lambda X: np.zeros((1, len(X))), 1)
+        return Outcome(sample, _scores(sample, quantity), zero, is_score=True)
+    y, upper = result._training_y(), result._training_upper()
+    shown, censored, own_means = quantity.outcome(y if upper is None else upper), None, None
+    if upper is not None and (hidden := hidden_rows(quantity.outcome, y, upper)).any():
+        above = functools.partial(_chance_above, sample, thinned_fit(result, _SURVIVAL_DRAWS))
+        censored = Censored.of(quantity.outcome, y, upper, quantity.limit, above)
+        shown = np.where(hidden, np.nan, shown)
+    if sample.panel is not None:
+        total = quantity.prepare(thinned_fit(result))
+        own_means = total(sample.X, np.zeros(len(sample.X))).means[sample.pattern]
+        shown = np.pad(shown, (0, len(own_means) - len(shown)), constant_values=np.nan)
+    return Outcome(sample, shown, quantity.prepare(sample.fit), False, censored, own_means)
+
+
+def _chance_above(sample: Sample, fit: FrameFit, time: Any) -> np.ndarray:
+    """For each fitted row, given its own group effects."""
+    return 1 - np.asarray(fit._law()._cdf(sample.X, time))[sample.pattern[: fit.num_rows]]
+
+
+def _scores(sample: Sample, quantity: Quantity) -> np.ndarray:
     fit = sample.fit
     y, upper = fit._training_y(), fit._training_upper()
-    if quantity.outcome and upper is None:
-        return Outcome(quantity.outcome(y), quantity.prepare(fit), is_score=False)
     law = law_at(fit, quantity.probability or 0.5)
     below, up_to = map(np.asarray, pit_range(law, sample.X[sample.pattern], y, upper))
 
@@ -40,13 +111,12 @@ def outcome_of(sample: Sample, quantity: Quantity) -> Outcome:
         return np.clip(share, 0, 1) - chance
 
     if quantity.outcome is None:
-        scores = score(quantity.probability)
-    else:
-        # A mean is an integral of chances, here by the midpoint rule.
-        edges = np.quantile(finite_ends(y, upper), np.linspace(0, 1, _CELLS + 1))
-        cells = zip((edges[:-1] + edges[1:]) / 2, np.diff(quantity.outcome(edges)), strict=True)
-        scores = np.zeros(len(y))
-        for middle, rise in cells:
-            if rise:
-                scores += rise * score(np.asarray(law.cdf(sample.X, middle))[sample.pattern])
-    return Outcome(scores, total_of(lambda X: np.zeros((1, len(X))), 1), is_score=True)
+        return score(quantity.probability)
+    # A mean is an integral of chances, here by the midpoint rule.
+    edges = np.quantile(finite_ends(y, upper), np.linspace(0, 1, _CELLS + 1))
+    cells = zip((edges[:-1] + edges[1:]) / 2, np.diff(quantity.outcome(edges)), strict=True)
+    scores = np.zeros(len(y))
+    for middle, rise in cells:
+        if rise:
+            scores += rise * score(np.asarray(law._cdf(sample.X, middle))[sample.pattern])
+    return scores

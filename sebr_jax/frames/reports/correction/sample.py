@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.reports.correction import dropout
 from sebr_jax.frames.reports.population import distinct
 from sebr_jax.models.additive.predictor import AdditivePredictor
 
@@ -27,6 +28,9 @@ class Factor(NamedTuple):
 
 
 class Sample(NamedTuple):
+    result: FrameFit
+    panel: dropout.Panel | None
+    """Only where groups missed visits. All that follows then includes those rows."""
     fit: FrameFit
     """With fewer draws, and with the effects of a random group in place of each row's own."""
     X: np.ndarray
@@ -44,27 +48,38 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, result: FrameFit, only_to_test: bool) -> "Sample":
-        encoding, seed = result._encoding, result._seed or 0
-        data = result._data[list(encoding.covariate_aliases.values())]
-        first, pattern = distinct(data.assign(constant=0))
-        X = encoding.matrix(encoding.covariates, data.iloc[first], data.index[first])
-        weights = copies = result._row_weights
-        if result._weights and result._weights.argument == "sampling_weights":
-            weights, copies = weights / weights.mean(), np.ones(len(weights))
+        seed = result._seed or 0
+        X, first, pattern = _distinct_rows(result)
         factors = [_factor(each, X, pattern) for each in _groups_of(result.posterior)]
-        clusters = [result._clusters.codes] if result._clusters else []
+        panel, fit = dropout.completed(result, [each.level for each in factors]), result
+        if panel is not None:
+            fit = panel.fit
+            X, first, pattern = _distinct_rows(fit)
+            factors = [_factor(each, X, pattern) for each in _groups_of(fit.posterior)]
+        weights = copies = fit._row_weights
+        if fit._weights and fit._weights.argument == "sampling_weights":
+            weights, copies = weights / weights.mean(), np.ones(len(weights))
+        clusters = [fit._clusters.codes] if fit._clusters else []
         clusterings = _outermost(clusters + [each.level for each in factors])
         levels = max((int(each.level.max()) + 1 for each in factors), default=1)
         most = min(-(-_TEST_DRAWS // levels) * levels, _MOST_DRAWS) if only_to_test else _MOST_DRAWS
-        posteriors = tuple(_working(each, most, seed) for each in result.posteriors)
-        fit = dataclasses.replace(result, posteriors=posteriors)
-        return cls(fit, X, first, pattern, weights, copies, factors, clusterings, seed)
+        fit = _over_groups(thinned_fit(fit, most), seed)
+        return cls(
+            result, panel, fit, X, first, pattern, weights, copies, factors, clusterings, seed
+        )
 
     def defines_groups(self, alias: str) -> bool:
         parts = self.fit._encoding.covariates
         return any(
             alias in part.aliases for part in parts if part.role and part.role.kind == "group"
         )
+
+
+def _distinct_rows(result: FrameFit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    encoding = result._encoding
+    data = result._data[list(encoding.covariate_aliases.values())]
+    first, pattern = distinct(data.assign(constant=0))
+    return encoding.matrix(encoding.covariates, data.iloc[first], data.index[first]), first, pattern
 
 
 def _groups_of(posterior: Any) -> tuple[Any, ...]:
@@ -89,18 +104,23 @@ def _outermost(levels: list[np.ndarray]) -> list[np.ndarray]:
     return kept
 
 
-def _working(posterior: Any, most_draws: int, seed: int) -> Any:
-    """The posterior whose residuals are taken. They keep the group effects, which are resampled."""
-    count = min(posterior.num_draws, most_draws)
-    kept = np.arange(count) * posterior.num_draws // count
-    fit = _thinned(
-        dataclasses.replace(posterior, _transformation=posterior._g, _proposal=None), kept
-    )
+def thinned_fit(result: FrameFit, most_draws: int = _MOST_DRAWS) -> FrameFit:
+    def thinned(posterior: Any) -> Any:
+        count = min(posterior.num_draws, most_draws)
+        whole = dataclasses.replace(posterior, _transformation=posterior._g, _proposal=None)
+        return _thinned(whole, np.arange(count) * posterior.num_draws // count)
+
+    return dataclasses.replace(result, posteriors=tuple(map(thinned, result.posteriors)))
+
+
+def _over_groups(result: FrameFit, seed: int) -> FrameFit:
+    """The fit whose residuals are taken. They keep the group effects, which are resampled."""
+    fit, rng = result.posterior, np.random.default_rng(seed)
     if not _groups_of(fit):
-        return fit
-    rng = np.random.default_rng(seed)
+        return result
     groups = tuple(_with_one_level(each, rng) for each in _groups_of(fit))
-    return dataclasses.replace(fit, _predictor=dataclasses.replace(fit._predictor, groups=groups))
+    fit = dataclasses.replace(fit, _predictor=dataclasses.replace(fit._predictor, groups=groups))
+    return dataclasses.replace(result, posteriors=(fit,))
 
 
 def _thinned(tree: Any, kept: np.ndarray, per_draw: bool = False) -> Any:
