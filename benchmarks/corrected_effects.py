@@ -15,6 +15,7 @@ import sebr_jax as sj
 from benchmarks import effect_tables
 from benchmarks.common import parser, print_table
 from benchmarks.effect_designs import Design, clustered, grouped, independent, smooth
+from benchmarks.hidden_designs import dropout, survival, unreached
 
 FIRST_SEED = 10_000
 """Smaller seeds were used in development."""
@@ -46,6 +47,28 @@ DESIGNS = {
         f"{count} clusters; {column}": clustered(count, column)
         for count, column in [(15, "treated"), (15, "x"), (40, "treated")]
     },
+    "dropout": {
+        "After earlier y; normal": dropout("normal"),
+        "After earlier y; log-normal": dropout("log-normal"),
+        "The same, over all visits": dropout("log-normal", by_visit=False),
+        "The same, the effect of time": dropout("log-normal", by_visit=False, column="visit"),
+        "By chance; the treatment changes only the spread": dropout("spread only"),
+    },
+    "censored": {
+        f"{law}; {of[0]}; censored by {censoring}": survival(law, of, censoring)
+        for law, censoring in [
+            ("delayed benefit", "chance"),
+            ("crossing", "arm"),
+            ("proportional", "x"),
+        ]
+        for of in [("above", 1.5), ("restricted_mean", 1.5)]
+    },
+    "rare": {
+        "Independent rows": unreached("y ~ treated"),
+        "With a covariate": unreached("y ~ treated + x"),
+        "Clusters": unreached("y ~ treated", {"cluster": "g"}, 0.4),
+        "Group effects": unreached("y ~ treated + (1 | g)", None, 0.4),
+    },
 }
 
 
@@ -62,7 +85,8 @@ def effect(result: sj.Result, design: Design, robust: bool) -> list[float]:
     """The estimate, its interval, and whether it warned."""
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", sj.FitWarning)
-        return [*result.effect(design.column, design.values, robust=robust).iloc[0], bool(said)]
+        table = result.effect(design.column, design.values, robust=robust, **design.asked or {})
+        return [*table.iloc[-1], bool(said)]
 
 
 def covered(runs: np.ndarray, truth: float) -> str:

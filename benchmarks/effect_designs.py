@@ -20,6 +20,8 @@ class Design(NamedTuple):
     column: str = "treated"
     values: Any = (0, 1)
     options: dict[str, Any] | None = None
+    asked: dict[str, Any] | None = None
+    """More arguments of `effect`, of whose table the last row is scored."""
 
 
 def covariates(kind: str, rng: np.random.Generator, n: int) -> pd.DataFrame:

@@ -1,11 +1,12 @@
 """Each draw's weighted sums of a member over many concrete rows, a block of them at a time."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.linalg import block_diag
 
 from sebr_jax.core.batching import pad_rows
 from sebr_jax.core.tracing import compiled, in_numpy
@@ -19,6 +20,8 @@ _HELD = 2**23
 """Rows times draws that are held at once, 64 MB."""
 _READ = 2**19
 """The same from a table: enough rows that each draw's part of it is read many times in a run."""
+_SHARED = 512
+"""Small parts share a call up to so many rows, since a call itself costs about as much."""
 _FEW_BEYOND = 8
 """Rows beyond the table whose own quadratures take about as long as making a wider one."""
 
@@ -57,6 +60,28 @@ def total_of(member: Callable[[np.ndarray], Any], num_draws: int) -> Total:
         return _summed(((b, np.asarray(member(X[b])).T) for b in blocks), weights, num_draws)
 
     return total
+
+
+def totals_by_part(
+    total: Total, X: np.ndarray, parts: Iterable[tuple[np.ndarray, np.ndarray]]
+) -> Iterator[Totals]:
+    """total(X[rows], weights) for each part's rows and its (sets, rows) weights."""
+
+    def together(batch: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[Totals]:
+        rows, weights = zip(*batch, strict=True)
+        sums, means = total(
+            X[np.concatenate(rows)], block_diag(*weights) if len(batch) > 1 else weights[0]
+        )
+        set_ends, row_ends = np.cumsum([each.shape for each in weights], axis=0)[:-1].T
+        return map(Totals, np.split(sums, set_ends), np.split(means, row_ends))
+
+    batch: list[tuple[np.ndarray, np.ndarray]] = []
+    for part in parts:
+        if batch and sum(len(rows) for rows, _ in [*batch, part]) > _SHARED:
+            yield from together(batch)
+            batch = []
+        batch.append(part)
+    yield from together(batch)
 
 
 def total_of_means(fit: Posterior, limit: float) -> Total:

@@ -26,13 +26,15 @@ from sebr_jax.frames.design.encoding import Encoding
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.reports.contrast import Contrast
 from sebr_jax.frames.reports.correction import misfit
-from sebr_jax.frames.reports.correction.one_step import NoCorrection, OneStep, is_saturated
+from sebr_jax.frames.reports.correction.averages import NoCorrection, is_saturated
+from sebr_jax.frames.reports.correction.one_step import OneStep
 from sebr_jax.frames.reports.correction.outcomes import Outcome, obstacle_to, outcome_of
+from sebr_jax.frames.reports.correction.overlap import warn_of_overlap
 from sebr_jax.frames.reports.correction.sample import Sample
 from sebr_jax.frames.reports.population import Patterns, population_of
 from sebr_jax.frames.reports.quantities import Quantity, quantity_of
 from sebr_jax.models.gp.predictors import PluginPredictor
-from sebr_jax.posterior.totals import Total
+from sebr_jax.posterior.totals import Total, totals_by_part
 
 _QUARTILES = 0.25, 0.75
 _DIGITS = 4
@@ -130,15 +132,16 @@ def _corrected(
         if not sample.defines_groups(patterns.alias):
             checks.warn(f"The effect of {name} is model-based, and has no correction: {cause}.")
         return None
-    step.warn_of_overlap(shown)
+    warn_of_overlap(step, shown)
     return found
 
 
 def _model_based(
     result: FrameFit, total: Total, patterns: Patterns, values: pd.Series
 ) -> list[Contrast]:
+    parts = [(each, patterns.shares[None, each]) for each in patterns.members]
     reference, *others = (
-        [total(X[each], patterns.shares[each]).sums for each in patterns.members]
+        [sums[0] for sums, _ in totals_by_part(total, X, parts)]
         for X in patterns.designs(result, values)
     )
     return [Contrast.of(*pair) for each in others for pair in zip(reference, each, strict=True)]

@@ -9,11 +9,14 @@ import pandas as pd
 from sebr_jax.core import checks
 from sebr_jax.frames.columns import reading
 from sebr_jax.frames.columns.categories import rows_by_label
+from sebr_jax.frames.design.encoding import Part
 from sebr_jax.frames.fitting.fitted import FrameFit, Label
 from sebr_jax.frames.fitting.weighting import weights_in
 
 _MOST_GROUPS = 100
 """A number with more distinct values than this is a measurement, and not a label."""
+_FEW_VALUES = 8
+"""Up to so many, all rows are encoded at each, and a warning then counts the rows it concerns."""
 
 
 class Population(NamedTuple):
@@ -51,11 +54,36 @@ class Patterns(NamedTuple):
     def designs(self, result: FrameFit, values: pd.Series) -> Iterator[np.ndarray]:
         """X at each value in turn."""
         data, rows = self.population.data.iloc[self.first], self.population.rows[self.first]
-        for position in range(len(values)):
-            column = values.array.take(np.full(len(data), position))
-            yield result._encoding.matrix(
-                result._encoding.covariates, data.assign(**{self.alias: column}), rows
-            )
+        encoding = result._encoding
+
+        def encoded(chosen: np.ndarray, positions: Any) -> np.ndarray:
+            """These rows at each of these values: (values, rows, columns)."""
+            copies = np.tile(chosen, len(positions))
+            column = values.array.take(np.repeat(positions, len(chosen)))
+            changed = data.iloc[copies].assign(**{self.alias: column})
+            X = encoding.matrix(encoding.covariates, changed, rows[copies])
+            return X.reshape(len(positions), len(chosen), -1)
+
+        every_row = np.arange(len(data))
+        yield (reference := encoded(every_row, [0])[0])
+        # The columns that change depend only on those that share a term with the one that is set.
+        partners = data.filter(_partners(encoding.covariates, self.alias))
+        first, kind = distinct(partners.assign(constant=0))
+        if len(values) <= _FEW_VALUES or len(first) * len(values) > len(data):
+            yield from (encoded(every_row, [each])[0] for each in range(1, len(values)))
+            return
+        at_reference, *others = encoded(first, range(len(values)))
+        for each in others:
+            X, moved = reference.copy(), (each != at_reference).any(axis=0)
+            X[:, moved] = each[:, moved][kind]
+            yield X
+
+
+def _partners(parts: list[Part], alias: str) -> list[str]:
+    """The columns that share a term with this one, or a part of an additive formula."""
+    terms = [Part([term]) for part in parts for term in part.terms if not part.role]
+    shared = [each.aliases for each in terms + [part for part in parts if part.role]]
+    return list({other for aliases in shared if alias in aliases for other in aliases})
 
 
 def distinct(data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -7,12 +7,12 @@ So a weight's variance is raised: as in the jackknife for the first, and as in a
 
 from typing import Any
 
-from sebr_jax.core import randomness, special
+from sebr_jax.core import randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.scans import lookup
-from sebr_jax.core.sums import sum_by_level
-from sebr_jax.core.tracing import on_host, xp
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.core.units import Units
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.draws.weights import exponential_weights, gamma_weights
 
@@ -32,15 +32,13 @@ class ClusterWeights:
     def of(cls, regression: Any) -> "ClusterWeights":
         """`regression` is the pilot's `LeastSquares`."""
         weighting = regression.weighting
-        size = int(weighting.cluster.max()) + 1 if on_host() else len(weighting.cluster)
-        columns = xp.column_stack([xp.ones_like(weighting.weight), regression.basis])
-        sums = sum_by_level(columns * weighting.weight[:, None], weighting.cluster, size)
-        rows, squares = sums[:, 0], (sums[:, 1:] * sums[:, 1:]).sum(axis=1)
-        # The leverage of each cluster's mean, and Satterthwaite's number of clusters by it.
-        leverage = rows / weighting.total + special.safe_ratio(squares, rows)
+        units, weight = Units.of(weighting), weighting.weight
+        leverage = units.mean_leverage(regression.basis, weight)
+        # A cluster with a column of its own is followed in that column, which is no other's concern.
+        share = units.sums(weight[:, None])[:, 0] / weighting.total
+        leverage = xp.where(leverage < _MOST_LEVERAGE, leverage, xp.minimum(share, _MOST_LEVERAGE))
         effective = leverage.sum() ** 2 / (leverage * leverage).sum()
-        shape = (1 - xp.minimum(leverage, _MOST_LEVERAGE)) ** 2
-        return cls(shape, xp.maximum(effective, _LEAST_FREEDOM))
+        return cls((1 - leverage) ** 2, xp.maximum(effective, _LEAST_FREEDOM))
 
     def __call__(self, key: Key, ids: Array, weighting: Weighting) -> Float[Array, "n draws"]:
         for_scale, for_clusters = randomness.split(key)

@@ -5,7 +5,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from sebr_jax.core import checks
-from sebr_jax.frames.reports.correction.one_step import NoCorrection, OneStep
+from sebr_jax.frames.reports.correction.averages import NoCorrection
+from sebr_jax.frames.reports.correction.one_step import OneStep
 from sebr_jax.frames.reports.correction.outcomes import Outcome
 from sebr_jax.frames.reports.correction.sample import Sample
 from sebr_jax.frames.reports.population import Patterns
@@ -40,7 +41,8 @@ def _is_outside(step: OneStep, place: tuple[int, int], tail: float, outcome: Out
     estimate, lower, upper = step.corrected(*place).summary(False, [tail, 1 - tail])
     own = np.diff(step.model(*place).estimates)[0]
     # The scores of a few rows may all be equal, and so seem to have no variance.
-    least_sd = (
-        np.sqrt(step.variance_factor(*place) * outcome.shown.var()) if outcome.is_score else 0
+    (value, group), variance = place, outcome.shown.var() if outcome.is_score else 0
+    least_sd = np.sqrt(
+        variance * step.squares(step.at[value][group].d - step.at[0][group].d, group)
     )
     return not lower <= own <= upper and abs(own - estimate) > -ndtri(tail) * least_sd

@@ -32,6 +32,8 @@ class Observed(NamedTuple):
     """That a row like this one shows the outcome; 0 where none of its stratum could."""
     shown: np.ndarray
     """The outcome itself, or NaN where it is hidden."""
+    imputed: np.ndarray | None = None
+    """What multiplies the row's own mean in y; only where visits were missed."""
 
 
 class Outcome(NamedTuple):
@@ -41,8 +43,9 @@ class Outcome(NamedTuple):
     """Sums each draw's mean of the outcome."""
     is_score: bool = False
     censored: Censored | None = None
+    own_total: Total | None = None
     own_means: np.ndarray | None = None
-    """Given each row's own group effects; only where visits were missed."""
+    """Both are given each row's own group effects, and only where visits were missed."""
 
     def within(self, strata: np.ndarray) -> Observed:
         """If rows are censored or missed by pure chance within each of these strata."""
@@ -53,11 +56,12 @@ class Outcome(NamedTuple):
             y[seen], chance[seen] = self.censored.stand_in(
                 y[seen], strata_seen, self.sample.weights[seen]
             )
-        if panel is not None and self.own_means is not None:
-            share = dropout.chance_seen(panel, strata, self.sample.weights)
-            residuals = np.divide(y - self.own_means, share, np.zeros(len(y)), where=panel.seen)
-            y, chance = self.own_means + residuals, chance * share
-        return Observed(y, chance, self.shown)
+        if panel is None or self.own_means is None:
+            return Observed(y, chance, self.shown)
+        share = dropout.chance_seen(panel, strata, self.sample.weights)
+        seen_over_share = np.divide(1, share, np.zeros(len(y)), where=panel.seen)
+        y = self.own_means + np.where(panel.seen, y - self.own_means, 0) * seen_over_share
+        return Observed(y, chance * share, self.shown, 1 - seen_over_share)
 
 
 def obstacle_to(result: FrameFit, quantity: Quantity) -> str | None:
@@ -81,16 +85,18 @@ def outcome_of(sample: Sample, quantity: Quantity) -> Outcome:
         zero = total_of(lambda X: np.zeros((1, len(X))), 1)
         return Outcome(sample, _scores(sample, quantity), zero, is_score=True)
     y, upper = result._training_y(), result._training_upper()
-    shown, censored, own_means = quantity.outcome(y if upper is None else upper), None, None
+    shown, censored = quantity.outcome(y if upper is None else upper), None
     if upper is not None and (hidden := hidden_rows(quantity.outcome, y, upper)).any():
         above = functools.partial(_chance_above, sample, thinned_fit(result, _SURVIVAL_DRAWS))
         censored = Censored.of(quantity.outcome, y, upper, quantity.limit, above)
         shown = np.where(hidden, np.nan, shown)
-    if sample.panel is not None:
-        total = quantity.prepare(thinned_fit(result))
-        own_means = total(sample.X, np.zeros(len(sample.X))).means[sample.pattern]
-        shown = np.pad(shown, (0, len(own_means) - len(shown)), constant_values=np.nan)
-    return Outcome(sample, shown, quantity.prepare(sample.fit), False, censored, own_means)
+    outcome = Outcome(sample, shown, quantity.prepare(sample.fit), censored=censored)
+    if sample.panel is None:
+        return outcome
+    total = quantity.prepare(thinned_fit(result))
+    means = total(sample.X, np.zeros(len(sample.X))).means[sample.pattern]
+    shown = np.pad(shown, (0, len(means) - len(shown)), constant_values=np.nan)
+    return outcome._replace(shown=shown, own_total=total, own_means=means)
 
 
 def _chance_above(sample: Sample, fit: FrameFit, time: Any) -> np.ndarray:

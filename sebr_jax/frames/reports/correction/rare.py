@@ -1,52 +1,56 @@
-"""Half a row more for an average that few of its rows lift from an end of the outcome's range.
+"""An average that few rows lift from an end of the outcome's range, such as a chance with few events.
 
-An arm with no events has no residuals, so its bootstrap has no spread. For a chance in one arm, the
-half row turns the bootstrap's Beta(k, n − k) into Jeffreys' Beta(k + ½, n − k).
+An arm with no events has no residuals, so its bootstrap has no spread. Such an average gets the Gamma
+law of a count and half a row more, which for a chance in one arm is Jeffreys' posterior.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaincinv
 
-_FEW = 5
-"""With more rows than this away from the end, half a row changes little."""
+_FEW = 10
+"""With more rows than this away from the end, the bootstrap keeps clear of it by itself."""
 _HALF = 0.5
+_ENDS, _SPAN = (0.025, 0.975), 3.92
+"""These quantiles of a normal are so many sds apart. The errors may have no variance of their own."""
+_GRID = np.linspace(-8, 8, 129)
+"""Log odds, between which the Gamma's quantiles are interpolated."""
 
 
-class HalfRow(NamedTuple):
+class Rare(NamedTuple):
     end: float
-    """Of the outcome's range."""
     pull: float
     """What one more typical row away from that end would add to the average."""
-    is_empty: bool
-    """Whether no row at all is away from it."""
+    count: float
+    """How many such rows the estimate amounts to."""
 
     @classmethod
     def of(
-        cls, shown: np.ndarray, rows: np.ndarray, alpha: np.ndarray, copies: np.ndarray
-    ) -> "HalfRow | None":
-        """For the average with weights α on these rows, with all their copies.
-
-        `shown` is NaN where a row is hidden.
-        """
-        values = shown[rows]
-        alpha = np.where(np.isnan(values), 0, alpha)
-        if not alpha.any():
-            return None
-        one_row = (alpha @ (alpha / copies)) / np.abs(alpha).sum()
+        cls,
+        estimate: float,
+        shown: np.ndarray,
+        rows: np.ndarray,
+        shares: np.ndarray,
+        one_row: float,
+    ) -> "Rare | None":
+        """`shown` is NaN where a row is hidden. The average rests on these rows, by these shares."""
         for end in np.nanmin(shown), np.nanmax(shown):
-            count = alpha @ (values != end) / one_row
-            if count < min(_FEW, alpha @ (values == end) / one_row):
-                typical = np.nanmean(shown[shown != end])
-                return cls(end, one_row * (typical - end), count < _HALF)
+            if shares @ (shown[rows] == end) > _HALF:
+                pull = one_row * (np.nanmean(shown[shown != end]) - end)
+                count = max((estimate - end) / pull, 0)
+                return cls(end, pull, count) if count < _FEW else None
         return None
 
-    def added_to(
-        self, estimate: float, errors: np.ndarray, design_effect: float, rng: np.random.Generator
-    ) -> tuple[float, np.ndarray]:
-        """The estimate and the draws. With no row, the half row's own mean is the estimate."""
-        half = design_effect * self.pull * rng.standard_gamma(_HALF, len(errors))
-        if self.is_empty:
-            return self.end + half.mean(), self.end + half
-        within = np.maximum if self.pull > 0 else np.minimum
-        return within(estimate, self.end), within(estimate + errors, self.end) + half
+    def reshaped(self, errors: np.ndarray, rng: np.random.Generator) -> tuple[float, np.ndarray]:
+        """The estimate, and draws that keep the errors' order and at least their spread."""
+        count, errors = self.count, errors / self.pull
+        sd = np.ptp(np.quantile(errors, _ENDS)) / _SPAN
+        # The Gamma's variance is scale·(count + scale/2).
+        scale = max(np.sqrt(count**2 + 2 * sd**2) - count, 1)
+        # The half row is its own noise, which matters where the errors have next to none.
+        order = np.argsort(errors + _HALF / (1 + count) ** 2 * rng.standard_normal(len(errors)))
+        levels = (np.argsort(order) + _HALF) / len(errors)
+        quantiles = gammaincinv(count / scale + _HALF, 1 / (1 + np.exp(-_GRID)))
+        draws = scale * np.interp(np.log(levels / (1 - levels)), _GRID, quantiles)
+        return self.end + self.pull * max(count, _HALF), self.end + self.pull * draws
