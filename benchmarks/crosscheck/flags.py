@@ -1,0 +1,215 @@
+"""Runs a case, and flags the answers that its references contradict.
+
+One data set can show a failure, but any interval misses now and then. So a doubtful answer is asked
+again of fresh data sets from the same case, and only those decide.
+"""
+
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import sebr_jax as sj
+from benchmarks.crosscheck.cases import Case
+from benchmarks.crosscheck.questions import Answer, Reference
+from benchmarks.crosscheck.references import References
+
+NUM_DRAWS = 300
+NUM_REPEATS = 24
+# An interval that covers 0.92 misses in 9 of 24 sets about once in 20,000 tries.
+MOST_MISSES = 8
+# A 95% interval is this many standard errors wide.
+_ERRORS = 3.92
+
+MISLEADING = "narrow", "misses", "biased"
+# A warning that matches a pattern excuses those rules. {column} is the column asked about.
+EXCUSES = [
+    (r"(?=.*\b{column}\b).*\bcluster\b", (*MISLEADING, "wide")),
+    (r"\b{column}\b.* separates? the values of y", ("wide", "biased", "far")),
+    (r"barely overlap.*\b{column}\b", ("wide", "far")),
+    (r"only \d+ clusters", ("wide",)),
+    (r"lie beyond the quantile", ("narrow", "misses")),
+    (r"past which the data are censored", (*MISLEADING, "wide")),
+]
+_FAILURE = "failed numerically|not converge"
+
+
+@dataclass
+class Trial:
+    """One question on one data set."""
+
+    answer: Answer
+    reference: Reference
+    excused: set[str] = field(default_factory=set)
+
+    @property
+    def width(self) -> float:
+        return self.answer.upper - self.answer.lower
+
+    @property
+    def error(self) -> float:
+        return self.answer.estimate - self.reference.truth
+
+    @property
+    def misses(self) -> bool:
+        return not self.answer.lower <= self.reference.truth <= self.answer.upper
+
+    def doubts(self) -> set[str]:
+        """The rules that more data sets might show to be broken."""
+        gap = abs(self.answer.estimate - self.reference.estimate)
+        signs = {
+            "narrow": self.width < self.reference.width / 2,
+            "wide": self.width > 2 * self.reference.width,
+            "misses": self.misses,
+            "biased": min(gap, abs(self.error)) > self.reference.width / _ERRORS,
+        }
+        return {rule for rule, seen in signs.items() if seen} - self.excused
+
+    def __str__(self) -> str:
+        return "{:.3g} ({:.3g}, {:.3g}); the truth is {:.3g}, and the reference {:.3g}, {:.3g} wide".format(
+            *self.answer, *self.reference
+        )
+
+
+@dataclass
+class Report:
+    """What came of a case. `flags` maps a rule and its subject to the evidence."""
+
+    index: int
+    features: list[str]
+    flags: dict[tuple[str, str], str] = field(default_factory=dict)
+    trials: dict[object, list[Trial]] = field(default_factory=dict)
+    warnings: set[str] = field(default_factory=set)
+    refused: bool = False
+
+
+def judge_one(trial: Trial) -> Iterator[str]:
+    """The rules that a single answer breaks."""
+    estimate, lower, upper = trial.answer
+    if not np.isfinite(estimate) or np.isnan(trial.width):
+        if np.isfinite(trial.reference.estimate):
+            yield "fails"
+    elif not lower - 1e-9 <= estimate <= upper + 1e-9:
+        yield "outside"
+    elif abs(trial.error) > 5 * trial.reference.width and "far" not in trial.excused:
+        yield "far"
+
+
+def judge_many(trials: list[Trial]) -> Iterator[tuple[str, str]]:
+    """The rules that most of these answers break, each with its evidence."""
+    truth, estimates, widths = np.array([each.reference for each in trials]).T
+    # Where a reference's own interval is too narrow, the spread of its estimates takes its place.
+    width = max(np.nanmedian(widths), _ERRORS * np.sqrt(np.nanmean((estimates - truth) ** 2)))
+    own_width = np.median([each.width for each in trials])
+
+    def count(rule: str, breaks: Callable[[Trial], bool]) -> int:
+        return sum(breaks(each) and rule not in each.excused for each in trials)
+
+    misses = count("misses", lambda each: each.misses)
+    error = max(width, own_width) / _ERRORS
+    high = count("biased", lambda each: each.error > error)
+    low = count("biased", lambda each: each.error < -error)
+    broken = {
+        "misses": misses > MOST_MISSES,
+        # An interval may be narrower than the reference's, so long as it covers.
+        "narrow": count("narrow", lambda each: each.width < width / 2) > len(trials) / 2
+        and misses > MOST_MISSES / 2,
+        "wide": count("wide", lambda each: each.width > 2 * width) > 2 * len(trials) / 3,
+        "biased": max(high, low) > 0.6 * len(trials),
+    }
+    bias = np.median([each.error for each in trials])
+    evidence = (
+        f"missed {misses} of {len(trials)}; median error {bias:.3g} on a truth of {truth.mean():.3g}; "
+        f"median width {own_width:.3g}, and the reference's {width:.3g}"
+    )
+    return ((rule, evidence) for rule, is_broken in broken.items() if is_broken)
+
+
+def check(case: Case, fit: Callable = sj.fit, thorough: bool = False) -> Report:
+    """Asks the case's questions of one data set, and those in doubt, or if `thorough` all, of more."""
+    report = Report(case.index, case.features, trials={each: [] for each in case.questions})
+    doubtful = case.questions
+    for repeat in range(NUM_REPEATS + 1):
+        if not _try(case, repeat, doubtful, fit, report):
+            return report
+        doubtful = [each for each in doubtful if thorough or _in_doubt(report.trials[each])]
+        if not doubtful:
+            return report
+    for question in doubtful:
+        # The first set raised the doubt, so it has no say in the verdict.
+        for rule, evidence in judge_many(report.trials[question][1:]):
+            report.flags[rule, str(question)] = evidence
+    return report
+
+
+def _in_doubt(trials: list[Trial]) -> bool:
+    """Whether to go on, which is while over a quarter of the sets raise a doubt."""
+    return sum(bool(each.doubts()) for each in trials) > len(trials) / 4
+
+
+def _try(case: Case, repeat: int, questions: list, fit: Callable, report: Report) -> bool:
+    """Adds one data set's trials and flags to the report, and returns whether there were answers."""
+
+    def flag(rule: str, subject: object, evidence: object) -> None:
+        report.flags.setdefault((rule, str(subject)), f"in set {repeat}, {evidence}")
+
+    sample = case.sample(repeat)
+    options = {"num_draws": NUM_DRAWS, "seed": repeat} | case.options
+    result, fit_warnings = _listen(fit, case.formula, case.frame(sample), **options)
+    if isinstance(result, Exception):
+        report.refused = _is_refusal(case, result)
+        if not report.refused:
+            flag("fails", "the fit", repr(result))
+        return False
+    report.warnings.update(fit_warnings)
+    for message in _matching(_FAILURE, fit_warnings):
+        flag("fails", "the fit", message)
+    for pattern in case.expected:
+        if not _matching(pattern, fit_warnings):
+            flag("silent", "the fit", f"no warning has {pattern!r}")
+
+    references = References(case, sample)
+    for question in questions:
+        answer, own_warnings = _listen(question.ask, result)
+        if isinstance(answer, Exception):
+            flag("fails", question, repr(answer))
+            return False
+        report.warnings.update(own_warnings)
+        if question.expected and not _matching(question.expected, own_warnings):
+            flag("silent", question, f"no warning has {question.expected!r}")
+        with np.errstate(all="ignore"):
+            trial = Trial(answer, question.refer(references))
+        for pattern, rules in EXCUSES + case.excuses:
+            if _matching(pattern.replace("{column}", question.column), fit_warnings + own_warnings):
+                trial.excused.update(rules)
+        report.trials[question].append(trial)
+        for rule in judge_one(trial):
+            flag(rule, question, trial)
+    return True
+
+
+def _listen(call: Callable, *args, **options) -> tuple[object, list[str]]:
+    """The call's value or its exception, and the library's warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            value = call(*args, **options)
+        except Exception as error:
+            value = error
+    return value, [str(each.message) for each in caught if each.category is sj.FitWarning]
+
+
+def _matching(pattern: str, messages: list[str]) -> list[str]:
+    return [message for message in messages if re.search(pattern, message)]
+
+
+def _is_refusal(case: Case, error: Exception) -> bool:
+    """Whether the error names an option that the model need not take, in the library's own words."""
+    used = {*case.options, "censor" * (case.left_side != "y")}
+    unsupported = used & {"noise", "cluster", "weights", "sampling_weights", "censor"} - {
+        *case.takes
+    }
+    message = str(error)
+    return any(name in message for name in unsupported) and "unexpected keyword" not in message

@@ -1,0 +1,123 @@
+"""What a case asks: each question has the library's answer, a reference's, and the truth."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from benchmarks.crosscheck.cases import GRID, LAWS, Case
+from benchmarks.crosscheck.references import References
+
+
+class Answer(NamedTuple):
+    estimate: float
+    lower: float
+    upper: float
+
+
+class Reference(NamedTuple):
+    truth: float
+    estimate: float
+    width: float
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A coefficient on the latent scale."""
+
+    column: str
+    expected = None
+
+    def __str__(self) -> str:
+        return f"the slope of {self.column}"
+
+    def ask(self, result) -> Answer:
+        return Answer(*result.summary().loc[self.column, ["mean", "hpd_lower", "hpd_upper"]])
+
+    def refer(self, references: References) -> Reference:
+        case = references.case
+        contrast = (case.design.columns == self.column) * LAWS[case.law].std()
+        truth = contrast @ references.true_coefficients
+        error, width = references.latent(contrast)
+        return Reference(truth, truth + error, width)
+
+
+@dataclass(frozen=True)
+class Effect:
+    """The effect of moving a column from 0 to 1; with `by`, within that column's last level."""
+
+    column: str
+    of: object
+    ratio: bool = False
+    by: str | None = None
+    expected: str | None = None  # The call must give a warning like this.
+
+    def __str__(self) -> str:
+        options = ", ratio=True" * self.ratio + f", by={self.by!r}" * bool(self.by)
+        return f"effect({self.column!r}, (0, 1), of={self.of!r}{options})"
+
+    def ask(self, result) -> Answer:
+        table = result.effect(self.column, (0, 1), of=self.of, ratio=self.ratio, by=self.by)
+        return Answer(*table.sort_index().iloc[-1][["estimate", "lower", "upper"]])
+
+    def refer(self, references: References) -> Reference:
+        case = references.case
+        rows = np.ones(case.n, bool)
+        if self.by:
+            rows = case.columns[self.by] == max(case.columns[self.by])
+        designs = [case.design_at(**{self.column: value})[rows] for value in (0, 1)]
+        values, rates = zip(*(self._true_rows(references, value) for value in (0, 1)), strict=True)
+        truth, gradient = self._combine([each[rows].mean() for each in values])
+
+        if self._needs_no_model(case):
+            fit = references.observed(self._outcome)
+            averages = np.mean(designs, axis=1)
+            estimate, gradient = self._combine(averages @ fit.coefficients)
+            return Reference(truth, estimate, fit.width(gradient @ averages))
+        changes = [
+            rate[rows] @ design / rows.sum() for rate, design in zip(rates, designs, strict=True)
+        ]
+        error, width = references.latent(gradient @ changes, case.options.get("tau"))
+        return Reference(truth, truth + error, width)
+
+    def _needs_no_model(self, case: Case) -> bool:
+        """Whether the rows seen in each arm, or their Kaplan-Meier curve, stand for all rows."""
+        selected = case.has("dropout", "censoring_by_x", "detection_limit", "brackets")
+        return not (selected or self._is_quantile or self.column == "x")
+
+    @property
+    def _is_quantile(self) -> bool:
+        return self.of == "median" or isinstance(self.of, float)
+
+    def _outcome(self, y: np.ndarray) -> np.ndarray:
+        if self.of == "mean":
+            return 1.0 * y
+        kind, limit = self.of
+        return 1.0 * (y > limit) if kind == "above" else 1.0 * np.minimum(y, limit)
+
+    def _true_rows(self, references: References, value: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's true quantity with the column at `value`, and its derivative in the latent mean."""
+        case, setting = references.case, {self.column: value}
+        location = case.location(**setting) + references.sample.group_effects
+        spreads = case.spread(**setting)
+        values, rates = np.empty((2, case.n))
+        for spread in np.unique(spreads):
+            if self._is_quantile:
+                q = 0.5 if self.of == "median" else self.of
+                curve = case.response(GRID + spread * case.noise.ppf(q))
+            else:
+                density = case.noise.pdf(-GRID / spread)
+                outcome = self._outcome(case.response(GRID))
+                curve = signal.fftconvolve(outcome, density / density.sum(), "same")
+            rows = spreads == spread
+            values[rows] = np.interp(location[rows], GRID, curve)
+            rates[rows] = np.interp(location[rows], GRID, np.gradient(curve, GRID))
+        return values, rates
+
+    def _combine(self, averages) -> tuple[float, np.ndarray]:
+        """The difference or ratio of two averages, and its gradient."""
+        first, second = averages
+        if self.ratio:
+            return second / first, np.array([-second / first**2, 1 / first])
+        return second - first, np.array([-1.0, 1.0])
