@@ -67,6 +67,8 @@ class Case:
     expected: list[str] = field(default_factory=list)  # The fit must give a warning like each.
     excuses: list[tuple[str, tuple[str, ...]]] = field(default_factory=list)
 
+    _designs: dict[tuple, np.ndarray] = field(default_factory=dict)
+
     def has(self, *names: str) -> bool:
         """Whether the case has any of these features."""
         return any(name in self.features for name in names)
@@ -91,9 +93,13 @@ class Case:
             " + ".join(filter(None, self.terms.values())), pd.DataFrame(self.columns)
         )
 
-    def design_at(self, **values: float) -> np.ndarray:
-        frame = pd.DataFrame(self.columns | values)
-        return self.design.model_spec.get_model_matrix(frame).to_numpy(float)
+    def design_at(self, column: str, value: float) -> np.ndarray:
+        if (column, value) not in self._designs:
+            frame = pd.DataFrame(self.columns | {column: value})
+            self._designs[column, value] = self.design.model_spec.get_model_matrix(frame).to_numpy(
+                float
+            )
+        return self._designs[column, value]
 
     def location(self, **values: float) -> np.ndarray:
         """Each row's latent mean without its group's effect, with some columns set to `values`."""

@@ -87,4 +87,7 @@ def main() -> int:
     print_table(
         [tally(name, group) for name, group in (groups | {"All": reports}).items() if group]
     )
+    slowest = max(reports, key=lambda report: report.seconds)
+    total = sum(report.seconds for report in reports)
+    print(f"CPU time: {total:.0f} s, of which case {slowest.index} took {slowest.seconds:.0f} s.")
     return any(report.flags for report in reports)

@@ -179,7 +179,9 @@ def _law(case):
     case.law = case.options["noise"] = case.features[-1]
 
 
-OTHER_LAWS = "logistic", "gumbel_min", "gumbel_max"
+# Under these, a skewed y with twice the spread has no variance, so no interval for its mean holds.
+LONG_TAILED = "logistic", "gumbel_max"
+OTHER_LAWS = *LONG_TAILED, "gumbel_min"
 FEATURES |= {name: Feature("law", 1, _law, (), (), "noise") for name in OTHER_LAWS}
 
 
@@ -380,7 +382,7 @@ def unreached_chance(case):
     case.questions = [Effect("treated", ("above", limit), ratio=True)]
 
 
-@feature("corner", 3, needs=(*CONTINUOUS, "zeros"), unless=(*FIXED, *THIN))
+@feature("corner", 3, needs=(*CONTINUOUS, "zeros"), unless=(*FIXED, *THIN, *LONG_TAILED))
 def unequal_spread(case):
     """The model is wrong, unless it is `sbqr`. With censoring, the hazards are not proportional."""
     case.treated_spread = case.rng.choice([0.4, 2.0])

@@ -5,21 +5,26 @@ again of fresh data sets from the same case, and only those decide.
 """
 
 import re
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import stats
 
 import sebr_jax as sj
 from benchmarks.crosscheck.cases import Case
 from benchmarks.crosscheck.questions import Answer, Reference
 from benchmarks.crosscheck.references import References
 
-NUM_DRAWS = 300
-NUM_REPEATS = 24
-# An interval that covers 0.92 misses in 9 of 24 sets about once in 20,000 tries.
-MOST_MISSES = 8
+NUM_DRAWS = 200
+# A verdict needs at least the first number of fresh data sets, and gets at most the second.
+LEAST_REPEATS, MOST_REPEATS = 5, 24
+# A sound answer may show each sign in this share of the data sets. A rule is broken when so many show
+# it that the chance of that is under `_LEVEL`: for misses, 5 of 5 or 9 of 24.
+_ALLOWED = {"misses": 0.08, "biased": 0.2, "narrow": 0.3, "wide": 0.3}
+_LEVEL = 1e-4
 # A 95% interval is this many standard errors wide.
 _ERRORS = 3.92
 
@@ -83,6 +88,7 @@ class Report:
     trials: dict[object, list[Trial]] = field(default_factory=dict)
     warnings: set[str] = field(default_factory=set)
     refused: bool = False
+    seconds: float = 0.0
 
 
 def judge_one(trial: Trial) -> Iterator[str]:
@@ -98,49 +104,54 @@ def judge_one(trial: Trial) -> Iterator[str]:
 
 
 def judge_many(trials: list[Trial]) -> Iterator[tuple[str, str]]:
-    """The rules that most of these answers break, each with its evidence."""
+    """The rules that too many of these answers break, each with its evidence."""
     truth, estimates, widths = np.array([each.reference for each in trials]).T
     # Where a reference's own interval is too narrow, the spread of its estimates takes its place.
     width = max(np.nanmedian(widths), _ERRORS * np.sqrt(np.nanmean((estimates - truth) ** 2)))
     own_width = np.median([each.width for each in trials])
 
-    def count(rule: str, breaks: Callable[[Trial], bool]) -> int:
-        return sum(breaks(each) and rule not in each.excused for each in trials)
-
-    misses = count("misses", lambda each: each.misses)
     error = max(width, own_width) / _ERRORS
-    high = count("biased", lambda each: each.error > error)
-    low = count("biased", lambda each: each.error < -error)
-    broken = {
-        "misses": misses > MOST_MISSES,
-        # An interval may be narrower than the reference's, so long as it covers.
-        "narrow": count("narrow", lambda each: each.width < width / 2) > len(trials) / 2
-        and misses > MOST_MISSES / 2,
-        "wide": count("wide", lambda each: each.width > 2 * width) > 2 * len(trials) / 3,
-        "biased": max(high, low) > 0.6 * len(trials),
+
+    def count(rule: str, shows: Callable[[Trial], bool]) -> int:
+        return sum(shows(each) and rule not in each.excused for each in trials)
+
+    counts = {
+        "misses": count("misses", lambda each: each.misses),
+        "biased": max(
+            count("biased", lambda each: each.error > error),
+            count("biased", lambda each: each.error < -error),
+        ),
+        "narrow": count("narrow", lambda each: each.width < width / 2),
+        "wide": count("wide", lambda each: each.width > 2 * width),
     }
+    chances = {
+        rule: stats.binom.sf(counts[rule] - 1, len(trials), _ALLOWED[rule]) for rule in counts
+    }
+    # A better estimator than the reference is narrower too, but it covers.
+    if chances["misses"] > 0.01:
+        del chances["narrow"]
     bias = np.median([each.error for each in trials])
     evidence = (
-        f"missed {misses} of {len(trials)}; median error {bias:.3g} on a truth of {truth.mean():.3g}; "
+        f"missed {counts['misses']} of {len(trials)}; median error {bias:.3g} on a truth of {truth.mean():.3g}; "
         f"median width {own_width:.3g}, and the reference's {width:.3g}"
     )
-    return ((rule, evidence) for rule, is_broken in broken.items() if is_broken)
+    return ((rule, evidence) for rule, chance in chances.items() if chance < _LEVEL)
 
 
-def check(case: Case, fit: Callable = sj.fit, thorough: bool = False) -> Report:
-    """Asks the case's questions of one data set, and those in doubt, or if `thorough` all, of more."""
+def check(case: Case, fit: Callable = sj.fit) -> Report:
+    """Asks the case's questions of one data set, and each of more until it is cleared or flagged."""
     report = Report(case.index, case.features, trials={each: [] for each in case.questions})
-    doubtful = case.questions
-    for repeat in range(NUM_REPEATS + 1):
-        if not _try(case, repeat, doubtful, fit, report):
-            return report
-        doubtful = [each for each in doubtful if thorough or _in_doubt(report.trials[each])]
-        if not doubtful:
-            return report
-    for question in doubtful:
-        # The first set raised the doubt, so it has no say in the verdict.
-        for rule, evidence in judge_many(report.trials[question][1:]):
-            report.flags[rule, str(question)] = evidence
+    doubtful, start = case.questions, time.process_time()
+    for repeat in range(MOST_REPEATS + 1):
+        if not doubtful or not _try(case, repeat, doubtful, fit, report):
+            break
+        for question in doubtful * (repeat >= LEAST_REPEATS):
+            # The first set raised the doubt, so it has no say in the verdict.
+            for rule, evidence in judge_many(report.trials[question][1:]):
+                report.flags[rule, str(question)] = evidence
+        flagged = {subject for _, subject in report.flags}
+        doubtful = [q for q in doubtful if str(q) not in flagged and _in_doubt(report.trials[q])]
+    report.seconds = time.process_time() - start
     return report
 
 

@@ -9,6 +9,9 @@ from scipy import signal
 from benchmarks.crosscheck.cases import GRID, LAWS, Case
 from benchmarks.crosscheck.references import References
 
+# The delta method fails for a ratio once its divisor's interval is this wide, relative to the divisor.
+_LOOSEST_DIVISOR = 1.25
+
 
 class Answer(NamedTuple):
     estimate: float
@@ -39,8 +42,8 @@ class Slope:
         case = references.case
         contrast = (case.design.columns == self.column) * LAWS[case.law].std()
         truth = contrast @ references.true_coefficients
-        error, width = references.latent(contrast)
-        return Reference(truth, truth + error, width)
+        estimate = truth + references.latent_error(contrast)
+        return Reference(truth, estimate, references.latent_width(contrast))
 
 
 @dataclass(frozen=True)
@@ -66,20 +69,25 @@ class Effect:
         rows = np.ones(case.n, bool)
         if self.by:
             rows = case.columns[self.by] == max(case.columns[self.by])
-        designs = [case.design_at(**{self.column: value})[rows] for value in (0, 1)]
+        designs = [case.design_at(self.column, value)[rows] for value in (0, 1)]
         values, rates = zip(*(self._true_rows(references, value) for value in (0, 1)), strict=True)
-        truth, gradient = self._combine([each[rows].mean() for each in values])
+        averages = np.array([each[rows].mean() for each in values])
+        truth = self._combine(averages)[0]
 
+        # Both references are linear: `changes` holds each average's gradient in the coefficients.
         if self._needs_no_model(case):
-            fit = references.observed(self._outcome)
-            averages = np.mean(designs, axis=1)
-            estimate, gradient = self._combine(averages @ fit.coefficients)
-            return Reference(truth, estimate, fit.width(gradient @ averages))
-        changes = [
-            rate[rows] @ design / rows.sum() for rate, design in zip(rates, designs, strict=True)
-        ]
-        error, width = references.latent(gradient @ changes, case.options.get("tau"))
-        return Reference(truth, truth + error, width)
+            changes, fit = np.mean(designs, axis=1), references.observed(self._outcome)
+            averages = changes @ fit.coefficients
+            estimate, gradient = self._combine(averages)
+            width = fit.width
+        else:
+            changes = np.mean([rates[v][rows, None] * designs[v] for v in (0, 1)], axis=1)
+            gradient = self._combine(averages)[1]
+            estimate = truth + references.latent_error(gradient @ changes)
+            width = references.latent_width
+        if self.ratio and width(changes[0]) > _LOOSEST_DIVISOR * averages[0]:
+            return Reference(truth, estimate, np.inf)
+        return Reference(truth, estimate, width(gradient @ changes))
 
     def _needs_no_model(self, case: Case) -> bool:
         """Whether the rows seen in each arm, or their Kaplan-Meier curve, stand for all rows."""

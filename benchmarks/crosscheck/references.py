@@ -95,20 +95,25 @@ class References:
         columns = self.X, values, self.weights * precision, self.clusters
         return LeastSquares(*(each[self.sample.seen] for each in columns))
 
-    def latent(self, contrast: np.ndarray, tau: float | None = None) -> tuple[float, float]:
-        """The error in contrastᵀβ and its interval's width, by likelihood or at the quantile tau."""
-        if tau is not None:
-            fit = self._quantile_errors(tau)
-            return contrast @ fit.coefficients, fit.width(contrast)
-        coefficients, covariance, working = self._likelihood
-        width = 2 * stats.norm.ppf(0.975) * np.sqrt(contrast @ covariance @ contrast)
-        if not self.case.group_sd:
-            width = max(width, working.width(contrast, noise_sd=0))
-        return contrast @ (coefficients - self.true_coefficients), width
+    def latent_error(self, contrast: np.ndarray) -> float:
+        """The error in contrastᵀβ of the regression on the latent scale."""
+        if "tau" in self.case.options:
+            return contrast @ self._quantile_errors.coefficients
+        return contrast @ (self._likelihood[0] - self.true_coefficients)
 
-    def _quantile_errors(self, tau: float) -> LeastSquares:
+    def latent_width(self, contrast: np.ndarray) -> float:
+        """The width of that regression's 95% interval."""
+        if "tau" in self.case.options:
+            return self._quantile_errors.width(contrast)
+        _, covariance, last_step = self._likelihood
+        width = 2 * stats.norm.ppf(0.975) * np.sqrt(contrast @ covariance @ contrast)
+        return width if self.case.group_sd else max(width, last_step.width(contrast, noise_sd=0))
+
+    @cached_property
+    def _quantile_errors(self) -> LeastSquares:
         """The errors of quantile regression on z, to first order, by Bahadur's representation."""
-        case, quantile = self.case, self.case.noise.ppf(tau)
+        case, tau = self.case, self.case.options["tau"]
+        quantile = case.noise.ppf(tau)
         below = self.sample.z < case.location() + case.spread() * quantile
         return self.regress((tau - below) * case.spread() / case.noise.pdf(quantile))
 
