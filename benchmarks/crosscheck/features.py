@@ -187,7 +187,7 @@ FEATURES |= {name: Feature("law", 1, _law, (), (), "noise") for name in OTHER_LA
 
 # Kinds of y
 
-CONTINUOUS = "symmetric", "skewed"
+CONTINUOUS = "symmetric", "skewed", "very_skewed"
 DISCRETE = "count", "ordinal", "binary"
 
 
@@ -199,6 +199,11 @@ def symmetric(case):
 @feature("response", 4)
 def skewed(case):
     case.response = lambda z: np.exp(0.6 * z)
+
+
+@feature("response", needs=("sblm",), unless=OTHER_LAWS)
+def very_skewed(case):
+    case.response = np.exp
 
 
 @feature("response", unless=CURVES)
@@ -353,7 +358,7 @@ def rare_level(case):
 
 
 def _starve_treated(case) -> float:
-    """Returns a latent limit that 15% of controls pass, and makes half a treated row expected to."""
+    """Returns a latent limit that 15% of controls pass, and makes 0.8 treated rows expected to."""
     treated = case.columns["treated"] == 1
     case.signals.pop("treated")
     location, scale = case.location(), np.hypot(1, case.group_sd)
@@ -364,7 +369,7 @@ def _starve_treated(case) -> float:
         )
 
     limit = passing(~treated, 0.15 * (~treated).sum())
-    shift = limit - passing(treated, 0.5)
+    shift = limit - passing(treated, 0.8)
     case.signals["treated"] = lambda c: shift * c["treated"]
     return limit
 
@@ -382,11 +387,22 @@ def unreached_chance(case):
     case.questions = [Effect("treated", ("above", limit), ratio=True)]
 
 
-@feature("corner", 3, needs=(*CONTINUOUS, "zeros"), unless=(*FIXED, *THIN, *LONG_TAILED))
+@feature(
+    "corner", 3, needs=(*CONTINUOUS, "zeros"), unless=(*FIXED, *THIN, *LONG_TAILED, "very_skewed")
+)
 def unequal_spread(case):
     """The model is wrong, unless it is `sbqr`. With censoring, the hazards are not proportional."""
     case.treated_spread = case.rng.choice([0.4, 2.0])
     case.questions = []
+
+
+@feature("corner", 5, needs=("sbqr",), unless=(*CLUSTERED, "interaction"))
+def spread_among_idle_columns(case):
+    """The treatment moves an upper quantile and not the mean, and twenty columns move neither."""
+    case.options["tau"] = 0.9
+    case.treated_spread = 1.5
+    case.signals.pop("treated")
+    _add_idle_columns(case, 20)
 
 
 # Censoring
@@ -540,7 +556,7 @@ def mean(case):
     case.questions.append(Effect("treated", "mean"))
 
 
-@feature("effect", needs=CONTINUOUS, unless=(*ASKED, "sbqr", "unequal_spread", "dropout"))
+@feature("effect", 2, needs=CONTINUOUS, unless=(*ASKED, "sbqr", "unequal_spread", "dropout"))
 def median(case):
     case.questions.append(Effect("treated", "median"))
 

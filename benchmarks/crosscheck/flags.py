@@ -7,6 +7,7 @@ again of fresh data sets from the same case, and only those decide.
 import re
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -29,10 +30,11 @@ _LEVEL = 1e-4
 _ERRORS = 3.92
 
 MISLEADING = "narrow", "misses", "biased"
+_SEPARATES = r"\b{column}\b.* separates? the values of y"
 # A warning that matches a pattern excuses those rules. {column} is the column asked about.
 EXCUSES = [
-    (r"(?=.*\b{column}\b).*\bcluster\b", (*MISLEADING, "wide")),
-    (r"\b{column}\b.* separates? the values of y", ("wide", "biased", "far")),
+    (r"(?=.*\b{column}\b).*\bcluster\b", MISLEADING),
+    (_SEPARATES, ("wide", "biased", "far")),
     (r"barely overlap.*\b{column}\b", ("wide", "far")),
     (r"only \d+ clusters", ("wide",)),
     (r"lie beyond the quantile", ("narrow", "misses")),
@@ -156,8 +158,11 @@ def check(case: Case, fit: Callable = sj.fit) -> Report:
 
 
 def _in_doubt(trials: list[Trial]) -> bool:
-    """Whether to go on, which is while over a quarter of the sets raise a doubt."""
-    return sum(bool(each.doubts()) for each in trials) > len(trials) / 4
+    """Whether to go on, which is while some sign is clearly commoner than a sound answer allows."""
+    counts = Counter(rule for each in trials for rule in each.doubts())
+    if len(trials) > LEAST_REPEATS and counts["misses"] <= len(trials) / 8:
+        del counts["narrow"]
+    return any(count > (_ALLOWED[rule] + 0.15) * len(trials) for rule, count in counts.items())
 
 
 def _try(case: Case, repeat: int, questions: list, fit: Callable, report: Report) -> bool:
@@ -192,13 +197,24 @@ def _try(case: Case, repeat: int, questions: list, fit: Callable, report: Report
             flag("silent", question, f"no warning has {question.expected!r}")
         with np.errstate(all="ignore"):
             trial = Trial(answer, question.refer(references))
-        for pattern, rules in EXCUSES + case.excuses:
-            if _matching(pattern.replace("{column}", question.column), fit_warnings + own_warnings):
-                trial.excused.update(rules)
+        trial.excused = _excused(case, question.column, trial, fit_warnings + own_warnings)
         report.trials[question].append(trial)
         for rule in judge_one(trial):
             flag(rule, question, trial)
     return True
+
+
+def _excused(case: Case, column: str, trial: Trial, messages: list[str]) -> set[str]:
+    excuses = EXCUSES + case.excuses
+    if abs(trial.reference.truth) > max(abs(trial.answer.lower), abs(trial.answer.upper)):
+        # Separation leaves the outer end to the prior, but the data still set the inner one.
+        excuses.append((_SEPARATES, ("misses",)))
+    return {
+        rule
+        for pattern, rules in excuses
+        for rule in rules
+        if _matching(pattern.replace("{column}", column), messages)
+    }
 
 
 def _listen(call: Callable, *args, **options) -> tuple[object, list[str]]:
