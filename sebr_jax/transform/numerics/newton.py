@@ -1,4 +1,4 @@
-"""Newton's method with step halving, for every concave or nearly concave objective."""
+"""Newton's method with backtracking, for every concave or nearly concave objective."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,6 +22,15 @@ class Expansion(NamedTuple):
     """Whether that step is so small that it should be the last."""
     kept: Any = None
     """Arrays that the caller needs from the last point, such as a factor of the Hessian."""
+    gradient: Float[Array, " size"] | None = None
+    """Without it, a step that fails is only halved."""
+
+
+class Fallback(NamedTuple):
+    """A safe start, for when the objective at the first one is below `floor`."""
+
+    point: Float[Array, " size"]
+    floor: Float[Array, ""]
 
 
 class Maximum(NamedTuple):
@@ -31,30 +40,56 @@ class Maximum(NamedTuple):
     converged: Bool[Array, ""]
 
 
+_State = tuple[Array, Expansion, Array, Array]
+"""The best point, its expansion, the gradient times its step, and the number of evaluations."""
+
+
 def maximize(
-    expand: Callable[[Array], Expansion], start: Array, max_evaluations: int, blank: Any = None
+    expand: Callable[[Array], Expansion],
+    start: Array,
+    max_evaluations: int,
+    blank: Any = None,
+    fallback: Fallback | None = None,
 ) -> Maximum:
     """The maximum nearest `start`. `blank` has the shapes of what an expansion keeps."""
-    slack = _ROUNDING * np.finfo(start.dtype).eps
+    slack, num_starts = _ROUNDING * np.finfo(start.dtype).eps, 1 if fallback is None else 2
 
-    def try_step(state: tuple[Array, Expansion, Array]) -> tuple[Array, Expansion, Array]:
-        point, here, evaluations = state
+    def try_step(state: _State) -> _State:
+        point, here, rise, evaluations = state
         there = expand(point + here.step)
         # A point outside the objective's domain gives a NaN, which fails here too.
         better = there.value >= here.value - slack * xp.abs(there.value)
         better = better & xp.isfinite(there.value + there.step.sum())
-        halved = here._replace(step=here.step / 2)
-        return *flow.choose(better, (point + here.step, there), (point, halved)), evaluations + 1
+        share, next_rise = 0.5, rise
+        if there.gradient is not None:
+            share = _where_tangents_meet(there.value - here.value, rise, there.gradient @ here.step)
+            next_rise = there.gradient @ there.step
+        if fallback is not None:
+            # The first step leads from the fallback to the start, and is all or nothing.
+            share = xp.where(evaluations == 0, 0, share)
+            here = here._replace(value=xp.where(evaluations == 0, -np.inf, here.value))
+        onward = point + here.step, there._replace(gradient=None), next_rise
+        shorter = point, here._replace(step=share * here.step), share * rise
+        return *flow.choose(better, onward, shorter), evaluations + 1
 
-    def unfinished(state: tuple[Array, Expansion, Array]) -> Array:
-        _, here, evaluations = state
-        # If the start itself is invalid, there is no step to halve.
-        hopeful = (here.value > -np.inf) | (evaluations == 0)
+    def unfinished(state: _State) -> Array:
+        _, here, _, evaluations = state
+        # If no start is valid, there is no step to shorten.
+        hopeful = (here.value > -np.inf) | (evaluations < num_starts)
         return ~here.converged & hopeful & (evaluations < max_evaluations)
 
-    nowhere = Expansion(
-        xp.full((), -np.inf, start.dtype), xp.zeros_like(start), xp.zeros((), bool), blank
-    )
-    first = start, nowhere, xp.zeros((), np.int32)
-    point, last, evaluations = flow.while_loop(unfinished, try_step, first)
+    origin, floor = fallback or (start, xp.full((), -np.inf, start.dtype))
+    to_start = Expansion(floor, start - origin, xp.zeros((), bool), blank)
+    first = origin, to_start, xp.zeros((), start.dtype), xp.zeros((), np.int32)
+    point, last, _, evaluations = flow.while_loop(unfinished, try_step, first)
     return Maximum(point + last.step * last.converged, last.kept, evaluations, last.converged)
+
+
+def _where_tangents_meet(change: Array, first_slope: Array, last_slope: Array) -> Array:
+    """The share of a failed step to try next, from the objective's change and slopes along it.
+
+    It is a half for a parabola. At a sharp corner, which a far row makes, it is the corner itself,
+    where the next Hessian sees that row. Halving would only creep up to it.
+    """
+    share = (change - last_slope) / (first_slope - last_slope)
+    return xp.where((share > 0) & (share < 0.5), share, 0.5)

@@ -17,7 +17,7 @@ from sebr_jax.transform.numerics import newton
 from sebr_jax.transform.pilot.cells import Cells
 from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihood
 
-_MAX_EVALUATIONS = 80
+_MAX_EVALUATIONS = 400
 """Ordinary data take 4 to 8; a far outlier takes one or two for each doubling of its distance."""
 _GAIN, _GAIN_PER_ROW = 1e-2, 1e-4
 """A last step with this gain is a tenth of a posterior sd; on large data, it leaves less than that."""
@@ -91,7 +91,8 @@ def find_mode(
         root = linalg.inverse_root(information + precision)
         # Sherman and Morrison's rule adds the rest of the prior's Hessian.
         u = padded(prior.convexity(theta), size, 0)
-        whitened = xp.stack([gradient - precision @ point, u]) @ root
+        gradient = gradient - precision @ point
+        whitened = xp.stack([gradient, u]) @ root
         (gain, shared), (_, own) = whitened @ whitened.T
         extra = shared / xp.maximum(1 - own, _LEAST_CURVATURE)
         step = root @ (whitened[0] + extra * whitened[1])
@@ -99,11 +100,23 @@ def find_mode(
         converged = small & (gain + extra * shared < tolerance)
         if cells.pseudo_rows is not None:
             converged = converged & (xp.diff(cells.edges((point + step)[:size])) >= 0).all()
-        return newton.Expansion(value + prior.log_density(theta), step, converged, root)
+        return newton.Expansion(value + prior.log_density(theta), step, converged, root, gradient)
 
     blank = xp.full((len(start), len(start)), np.nan, start.dtype)
-    point, root, evaluations, converged = newton.maximize(expand, start, _MAX_EVALUATIONS, blank)
-    return Mode(point[:size], point[size:], root, evaluations, converged)
+    fallback = _no_slopes(cells, rows) if len(start) > size else None
+    point, *rest = newton.maximize(expand, start, _MAX_EVALUATIONS, blank, fallback)
+    return Mode(point[:size], point[size:], *rest)
+
+
+def _no_slopes(cells: Cells, rows: OrdinalRows) -> newton.Fallback:
+    """The fit with θ = 0, for when a start is clearly worse than equal chances for all cells.
+
+    A guess can put a far row thousands of sd from its cell. In a logistic or Gumbel tail ℓ is
+    straight, so Newton's method cannot tell how far back to go.
+    """
+    noise, num_cells = rows.base.noise, cells.used.sum(dtype=cells.score.dtype) + 1
+    point = padded(noise.from_normal(cells.score) / noise.sd, 0, rows.X.shape[1])
+    return newton.Fallback(point, floor=-rows.weight.sum() * xp.log(2 * num_cells))
 
 
 def laplace_root(mode: Mode, prior: Prior) -> Float[Array, "cuts+p p"]:
