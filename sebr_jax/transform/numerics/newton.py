@@ -92,4 +92,4 @@ def _where_tangents_meet(change: Array, first_slope: Array, last_slope: Array) -
     where the next Hessian sees that row. Halving would only creep up to it.
     """
     share = (change - last_slope) / (first_slope - last_slope)
-    return xp.where((share > 0) & (share < 0.5), share, 0.5)
+    return xp.where((share > 0) & (share < 1), share, 0.5)

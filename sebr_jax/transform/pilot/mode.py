@@ -18,7 +18,8 @@ from sebr_jax.transform.pilot.cells import Cells
 from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihood
 
 _MAX_EVALUATIONS = 400
-"""Ordinary data take 4 to 8; a far outlier takes one or two for each doubling of its distance."""
+"""Ordinary data take 4 to 8. A far row takes one or two for each doubling of its distance, and
+the powers or splines of a long-tailed x can take a few hundred."""
 _GAIN, _GAIN_PER_ROW = 1e-2, 1e-4
 """A last step with this gain is a tenth of a posterior sd; on large data, it leaves less than that."""
 _MOVE = 1e-2

@@ -1,7 +1,9 @@
 """`sblm` under logistic and Gumbel noise: against statsmodels, a known truth and its own members."""
 
+import formulaic
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
@@ -92,6 +94,39 @@ def test_a_far_row_does_not_hide_a_slope(noise):
     theta = sj.sblm(0, X, z, noise=noise).theta
     assert np.abs((theta.mean(axis=0) - THETA) / theta.std(axis=0)).max() < 4
     assert theta.std(axis=0).max() < 0.2
+
+
+def counts_on_a_spline(seed, n=60):
+    """The last column is tiny in most rows, so the first guess puts a few rows very far out."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"z": rng.lognormal(size=n), "t": rng.integers(2, size=n)})
+    y = rng.poisson(np.exp(0.3 * frame.t + 0.6 * rng.normal(size=n)))
+    return np.asarray(formulaic.model_matrix("t + bs(z, df=4)", frame))[:, 1:], y
+
+
+@each_law
+def test_a_spline_of_a_skewed_x_agrees_with_the_cumulative_link_model(noise):
+    X, y = counts_on_a_spline(3)
+    ordinal = OrderedModel(y, X, distr=LAWS[noise]).fit(method="bfgs", maxiter=500, disp=False)
+    theta = np.asarray(sj.sblm(0, X, y, noise=noise).theta)
+    assert_agree(theta, ordinal.params[:5], ordinal.bse[:5])
+
+
+@each_law
+@pytest.mark.filterwarnings("ignore:.* the values of y, or nearly so")
+def test_the_pilot_converges_on_splines_of_a_skewed_x(noise):
+    for seed in range(30):
+        fit = sj.sblm(0, *counts_on_a_spline(seed), noise=noise, num_draws=10)
+        assert fit.diagnostics["pilot_converged"] and fit.diagnostics["pilot_passes"] < 40
+
+
+@pytest.mark.slow
+def test_a_traced_stack_of_such_splines_converges_too():
+    def converged(X, y):
+        return sj.sblm(0, X, y, noise="logistic", num_draws=10).diagnostics["pilot_converged"]
+
+    stacks = map(np.stack, zip(*map(counts_on_a_spline, range(30)), strict=True))
+    assert jax.jit(jax.vmap(converged))(*stacks).all()
 
 
 @pytest.mark.parametrize("noise", slow_unless(LAWS, quick=[]))
