@@ -122,6 +122,7 @@ class ResampledQuantileModel(_AtOneLevel):
         spread: Any = basis if pilot.uncertainty is None else pilot.uncertainty.jacobian.matrix  # type: ignore[attr-defined]
         step = ResampledQuantileStep.of(
             basis=basis,
+            standardized=widen(self.linear.plain),
             z=_one_draw(key, response, pilot),
             weighting=response.weighting,
             leverage=(spread * spread).sum(axis=1),

@@ -20,7 +20,7 @@ from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.quantile.admm import Loss, Ridge, minimize
 from sebr_jax.models.quantile.bends import NUM_BENDS, Bends
-from sebr_jax.models.quantile.shrinkage import Shrinkage, smoothed_sign
+from sebr_jax.models.quantile.shrinkage import Shrinkage, by_spread, smoothed_sign
 from sebr_jax.transform.draws.z import LatentData
 from sebr_jax.transform.numerics import normal
 
@@ -51,7 +51,7 @@ def _window(tau: Array, n: Array) -> Array:
 @record
 class ResampledQuantileStep:
     plain: Ridge
-    """Least squares on the constant and the basis."""
+    """Least squares on the constant and the columns."""
     bent: Ridge
     """With the bends too, and the priors."""
     bends: Bends
@@ -64,6 +64,10 @@ class ResampledQuantileStep:
     """The factor that makes each residual of least squares as long as a new row's error."""
     unseen_variance: Float[Array, "p+1 1"]
     """What the jackknife adds to the variance that the residuals give least squares: 2hσ² a row."""
+    unexplained: Float[Array, "n 1"]
+    """The part of each row's sign that least squares has not fitted."""
+    to_slopes: Float[Array, "p q"]
+    """From a solution of `bent` to the slopes on `basis`."""
     per_copy: Float[Array, "n 1"]
     """1 over each row's count."""
     basis: Float[Array, "n p"]
@@ -78,6 +82,7 @@ class ResampledQuantileStep:
     def of(
         cls,
         basis: Array,
+        standardized: Array,
         z: Float[Array, " n"],
         weighting: Weighting,
         leverage: Array,
@@ -91,13 +96,15 @@ class ResampledQuantileStep:
         cap = xp.sqrt(xp.minimum(1, _LEVERAGE_CAP * weighted_quantiles(size, weight, 0.5) / size))
         metric = weight * cap * cap
         share = metric / metric.sum()
-        columns = xp.column_stack([xp.ones_like(z), basis])
+        to_basis = by_spread(basis, standardized, z, weighting)
+        columns = xp.column_stack([xp.ones_like(z), basis @ to_basis])
         # A column that is set aside is zero, and gets a unit prior so that the system has a solution.
         active = (columns != 0).any(axis=0)
         idle = xp.diag(~active).astype(z.dtype)
         plain = Ridge.of(columns, metric, idle)
 
-        squares = (cap[:, None] * plain.basis) ** 2
+        capped = cap[:, None] * plain.basis
+        squares = capped * capped
         h = xp.minimum(squares.sum(axis=1), _MOST_LEVERAGE)
         least_squares = plain.project @ z
         in_sample = z - plain.basis @ least_squares
@@ -121,11 +128,13 @@ class ResampledQuantileStep:
         signs = smoothed_sign(residual, middle, loss.ramp)
         along = share * in_sample
         rest = signs - share @ signs - in_sample * (along @ signs / (along @ in_sample))
-        influence = plain.basis * (cap * cap * rest * studentized)[:, None]
+        unexplained = (rest * studentized)[:, None]
+        influence = capped * cap[:, None] * unexplained
         shrunk = (active & (np.arange(p + 1) > 0)).astype(z.dtype)
         shrinkage = Shrinkage.of(influence, shrunk, weighting, step / sparsity)
 
-        toward = shrinkage.on_centre(shrinkage.factor(plain, signs[:, None], shrinkage.rank))
+        score = plain.project @ signs[:, None]
+        toward = shrinkage.on_centre(shrinkage.factor(score, score, shrinkage.rank))
         scaled, first = (per_weight * weight)[:, None], (residual - middle)[:, None]
         shift = toward * least_squares[:, None]
         stretched = (z - in_sample + residual)[:, None]
@@ -158,6 +167,8 @@ class ResampledQuantileStep:
             sparsity=sparsity,
             stretch=stretch[:, None],
             unseen_variance=((metric * h) @ squares * (2 * along @ left_out))[:, None],
+            unexplained=unexplained,
+            to_slopes=to_basis @ bent.to_coefficients[1:-NUM_BENDS],
             per_copy=special.safe_ratio(xp.ones_like(weight), weight)[:, None],
             basis=basis,
             share=share,
@@ -179,9 +190,11 @@ class ResampledQuantileStep:
         """Each draw's `keep` and `shift` for `minimize`. The prior's centre is drawn from it too."""
         shrinkage, size = self.shrinkage, len(self.plain.project)
         signs = smoothed_sign(residual * self.stretch, self.middle, self.loss.ramp)
-        factor = shrinkage.factor(self.plain, signs, shrinkage.chi_square(normals[0]))
+        score, changes = self.plain.project @ signs, weights * self.per_copy - 1
+        resampled = score + self.plain.project @ (changes * self.unexplained)
+        factor = shrinkage.factor(score, resampled, shrinkage.chi_square(normals[0]))
         # Least squares under the draw's weights, to first order.
-        centre = self.bent.project[:size] @ (z + (weights * self.per_copy - 1) * residual)
+        centre = self.bent.project[:size] @ (z + changes * residual)
         variance = (1 / factor - 1) * (shrinkage.variance * self.sparsity**2)
         centre = centre + normals[:size] * xp.sqrt(variance + self.unseen_variance)
         toward, none = shrinkage.on_centre(factor), xp.zeros_like(normals[size:])
@@ -198,7 +211,7 @@ class ResampledQuantileStep:
         first = residual + added + self.warm_start[:, None]
         b, _ = minimize(self.bent, self.loss, z + added, keep, shift, scaled, first, _DRAW_STEPS)
         coefficients = self.bent.to_coefficients @ b
-        intercept, slopes = coefficients[0] + self.loss.offset, coefficients[1:-NUM_BENDS]
+        intercept, slopes = coefficients[0] + self.loss.offset, self.to_slopes @ b
         images = self.bends.images(coefficients[-NUM_BENDS:])
         residual = self.bends.undo(z, images) - intercept - self.basis @ slopes
         # Asymmetric Laplace noise of unit scale has a mean check loss of 1.
