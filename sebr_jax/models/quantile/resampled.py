@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sebr_jax.core import linalg, randomness, special
+from sebr_jax.core import randomness, special
 from sebr_jax.core.records import record
 from sebr_jax.core.sums import weighted_quantiles
 from sebr_jax.core.tracing import xp
@@ -145,7 +145,7 @@ class ResampledQuantileStep:
 
         # τ(1 − τ)·sparsity turns a log prior into units of check loss, and `step` into ADMM's.
         unit = xp.sqrt(step * tau * (1 - tau) * sparsity)
-        gram_root = linalg.inverse(plain.to_coefficients)[1:]
+        gram_root = plain.project[1:] @ columns
         on_slopes = (
             idle[1:] + gram_root * unit * xp.sqrt(prior_precision / (tau * (1 - tau))) / sparsity
         )
