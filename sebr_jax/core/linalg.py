@@ -73,6 +73,12 @@ def inverse_root(matrix: Array) -> Array:
     return invert_root(cholesky(matrix)).T
 
 
+def square_root(covariance: Array) -> Array:
+    """The symmetric root of its positive part, which does not depend on the signs of its axes."""
+    variances, axes = eigh(covariance)
+    return (axes * xp.sqrt(xp.maximum(variances, 0))) @ axes.T
+
+
 def solve_positive(matrix: Array, right: Array) -> Array:
     """matrix⁻¹·right, for a positive definite matrix."""
     if on_host():

@@ -58,7 +58,7 @@ class RefinedDraws:
 
     def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], Any]:
         for_weights, for_normals, for_ties = self.keys
-        # (R3) One Dirichlet weight for each pair (x, y), or (R13) for each cluster.
+        # (R3) One Dirichlet weight for each pair (x, y), or for each cluster.
         weights = (self.clusters or bootstrap_weights)(for_weights, ids, self.weighting)
         # (R4) A draw from the pilot's posterior, and a normal for each node.
         deviation: Any = None

@@ -55,14 +55,10 @@ def _subject(columns: np.ndarray, names: checks.Names, verb: str) -> str:
 
 def _warn_of_lone(columns: np.ndarray, fit: Posterior) -> None:
     unit = "cluster" if "num_clusters" in fit._reports else "row"
-    result = (
-        "Such a slope's interval is too narrow"
-        if fit.model == "sbqr"
-        else f"Such a slope's interval assumes that this {unit} varies as the others do"
-    )
     checks.warn(
-        f"{_subject(columns, fit._names, 'rest')} on a single {unit}, which the fit follows "
-        f"exactly, so nothing shows its noise. {result}. The other columns are not affected."
+        f"{_subject(columns, fit._names, 'rest')} on a single {unit}, which the fit follows exactly, "
+        f"so nothing shows its noise. Such a slope's interval assumes that this {unit} varies as "
+        "the others do. The other columns are not affected."
     )
 
 

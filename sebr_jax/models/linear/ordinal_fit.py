@@ -5,6 +5,7 @@ from typing import NamedTuple
 from sebr_jax.core.batching import by_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
+from sebr_jax.models.linear.lone import lone_columns
 from sebr_jax.models.linear.separation import FlatAxes, leading_columns, separating_columns
 from sebr_jax.models.linear.winsorizing import winsorize
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
@@ -75,9 +76,9 @@ def ordinal_pilot(response: Response, covariates: Covariates, noise: SmoothNoise
     loc = by_rows(lambda X: X @ mode.theta, (rows.X,), p)
     reports, sandwich = mode.reports | {"separated": separated}, None
     if weighting.resampled:
-        design = weighting, covariates.orthonormal
+        design, slopes = (weighting, covariates.orthonormal), winsorized.whitening @ root
         sandwich = Sandwich.of(cells, rows, prior, mode, flat.axes, design)
-        reports["lone"] = sandwich.rests_on_one_unit(winsorized.whitening @ root)
+        reports["lone"] = lone_columns(sandwich, slopes, covariates.plain, regression)
     uncertainty = Uncertainty(
         jacobian=LinearJacobian(by_rows(lambda X: (X @ root).astype(X.dtype), (rows.X,), p)),
         regression=regression,

@@ -7,13 +7,10 @@ and then g given θ.
 import dataclasses
 from typing import Any, ClassVar
 
-from sebr_jax.core import special
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
-from sebr_jax.core.typing import Array, Bool, Float, Key
-from sebr_jax.core.units import Units
-from sebr_jax.core.weighting import Weighting
+from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import DesignModel
 from sebr_jax.models.linear.ordinal_fit import Covariates, ordinal_pilot
@@ -21,9 +18,6 @@ from sebr_jax.models.no_regression import NoRegression
 from sebr_jax.transform.numerics.noise import SmoothNoise
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.response import Response
-
-_NEARLY_ALL, _ALL = 0.9, 0.9999
-"""The second leaves room for the rounding of float32."""
 
 
 @record
@@ -47,22 +41,7 @@ class OrdinalModel(DesignModel):
             xp.column_stack([weighting.mean(each), (each * weighting.weight) @ self.design.basis])
             for each in means
         ]
-        reports = pilot.reports
-        if weighting.cluster is not None:
-            reports = reports | {"lone": reports["lone"] & ~self._fixed_effects(weighting)}
-        return dataclasses.replace(pilot, state=state, reports=reports, final=True)
-
-    def _fixed_effects(self, weighting: Weighting) -> Bool[Array, " p"]:
-        """The columns that are constant in each cluster, if they give nearly all a level of their own.
-
-        Each such level is that of its own cluster's rows, so it is meant to rest on one cluster.
-        """
-        units, weight = Units.of(weighting), weighting.weight[:, None]
-        leverage = units.mean_leverage(self.design.basis, weighting.weight)
-        absorbed = (leverage > _NEARLY_ALL).sum() > _NEARLY_ALL * (leverage > 0).sum()
-        sums = units.sums(self.plain * weight)
-        between = special.safe_ratio(sums * sums, units.sums(weight)).sum(axis=0)
-        return absorbed & (between > _ALL * (weight * self.plain * self.plain).sum(axis=0))
+        return dataclasses.replace(pilot, state=state, final=True)
 
     def step(self, state: Any, options: Options) -> NoRegression:
         return NoRegression()

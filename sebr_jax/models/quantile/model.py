@@ -10,9 +10,10 @@ from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import is_traced, widen, xp
 from sebr_jax.core.typing import Array, Data, Float, Key
-from sebr_jax.engine.protocol import Draw, Fitted, Traits
+from sebr_jax.engine.protocol import Draw, Fitted, Step, Traits
 from sebr_jax.models.design import Design, DesignModel
 from sebr_jax.models.linear.model import LinearModel
+from sebr_jax.models.quantile.clustered import ClusteredStep
 from sebr_jax.models.quantile.pilot import laplace_pilot
 from sebr_jax.models.quantile.resampled import ResampledQuantileStep
 from sebr_jax.models.quantile.step import QuantileStep
@@ -120,7 +121,7 @@ class ResampledQuantileModel(_AtOneLevel):
         pilot = self.linear.pilot(key, response, options)
         basis, psi = widen(self.design.basis), self.linear.psi
         spread: Any = basis if pilot.uncertainty is None else pilot.uncertainty.jacobian.matrix  # type: ignore[attr-defined]
-        step = ResampledQuantileStep.of(
+        step: Any = ResampledQuantileStep.of(
             basis=basis,
             standardized=widen(self.linear.plain),
             z=_one_draw(key, response, pilot),
@@ -130,9 +131,11 @@ class ResampledQuantileModel(_AtOneLevel):
             prior_precision=1 / psi.value if psi.given else 0 * psi.value,
             bend=not options.fixed_g,
         )
+        if response.weighting.cluster is not None:
+            step = ClusteredStep.of(step, pilot.uncertainty)
         return dataclasses.replace(pilot, state=step, pool=False)
 
-    def step(self, step: ResampledQuantileStep, options: Options) -> ResampledQuantileStep:
+    def step(self, step: Step, options: Options) -> Step:
         return step
 
 

@@ -188,7 +188,7 @@ class Deviations:
     @classmethod
     def of(cls, uncertainty: Uncertainty, g: LinearizedG) -> Self:
         (nodes, size), law = g.by_deviation.shape, uncertainty.law
-        influence = uncertainty.sandwich and uncertainty.sandwich.influence
+        influence = None if uncertainty.sandwich is None else uncertainty.sandwich.scores[:, 1:]
         return cls(law, influence, nodes, size if law is None else law.num_normals)
 
     def __call__(

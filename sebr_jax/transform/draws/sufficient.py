@@ -124,8 +124,7 @@ class DrawsOfStatistics:
             (rows, basis, weighting.weight),
             mostly_vectors(basis.shape[1]),
         )
-        variances, axes = linalg.eigh(sums.covariance)
-        root = (axes * xp.sqrt(xp.maximum(variances, 0))) @ axes.T
+        root = linalg.square_root(sums.covariance)
         slopes = xp.concatenate([sums.by_g, sums.by_deviation, root])
         # The residual sum of squares is Σ w·r² less the squares of the other sums.
         projections = sums.value[:-1]

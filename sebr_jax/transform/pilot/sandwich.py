@@ -14,7 +14,7 @@ import numpy as np
 from sebr_jax.core import linalg, special
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
-from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.units import Units
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.pilot.cells import Cells
@@ -25,8 +25,6 @@ _LEAST_FREEDOM = 3
 """With fewer units behind it, so much of a variance is filled in that it is no less sure than this."""
 _T_SCALE, _T_POLE = 1.21, 1.06
 """1 + scale / (ν − pole) is a t's 95% interval over the normal's, to 0.4% for ν ≥ 3."""
-_MOSTLY = 0.5
-"""More of a slope's variance than this is filled in only if it rests on one unit; two give 1/4."""
 
 
 class _Rows(NamedTuple):
@@ -101,11 +99,14 @@ class _WorkingModel(NamedTuple):
 class Sandwich:
     root: Float[Array, "cuts+p normals"]
     """Times standard normals, it gives the cuts' move at fixed slopes, and then the deviation."""
-    influence: Float[Array, "n p"]
-    """The deviation that one more unit of each row's weight would cause."""
-    filled: Float[Array, "p p"]
-    working: Float[Array, "p p"]
-    """The working model's covariance of the deviation: the part that is filled in, and all of it."""
+    level: Float[Array, ""]
+    """The move of z that the first coordinate stands for."""
+    scores: Float[Array, "n 1+p"]
+    """What one more unit of each row's weight would add to each coordinate."""
+    covariance: Float[Array, "1+p 1+p"]
+    working: Float[Array, "1+p 1+p"]
+    filled: Float[Array, "1+p 1+p"]
+    """Their covariance, that under the working model, and the part of it that is filled in."""
 
     @classmethod
     def of(
@@ -145,22 +146,10 @@ class Sandwich:
         others = np.eye(len(covariance), dtype=flat.dtype) - xp.pad(flat, (size, 0))
         covariance = others @ covariance @ others + xp.pad(flat @ working @ flat, (size, 0))
 
-        variances, axes = linalg.eigh(covariance)
-        root = (axes * xp.sqrt(xp.maximum(variances, 0))) @ axes.T
+        root = linalg.square_root(covariance)
         widened = _widening(model, columns, followed, filled + of_prior, working) @ root[size:]
-        return cls(
-            root=xp.vstack([root[:size] - level * widened[0], widened[1:]]),
-            influence=rows.scores[:, 1:],
-            filled=filled[1:, 1:],
-            working=working[1:, 1:],
-        )
-
-    def rests_on_one_unit(self, slopes: Float[Array, "m p"]) -> Bool[Array, " m"]:
-        """For slopes that are these linear functions of the deviation."""
-        filled, whole = (
-            ((slopes @ each) * slopes).sum(axis=1) for each in (self.filled, self.working)
-        )
-        return filled > _MOSTLY * whole
+        root = xp.vstack([root[:size] - level * widened[0], widened[1:]])
+        return cls(root, level, rows.scores, widened @ widened.T, working, filled)
 
 
 def _widening(
