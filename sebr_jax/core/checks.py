@@ -1,13 +1,15 @@
 """Turn what users pass into arrays and numbers, or say what is wrong with it."""
 
 import contextlib
+import difflib
 import itertools
 import math
 import numbers
 import os
 import sys
+import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -57,6 +59,40 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def nearest(given: Any, known: Iterable[Any]) -> list[Any]:
+    """The known name or label that is spelt most like the given one, if any is close."""
+    folded = {str(each).strip().casefold(): each for each in known}
+    return [folded[each] for each in difflib.get_close_matches(str(given).casefold(), folded, n=1)]
+
+
+def warn_of_likely_typos(labels: Iterable[Any], holder: str, if_distinct: str) -> None:
+    """Warn of distinct labels that differ only in case, spaces, letter width or a full stop.
+
+    They are not merged, because labels such as the genotypes AA and Aa really differ.
+    """
+    seen: dict[str, str] = {}
+    for label in sorted(str(each) for each in labels if isinstance(each, str)):
+        words = unicodedata.normalize("NFKC", label).casefold().split()
+        twin = seen.setdefault(" ".join(words).rstrip("."), label)
+        if twin != label:
+            warn(
+                f"{holder} has the labels {twin!r} and {label!r}, which are fitted as two levels. "
+                f"Recode them if they are one, or {if_distinct} if they are not."
+            )
+            return
+
+
+def warn_of_typos_in(labels: Data, name: str) -> None:
+    """For an array with a label for each row. A categorical one has declared its labels."""
+    is_declared = str(getattr(labels, "dtype", "")).casefold().startswith(("categor", "enum"))
+    if (
+        not is_declared
+        and not is_traced(labels)
+        and (array := np.asarray(labels)).dtype.kind in "OUT"
+    ):
+        warn_of_likely_typos(set(array.ravel().tolist()), name, "pass integer codes")
 
 
 def column_names(values: Data) -> Names:

@@ -1,6 +1,7 @@
 """Write a file completely or not at all."""
 
 import contextlib
+import errno
 import os
 import stat
 import uuid
@@ -11,6 +12,7 @@ from typing import BinaryIO
 _NEW_FILE_MODE = 0o666
 """What `open` asks for; the umask narrows it."""
 _OWNER_ONLY = 0o600
+_ANY_WRITER = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 
 @contextlib.contextmanager
@@ -19,6 +21,18 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
 
     As with `open`, a symbolic link is followed, and an existing file keeps its permissions.
     """
+    try:
+        with _replacing(path) as file:
+            yield file
+    except OSError as error:
+        if error.filename is None:
+            raise
+        # The system would name the partial file or a link's target, which the user never typed.
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
@@ -47,6 +61,10 @@ def _existing_file(path: Path) -> os.stat_result | None:
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Name a file inside it.")
     if not stat.S_ISREG(status.st_mode):
         raise OSError(f"Cannot write {path}: it is a pipe or a device, not a regular file.")
+    # A rename asks only the folder. And root may open anything, so the mode is read too.
+    if not status.st_mode & _ANY_WRITER:
+        raise PermissionError(errno.EACCES, "The file is read-only", path)
+    os.close(os.open(path, os.O_WRONLY))
     return status
 
 

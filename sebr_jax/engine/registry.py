@@ -2,15 +2,19 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar, cast
 
-from sebr_jax.core.checks import as_choice
+from sebr_jax.core.checks import as_choice, nearest
 from sebr_jax.engine.paper import Paper
 from sebr_jax.engine.protocol import Traits
 from sebr_jax.engine.refined import Refined
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class UnknownOption(TypeError, ValueError):
+    """Python calls an unknown keyword a `TypeError`, and other bad input here is a `ValueError`."""
 
 
 class Sampler(NamedTuple):
@@ -49,6 +53,19 @@ class Sampler(NamedTuple):
                 raise ValueError(refusal(self.name, name))
         return {name: value for name, value in arguments.items() if name not in lacking}
 
+    def require_known(self, names: Iterable[str], also: Iterable[str] = ()) -> None:
+        """Refuse an option that it lacks. The nearest may be among `also`, which are the caller's."""
+        own = inspect.signature(self.function).parameters
+        if any(each.kind is each.VAR_KEYWORD for each in own.values()):
+            return
+        for name in (each for each in names if each not in own):
+            options = [each for each in own if own[each].default is not own[each].empty]
+            close = nearest(name, [*options, *also])
+            hint = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(options)}."
+            if able := _takers(name):
+                hint = f"These models do: {able}. {hint}"
+            raise UnknownOption(f"{self.name} takes no option {name!r}. {hint}")
+
 
 _FEATURES = {"upper": "censored rows", "cluster": "clusters", "noise": "choice of noise"}
 _SAMPLERS: dict[str, Sampler] = {}
@@ -66,19 +83,27 @@ def register(model: Any, algorithm: Any = None, published: Any = None) -> Callab
 
 
 def _refusing_by_name(function: F) -> F:
-    """With the same signature, but for a feature that it lacks, an error that names those with it."""
-    lacking = [name for name in _FEATURES if name not in inspect.signature(function).parameters]
+    """With the same signature, but for an option that it lacks, an error that says what would do."""
+    own = inspect.signature(function).parameters.keys()
 
     @functools.wraps(function)
     def sampler(*args: Any, **arguments: Any) -> Any:
-        return function(*args, **lookup(function.__name__).without_lacking(arguments))
+        if not arguments.keys() <= own:
+            registered = lookup(function.__name__)
+            arguments = registered.without_lacking(arguments)
+            registered.require_known(arguments)
+        return function(*args, **arguments)
 
-    return cast(F, sampler) if lacking else function
+    return cast(F, sampler)
 
 
 def refusal(name: str, argument: str) -> str:
-    able = ", ".join(names_of(lambda each: each.takes(argument)))
-    return f"{name} takes no {_FEATURES[argument]} ({argument}=). These models do: {able}."
+    feature = _FEATURES[argument]
+    return f"{name} takes no {feature} ({argument}=). These models do: {_takers(argument)}."
+
+
+def _takers(argument: str) -> str:
+    return ", ".join(names_of(lambda each: each.takes(argument)))
 
 
 def lookup(name: str) -> Sampler:

@@ -8,7 +8,13 @@ import numpy as np
 from sebr_jax.core.extras import require
 from sebr_jax.core.typing import Seed
 from sebr_jax.engine import registry
-from sebr_jax.frames.fitting.problem import Problem, check_parts, plain_options, plain_seed
+from sebr_jax.frames.fitting.problem import (
+    FIT_ARGUMENTS,
+    Problem,
+    check_parts,
+    plain_options,
+    plain_seed,
+)
 from sebr_jax.frames.fitting.weighting import present_rows
 from sebr_jax.frames.groups.grouped import GroupedResult
 from sebr_jax.frames.result import Result
@@ -159,12 +165,9 @@ def _chosen(model: str, formula: str, options: dict[str, Any]) -> registry.Sampl
         sampler = registry.lookup(able)
         try:
             options = sampler.without_lacking(options)
+            sampler.require_known(options, also=FIT_ARGUMENTS)
         except ValueError as error:
             raise ValueError(f"The terms of {formula!r} need {able}, and {error}") from None
-        if foreign := [name for name in options if not sampler.takes(name)]:
-            raise ValueError(
-                f"The terms of {formula!r} need {able}, which has no option {foreign[0]!r}."
-            )
     if sampler.traits.terms and (given := [name for name in TERM_ARGUMENTS if name in options]):
         raise ValueError(f"{given[0]}= is for arrays. In a formula, write s(x) or (1 | g).")
     return sampler

@@ -12,11 +12,12 @@ from sebr_jax.core import checks
 from sebr_jax.core.extras import require
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
-from sebr_jax.frames.design.levels import Levels, quantiles_of
+from sebr_jax.frames.design.levels import Levels, ValueLaw, quantiles_of
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.kinds import KINDS
 from sebr_jax.frames.reports import arviz
 from sebr_jax.frames.storage import archive
+from sebr_jax.transform.response.time_grid import finite_ends
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -70,21 +71,20 @@ class Result(FrameFit):
 
         return self._table(frame, columns, ["mean", *names])
 
-    def probabilities(self, frame: Any) -> "DataFrame":
-        """The predictive chance of each level of an ordered or yes/no response.
+    def probabilities(self, frame: Any, *, per_draw: bool = False) -> Any:
+        """The predictive chance of each level: of labels, or of a number whose `y_type` is "levels".
 
         Args:
             frame: The rows, as a pandas or Polars frame with the formula's columns.
+            per_draw: Give posterior draws of the chances, in place of their average.
 
         Returns:
-            A frame with a column for each level.
+            A frame with a column for each level, or an array (draws, levels, rows).
         """
-        if not self._levels:
-            raise ValueError(
-                f"The response {self._response_name} is a number, so it has no levels; use cdf or "
-                "quantile. To fit its values as levels, make it an ordered categorical."
-            )
-        return self._table(frame, self._law().probabilities, self._levels.labels)
+        law = self._law() if self._levels else self._law_of_values()
+        if checks.as_flag(per_draw, "per_draw"):
+            return self._draws(frame, law.probabilities, (len(law.levels.labels),))
+        return self._table(frame, law.probabilities, law.levels.labels)
 
     def quantile(self, frame: Any, q: Data, *, per_draw: bool = False) -> Any:
         """Predictive quantiles.
@@ -345,6 +345,15 @@ class Result(FrameFit):
             return False
         checks.warn(f"The frame has no column {names[0]!r}, so each row is scored as an event.")
         return True
+
+    def _law_of_values(self) -> ValueLaw:
+        y_type = self.posterior._y_type
+        if y_type is None or y_type.name != "levels":
+            raise ValueError(
+                f"The response {self._response_name} is a number, so it has no levels; use cdf or "
+                "quantile. To fit its values as levels, make it an ordered categorical."
+            )
+        return ValueLaw.of(self.posterior, finite_ends(self._training_y(), self._training_upper()))
 
     def _tau_quantiles(self, X: np.ndarray, average: Callable[..., Any]) -> np.ndarray:
         """Each τ's fitted quantile, sorted so that they cannot cross; none for other models."""

@@ -1,5 +1,8 @@
+import contextlib
 import os
 import stat
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -26,13 +29,51 @@ def old(tmp_path):
     return path
 
 
-@pytest.mark.parametrize("wanted", [0o600, 0o640, 0o666, 0o400], ids=oct)
+@pytest.mark.parametrize("wanted", [0o600, 0o640, 0o666, 0o200], ids=oct)
 def test_a_file_keeps_its_mode_and_is_private_until_complete(wanted, old):
     old.chmod(wanted)
     with atomic_write(old) as file:
         file.write(b"new")
         assert stat.S_IMODE(os.fstat(file.fileno()).st_mode) == 0o600
     assert (old.read_bytes(), mode(old)) == (b"new", wanted)
+
+
+def test_a_read_only_file_is_refused_by_the_path_given_even_to_root(old):
+    old.chmod(0o444)
+    link = old.with_name("latest")
+    link.symlink_to(old.name)
+    with pytest.raises(PermissionError, match="read-only") as caught:
+        sj.load(ROOT / "tests" / "fixtures" / "fits-v1" / "blm.sebr").save(link)
+    assert (caught.value.filename, old.read_bytes()) == (str(link), b"old")
+    assert len(list(old.parent.iterdir())) == 2
+
+
+@contextlib.contextmanager
+def without_privileges():
+    """Root may write anything, so it stands down to a user who owns nothing."""
+    user = os.geteuid()
+    os.seteuid(user or 65534)
+    try:
+        yield
+    finally:
+        os.seteuid(user)
+
+
+@pytest.mark.parametrize(
+    ("folder_mode", "file_mode"), [(0o777, 0o420), (0o555, 0o666)], ids=["file", "folder"]
+)
+def test_what_only_others_may_write_is_refused_by_the_path_given(folder_mode, file_mode):
+    # Another user could not enter pytest's own folder.
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "fit"
+        path.write_bytes(b"old")
+        with contextlib.suppress(OSError):
+            os.chown(path, -1, 5678)
+        path.chmod(file_mode)
+        path.parent.chmod(folder_mode)
+        with without_privileges(), pytest.raises(PermissionError) as caught:
+            write(path)
+        assert (caught.value.filename, path.read_bytes()) == (str(path), b"old")
 
 
 def test_a_new_file_gets_the_usual_mode(old):

@@ -110,6 +110,7 @@ def test_bootstrap_weights_are_gamma(key):
         assert stats.kstest(row, stats.gamma(count).cdf).pvalue > 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:weights are not whole numbers")
 def test_a_weight_is_not_a_tie():
     X, y = regression()
     fit = sj.sblm(0, X, y, weights=np.where(y == y.max(), 5, 1.5))
@@ -171,6 +172,31 @@ def test_counts_that_look_like_survey_weights_warn():
 
 
 ONES = np.ones(60)
+CHANCE = np.random.default_rng(0).uniform(0.1, 1, 60)
+
+
+@pytest.mark.parametrize("mean", [1, 3, 10])
+@pytest.mark.parametrize("binary", [False, True])
+def test_inverse_probability_weights_warn(mean, binary):
+    X, y = regression()
+    weights = mean / CHANCE / np.mean(1 / CHANCE)
+    with pytest.warns(sj.FitWarning, match="not whole numbers.*sampling_weights"):
+        sj.sblm(0, X, y > 1 if binary else y, weights=weights, num_draws=10)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weights": np.rint(1 / CHANCE)},
+        {"weights": np.float32(np.rint(1 / CHANCE) / 137) * np.float32(137) * (1 + 2e-7)},
+        {"weights": CHANCE},
+        {"weights": 1 + (CHANCE - 0.5) / 10},
+        {"weights": 1 / CHANCE, "cluster": np.arange(60) // 2},
+    ],
+    ids=["counts", "counts with rounding", "shares of rows", "nearly one", "resampled clusters"],
+)
+def test_weights_that_do_not_overstate_the_data_are_taken_in_silence(options):
+    assert sj.sblm(0, *regression(), **options, num_draws=10).ok
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,9 @@
 """The parts that errors and warnings about frames share."""
 
-import difflib
 import keyword
 from typing import Any
+
+from sebr_jax.core.checks import nearest
 
 MOST_LISTED = 20
 """The most columns or levels that a message names, as a frame may have thousands."""
@@ -10,9 +11,8 @@ MOST_LISTED = 20
 
 def suggestion(given: Any, known: list[Any]) -> str:
     """A sentence that offers the nearest of the known names or labels, or else lists them."""
-    folded = {str(each).strip().casefold(): each for each in known}
-    close = difflib.get_close_matches(str(given).casefold(), folded, n=1)
-    return f"Did you mean {folded[close[0]]!r}?" if close else f"It has {known[:MOST_LISTED]}."
+    close = nearest(given, known)
+    return f"Did you mean {close[0]!r}?" if close else f"It has {known[:MOST_LISTED]}."
 
 
 def in_formula(name: Any) -> str:

@@ -19,9 +19,16 @@ _NUMBER = re.compile(
     r"""[(<>≤≥~='"]?\s*[-+−–]?\s*                                  # a sign
         (?:[A-Z]{0,3}[$€£¥₹]|[A-Z]{3}\s|USD|EUR|GBP|CHF|JPY)?\s*[-+−–]?  # a currency
         [.,]?\d[\d.,'’_\s]*(?:[eE][-+]?\d+)?                        # digits, with any separators
-        (?:[^\s\d+-]{1,12}[23]?|-)?                               # a unit""",
+        (?P<unit>[^\s\d+-]{1,12}[23]?|-)?                           # a unit""",
     re.VERBOSE,
 )
+_NUMBERED_LABEL = re.compile(
+    r"""\d+(?:[_:=)]|\.\s)\s*[^\W\d_].*  # a code and its meaning, as in 1_Good
+        | \d+(?:st|nd|rd|th)              # a rank
+        | \(.*,.*\]                       # a bin of pandas.cut""",
+    re.VERBOSE,
+)
+_BOUNDS = ("<", ">", "≤", "≥")
 _DATE = re.compile(
     r"""(\d{4}[-/.]\d\d?[-/.]\d\d? | \d\d?[-/.]\d\d?[-/.]\d{2,4} | \d{4}-(0[1-9]|1[0-2]) | \d{4}-?Q[1-4]
         | \d\d?:\d\d(:\d\d)?
@@ -29,6 +36,8 @@ _DATE = re.compile(
     )([\sT]\d.*)?""",
     re.VERBOSE,
 )
+_UNNAMED = re.compile(r"Unnamed: \d")
+"""What `read_csv` calls a column with no header."""
 _NUMERIC_OBJECTS = ("boolean", "decimal", "floating", "integer", "mixed-integer-float")
 
 _ARROW_TYPES = {
@@ -75,6 +84,7 @@ def _plain_arrow(array: Any) -> Any:
 
 def as_labels(values: Any, name: str) -> pd.Series:
     """An argument with a label for each row, as a column of that name."""
+    values = pd.Series(values) if isinstance(values, pd.Categorical) else values
     is_series = isinstance(values, pd.Series)
     # NumPy would turn a list of numbers with one string into all strings.
     dtype = object if isinstance(values, list | tuple) else None
@@ -116,7 +126,7 @@ def missing_column(name: str, available: Iterable[str]) -> ValueError:
     hint = suggestion(name, names)
     if any(name in each and re.search("[;\t|]", each) for each in names):
         hint = "Its header was not split: pass the file's separator to read_csv, as in sep=';'."
-    elif any(each.startswith("Unnamed: ") for each in names) and hint.startswith("It has"):
+    elif hint.startswith("It has") and (len(names) == 1 or any(map(_UNNAMED.match, names))):
         hint += " If there are lines above the header, pass skiprows to read_csv."
     return ValueError(f"The data frame has no column {name!r}. {hint}")
 
@@ -129,6 +139,12 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"The data frame has several columns named {name!r}; rename them.")
     return column
+
+
+def blank_columns(frame: pd.DataFrame) -> list[str]:
+    """Those with no header and no value, which a separator at the end of each line gives."""
+    unnamed = filter(_UNNAMED.match, frame.columns)
+    return [name for name in unnamed if frame[name].isna().to_numpy().all()]
 
 
 def names_in_by(by: Any) -> tuple[str, ...]:
@@ -165,7 +181,7 @@ def read_column(column: pd.Series, wanted: str | None, is_end: bool = False) -> 
     _refuse_dates_as_text(column, labels)
     if wanted == "number" or _mostly_numeric(labels):
         raise _not_numbers(column, labels)
-    _warn_of_likely_typos(str(column.name), sorted(map(str, labels.cat.categories)))
+    warn_of_likely_typos(column, in_terms=True)
     return Column(labels.cat.reorder_categories(sorted(labels.cat.categories, key=str)), "category")
 
 
@@ -180,17 +196,13 @@ def read_as_fitted(column: pd.Series, kind: str, is_end: bool = False) -> pd.Ser
     return values
 
 
-def _warn_of_likely_typos(name: str, labels: list[str]) -> None:
-    """They are not merged, because labels such as the genotypes AA and Aa really differ."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        twin = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
-        if twin != label:
-            checks.warn(
-                f"Column {name!r} has the labels {twin!r} and {label!r}, which are fitted as two "
-                f"levels. Recode them if they are one, or write C({in_formula(name)}) if they are not."
-            )
-            return
+def warn_of_likely_typos(column: pd.Series, in_terms: bool = False) -> None:
+    """Warn of labels such as "Clinic 3" and "clinic 3", unless the column has declared them."""
+    if column.dtype.kind in "biufmM" or isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    if_distinct = f"write C({in_formula(column.name)})" if in_terms else "make it categorical"
+    labels = as_category(column).cat.categories
+    checks.warn_of_likely_typos(labels, f"Column {column.name!r}", if_distinct)
 
 
 def _refuse_dates_as_text(column: pd.Series, labels: pd.Series) -> None:
@@ -206,22 +218,50 @@ def _refuse_dates_as_text(column: pd.Series, labels: pd.Series) -> None:
 
 def _mostly_numeric(labels: pd.Series) -> bool:
     """Whether half of the labels look like numbers, or most of the rows."""
-    distinct = labels.cat.categories.tolist()
-    numeric = np.array(
-        [not isinstance(each, str) or bool(_NUMBER.fullmatch(each)) for each in distinct]
-    )
+    numeric = _look_like_numbers(labels.cat.categories.tolist())
     return numeric.mean() >= 0.5 or numeric[labels.dropna().cat.codes].mean() > 0.5
 
 
+def _look_like_numbers(labels: list[Any]) -> np.ndarray:
+    """Which labels are numbers, perhaps with a bound, a currency, separators or a unit."""
+    matches = {
+        label: match
+        for label in labels
+        if isinstance(label, str)
+        and (match := _NUMBER.fullmatch(label))
+        and not _NUMBERED_LABEL.fullmatch(label)
+    }
+    units = {match["unit"] for match in matches.values()}
+    # Measurements share their unit, but in "1 Good" and "2 Fair" each number has its own word.
+    are_codes = len(units) == len(matches) > 1 and all(each and each.isalpha() for each in units)
+    # With no number between them, "<18" and ">65" name the outermost bands.
+    are_bands = all(label.startswith(_BOUNDS) for label in matches)
+    if (are_codes or are_bands) and all(isinstance(label, str) for label in labels):
+        matches = {}
+    return np.array([not isinstance(label, str) or label in matches for label in labels])
+
+
 def _not_numbers(column: pd.Series, labels: pd.Series) -> ValueError:
+    """An error that shows the cell least like a number."""
     distinct = labels.cat.categories
     text = np.array([isinstance(label, str) for label in distinct])
     unreadable = text & pd.to_numeric(distinct, errors="coerce").isna()
-    row = labels.isin(distinct[unreadable if unreadable.any() else text]).argmax()
+    words = unreadable & ~_look_like_numbers(distinct.tolist())
+    row = labels.isin(
+        distinct[next(each for each in (words, unreadable, text) if each.any())]
+    ).argmax()
+    fix = "Convert it (pandas.to_numeric, or read_csv's decimal, thousands and na_values)"
+    found = f"has text such as {labels[row]!r} in row {column.index[row]}."
+    if not unreadable.any():
+        found = (
+            "has them as text. A row of units under the header does that, even once it is "
+            "dropped; pass skiprows=[1] to read_csv."
+        )
+    elif row == 0 and labels.isin(distinct[words]).sum() == 1 < len(labels):
+        found += " If that is a row of units under the header, pass skiprows=[1] to read_csv."
     return ValueError(
-        f"Column {column.name!r} should hold numbers, but has text such as {labels[row]!r} in row "
-        f"{column.index[row]}. Convert it (pandas.to_numeric, or read_csv's decimal, thousands and "
-        f"na_values), or fit with C({in_formula(column.name)}) if it really is a category."
+        f"Column {column.name!r} should hold numbers, but {found} {fix}, or fit with "
+        f"C({in_formula(column.name)}) if it really is a category."
     )
 
 

@@ -37,7 +37,7 @@ class Learned(NamedTuple):
 
 
 def learn(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> Learned:
-    parsed = parsing.parse(formula, frame, reserved)
+    parsed = parsing.parse(formula, frame, (*reserved, *reading.blank_columns(frame)))
     left = Part([[parsed.response]])
     covariates = [Part(terms, role=role) for terms, role in parsed.parts]
     encoding = Encoding(formula, list(parsed.uses), [], left, covariates)
@@ -47,11 +47,19 @@ def learn(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...] = ()) -> 
         raise ValueError(f"The response of {formula!r} uses no column.")
 
     columns, declared, ends = {}, set(), encoding.end_aliases
+    grouping = {
+        factor
+        for part in covariates
+        if part.role and part.role.kind in cells.KINDS
+        for factor in part.factors
+    }
     for number, (name, uses) in enumerate(parsed.uses.items()):
         alias, source = alias_of(number), reading.find_column(frame, name)
         wanted = _wanted(source, uses, is_response=parsed.response == alias)
         columns[alias], kind = reading.read_column(source, wanted, alias in ends)
         encoding.kinds.append(kind)
+        if wanted == "category" and alias in grouping:
+            reading.warn_of_likely_typos(source, in_terms=True)
         if source.dtype == "category" and kind == "category":
             declared.add(alias)
             if source.cat.ordered:

@@ -66,16 +66,17 @@ class LevelLaw:
         y = np.asarray(y)
         return np.where(np.isnan(y), np.nan, self.levels.seen[np.searchsorted(self._cuts, y)])
 
-    def _cumulative(self, X: Data) -> np.ndarray:
-        """P(Y < level) for each level, and then 1: (levels + 1, rows)."""
-        at_cuts = np.array([self.posterior.cdf(X, cut) for cut in self._cuts])
-        table = np.zeros((len(self.levels.labels) + 1, at_cuts.shape[1]))
+    def _cumulative(self, X: Data, per_draw: bool = False) -> np.ndarray:
+        """P(Y < level) for each level, and then 1: (levels + 1, rows), or (levels + 1, draws, rows)."""
+        at_cuts = np.array([self.posterior.cdf(X, cut, per_draw=per_draw) for cut in self._cuts])
+        table = np.zeros((len(self.levels.labels) + 1, *at_cuts.shape[1:]))
         table[self.levels.seen[:-1] + 1] = at_cuts
         table[self.levels.seen[-1] + 1] = 1
         return np.maximum.accumulate(table, axis=0)
 
-    def probabilities(self, X: Data) -> np.ndarray:
-        return np.diff(self._cumulative(X), axis=0)
+    def probabilities(self, X: Data, *, per_draw: bool = False) -> np.ndarray:
+        """The chance of each level, (levels, rows), or (draws, levels, rows)."""
+        return np.moveaxis(np.diff(self._cumulative(X, per_draw), axis=0), 0, -2)
 
     def expected(self, X: Data, values: np.ndarray) -> np.ndarray:
         """Draws of the mean of the values that the levels are given, (draws, rows)."""
@@ -119,6 +120,21 @@ class LevelLaw:
 
     def g_inv(self, z: Data) -> np.ndarray:
         return self.nearest(self.posterior.g_inv(z))
+
+
+class ValueLaw(LevelLaw):
+    """For the chances of a number that was fitted as it stands, and takes only the values seen."""
+
+    @classmethod
+    def of(cls, posterior: Any, y: np.ndarray) -> "ValueLaw":
+        values, counts = np.unique(y, return_counts=True)
+        labels = [int(each) if each.is_integer() else each for each in values.tolist()]
+        return cls(posterior, Levels(labels, counts.tolist(), declared=False))
+
+    @property
+    def _cuts(self) -> np.ndarray:
+        values = np.array(self.levels.labels, float)
+        return values[:-1] + np.diff(values) / 2
 
 
 def quantiles_of(probabilities: np.ndarray, q: Data) -> np.ndarray:

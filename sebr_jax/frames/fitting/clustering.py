@@ -32,7 +32,9 @@ def clusters_of(
         )
     codes = label_codes(labels[present], "cluster")
     if (codes < 0).all():
-        raise ValueError("cluster is missing in every row.")
+        raise ValueError(
+            "cluster is missing in every row." if len(codes) else "The frame has no rows."
+        )
     if missing := (codes < 0).sum():
         checks.warn(f"Dropped {missing:,} of {len(codes):,} rows with no label in cluster.")
     return RowClusters(codes, column)
@@ -42,4 +44,5 @@ def label_codes(labels: pd.Series, name: str) -> np.ndarray:
     """The number of each row's label, or −1 if it has none."""
     category = as_category(labels.astype(object)).cat
     require_distinct(category.categories.tolist(), name)
+    reading.warn_of_likely_typos(labels)
     return category.codes.to_numpy(int)

@@ -146,11 +146,14 @@ class FrameFit:
         return name in self._encoding.columns
 
     def _column(self, name: str, frame: Any, advice: str) -> "Series":
-        """A column of the frame, or without one of the fitted rows, with dates as dates."""
+        """Labels to group by: a column of the frame, or else of the fitted rows, with dates as dates."""
         from sebr_jax.frames.columns import reading
 
         if frame is not None:
-            return reading.find_column(reading.as_frame(frame, [name]), name)
+            column = reading.find_column(reading.as_frame(frame, [name]), name)
+            if not self._has(name):  # the fit has judged the labels of its own columns
+                reading.warn_of_likely_typos(column)
+            return column
         if not self._has(name):
             raise ValueError(
                 f"The fit keeps only the columns of its formula, {self._encoding.columns[:MOST_LISTED]}. "

@@ -1,6 +1,5 @@
 """One regression from a frame: its matrices, the call of its sampler, and its `Result`."""
 
-import inspect
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,6 +20,18 @@ if TYPE_CHECKING:
     from sebr_jax.frames.design.encoding import Design, Encoding
 
 F = TypeVar("F", bound=FrameFit)
+
+FIT_ARGUMENTS = (
+    "model",
+    "seed",
+    "spread",
+    "weights",
+    "sampling_weights",
+    "cluster",
+    "by",
+    "executor",
+)
+"""Those of `fit` itself, which a misspelt option may be meant for."""
 
 
 class Problem(NamedTuple):
@@ -120,7 +131,7 @@ def plain_options(sampler: registry.Sampler, options: dict[str, Any]) -> dict[st
             "Between(lower, upper) ~ …, and leave upper= out."
         )
     options = sampler.without_lacking(options)
-    inspect.signature(sampler.function).bind_partial(**options)
+    sampler.require_known(options, also=FIT_ARGUMENTS)
     return {name: _plain(value) for name, value in options.items()}
 
 

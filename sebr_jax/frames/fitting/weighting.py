@@ -79,7 +79,11 @@ def _read(frame: "DataFrame", given: Any, argument: str) -> RowWeights:
     column = reading.read_column(reading.find_column(frame, name), "number")
     if column.kind != "number":
         raise ValueError(f"{argument} must be numbers, but column {name!r} holds a {column.kind}.")
-    values = checked_weights(column.values, f"Column {name!r} ({argument})", frame.index)
+    values = column.values
+    if values.hasnans:
+        # A row with no value at all is a spreadsheet's empty line, and is dropped as incomplete.
+        values = values.mask(frame.isna().all(axis=1).to_numpy(), 1)
+    values = checked_weights(values, f"Column {name!r} ({argument})", frame.index)
     return RowWeights(values, argument, name)
 
 

@@ -67,7 +67,7 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         return self._table(frame, lambda label, rows: self._fits[label].predict(rows, level))
 
     def probabilities(self, frame: Any) -> "DataFrame":
-        """The predictive chance of each level of an ordered or yes/no response.
+        """The predictive chance of each level, as for `Result.probabilities`.
 
         Args:
             frame: The rows, as a pandas or Polars frame with the formula's columns.
@@ -75,7 +75,11 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         Returns:
             A frame with a column for each level.
         """
-        return self._table(frame, lambda label, rows: self._fits[label].probabilities(rows))
+        table = self._table(frame, lambda label, rows: self._fits[label].probabilities(rows))
+        if next(iter(self._fits.values()))._levels:
+            return table
+        # The levels of a number are those of its group, which gives the others no chance.
+        return table.sort_index(axis=1).fillna(0).where(table.notna().any(axis=1), axis=0)
 
     def quantile(self, frame: Any, q: Data) -> "DataFrame":
         """Predictive quantiles.

@@ -145,7 +145,10 @@ def _unreadable(
 
 
 def _members(frame: pd.DataFrame, by: tuple[str, ...]) -> Members:
-    members = rows_by_label([reading.find_column(frame, name) for name in by])
+    columns = [reading.find_column(frame, name) for name in by]
+    for column in columns:
+        reading.warn_of_likely_typos(column)
+    members = rows_by_label(columns)
     if not members:
         raise ValueError(f"No row has a label in {list(by)}.")
     if unlabelled := len(frame) - sum(map(len, members.values())):

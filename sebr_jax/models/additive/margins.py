@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sebr_jax.core import checks
 from sebr_jax.core.columns import standardize
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import is_traced, namespace, widen
@@ -11,6 +12,9 @@ from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.models.additive.terms import Variable
 from sebr_jax.models.spline.basis import LEAST_SPLINES, PRIOR_SPREAD, SplineBasis, spline_basis
+
+_LEAST_ARC = 0.1
+"""Of a period. Radians span 0.02 of 360, hours 0.06 of 365, and one season 0.25 of a year."""
 
 
 @record
@@ -36,6 +40,19 @@ def _waves(x: Any, period: float, count: int) -> Any:
     angle = (widen(x) % period) * (2 * np.pi / period * harmonic)
     amplitude = np.sqrt(PRIOR_SPREAD / (harmonic**-4).sum()) / harmonic**2
     return arrays.concatenate([arrays.cos(angle) * amplitude, arrays.sin(angle) * amplitude], 1)
+
+
+def warn_of_a_sliver(x: Any, period: float, label: str) -> None:
+    """Warn if the shortest arc that holds every row is so short that the units must be wrong."""
+    if is_traced(x):
+        return
+    place = np.unique(widen(x) % period)
+    arc = period - np.diff(place, append=place[0] + period).max()
+    if arc < _LEAST_ARC * period:
+        checks.warn(
+            f"Column {label} spans only {arc:.3g} of its period of {period:g}, so its curve can "
+            "hardly bend. Give the period in the column's own units, or leave it out."
+        )
 
 
 Margin = SplineBasis | CyclicBasis

@@ -1,12 +1,13 @@
 """g(y) = xᵀθ + Σ f_j(x_j) + Σ group effects + exp(vᵀδ)·ε."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from sebr_jax.core import devices, linalg, randomness
+from sebr_jax.core import checks, devices, linalg, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import namespace, xp
@@ -15,6 +16,7 @@ from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.additive.curves import Curves
 from sebr_jax.models.additive.grouping import Grouping
 from sebr_jax.models.additive.layout import Layout
+from sebr_jax.models.additive.margins import warn_of_a_sliver
 from sebr_jax.models.additive.pilot import Estimates, additive_pilot
 from sebr_jax.models.additive.posterior import AdditivePosterior
 from sebr_jax.models.additive.predictor import AdditivePredictor, GroupDraws
@@ -69,6 +71,10 @@ class AdditiveModel:
         spread, spread_ok = Curves.of(
             data, terms.spread_linear, terms.spread_smooth, whitened=False
         )
+        domains = (each.domain for each in (*terms.smooth, *terms.spread_smooth))
+        for column, period in dict.fromkeys(itertools.chain(*domains)):
+            if period is not None:
+                warn_of_a_sliver(X[:, column], period, checks.column_label(column, names))
         ok = mean_ok & spread_ok
         for _, usable in checked:
             ok = ok & usable

@@ -21,6 +21,14 @@ _LEAST_SURVEY_WEIGHT = 20
 """Rows of a survey stand for hundreds of people; few measured values repeat as often as this."""
 _MOST_TABLE_VALUES = 20
 """A y with no more distinct values than this may well come as a table of large counts."""
+_COUNT_ROUNDING = 1e-6
+"""By this share a count may miss a whole number, as when it is a float32 proportion times n."""
+_MOST_OVERSTATED = 1.1
+"""If counting the weights overstates the information by no more, a 95% interval covers 0.94."""
+_IF_SAMPLED = (
+    "If they are a survey's or inverse-probability weights, whose scale does not matter, pass them "
+    "to sblm as sampling_weights."
+)
 
 
 @record
@@ -129,7 +137,10 @@ def read_data(inputs: Inputs) -> DataSet:
         if not is_traced(weighting):
             weighting = dataclasses.replace(weighting, weight=weighting.weight[weighting.present])
     _check_response(values, ends, weighting, dtype)
+    if labels is None and not weighting.survey and not is_traced(weighting):
+        _warn_of_sampling_weights(np.asarray(weighting.weight), values)
     if labels is not None:
+        checks.warn_of_typos_in(cluster, "cluster")
         weighting = dataclasses.replace(weighting, cluster=(numbers := numbered(labels)))
         ok = ok & require_enough(numbers.max() + 1) & (labels == labels).all()
     if ends is None:
@@ -195,24 +206,36 @@ def _read_weights(
         ok = valid.all() & (weight.sum() >= LEAST_ROWS)
         return Weighting(weight.astype(dtype), binary=False, survey=survey), ok
     binary = bool(np.isin(weight, (0, 1)).all())
-    if not binary and not survey:
-        _check_counts(weight, values)
+    if not binary and not survey and weight.sum() < LEAST_ROWS:
+        raise ValueError(
+            f"weights sum to {weight.sum():.3g}. They say how many times a row counts, and a fit "
+            f"needs at least {LEAST_ROWS} rows. {_IF_SAMPLED}"
+        )
     return Weighting(weight, binary=binary, survey=survey), np.True_
 
 
-def _check_counts(weight: np.ndarray, y: Any) -> None:
-    advice = "If they are survey weights, whose scale does not matter, pass sampling_weights."
-    if weight.sum() < LEAST_ROWS:
-        raise ValueError(
-            f"weights sum to {weight.sum():.3g}. They say how many times a row counts, and a fit "
-            f"needs at least {LEAST_ROWS} rows. {advice}"
-        )
-    counts = weight[weight > 0]
-    if np.median(counts) < _LEAST_SURVEY_WEIGHT or counts.min() == counts.max() or is_traced(y):
+def _warn_of_sampling_weights(weight: np.ndarray, y: Any) -> None:
+    """Warn if positive weights do not look like counts, and counting them narrows the intervals.
+
+    A weighted mean of sampled rows has the variance Σw²/(Σw)², where counts give it 1/Σw. So weights
+    of at most 1, such as shares of a split row or a power prior's, never warn.
+    """
+    overstated = weight @ weight / weight.sum()
+    if overstated <= _MOST_OVERSTATED:
         return
-    mostly_distinct = len(np.unique(y[weight > 0])) > max(len(counts) / 2, _MOST_TABLE_VALUES)
-    if mostly_distinct or (counts % 1).any():
-        checks.warn(
-            f"weights count these {len(counts):,} rows as {counts.sum():,.0f} observations, and "
-            f"intervals are as narrow as so many would make them. {advice}"
-        )
+    if (np.abs(weight - np.rint(weight)) > _COUNT_ROUNDING * np.maximum(weight, 1)).any():
+        sign = "are not whole numbers, yet count"
+    elif _are_too_large_for_counts(weight, y):
+        sign = "count"
+    else:
+        return
+    checks.warn(
+        f"weights {sign} these {len(weight):,} rows as {weight.sum():,.0f} observations. "
+        f"{_IF_SAMPLED} Counted, they give intervals about {overstated**-0.5:.0%} of the right width."
+    )
+
+
+def _are_too_large_for_counts(weight: np.ndarray, y: Any) -> bool:
+    if np.median(weight) < _LEAST_SURVEY_WEIGHT or weight.min() == weight.max() or is_traced(y):
+        return False
+    return len(np.unique(y)) > max(len(weight) / 2, _MOST_TABLE_VALUES)

@@ -1,6 +1,7 @@
 """Each type of column, from pandas and from Polars."""
 
 import datetime as dt
+import io
 
 import numpy as np
 import pandas as pd
@@ -139,3 +140,66 @@ def test_an_arrow_view_is_read_as_text():
         for each in (frame.assign(g=view), frame)
     )
     np.testing.assert_array_equal(found.theta, expected.theta)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["1_Good", "2_Fair", "3_Poor"],
+        ["1_Very good", "2_Good", "3_Poor", "4_Poor"],
+        ["1 Good", "2 Fair", "3 Poor"],
+        ["1. Yes", "2. No"],
+        ["0=No", "1=Yes"],
+        ["1st", "2nd", "4th", "5th"],
+        ["(19,39]", "(39,59]"],
+        ["(0.5, 1.5]", "(1.5, 2e+03]", "[0,0.5]"],
+        ["<18", "18-64", ">65"],
+    ],
+    ids=str,
+)
+def test_labels_with_digits_are_categories(labels):
+    assert design("y ~ t", frame_of(labels * 2)).sum().tolist() == [2] * (len(labels) - 1)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["1_000", "2_500"], ["5 mg", "10 mg", "1 g"], ["<5", "7.5"], ["(1,200)", "300"]],
+    ids=str,
+)
+def test_numbers_with_marks_are_still_refused(cells):
+    with pytest.raises(ValueError, match="should hold numbers"):
+        learn("y ~ t", frame_of(cells * 2))
+
+
+def read_csv(header, *extra_lines, end=""):
+    lines = [f"{1 + i * i % 17 / 4},{i / 8},{1 + i % 3},c{i % 20}{end}" for i in range(40)]
+    return pd.read_csv(io.StringIO("\n".join([header, *extra_lines, *lines])))
+
+
+@pytest.mark.parametrize(
+    ("units", "options", "rows", "blamed"),
+    [
+        ("kg,mg,,", {}, slice(None), "'kg' in row 0"),
+        ("kg,mg,,", {}, slice(1, None), "has them as text"),
+        ("kg,mg,0,", {"weights": "w"}, slice(None), "has them as text"),
+        (" , ,,", {}, slice(None), "has them as text"),
+    ],
+    ids=["kept", "dropped", "weightless", "blank"],
+)
+def test_a_row_of_units_is_blamed(units, options, rows, blamed):
+    with pytest.raises(ValueError, match=f"{blamed}.*row of units.*skiprows"):
+        sj.fit("y ~ t", read_csv("y,t,w,g", units)[rows], **options)
+
+
+def test_a_word_is_blamed_before_a_number_with_a_comma():
+    with pytest.raises(ValueError, match="'none' in row 2"):
+        learn("y ~ t", frame_of(["1,5", "2,5", "none", "3,5"]))
+
+
+def test_empty_lines_and_columns_of_a_spreadsheet_change_nothing():
+    def fit(frame):
+        return sj.fit("y ~ .", frame.drop(columns="g"), weights="w", num_draws=20)
+
+    with pytest.warns(sj.FitWarning, match="Dropped 1 of 41"):
+        found = fit(read_csv("y,t,w,g,", ",,,,", end=","))
+    np.testing.assert_array_equal(found.theta, fit(read_csv("y,t,w,g")).theta)
