@@ -2,9 +2,11 @@
 
 Each draw has its own prior precision, and so its own A. Conjugate gradients solve them all with the
 pilot's factorization, for a right side with noise whose covariance is A. No draw visits a row.
+
+A small sd can differ thirtyfold between draws, so the pilot's A is first rescaled to the diagonal of
+the draw's. Otherwise each further smooth term would add tens of iterations.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +16,7 @@ from sebr_jax.core import flow, special
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.models.additive.precision import GramRoot, Precision, mix
+from sebr_jax.models.additive.precision import Gram, GramRoot, Precision, mix
 from sebr_jax.models.additive.search import NormalLaw
 from sebr_jax.models.additive.variances import SCORES, Block
 
@@ -28,28 +30,30 @@ class _Search(NamedTuple):
     solution: Array
     residual: Array
     direction: Array
-    image: Array
-    """The pilot's A times the direction, which the recursion gives without A itself."""
     size: Array
     iterations: Array
 
 
-def solve_near(pilot: Precision, change: Callable[[Array], Array], right: Array) -> Array:
-    """x with A·x + change(x) = right, in each column. A column stops once it has converged."""
+def solve_near(
+    pilot: Precision, scale: Array, times: Callable[[Array], Array], right: Array
+) -> Array:
+    """x with times(x) = right, where each column's matrix is near diag(scale)·A·diag(scale).
+
+    A column stops once it has converged.
+    """
 
     def iterate(now: _Search) -> _Search:
-        image = now.image + change(now.direction)
+        image = times(now.direction)
         length = special.safe_ratio(now.size, (now.direction * image).sum(axis=0))
         length = xp.where(now.size > _TOLERANCE, length, 0)
         residual = now.residual - length * image
-        guess = pilot.solve(residual)
+        guess = pilot.solve(residual / scale) / scale
         size = (residual * guess).sum(axis=0)
         kept = xp.where(size > _TOLERANCE, size / now.size, 0)
         return _Search(
             solution=now.solution + length * now.direction,
             residual=residual,
             direction=guess + kept * now.direction,
-            image=residual + kept * now.image,
             size=size,
             iterations=now.iterations + 1,
         )
@@ -57,9 +61,9 @@ def solve_near(pilot: Precision, change: Callable[[Array], Array], right: Array)
     def unfinished(now: _Search) -> Array:
         return (now.size > _TOLERANCE).any() & (now.iterations < _MAX_ITERATIONS)
 
-    guess = pilot.solve(right)
+    guess = pilot.solve(right / scale) / scale
     size = (right * guess).sum(axis=0)
-    start = _Search(xp.zeros_like(right), right, guess, right, size, xp.zeros((), np.int32))
+    start = _Search(xp.zeros_like(right), right, guess, size, xp.zeros((), np.int32))
     last = flow.while_loop(unfinished, iterate, start)
     return xp.where(last.size <= _TOLERANCE, last.solution, np.nan)
 
@@ -71,6 +75,7 @@ class AdditiveDeviations:
     law: NormalLaw
     quantiles: Float[Array, "parameters scores"]
     precision: Precision
+    gram: Gram
     gram_root: GramRoot
     cross: Float[Array, "size shape"]
     coefficients: Float[Array, " size"]
@@ -92,12 +97,23 @@ class AdditiveDeviations:
 
         # Each takes a block's coefficients from the pilot's whitening to the draw's.
         roots = [b.inverse_root(parameters.T) @ b.root(self.parameters) for b in self.blocks]
-        changes = [r.swapaxes(1, 2) @ r - np.eye(r.shape[1], dtype=bool) for r in roots]
-        change = functools.partial(self._by_block, changes, 0)
-        noise = self._by_block([r.swapaxes(1, 2) for r in roots], 1, for_prior)
+        priors = [r.swapaxes(1, 2) @ r for r in roots]
+        noise = self._by_block([r.swapaxes(1, 2) for r in roots], for_prior)
         start = xp.broadcast_to(self.coefficients[:, None], noise.shape)
-        right = self.cross @ shape - change(start) + self.gram_root.times(for_rows) + noise
-        return xp.concatenate([solve_near(self.precision, change, right), shape, parameters])
+        pull = self._penalized(start) - self._by_block(priors, start)
+        right = self.cross @ shape + pull + self.gram_root.times(for_rows) + noise
+        return xp.concatenate([self._solve(priors, right), shape, parameters])
+
+    def _solve(self, priors: list[Array], right: Float[Array, "size draws"]) -> Array:
+        """(CᵀWC + the draw's prior precision)⁻¹·right."""
+
+        def times(stacked: Array) -> Array:
+            return self.gram.times(stacked) + self._by_block(priors, stacked)
+
+        of_rows, ones = self.gram.diagonal()[:, None], xp.ones_like(right)
+        of_prior = self._by_block([p * np.eye(p.shape[1], dtype=bool) for p in priors], ones)
+        scale = xp.sqrt((of_rows + of_prior) / (of_rows + self._penalized(ones)))
+        return solve_near(self.precision, scale, times, right)
 
     def _at_scores(self, scores: Float[Array, "parameters draws"]) -> Array:
         """Hat functions on the even grid interpolate each parameter's table at its own score."""
@@ -106,10 +122,15 @@ class AdditiveDeviations:
         hats = xp.maximum(1 - distance / (grid[1] - grid[0]), 0)
         return (hats * self.quantiles[:, None]).sum(axis=-1)
 
-    def _by_block(self, matrices: list[Array], straight: int, stacked: Array) -> Array:
-        """Multiply each column by its own matrix in each block, and its slopes by `straight`."""
+    @staticmethod
+    def _penalized(stacked: Array) -> Array:
+        """The pilot's prior precision times each column. It is 1, but 0 for the intercept."""
+        return stacked * (np.arange(len(stacked)) > 0)[:, None]
+
+    def _by_block(self, matrices: list[Array], stacked: Array) -> Array:
+        """Multiply each column by its own matrix in each block, and its intercept by 0."""
         first = self.blocks[0].start if self.blocks else len(stacked)
-        parts = [0 * stacked[:1], straight * stacked[1:first]]
+        parts = [self._penalized(stacked[:first])]
         for block, each in zip(self.blocks, matrices, strict=True):
             parts.append(mix(each.transpose(1, 2, 0)[None], stacked[block.coefficients]))
         return xp.concatenate(parts)

@@ -86,6 +86,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         law=law,
         quantiles=_quantiles(layout, near, law.root, mode.parameters),
         precision=near.precision,
+        gram=near.gram,
         gram_root=near.gram.root(),
         cross=near.cross,
         coefficients=near.coefficients,

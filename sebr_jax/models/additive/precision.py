@@ -13,7 +13,6 @@ from sebr_jax.core.records import record
 from sebr_jax.core.scans import lookup
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.core.weighting import gram
 from sebr_jax.models.additive.rows import Rows
 
 _ROUNDINGS = 30
@@ -61,7 +60,7 @@ class Covariance(NamedTuple):
         p = rows.dense.shape[1]
         with_dense = self.with_inner[:, :p]
         twice_for_factors = xp.concatenate([with_dense[:p], 2 * with_dense[p:]])
-        variance = (rows.times(twice_for_factors) * rows.dense).sum(axis=1)
+        variance = rows.with_dense(twice_for_factors)
         entries = [
             (start + factor.level * factor.num_effects + j, factor.values[:, j])
             for factor, start in zip(rows.factors, rows.edges, strict=False)
@@ -94,6 +93,15 @@ class Gram(NamedTuple):
         sums = last.sums(xp.hstack([last.values, rows.dense]) * weight[:, None])
         q, with_others = last.num_effects, (last.gram_with(each, weight) for each in others)
         return cls(inner, xp.hstack([sums[:, q:], *with_others]), sums[:, :q].reshape(-1, q, q))
+
+    def diagonal(self) -> Float[Array, " size"]:
+        in_level = xp.diagonal(self.in_level, axis1=1, axis2=2)
+        return xp.concatenate([xp.diagonal(self.inner), in_level.ravel()])
+
+    def times(self, stacked: Float[Array, "size m"]) -> Float[Array, "size m"]:
+        first, second = stacked[: len(self.inner)], stacked[len(self.inner) :]
+        outer = self.cross @ first + mix(self.in_level[..., None], second)
+        return xp.concatenate([self.inner @ first + self.cross.T @ second, outer])
 
     def eliminated(self) -> tuple[Array, Array, Array]:
         """L⁻¹ for each level's Cholesky factor L, L⁻¹·cross, and what the levels leave of `inner`."""
@@ -168,7 +176,7 @@ class Precision:
 def _inner_gram(rows: Rows, weight: Array) -> Float[Array, "inner inner"]:
     others = rows.factors[:-1]
     with_dense = [each.sums(rows.dense * weight[:, None]) for each in others]
-    blocks: list[list[Any]] = [[gram(rows.dense, weight), *(each.T for each in with_dense)]]
+    blocks: list[list[Any]] = [[rows.dense_gram(weight), *(each.T for each in with_dense)]]
     for factor, first in zip(others, with_dense, strict=True):
         blocks.append([first, *(factor.gram_with(each, weight) for each in others)])
     return xp.block(blocks)

@@ -4,13 +4,24 @@ Coefficients are stacked in that order, a factor's level by level, with a column
 """
 
 import itertools
+import operator
+from collections import defaultdict
 from typing import Any
+
+import jax
+import numpy as np
 
 from sebr_jax.core.records import record, static
 from sebr_jax.core.scans import lookup
 from sebr_jax.core.sums import sum_by_level
-from sebr_jax.core.tracing import xp
+from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
+from sebr_jax.core.weighting import gram
+
+_WIDE = 128
+"""With fewer dense columns, looking for their zeros takes longer than multiplying by them."""
+_LEAST_PATCH_ROWS = 8
+"""With fewer rows to a patch on average, Python's loop over the patches would take longer too."""
 
 
 def outer_rows(left: Float[Array, "n a"], right: Float[Array, "n b"]) -> Float[Array, "n a*b"]:
@@ -67,6 +78,45 @@ class Rows:
     @property
     def size(self) -> int:
         return self.edges[-1]
+
+    def patches(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The sets of rows whose dense columns are zero in the same places, and their other columns.
+
+        A curve for each level is zero in the other levels. The list is empty if that saves nothing.
+        """
+        if not on_host() or self.dense.shape[1] < _WIDE:
+            return []
+        used = np.asarray(self.dense != 0)
+        if used.mean() > 0.5:
+            return []
+        members = defaultdict(list)
+        for row, pattern in enumerate(np.packbits(used, axis=1)):
+            members[pattern.tobytes()].append(row)
+        if len(members) * _LEAST_PATCH_ROWS > len(used):
+            return []
+        return [(np.array(rows), np.flatnonzero(used[rows[0]])) for rows in members.values()]
+
+    def dense_gram(self, weight: Float[Array, " n"]) -> Float[Array, "p p"]:
+        """Σᵢ wᵢ xᵢ xᵢᵀ, for the rows xᵢ of the dense columns."""
+        if not (patches := self.patches()):
+            return gram(self.dense, weight)
+        total: Any = np.zeros((self.dense.shape[1],) * 2, self.dense.dtype)
+        for rows, columns in patches:
+            total[np.ix_(columns, columns)] += gram(self.dense[np.ix_(rows, columns)], weight[rows])
+        return total
+
+    def with_dense(self, matrix: Float[Array, "size p"]) -> Float[Array, " n"]:
+        """cᵢᵀ·matrix·xᵢ, for each row cᵢ of C and its dense part xᵢ."""
+        if not (patches := self.patches()):
+            return (self.times(matrix) * self.dense).sum(axis=1)
+        found: Any = np.empty(len(self.dense), matrix.dtype)
+        of_factors = np.arange(self.dense.shape[1], self.size)
+        for rows, columns in patches:
+            factors = jax.tree.map(operator.itemgetter(rows), self.factors)
+            patch = Rows(self.dense[np.ix_(rows, columns)], factors)
+            own = matrix[np.ix_(np.concatenate([columns, of_factors]), columns)]
+            found[rows] = patch.with_dense(own)
+        return found
 
     def times(self, coefficients: Float[Array, "size m"]) -> Float[Array, "n m"]:
         """C·coefficients."""

@@ -43,11 +43,16 @@ def fitted():
     return sj.sbam(0, X, y, num_draws=DRAWS, **TERMS), X, y
 
 
+@pytest.mark.parametrize("curves", [0, 4])
 @pytest.mark.parametrize("shapes", [[], [(5, 1)], [(3, 2), (4, 1), (6, 3)]])
-def test_the_factorization_agrees_with_dense_algebra(shapes):
+def test_the_factorization_agrees_with_dense_algebra(shapes, curves):
     rng, n = np.random.default_rng(0), 40
     factors = [Factor(rng.integers(m, size=n), rng.normal(size=(n, q)), m) for m, q in shapes]
     rows, weight = Rows(rng.normal(size=(n, 3)), tuple(factors)), rng.exponential(size=n)
+    if curves:
+        by_level = np.repeat(np.eye(curves)[np.arange(n) % curves], 35, axis=1)
+        rows = Rows(np.c_[rows.dense, by_level * rng.normal(size=by_level.shape)], rows.factors)
+    assert len(in_numpy(Rows.patches, rows)) == curves
     C = np.hstack(
         [rows.dense]
         + [
@@ -65,7 +70,9 @@ def test_the_factorization_agrees_with_dense_algebra(shapes):
         precision, gram_root = Precision.of(gram), gram.root().times(np.eye(len(A)))
         np.testing.assert_allclose(gram_root @ gram_root.T, C.T * weight @ C, atol=1e-10)
         root = precision.from_normals(np.eye(len(A)))
-        near = solve_near(precision, lambda x: extra * x, right)
+        scale = np.sqrt(1 + extra / (1 + gram.diagonal()[:, None]))
+        prior = extra + (np.arange(len(A)) > 0)[:, None]
+        near = solve_near(precision, scale, lambda x: gram.times(x) + prior * x, right)
         return root @ root.T, precision.covariance().of_rows(rows), near
 
     inverse, variances, near = in_numpy(solve, rows)

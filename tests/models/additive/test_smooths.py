@@ -8,6 +8,7 @@ import pytest
 import sebr_jax as sj
 from benchmarks import smooth_terms
 from sebr_jax.core.tracing import in_float64, in_numpy
+from sebr_jax.models.additive import deviations
 from sebr_jax.models.additive.margins import CyclicBasis
 
 ROWS, DRAWS = 300, 200
@@ -167,3 +168,15 @@ def test_a_traced_stack_agrees_with_the_host_and_flags_a_bad_level():
     for traced, host in zip(curves, host_curves, strict=True):
         gap = np.abs(traced[0].mean(axis=0) - host.mean(axis=0)) / host.std(axis=0)
         assert gap.max() < 4 * np.sqrt(2 / 1000)
+
+
+def test_the_draws_of_many_departures_need_no_more_iterations_than_those_of_few(monkeypatch):
+    """A draw that needs more becomes NaN. Without rescaling, 24 levels need hundreds."""
+    monkeypatch.setattr(deviations, "_MAX_ITERATIONS", 20)
+    rng, level = np.random.default_rng(0), np.arange(960) % 24
+    frame = pd.DataFrame({"x": rng.uniform(size=960), "f": pd.Categorical(level)})
+    truth = np.sin(6 * frame.x) + 0.3 * rng.normal(size=24)[level] * np.cos(4 * frame.x)
+    frame["y"] = truth + 0.5 * rng.normal(size=960)
+    result = sj.fit("y ~ s(x) + s(x, by=f)", frame, num_draws=DRAWS)
+    lower, upper = np.quantile(result.quantile(frame, 0.5, per_draw=True), [0.025, 0.975], axis=0)
+    assert 0.85 < np.mean((lower[0] < truth) & (truth < upper[0]))
