@@ -56,6 +56,7 @@ def scan_batches(
     count: int,
     batch_size: int,
     progress: bool = False,
+    scan: Callable[..., Any] = flow.scan,
 ) -> T:
     """Call `function` on consecutive runs of the ids 0 … count − 1 and join the results.
 
@@ -73,7 +74,7 @@ def scan_batches(
     if num_batches == 1:
         return body(state, np.int32(0))[1]
     if not on_host():
-        stacked = flow.scan(body, state, xp.arange(num_batches, dtype=np.int32))[1]
+        stacked = scan(body, state, xp.arange(num_batches, dtype=np.int32))[1]
         return jax.tree.map(lambda x: x.reshape(num_batches * size, *x.shape[2:])[:count], stacked)
     if state is None and not progress:
         return _joined(host_map(lambda index: body(state, index)[1], range(num_batches)), count)

@@ -55,6 +55,11 @@ def _capacity(device: Any) -> float:
     stats = device.memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"]
+    return _host_capacity()
+
+
+@functools.cache
+def _host_capacity() -> float:
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -84,10 +89,21 @@ def batch_elements(on_cpu: int) -> int:
     return int(min(capacity() / _BYTES_PER_BATCH_ELEMENT, _MOST_BATCH_ELEMENTS))
 
 
-def require_memory(elements: float, dtype: Any, task: str, advice: str) -> None:
+def require_memory(
+    elements: float, dtype: Any, task: str, advice: str, *, on_host: bool = False
+) -> None:
+    """Refuse a task whose arrays the device cannot hold, or the host if NumPy makes them."""
     needed = elements * np.dtype(dtype).itemsize
-    if needed > capacity():
-        raise MemoryError(
-            f"{task} would take about {needed / 1e9:,.1f} GB, and the device has "
-            f"{capacity() / 1e9:,.1f} GB. {advice}"
-        )
+    require_bytes(needed if on_host else 0, 0 if on_host else needed, task, advice)
+
+
+def require_bytes(on_host: float, on_device: float, task: str, advice: str) -> None:
+    charges = [("host", on_host, _host_capacity()), ("device", on_device, capacity())]
+    if is_cpu():
+        charges = [("machine", on_host + on_device, capacity())]
+    for name, needed, available in charges:
+        if needed > available:
+            raise MemoryError(
+                f"{task} would take about {needed / 1e9:,.1f} GB, and the {name} has "
+                f"{available / 1e9:,.1f} GB. {advice}"
+            )

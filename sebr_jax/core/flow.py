@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from sebr_jax.core.tracing import on_host, varying
+from sebr_jax.core import interrupts
+from sebr_jax.core.tracing import current_watch, on_host, varying
 from sebr_jax.core.typing import Array, Bool
 from sebr_jax.core.workarounds import branch_on_cpu
 
@@ -20,6 +21,8 @@ State = TypeVar("State")
 def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
+    if (watch := current_watch()) and not watch.in_scan:
+        return interrupts.while_loop(watch, unfinished, step, state)
     if not on_host():
         return lax.while_loop(unfinished, lambda now: varying(step(now)), varying(state))
     while unfinished(state):
@@ -55,6 +58,14 @@ def scan(
         state, output = step(state, jax.tree.unflatten(structure, entry))
         outputs.append(output)
     return state, jax.tree.map(lambda *parts: np.array(parts), *outputs)
+
+
+def long_scan(
+    step: Callable[[State, Any], tuple[State, T]], state: State, inputs: Any
+) -> tuple[State, T]:
+    """`scan`, for a loop that Ctrl-C should be able to stop, and that is never differentiated."""
+    watch = current_watch()
+    return interrupts.scan(watch, step, state, inputs) if watch else scan(step, state, inputs)
 
 
 def choose(first: Bool[Array, ""], a: T, b: T) -> T:

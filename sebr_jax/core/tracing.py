@@ -9,7 +9,7 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +23,20 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+class Watch(NamedTuple):
+    """What the loops of a program that Ctrl-C can stop must know; see `interrupts.py`."""
+
+    call: Any
+    """The traced number of the call."""
+    in_scan: bool = False
+    """Within one step of a long scan, a search is too short to be worth watching."""
+
+
 class _Mode(threading.local):
     host = False
     mapped_axes: frozenset[Any] = frozenset()
     """The axes of a caller's `shard_map` along which the present arguments vary."""
+    watch: Watch | None = None
 
 
 _mode = _Mode()
@@ -50,9 +60,24 @@ def _running(host: bool, mapped_axes: frozenset[Any] = frozenset()) -> Iterator[
     before = _mode.host, _mode.mapped_axes
     _mode.host, _mode.mapped_axes = host, mapped_axes
     try:
-        yield
+        # JAX keeps the trace of an inner function for other callers, so it must hold no watch.
+        with watched_by(None):
+            yield
     finally:
         _mode.host, _mode.mapped_axes = before
+
+
+def current_watch() -> Watch | None:
+    return _mode.watch
+
+
+@contextlib.contextmanager
+def watched_by(watch: Watch | None) -> Iterator[None]:
+    before, _mode.watch = _mode.watch, watch
+    try:
+        yield
+    finally:
+        _mode.watch = before
 
 
 def _varying_axes(leaf: Any) -> frozenset[Any]:

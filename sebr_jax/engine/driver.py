@@ -9,18 +9,17 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from sebr_jax.core import checks, devices, randomness
+from sebr_jax.core import checks, devices, interrupts, randomness
 from sebr_jax.core.batching import size_class
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless
 from sebr_jax.core.tracing import in_numpy, is_traced, narrow, on_host_if_concrete, xp
 from sebr_jax.core.typing import Key, Seed
 from sebr_jax.core.workarounds import compiled_quickly
-from sebr_jax.engine import registry
+from sebr_jax.engine import costs, registry
 from sebr_jax.engine.protocol import Algorithm, Fitted, Model, Plan, Traits
 from sebr_jax.engine.refined import uses_statistics
 from sebr_jax.engine.reporting import warn_about
-from sebr_jax.engine.sampling import require_room_for_draws
 from sebr_jax.transform.curve.deferred import built
 from sebr_jax.transform.response.copies import with_ties_split
 from sebr_jax.transform.response.observations import DataSet, Inputs, read_data
@@ -44,11 +43,12 @@ def run(
         data = read_data(inputs._replace(covariates=covariates))
         data = padded = _checked(sampler.name, traits, data, options)
         suits_host = algorithm_class.portable and _suits_host(traits, data, options)
+        _require_room(traits, data, options, suits_host, learns_g=sampler.algorithm is None)
         if not suits_host and not options.stacked:
             padded = data.padded(_padded_size(len(checks.as_vector(inputs.y, "y")), data.num_rows))
         model = model_class.prepare(padded, options, **settings)
         algorithm = algorithm_class.prepare(padded, inputs, options)
-        parts = _fit(key, algorithm, model, options, data.dtype, suits_host)
+        parts = _fit(key, algorithm, model, options, data, suits_host)
     plain = inputs.weights is None and inputs.sampling_weights is None and inputs.cluster is None
     proposal = parts["_proposal"] if plain else None
     parts["_proposal"] = proposal and proposal.first_rows(data.num_rows)
@@ -86,8 +86,6 @@ def _placed(parts: dict[str, Any], device: Any) -> dict[str, Any]:
 def _checked(name: str, traits: Traits, data: DataSet, options: Options) -> DataSet:
     if not traits.sums_suffice:
         data = with_ties_split(data)
-    width = sum(each.shape[1] for each in data.covariates.values())
-    require_room_for_draws(data.num_rows, width, options, data.dtype)
     if traits.counts or data.weighting.binary:
         return data
     if not is_traced(data.weighting):
@@ -98,6 +96,18 @@ def _checked(name: str, traits: Traits, data: DataSet, options: Options) -> Data
     return data.as_mask()
 
 
+def _require_room(
+    traits: Traits, data: DataSet, options: Options, suits_host: bool, learns_g: bool
+) -> None:
+    route = costs.Route(
+        traced=options.stacked,
+        draws_on_host=suits_host and not options.stacked,
+        visits_rows=not (learns_g and uses_statistics(traits, data.weighting, options)),
+        learns_g=learns_g,
+    )
+    costs.require_room(data.num_rows, data.num_columns, route, options, data.dtype)
+
+
 def _suits_host(traits: Traits, data: DataSet, options: Options) -> bool:
     """Whether NumPy would finish the draws before XLA had compiled them."""
     small = data.num_rows * options.num_steps <= traits.host_elements
@@ -105,18 +115,21 @@ def _suits_host(traits: Traits, data: DataSet, options: Options) -> bool:
 
 
 def _fit(
-    key: Key, algorithm: Algorithm, model: Model, options: Options, dtype: Any, suits_host: bool
+    key: Key, algorithm: Algorithm, model: Model, options: Options, data: DataSet, suits_host: bool
 ) -> Any:
-    concrete = not is_traced(key, algorithm, model)
+    concrete, dtype = not is_traced(key, algorithm, model), data.dtype
+    is_long = costs.is_long(data.num_rows, data.num_columns, model.traits, options)
+    can_stop = not options.stacked and interrupts.can_be_interrupted()
+    make_plan, draw = _STOPPABLE if is_long and can_stop else _COMPILED
     if concrete and model.traits.portable_pilot:
         plan = in_numpy(_plan, key, algorithm, model, options=options)
     else:
-        plan = _compiled_plan(key, *narrow((algorithm, model), dtype), options=options)
+        plan = make_plan(key, *narrow((algorithm, model), dtype), options=options)
     inputs, kind = narrow((plan.for_draws, model), dtype), type(algorithm)
     if concrete and suits_host:
         g, fitted = in_numpy(_draw, *inputs, kind=kind, options=options)
     else:
-        g, fitted = _compiled_draw(*inputs, kind=kind, options=options)
+        g, fitted = draw(*inputs, kind=kind, options=options)
     fields, transformation = _assemble(algorithm, plan, g, fitted, model.ok, options=options)
     return narrow(fields, dtype) | {"_transformation": transformation}
 
@@ -129,7 +142,8 @@ def _draw(plan: Any, model: Model, *, kind: Any, options: Options) -> tuple[Any,
     return kind.draw(plan, model, options)
 
 
-_compiled_plan, _compiled_draw = compiled_quickly(_plan), compiled_quickly(_draw)
+_COMPILED = compiled_quickly(_plan), compiled_quickly(_draw)
+_STOPPABLE = interrupts.stoppable(_plan), interrupts.stoppable(_draw)
 
 
 @on_host_if_concrete

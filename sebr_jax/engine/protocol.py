@@ -50,6 +50,8 @@ class Traits:
     """Whether the step draws the scale of z, so that a baseline may standardize y."""
     independent: bool = False
     """Whether the draws are independent, even if the sampler takes a number of chains."""
+    lists_subsets: bool = False
+    """Whether each step visits all 2^p subsets of the columns."""
     slope_note: str = ""
     """What a summary adds to its account of a coefficient."""
 

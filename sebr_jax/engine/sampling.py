@@ -7,13 +7,12 @@ import jax
 import numpy as np
 
 from sebr_jax.core import devices, flow, randomness
-from sebr_jax.core.batching import default_batch, map_batches, scan_batches
+from sebr_jax.core.batching import default_batch, scan_batches
 from sebr_jax.core.options import Options
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Model, Step
 from sebr_jax.transform.mixture.table import grid_size
-from sebr_jax.transform.response.nodes import MANY_NODES, published_nodes
 
 Source = Callable[[Array], tuple[Any, Any]]
 """From draw numbers to what is kept of each g, and the data that it gives to the regression."""
@@ -40,15 +39,6 @@ def draws_per_batch(width: int, options: Options) -> int:
     return size
 
 
-def require_room_for_draws(n: int, p: int, options: Options, dtype: Any) -> None:
-    batch = min(draws_per_batch(n, options), options.num_steps)
-    nodes = MANY_NODES if options.refined else published_nodes(n)
-    kept = 3 * options.num_steps * (nodes + 2 * p)
-    task = f"{options.num_steps:,} draws on {n:,} rows, {batch:,} at a time,"
-    advice = "Lower num_draws or batch_size, or fit a sample of the rows."
-    devices.require_memory(kept + n * (grid_size(n) + 3 * p + 5 * batch), dtype, task, advice)
-
-
 def regress(
     source: Any, key: Key, state: Any, model: Model, options: Options
 ) -> tuple[Array, Fitted]:
@@ -73,11 +63,13 @@ def sample(
     if state is not None:
         return _sample_chains(inputs, advance, state, batch_size, options)
 
-    def batch(ids: Array) -> tuple[Any, Draw]:
+    def batch(_: None, ids: Array) -> tuple[None, tuple[Any, Draw]]:
         kept, data, numbers = inputs(ids)
-        return kept, advance(numbers, None, data)[1]
+        return None, (kept, advance(numbers, None, data)[1])
 
-    return map_batches(batch, options.num_draws, batch_size, options.progress)
+    return scan_batches(
+        batch, None, options.num_draws, batch_size, options.progress, flow.long_scan
+    )
 
 
 def _sample_chains(
@@ -94,12 +86,13 @@ def _sample_chains(
         kept, data, numbers = jax.tree.map(
             lambda leaf: leaf.reshape(len(times), chains, *leaf.shape[1:]), inputs(ids)
         )
-        states, draws = flow.scan(one_step, states, (data, numbers))
+        states, draws = flow.long_scan(one_step, states, (data, numbers))
         return states, (kept, draws)
 
     length = options.num_warmup + -(-options.num_draws // chains)
     states = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (chains, *np.shape(leaf))), state)
-    results = scan_batches(batch, states, length, max(batch_size // chains, 1), options.progress)
+    steps = max(batch_size // chains, 1)
+    results = scan_batches(batch, states, length, steps, options.progress, flow.long_scan)
     kept = draw_ids(options)
     return jax.tree.map(lambda leaf: leaf.reshape(length * chains, *leaf.shape[2:])[kept], results)
 

@@ -13,9 +13,10 @@ from sebr_jax.core.records import blank_unless, per_draw, record
 from sebr_jax.core.tracing import is_traced, narrow
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.core.workarounds import compiled_quickly
+from sebr_jax.engine.costs import Route, require_room
 from sebr_jax.engine.paper import Paper
 from sebr_jax.engine.refined import Refined
-from sebr_jax.engine.sampling import draws_per_batch, require_room_for_draws
+from sebr_jax.engine.sampling import draws_per_batch
 from sebr_jax.posterior.fit import TransformationDraws
 from sebr_jax.transform.mixture.distribution import (
     INVALID_CDF,
@@ -77,7 +78,7 @@ def sample_transformation(
     options = Options(num_draws, batch_size, progress, method, fixed_x, fixed_g)
     check_distribution(latent, len(y))
     dtype = checks.working_dtype(y)
-    require_room_for_draws(len(y), 0, options, dtype)
+    require_room(len(y), 0, Route(is_traced(y), draws_on_host=False), options, dtype)
     task = f"{num_draws:,} draws of z for {len(y):,} rows"
     require_memory(2 * num_draws * len(y), dtype, task, "Lower num_draws.")
     inputs = Inputs({}, y, support=support, y_type=y_type)

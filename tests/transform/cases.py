@@ -4,6 +4,7 @@ from unittest import mock
 
 import numpy as np
 
+from sebr_jax.core.checks import gathering_warnings
 from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.numerics import newton
 from sebr_jax.transform.pilot.cells import cut_into_cells
@@ -32,7 +33,9 @@ RESPONSES = {
 
 def response_of(name):
     y, upper = RESPONSES[name]
-    return prepare_response(read_data(Inputs({}, y, WEIGHT, upper=upper)), rank_with_ties)
+    with gathering_warnings():  # these weights are not whole
+        data = read_data(Inputs({}, y, WEIGHT, upper=upper))
+    return prepare_response(data, rank_with_ties)
 
 
 def ordinal_problem(name):

@@ -240,7 +240,8 @@ def _check_size(
     if total > limit:
         raise size.too_wide(culprit, limit)
     task = f"A matrix of {num_rows:,} rows and {total:,} columns"
-    require_memory(_COPIES * num_rows * total, float, task, f"The term {culprit} is the widest.")
+    advice = f"The term {culprit} is the widest."
+    require_memory(_COPIES * num_rows * total, float, task, advice, on_host=True)
 
 
 def _generates_columns(term: list[str], values: dict[str, Any]) -> bool:

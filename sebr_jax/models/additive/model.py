@@ -10,7 +10,7 @@ import numpy as np
 from sebr_jax.core import checks, devices, linalg, randomness
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record, static
-from sebr_jax.core.tracing import namespace, xp
+from sebr_jax.core.tracing import is_traced, namespace, xp
 from sebr_jax.core.typing import Array, Bool, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.additive.curves import Curves
@@ -189,7 +189,8 @@ def _require_room(rows: Rows, options: Options, dtype: Any) -> None:
     inner = rows.edges[-2] if rows.factors else rows.size
     elements = rows.size * (_WORKING_COPIES * inner + 3 * options.num_draws)
     task = f"{rows.size:,} coefficients, of which {inner:,} lie outside the largest factor,"
-    devices.require_memory(elements, dtype, task, "Lower num_draws, or drop a large factor.")
+    advice = "Lower num_draws, or drop a large factor."
+    devices.require_memory(elements, dtype, task, advice, on_host=not is_traced(rows))
 
 
 def _sd_and_correlation(group: GroupDraws) -> tuple[Array, Array]:

@@ -134,7 +134,7 @@ class SpikeSlabModel(_SparseModel):
 
 @record
 class SubsetsModel(_SparseModel):
-    traits: ClassVar[Traits] = Traits(posterior=SubsetsPosterior)
+    traits: ClassVar[Traits] = Traits(posterior=SubsetsPosterior, lists_subsets=True)
 
     orthonormal: Float[Array, "n p"]
     inclusion_prior: Any

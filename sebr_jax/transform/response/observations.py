@@ -61,6 +61,10 @@ class DataSet(NamedTuple):
     def num_rows(self) -> int:
         return len(self.observations.y)
 
+    @property
+    def num_columns(self) -> int:
+        return sum(each.shape[1] for each in self.covariates.values())
+
     def as_mask(self) -> "DataSet":
         """For traced weights that must be 0 or 1; any other flags the fit."""
         weight = self.weighting.weight
