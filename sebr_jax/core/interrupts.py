@@ -70,24 +70,27 @@ def stoppable(function: Callable[..., T]) -> Callable[..., T]:
                 result = program(np.int32(call), *args, static=tuple(static.items()))
                 return jax.block_until_ready(result)
 
-        worker = concurrent.futures.ThreadPoolExecutor(1)
         _awaited[call] = collections.defaultdict(_Pace)
         try:
-            future = worker.submit(work)
-            # On Windows, a wait with no end would not hear the signal.
-            while not concurrent.futures.wait([future], _PIECE_SECONDS).done:
-                pass
-            return future.result()
+            # Only the main thread hears Ctrl-C.
+            return (
+                _beside(work) if threading.current_thread() is threading.main_thread() else work()
+            )
         finally:
             del _awaited[call]
-            worker.shutdown(wait=False)
 
     return run
 
 
-def can_be_interrupted() -> bool:
-    """Only the main thread hears Ctrl-C."""
-    return threading.current_thread() is threading.main_thread()
+def _beside(work: Callable[[], T]) -> T:
+    """work(), on a thread of its own, which is left to end by itself if this one is interrupted."""
+    worker = concurrent.futures.ThreadPoolExecutor(1)
+    future = worker.submit(work)
+    worker.shutdown(wait=False)
+    # On Windows, a wait with no end would not hear the signal.
+    while not concurrent.futures.wait([future], _PIECE_SECONDS).done:
+        pass
+    return future.result()
 
 
 def _allowed_steps(loop: object, call: Any, _piece: Any) -> np.int32:

@@ -17,7 +17,7 @@ from sebr_jax.transform.response.nodes import MANY_NODES, published_nodes
 
 _PILOT_VECTORS, _PILOT_MATRICES = 24, 4
 """The ranks and the pilot hold so many vectors as long as y, and so many copies of X."""
-_BOOTSTRAP_ARRAYS, _BASELINE_ARRAYS = 10, 3
+_BOOTSTRAP_ARRAYS, _BASELINE_ARRAYS = 10, 2
 """A batch holds so many arrays of rows × draws. A baseline has no weights and no limits of z."""
 _TABLES = 2
 """The table of F_Z is built from arrays of its own size."""

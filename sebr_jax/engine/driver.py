@@ -119,8 +119,7 @@ def _fit(
 ) -> Any:
     concrete, dtype = not is_traced(key, algorithm, model), data.dtype
     is_long = costs.is_long(data.num_rows, data.num_columns, model.traits, options)
-    can_stop = not options.stacked and interrupts.can_be_interrupted()
-    make_plan, draw = _STOPPABLE if is_long and can_stop else _COMPILED
+    make_plan, draw = _STOPPABLE if is_long and not options.stacked else _COMPILED
     if concrete and model.traits.portable_pilot:
         plan = in_numpy(_plan, key, algorithm, model, options=options)
     else:

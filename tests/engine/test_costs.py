@@ -59,13 +59,15 @@ def every_fit_is_long(monkeypatch):
 
 @short_chains
 @pytest.mark.parametrize(
-    "sampler", [sj.baselines.blm_box_cox, pytest.param(sj.sbgp, marks=pytest.mark.slow)]
+    ("sampler", "rounding"),
+    [(sj.baselines.blm_box_cox, 0), pytest.param(sj.sbgp, 1e-10, marks=pytest.mark.slow)],
 )
-def test_a_fit_that_can_be_stopped_has_the_same_draws(sampler, request, x64):
+def test_a_fit_that_can_be_stopped_has_the_same_draws(sampler, rounding, request, x64):
+    """A chain would magnify rounding, so it must have none. XLA fuses a kernel's search otherwise."""
     usual = sampler(0, X, y, num_draws=101, batch_size=40)
     request.getfixturevalue("every_fit_is_long")
     watched = sampler(0, X, y, num_draws=101, batch_size=40)
-    np.testing.assert_array_equal(watched.g(y), usual.g(y))
+    np.testing.assert_allclose(watched.g(y), usual.g(y), rtol=0, atol=rounding)
 
 
 def test_ctrl_c_ends_the_compiled_chains_and_spares_the_next_fit(every_fit_is_long, monkeypatch):
@@ -109,7 +111,7 @@ def test_only_long_fits_are_watched(monkeypatch):
     for expected, sampler, data, options in [
         ("plain", sj.sblm_hs, wide, {}),
         ("watched", sj.sblm_hs, wide, {"num_warmup": 50_000}),
-        ("watched", sj.sblm_modelsel, (wide[0][:, :18], wide[1]), {}),
+        ("watched", sj.sblm_modelsel, (wide[0][:, :16], wide[1]), {}),
         ("plain", sj.sbgp, (X, y), {}),
         ("watched", sj.sbgp, large, {}),
     ]:

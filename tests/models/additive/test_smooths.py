@@ -179,4 +179,4 @@ def test_the_draws_of_many_departures_need_no_more_iterations_than_those_of_few(
     frame["y"] = truth + 0.5 * rng.normal(size=960)
     result = sj.fit("y ~ s(x) + s(x, by=f)", frame, num_draws=DRAWS)
     lower, upper = np.quantile(result.quantile(frame, 0.5, per_draw=True), [0.025, 0.975], axis=0)
-    assert 0.85 < np.mean((lower[0] < truth) & (truth < upper[0]))
+    assert np.mean((lower[0] < truth) & (truth < upper[0])) > 0.85
