@@ -119,6 +119,7 @@ def test_a_weight_is_not_a_tie():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:weights are not whole numbers")
 def test_traced_fractional_weights_give_the_concrete_fit():
     X, y = regression()
     y, weights = np.round(y, 1), np.random.default_rng(0).uniform(0.2, 3, (3, 60))

@@ -176,8 +176,9 @@ def test_a_yes_or_no_response_is_the_fit_to_zeros_and_ones():
     np.testing.assert_allclose(truths.probabilities(FRAME)[True], chance, atol=1e-6)
     np.testing.assert_allclose(truths.predict(FRAME)["mean"], chance, atol=1e-6)
     np.testing.assert_array_equal(truths.sample(FRAME), numbers.sample(FRAME) == 1, strict=True)
+    np.testing.assert_allclose(numbers.probabilities(FRAME)[1], chance, atol=1e-6)
     with pytest.raises(ValueError, match="no levels"):
-        numbers.probabilities(FRAME)
+        fit(NUMBERS.assign(y=1.0 * IS_HIGH), y_type="count").probabilities(FRAME)
 
 
 def test_missing_rows_give_no_label(result):

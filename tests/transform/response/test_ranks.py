@@ -20,6 +20,7 @@ def response_of(y, weights=None, rank=rank_with_ties):
     return prepare_response(read_data(Inputs({}, y, weights)), rank)
 
 
+@pytest.mark.filterwarnings("ignore:weights are not whole numbers")
 @given(responses)
 def test_knots_hold_the_midpoint_or_the_edges_of_each_value(y):
     y, weights = np.array(y), np.random.default_rng(1).uniform(0.5, 3, 12)
