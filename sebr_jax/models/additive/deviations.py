@@ -16,7 +16,7 @@ from sebr_jax.core import flow, special
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.models.additive.precision import Gram, GramRoot, Precision, mix
+from sebr_jax.models.additive.precision import GramRoot, Precision, mix
 from sebr_jax.models.additive.search import NormalLaw
 from sebr_jax.models.additive.variances import SCORES, Block
 
@@ -75,7 +75,6 @@ class AdditiveDeviations:
     law: NormalLaw
     quantiles: Float[Array, "parameters scores"]
     precision: Precision
-    gram: Gram
     gram_root: GramRoot
     cross: Float[Array, "size shape"]
     coefficients: Float[Array, " size"]
@@ -108,9 +107,9 @@ class AdditiveDeviations:
         """(CᵀWC + the draw's prior precision)⁻¹·right."""
 
         def times(stacked: Array) -> Array:
-            return self.gram.times(stacked) + self._by_block(priors, stacked)
+            return self.gram_root.gram_times(stacked) + self._by_block(priors, stacked)
 
-        of_rows, ones = self.gram.diagonal()[:, None], xp.ones_like(right)
+        of_rows, ones = self.gram_root.gram_diagonal()[:, None], xp.ones_like(right)
         of_prior = self._by_block([p * np.eye(p.shape[1], dtype=bool) for p in priors], ones)
         scale = xp.sqrt((of_rows + of_prior) / (of_rows + self._penalized(ones)))
         return solve_near(self.precision, scale, times, right)

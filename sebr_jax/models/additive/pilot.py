@@ -86,7 +86,6 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         law=law,
         quantiles=_quantiles(layout, near, law.root, mode.parameters),
         precision=near.precision,
-        gram=near.gram,
         gram_root=near.gram.root(),
         cross=near.cross,
         coefficients=near.coefficients,

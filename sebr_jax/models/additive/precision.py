@@ -94,15 +94,6 @@ class Gram(NamedTuple):
         q, with_others = last.num_effects, (last.gram_with(each, weight) for each in others)
         return cls(inner, xp.hstack([sums[:, q:], *with_others]), sums[:, :q].reshape(-1, q, q))
 
-    def diagonal(self) -> Float[Array, " size"]:
-        in_level = xp.diagonal(self.in_level, axis1=1, axis2=2)
-        return xp.concatenate([xp.diagonal(self.inner), in_level.ravel()])
-
-    def times(self, stacked: Float[Array, "size m"]) -> Float[Array, "size m"]:
-        first, second = stacked[: len(self.inner)], stacked[len(self.inner) :]
-        outer = self.cross @ first + mix(self.in_level[..., None], second)
-        return xp.concatenate([self.inner @ first + self.cross.T @ second, outer])
-
     def eliminated(self) -> tuple[Array, Array, Array]:
         """L⁻¹ for each level's Cholesky factor L, L⁻¹·cross, and what the levels leave of `inner`."""
         whitening = small_inverse_root(self.in_level)
@@ -128,6 +119,16 @@ class GramRoot(Gram):
         first, second = normals[: len(self.inner)], normals[len(self.inner) :]
         inner = self.inner @ first + self.cross.T @ second
         return xp.concatenate([inner, mix(self.in_level[..., None], second)])
+
+    def gram_times(self, stacked: Float[Array, "size m"]) -> Float[Array, "size m"]:
+        """The `Gram` times each column. Rounded to float32, the Gram itself may be indefinite."""
+        first, second = stacked[: len(self.inner)], stacked[len(self.inner) :]
+        outer = self.cross @ first + mix(self.in_level.swapaxes(1, 2)[..., None], second)
+        return self.times(xp.concatenate([self.inner.T @ first, outer]))
+
+    def gram_diagonal(self) -> Float[Array, " size"]:
+        inner = (self.inner * self.inner).sum(axis=1) + (self.cross * self.cross).sum(axis=0)
+        return xp.concatenate([inner, (self.in_level * self.in_level).sum(axis=2).ravel()])
 
 
 @record

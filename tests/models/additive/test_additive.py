@@ -70,9 +70,10 @@ def test_the_factorization_agrees_with_dense_algebra(shapes, curves):
         precision, gram_root = Precision.of(gram), gram.root().times(np.eye(len(A)))
         np.testing.assert_allclose(gram_root @ gram_root.T, C.T * weight @ C, atol=1e-10)
         root = precision.from_normals(np.eye(len(A)))
-        scale = np.sqrt(1 + extra / (1 + gram.diagonal()[:, None]))
+        np.testing.assert_allclose(gram.root().gram_diagonal(), weight @ C**2, atol=1e-10)
+        scale = np.sqrt(1 + extra / np.diag(A)[:, None])
         prior = extra + (np.arange(len(A)) > 0)[:, None]
-        near = solve_near(precision, scale, lambda x: gram.times(x) + prior * x, right)
+        near = solve_near(precision, scale, lambda x: gram.root().gram_times(x) + prior * x, right)
         return root @ root.T, precision.covariance().of_rows(rows), near
 
     inverse, variances, near = in_numpy(solve, rows)

@@ -180,3 +180,12 @@ def test_the_draws_of_many_departures_need_no_more_iterations_than_those_of_few(
     result = sj.fit("y ~ s(x) + s(x, by=f)", frame, num_draws=DRAWS)
     lower, upper = np.quantile(result.quantile(frame, 0.5, per_draw=True), [0.025, 0.975], axis=0)
     assert np.mean((lower[0] < truth) & (truth < upper[0])) > 0.85
+
+
+def test_departures_on_many_counted_rows_are_the_same_in_float32():
+    terms = {"linear": ["b"], "smooth": DEPARTURES, "weights": np.full(ROWS, 100_000)}
+    double = fit(**terms).theta
+    single = sj.sbam(0, X, y, num_draws=DRAWS, **terms).theta
+    assert single.dtype == np.float32
+    assert abs(single.mean() - double.mean()) < 4 * double.std() * (2 / DRAWS) ** 0.5
+    assert single.std() == pytest.approx(double.std(), rel=4 / DRAWS**0.5)
