@@ -13,7 +13,6 @@ from sebr_jax.core.records import record
 from sebr_jax.core.scans import lookup
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.core.weighting import gram
 from sebr_jax.models.additive.rows import Rows
 
 _ROUNDINGS = 30
@@ -61,7 +60,7 @@ class Covariance(NamedTuple):
         p = rows.dense.shape[1]
         with_dense = self.with_inner[:, :p]
         twice_for_factors = xp.concatenate([with_dense[:p], 2 * with_dense[p:]])
-        variance = (rows.times(twice_for_factors) * rows.dense).sum(axis=1)
+        variance = rows.with_dense(twice_for_factors)
         entries = [
             (start + factor.level * factor.num_effects + j, factor.values[:, j])
             for factor, start in zip(rows.factors, rows.edges, strict=False)
@@ -121,6 +120,16 @@ class GramRoot(Gram):
         inner = self.inner @ first + self.cross.T @ second
         return xp.concatenate([inner, mix(self.in_level[..., None], second)])
 
+    def gram_times(self, stacked: Float[Array, "size m"]) -> Float[Array, "size m"]:
+        """The `Gram` times each column. Rounded to float32, the Gram itself may be indefinite."""
+        first, second = stacked[: len(self.inner)], stacked[len(self.inner) :]
+        outer = self.cross @ first + mix(self.in_level.swapaxes(1, 2)[..., None], second)
+        return self.times(xp.concatenate([self.inner.T @ first, outer]))
+
+    def gram_diagonal(self) -> Float[Array, " size"]:
+        inner = (self.inner * self.inner).sum(axis=1) + (self.cross * self.cross).sum(axis=0)
+        return xp.concatenate([inner, (self.in_level * self.in_level).sum(axis=2).ravel()])
+
 
 @record
 class Precision:
@@ -168,7 +177,7 @@ class Precision:
 def _inner_gram(rows: Rows, weight: Array) -> Float[Array, "inner inner"]:
     others = rows.factors[:-1]
     with_dense = [each.sums(rows.dense * weight[:, None]) for each in others]
-    blocks: list[list[Any]] = [[gram(rows.dense, weight), *(each.T for each in with_dense)]]
+    blocks: list[list[Any]] = [[rows.dense_gram(weight), *(each.T for each in with_dense)]]
     for factor, first in zip(others, with_dense, strict=True):
         blocks.append([first, *(factor.gram_with(each, weight) for each in others)])
     return xp.block(blocks)
