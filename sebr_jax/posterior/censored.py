@@ -67,7 +67,7 @@ def warn_of_quantiles(seen: Any, values: Array, per_draw: bool) -> None:
             )
 
 
-def warn_of_chances(seen: Any, y: Array) -> None:
+def warn_of_chances(seen: Any, y: Any) -> None:
     """The same for P(Y ≤ y) at a finite y."""
     if seen is None or is_traced(seen, y):
         return

@@ -66,7 +66,8 @@ def _with_rows(
     data = result._data.iloc[source].reset_index(drop=True)
     for alias in columns.columns[(columns.groupby(visit).nunique() == 1).all()]:
         data[alias] = columns[alias].array.take(at_visit)
-    weights, clusters = (each and each.of(source) for each in (result._weights, result._clusters))
+    weights = result._weights and result._weights.of(source)
+    clusters = result._clusters and result._clusters.of(source)
     fit = dataclasses.replace(result, _data=data, _weights=weights, _clusters=clusters, _index=None)
     return Panel(fit, source, visit[at_visit])
 

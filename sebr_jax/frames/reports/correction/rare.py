@@ -22,7 +22,7 @@ class Rare(NamedTuple):
     end: float
     pull: float
     """What one more typical row away from that end would add to the average."""
-    count: float
+    events: float
     """How many such rows the estimate amounts to."""
 
     @classmethod
@@ -44,7 +44,7 @@ class Rare(NamedTuple):
 
     def reshaped(self, errors: np.ndarray, rng: np.random.Generator) -> tuple[float, np.ndarray]:
         """The estimate, and draws that keep the errors' order and at least their spread."""
-        count, errors = self.count, errors / self.pull
+        count, errors = self.events, errors / self.pull
         sd = np.ptp(np.quantile(errors, _ENDS)) / _SPAN
         # The Gamma's variance is scale·(count + scale/2).
         scale = max(np.sqrt(count**2 + 2 * sd**2) - count, 1)
