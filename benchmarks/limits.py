@@ -46,6 +46,28 @@ def curves(levels: int) -> Call:
     return partial(sj.fit, "y ~ s(x) + s(x, by=f)", {"y": y, "x": x, "f": pd.Categorical(level)})
 
 
+def clusters(count: int) -> Call:
+    """No clusters for a count of 0."""
+    labels = np.random.default_rng(1).integers(count, size=150_000) if count else None
+    call = on_arrays(sj.sblm, 150_000, cluster=labels)
+    call()
+    return call
+
+
+def effect(formula: str, n: int, levels: int, column: str, by: str | None = None) -> Call:
+    """`a` and `b` are crossed, and each of their levels has 20 rows."""
+    rng, level = np.random.default_rng(0), np.arange(n) % levels
+    t, x, (a, b) = (
+        np.arange(n) // levels % 2,
+        rng.normal(size=n),
+        rng.integers(n // 20, size=(2, n)),
+    )
+    shifts = sum(rng.normal(size=n)[each] for each in (level, a, b))
+    y = np.exp(0.3 * (t + x + shifts) + rng.normal(size=n) / 2)
+    frame = {"y": y, "t": t, "x": x, "a": a, "b": b, "f": pd.Categorical(level)}
+    return partial(sj.fit(formula, frame).effect, column, by=by)
+
+
 GROWTH: dict[str, tuple[str, Callable[[int], Call], list[int]]] = {
     "rows": ("`sblm` with 3 columns, by rows", partial(on_arrays, sj.sblm), [10**6, 8 * 10**6]),
     "batches": (
@@ -54,6 +76,22 @@ GROWTH: dict[str, tuple[str, Callable[[int], Call], list[int]]] = {
         [10**5, 3 * 10**5],
     ),
     "curves": ("`s(x) + s(x, by=f)`, by levels of 100 rows", curves, [6, 12, 24, 48]),
+    "clusters": ("`sblm` on 150,000 rows, warm, by clusters", clusters, [0, 150, 15_000]),
+    "subgroups": (
+        "`effect('t', by='f')` on 8,000 rows, by levels",
+        lambda levels: effect("y ~ t + x + f", 8000, levels, "t", by="f"),
+        [200, 400, 800],
+    ),
+    "levels": (
+        "`effect('f')` on 3,000 rows, by levels",
+        lambda levels: effect("y ~ t + x + f", 3000, levels, "f"),
+        [75, 150, 300],
+    ),
+    "crossed": (
+        "`effect('t')` with crossed groups, by rows",
+        lambda n: effect("y ~ t + x + (1 | a) + (1 | b)", n, 1, "t"),
+        [4000, 40_000],
+    ),
 }
 """For each name: a label, the function from a size to its call, and the sizes."""
 STOPS: dict[str, tuple[str, Callable[[], Call]]] = {

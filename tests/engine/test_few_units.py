@@ -51,6 +51,7 @@ def panel_of(design, noise="normal"):
 PANELS = ["A dummy for each cluster", "Difference in differences"]
 
 
+@pytest.mark.filterwarnings("ignore:The data barely overlap")  # the controls are never treated
 @pytest.mark.parametrize("noise", LAWS)
 @pytest.mark.parametrize("design", PANELS)
 def test_with_a_dummy_for_each_cluster_an_effect_is_as_wide_as_cr2s(design, noise):

@@ -44,7 +44,7 @@ class SandwichDraws:
             slopes = _without_shape(slopes, nodes, estimate.log_odds)
         return cls(key, weighting, nodes, uncertainty.sandwich.root, uncertainty.law, slopes)
 
-    def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], Array]:
+    def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], Any]:
         u = randomness.bulk_uniform(self.key, ids, self.slopes.shape[1] + 1, self.nodes.dtype)
         normals, size = special.ndtri(u), len(self.root) - self.law.num_normals
         at_nodes, moves = normals[: len(self.nodes)], self.root @ normals[len(self.nodes) :]

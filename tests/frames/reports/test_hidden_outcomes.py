@@ -98,7 +98,7 @@ def test_a_limit_of_detection_below_the_threshold_hides_nothing():
     frame = pd.DataFrame({"t": np.arange(400) % 2})
     frame["y"] = np.maximum(rng.normal(size=400) * (1 + frame.t), -1)
     frame["low"] = frame.y.where(frame.y > -1, -np.inf)
-    result = sj.fit("interval(low, y) ~ t", frame, num_draws=DRAWS)
+    result = sj.fit("censored(low, y) ~ t", frame, num_draws=DRAWS)
     expected = np.diff((frame.y > 1).groupby(frame.t).mean())[0]
     assert result.effect("t", of=("above", 1)).estimate.iloc[0] == pytest.approx(expected, abs=1e-4)
     with pytest.raises(ValueError, match="from the left"):
