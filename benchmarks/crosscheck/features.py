@@ -248,6 +248,8 @@ def unequal_clusters(case):
 @feature("clusters", unless=("mixed",), option="cluster")
 def three_clusters(case):
     _cluster(case, [40, 40, 40])
+    if case.has("sblm") and case.has(*CONTINUOUS):
+        case.questions.append(Effect("treated", "median"))
 
 
 @feature("clusters", needs=("sblm", "sbqr"))
