@@ -131,7 +131,9 @@ class ResampledQuantileStep:
         unexplained = (rest * studentized)[:, None]
         influence = capped * cap[:, None] * unexplained
         shrunk = (active & (np.arange(p + 1) > 0)).astype(z.dtype)
-        shrinkage = Shrinkage.of(influence, shrunk, weighting, step / sparsity)
+        excess = xp.abs(residual) - share @ xp.abs(residual)
+        uneven = special.safe_ratio((plain.project @ excess) ** 2, (metric * excess**2) @ squares)
+        shrinkage = Shrinkage.of(influence, shrunk, uneven, weighting, step / sparsity)
 
         score = plain.project @ signs[:, None]
         toward = shrinkage.on_centre(shrinkage.factor(score, score, shrinkage.rank))

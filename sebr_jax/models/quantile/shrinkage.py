@@ -53,6 +53,8 @@ class Shrinkage(NamedTuple):
     """Of one slope's score, if the noise is even."""
     own_variance: Float[Array, "q 1"]
     """Of each slope's score. It is never less than the last, since a rare level says little of it."""
+    uneven: Float[Array, "q 1"]
+    """Each slope's squared score for a change of spread, which the few signs beyond τ may miss."""
     curvature: Float[Array, ""]
     """Of the expected loss in b, in ADMM's units."""
 
@@ -61,6 +63,7 @@ class Shrinkage(NamedTuple):
         cls,
         influence: Float[Array, "n q"],
         shrunk: Float[Array, " q"],
+        uneven: Float[Array, " q"],
         weighting: Weighting,
         curvature: Array,
     ) -> "Shrinkage":
@@ -73,7 +76,7 @@ class Shrinkage(NamedTuple):
             squares = (sums * sums).sum(axis=0)
         variance = squares @ shrunk / rank
         own_variance = xp.maximum(squares, variance)[:, None]
-        return cls(shrunk[:, None], rank, variance, own_variance, curvature)
+        return cls(shrunk[:, None], rank, variance, own_variance, uneven[:, None], curvature)
 
     def chi_square(self, normal: Array) -> Array:
         """A χ² with a degree of freedom for each slope, by Wilson and Hilferty's cube."""
@@ -90,7 +93,8 @@ class Shrinkage(NamedTuple):
         """
         ratio = safe_ratio(chi_square * self.variance, self.shrunk.T @ (score * score), default=1)
         common = xp.minimum(xp.minimum(ratio, ratio * ratio / _SATURATION), 1)
-        own = expit((_HALF_FREED - resampled * resampled / self.own_variance) / 2)
+        evidence = xp.maximum(resampled * resampled / self.own_variance, self.uneven)
+        own = expit((_HALF_FREED - evidence) / 2)
         return xp.maximum(common * own, _LEAST_FACTOR)
 
     def on_centre(self, factor: Float[Array, "q fits"]) -> Float[Array, "q fits"]:

@@ -6,12 +6,12 @@ import statsmodels.api as sm
 from scipy import integrate, optimize, stats
 
 import sebr_jax as sj
-from benchmarks import quantile_bands, quantile_sweep
+from benchmarks import quantile_bands, quantile_spread, quantile_sweep
 from sebr_jax.core.randomness import as_key
 from sebr_jax.models.quantile import gig
 from sebr_jax.models.quantile.classical import minimize_check_loss
 from sebr_jax.models.quantile.latent import NormalLaplaceLatent
-from tests.support import assert_mean, regression, short_chains
+from tests.support import assert_mean, regression, short_chains, slow_unless
 
 
 @pytest.mark.parametrize("residual", [0, 1e-6, 0.1, 3, 1e3, 1e6])
@@ -120,6 +120,35 @@ def test_slopes_that_differ_from_the_means_are_not_shrunk_away():
     ratio = theta[:, 1] / theta[:, 0]
     assert ratio.mean() == pytest.approx(classical[1] / classical[0], abs=2 * ratio.std())
     assert ratio.mean() < -5 * ratio.std()
+
+
+SPREADING = {
+    "one of 21": quantile_spread.Design(),
+    "a factor": quantile_spread.Design(n=400, tau=0.1, kind="factor", rise=0.7, signal=1),
+    "correlated": quantile_spread.Design(n=400, correlation=0.6, rise=1, to_y="smooth"),
+}
+
+
+@pytest.mark.parametrize("name", slow_unless(SPREADING, quick=["one of 21"]))
+def test_idle_columns_do_not_hide_one_that_changes_the_spread(name):
+    found = pd.DataFrame(
+        quantile_spread.trial(SPREADING[name], [1, seed], num_draws=120) for seed in range(40)
+    )
+    # One factor for all slopes leaves about half of the effect, and covers 0.75.
+    assert found.share.mean() > 0.9 - 3 * found.share.sem()
+    assert found.covered.mean() > 0.95 - 3 * (0.95 * 0.05 / 40) ** 0.5
+
+
+def test_the_order_of_correlated_columns_does_not_matter():
+    rng = np.random.default_rng(0)
+    X = quantile_spread.Design(p=12, correlation=0.8).columns(rng, 300)
+    y = (1 + X[:, 5]) * rng.normal(size=300)
+    forward, backward = (
+        np.asarray(sj.sbqr(0, each, y, tau=0.9, num_draws=400).theta) for each in (X, X[:, ::-1])
+    )
+    difference = (forward - backward[:, ::-1]) / forward.std(axis=0)
+    # Only the draws of g differ between the two, so the means differ by Monte Carlo error.
+    assert_mean(difference, 0)
 
 
 @pytest.mark.parametrize(("n", "p", "tau"), [(60, 1, 0.05), (240, 60, 0.95)])
