@@ -59,7 +59,7 @@ def run(
         num_chains=options.num_chains if sampler.takes("num_chains") else None,
         _names=checks.joined_names(*covariates.values()),
     )
-    warn_about(fit, chains=not traits.independent)
+    warn_about(fit, traits)
     return fit
 
 

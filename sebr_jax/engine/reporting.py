@@ -6,6 +6,7 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.tracing import is_traced
+from sebr_jax.engine.protocol import Traits
 from sebr_jax.posterior.fit import Posterior
 
 _MAX_R_HAT, _MIN_ESS = 1.1, 50
@@ -13,7 +14,7 @@ _MAX_R_HAT, _MIN_ESS = 1.1, 50
 _MOST_NAMED = 10
 
 
-def warn_about(fit: Posterior, chains: bool) -> None:
+def warn_about(fit: Posterior, traits: Traits) -> None:
     if is_traced(fit.ok):
         return
     if not fit.ok:
@@ -22,9 +23,9 @@ def warn_about(fit: Posterior, chains: bool) -> None:
             "Look for extreme covariates or options, or use float64."
         )
         return
-    report = fit.diagnostics if chains else fit._reports
+    report = fit._reports if traits.independent else fit.diagnostics
     if np.any(report.get("separated", False)):
-        _warn_of_separation(np.flatnonzero(report["separated"]), fit._names)
+        _warn_of_separation(np.flatnonzero(report["separated"]), fit._names, traits.terms)
     if np.any(report.get("lone", False)):
         _warn_of_lone(np.flatnonzero(report["lone"]), fit)
     for column in np.flatnonzero(report.get("apart", False)):
@@ -62,11 +63,12 @@ def _warn_of_lone(columns: np.ndarray, fit: Posterior) -> None:
     )
 
 
-def _warn_of_separation(columns: np.ndarray, names: checks.Names) -> None:
+def _warn_of_separation(columns: np.ndarray, names: checks.Names, additive: bool) -> None:
+    inner = " In this model the inner end lies too far from zero as well." if additive else ""
     subject = _subject(columns, names, "separate")
     checks.warn(
         f"{subject} the values of y, or nearly so. The ranks then limit a slope on one side only, "
-        "and the other end of its interval comes from the prior. Merge rare levels, or drop it."
+        f"and the other end of its interval comes from the prior.{inner} Merge rare levels, or drop it."
     )
 
 

@@ -181,9 +181,9 @@ class Result(FrameFit):
                 the fit's weight column.
             level: Of the central credible interval.
             robust: Correct the effect by the fitted rows' residuals, so that it survives a wrong
-                model. By default that is done wherever it can be, which is not for a quantile, a
-                censored response or `data`. True makes those an error, and False gives the
-                model's own answer.
+                model. By default that is done wherever it can be, which is not for a quantile, the
+                mean of a censored response or `data`. True makes those an error, and False gives
+                the model's own answer.
 
         Returns:
             A frame with `estimate`, `lower` and `upper`, indexed by contrast, and then by `by`.

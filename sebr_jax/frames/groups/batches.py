@@ -79,7 +79,7 @@ class _Fits:
             with checks.gathering_warnings() as messages, jax.enable_x64(True):
                 read_data(Inputs({"X": problem.matrices[0]}, problem.y, **problem.row_arguments))
                 for each in named:
-                    warn_about(each, not _sampler(problem).traits.independent)
+                    warn_about(each, _sampler(problem).traits)
         except ValueError as error:
             return self.failure([item], error)[0]
         return Outcome(label, named, messages)
