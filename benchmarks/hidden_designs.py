@@ -10,33 +10,43 @@ _POPULATION = 1_000_000
 PEOPLE, VISITS = 160, 4
 
 
-def _panel(rng: np.random.Generator, people: int, law: str, treated=None) -> pd.DataFrame:
+def _law(rows: pd.DataFrame, law: str) -> tuple[pd.Series, pd.Series]:
+    """The mean of z, and what multiplies its noise."""
+    if law == "spread only":
+        return 0.3 * rows.x, 1 + 0.5 * rows.treated
+    return 0.3 * rows.x + 0.25 * rows.treated * rows.visit, 1 + 0 * rows.treated
+
+
+def _mean(rows: pd.DataFrame, law: str) -> pd.Series:
+    location, scale = _law(rows, law)
+    return location if law == "normal" else np.exp(0.6 * location + 0.18 * 1.36 * scale**2)
+
+
+def _panel(rng: np.random.Generator, people: int, law: str) -> pd.DataFrame:
+    """The noise has a variance of 1 between people, and 0.36 within them."""
     person, visit = np.divmod(np.arange(people * VISITS), VISITS)
-    t = person % 2 if treated is None else np.full(len(person), treated)
     x, level = rng.exponential(size=people)[person] - 1, rng.normal(size=people)[person]
-    noise = level + 0.6 * rng.normal(size=len(person))
-    spread = law == "spread only"
-    z = 0.3 * x + ((1 + 0.5 * t) * noise if spread else 0.25 * t * visit + noise)
-    y = z if law == "normal" else np.exp(0.6 * z)
-    return pd.DataFrame({"id": person, "visit": visit, "treated": t, "x": x, "z": z, "y": y})
+    rows = pd.DataFrame({"id": person, "visit": visit, "treated": person % 2, "x": x})
+    location, scale = _law(rows, law)
+    z = location + scale * (level + 0.6 * rng.normal(size=len(person)))
+    return rows.assign(z=z, y=z if law == "normal" else np.exp(0.6 * z))
 
 
 def dropout(law: str, by_visit: bool = True, column: str = "treated") -> Design:
     """The treated leave after a high y and the others after a low one, or all by pure chance."""
 
-    def draw(rng):
-        frame = _panel(rng, PEOPLE, law)
+    def draw(rng, people=PEOPLE):
+        frame = _panel(rng, people, law)
         pull = 0 if law == "spread only" else 1.2 * (2 * frame.treated - 1) * frame.z
         pull = np.asarray(pull)
         leaves = (rng.random(len(frame)) < expit(pull - 1.7)).reshape(-1, VISITS)
         return frame[(leaves.cumsum(axis=1) == leaves).ravel()]
 
     def truth():
-        arms = [_panel(np.random.default_rng(0), _POPULATION, law, each) for each in (0, 1)]
-        control, treated = (each.groupby("visit").y.mean().to_numpy() for each in arms)
-        if column == "visit":
-            return np.diff((control + treated)[[0, -1]])[0] / 2
-        return (treated - control)[-1] if by_visit else (treated - control).mean()
+        rng = np.random.default_rng(0)
+        everyone = _panel(rng, _POPULATION, law).assign(visit=VISITS - 1)
+        rows = everyone if by_visit else draw(rng, _POPULATION)
+        return np.diff([_mean(rows.assign(**{column: each}), law).mean() for each in values])[0]
 
     values = (0, VISITS - 1) if column == "visit" else (0, 1)
     asked = {"by": "visit"} if by_visit else None

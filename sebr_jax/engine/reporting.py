@@ -59,7 +59,7 @@ def _warn_of_lone(columns: np.ndarray, fit: Posterior) -> None:
     checks.warn(
         f"{_subject(columns, fit._names, 'rest')} on a single {unit}, which the fit follows exactly, "
         f"so nothing shows its noise. Such a slope's interval assumes that this {unit} varies as "
-        "the others do. The other columns are not affected."
+        "the others do, as far as they show it. The other columns are not affected."
     )
 
 

@@ -88,6 +88,14 @@ def test_one_treated_cluster_varies_as_the_others_do_and_is_named(model):
     assert width == pytest.approx(3.92 * np.sqrt(0.3 + 0.7 / 15), rel=0.2)
 
 
+def test_one_treated_and_one_control_cluster_are_named():
+    frame, formula, options = few_units.by_cluster(np.random.default_rng(0), [50] * 2, 1)
+    with pytest.warns(sj.FitWarning) as said:
+        sj.fit(formula, frame.assign(y=frame.noise), **options)
+    messages = " ".join(str(each.message) for each in said)
+    assert "Column 't' rests on a single cluster" in messages and "much too narrow" in messages
+
+
 @pytest.mark.parametrize("options", [{"sampling_weights": "w"}, {"cluster": "g"}])
 def test_a_level_in_one_row_has_the_noise_of_one_row_and_is_named(options):
     frame, formula, _ = few_units.rare_level(np.random.default_rng(0), 1, options)

@@ -142,6 +142,12 @@ class FrameFit:
     def _training_upper(self) -> np.ndarray | None:
         return self._encoding.upper(self._data, self._data.index)
 
+    def _defines_groups(self, alias: str) -> bool:
+        parts = self._encoding.covariates
+        return any(
+            alias in each.aliases for each in parts if each.role and each.role.kind == "group"
+        )
+
     def _has(self, name: str) -> bool:
         return name in self._encoding.columns
 

@@ -64,10 +64,12 @@ def effect_table(
     _warn_if_plugged_in(result)
     entries, model_based = {}, []
     with checks.gathering_warnings() as messages, jax.enable_x64(True):
-        sample = Sample.of(result, only_to_test=not correctable)
+        fitted_by = by if data is None else ()
+        sample = Sample.of(result, fitted_by, only_to_test=not correctable)
         fitted = population
         if data is not None or sample.panel is not None:
-            fitted = population_of(sample.fit, None, by if data is None else (), unread)
+            counted = sample.panel.counted if sample.panel else True
+            fitted = population_of(sample.fit, None, fitted_by, unread, counted)
         outcome = functools.cache(lambda: outcome_of(sample, quantity))
         total = functools.cache(lambda: quantity.prepare(result))
         for name, alias in aliases.items():
@@ -129,7 +131,7 @@ def _corrected(
                 f"robust=True, but the effect of {name} has no correction: {cause}. Leave robust "
                 "out, for the model's own answer."
             ) from None
-        if not sample.defines_groups(patterns.alias):
+        if not sample.fit._defines_groups(patterns.alias):
             checks.warn(f"The effect of {name} is model-based, and has no correction: {cause}.")
         return None
     warn_of_overlap(step, shown)

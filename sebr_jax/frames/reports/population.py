@@ -98,12 +98,12 @@ def members_of(group: np.ndarray) -> list[np.ndarray]:
 
 
 def population_of(
-    result: FrameFit, frame: Any, by: tuple[str, ...], unread: list[str]
+    result: FrameFit, frame: Any, by: tuple[str, ...], unread: list[str], counted: Any = True
 ) -> Population:
     """The rows to average over. A frame need not have the `unread` columns, which will be set."""
     if frame is None:
         data = result._data[list(result._encoding.covariate_aliases.values())]
-        rows, weights = data.index, result._row_weights
+        rows, weights = data.index, result._row_weights * counted
     else:
         frame = reading.as_frame(frame)
         weights = weights_in(frame, result)
@@ -118,10 +118,11 @@ def population_of(
     if not complete.all():
         checks.warn(f"{(~complete).sum():,} rows of data have a missing value, and are left out.")
     seen, group = np.unique(group[complete], return_inverse=True)
+    totals = np.bincount(group, weights[complete])
     return Population(
         data=data[complete],
         rows=rows[complete],
-        shares=weights[complete] / np.bincount(group, weights[complete])[group],
+        shares=weights[complete] / np.where(totals > 0, totals, 1)[group],
         group=group,
         labels=[labels[each] for each in seen],
         by=by,

@@ -5,6 +5,7 @@ from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.core.units import Units
 from sebr_jax.transform.pilot.sandwich import Sandwich
 from sebr_jax.transform.pilot.uncertainty import LeastSquares
+from sebr_jax.transform.response.clusters import FEW_CLUSTERS
 
 _MOSTLY = 0.5
 """More of a slope's variance than this is filled in only if it rests on one unit; two give 1/4."""
@@ -29,11 +30,13 @@ def lone_columns(
 def _fixed_effects(columns: Float[Array, "n p"], regression: LeastSquares) -> Bool[Array, " p"]:
     """The columns that are constant in each cluster, if they give nearly all a level of their own.
 
-    Each such level is that of its own cluster's rows, so it is meant to rest on one cluster.
+    Each such level is that of its own cluster's rows, so it is meant to rest on one cluster. Among
+    few clusters they may as well be the arms of a trial.
     """
     units, weight = Units.of(regression.weighting), regression.weighting.weight[:, None]
     leverage = units.mean_leverage(regression.basis, weight[:, 0])
-    absorbed = (leverage > _NEARLY_ALL).sum() > _NEARLY_ALL * (leverage > 0).sum()
+    count = (leverage > 0).sum()
+    absorbed = ((leverage > _NEARLY_ALL).sum() > _NEARLY_ALL * count) & (count >= FEW_CLUSTERS)
     sums = units.sums(columns * weight)
     between = special.safe_ratio(sums * sums, units.sums(weight)).sum(axis=0)
     return absorbed & (between > _ALL * (weight * columns * columns).sum(axis=0))

@@ -9,8 +9,10 @@ from sebr_jax.core.scans import lookup, padded, running_count, search_sorted
 from sebr_jax.core.tracing import is_traced, on_host_if_concrete, xp
 from sebr_jax.core.typing import Array, Data, Int
 
-_FEW_CLUSTERS = 20
+FEW_CLUSTERS = 20
 """With fewer, the widening of the intervals matters, and rests on an approximation."""
+_TOO_FEW = 4
+"""With fewer, a t has under three degrees of freedom, and no slope is widened so far."""
 
 
 def read_labels(cluster: Data, y: Data, present: Any) -> Any:
@@ -56,9 +58,10 @@ def require_enough(count: Any) -> Any:
             "cluster has one label in every row, and the spread between clusters needs at least "
             "two. Pass the labels of the units that were sampled, or leave cluster out."
         )
-    if not is_traced(count) and count < _FEW_CLUSTERS:
+    if not is_traced(count) and count < FEW_CLUSTERS:
+        verdict = "may still be much too narrow" if count < _TOO_FEW else "are approximate"
         checks.warn(
-            f"There are only {count} clusters. The intervals are widened for that, but are "
-            "approximate, most of all for a covariate that varies in few of the clusters."
+            f"There are only {count} clusters. The intervals are widened for that, but "
+            f"{verdict}, most of all for a covariate that varies in few of the clusters."
         )
     return count > 1

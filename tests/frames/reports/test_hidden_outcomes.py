@@ -105,15 +105,38 @@ def test_a_limit_of_detection_below_the_threshold_hides_nothing():
         result.effect("t", of=("above", -2), robust=True)
 
 
-@pytest.mark.parametrize("law", ["normal", "log-normal"])
-def test_dropout_after_earlier_y_does_not_give_the_completers_difference(law):
-    design, generators = dropout(law), np.random.default_rng(0).spawn(8)
-    frames = [design.draw(rng) for rng in generators]
-    frame = pd.concat([each.assign(id=each.id + 1000 * k) for k, each in enumerate(frames)])
-    result = sj.fit(design.formula, frame.reset_index(), num_draws=DRAWS)
+UNTIDY = {
+    "tidy": lambda frame, rng: frame,
+    "a row twice": lambda frame, rng: pd.concat([frame, frame[:1]]),
+    "gaps too": lambda frame, rng: frame[rng.random(len(frame)) > 0.2],
+    "two eyes": lambda frame, rng: pd.concat(
+        [frame, frame.assign(y=frame.y + 0.3 * rng.normal(size=len(frame)))]
+    ),
+    "a covariate with a trend": lambda frame, rng: frame.assign(
+        x=frame.x + frame.visit, y=frame.y + 0.3 * frame.visit
+    )[::-1],
+}
+
+
+@pytest.mark.parametrize(
+    ("law", "kind"), [("log-normal", "tidy"), *(("normal", each) for each in UNTIDY)]
+)
+def test_dropout_after_earlier_y_does_not_give_the_completers_difference(law, kind):
+    design, rng = dropout(law), np.random.default_rng(0)
+    frame = UNTIDY[kind](design.draw(rng, 1000), rng).reset_index(drop=True)
+    result = sj.fit(design.formula, frame, num_draws=DRAWS)
     estimate, lower, upper = result.effect("treated", by="visit").iloc[-1]
     completers = np.diff(frame[frame.visit == 3].groupby("treated").y.mean())[0]
     assert abs(estimate - design.truth()) < 0.75 * (upper - lower) < abs(completers - estimate)
+
+
+def test_an_effect_over_all_visits_is_for_the_rows_that_were_seen():
+    design = dropout("normal", by_visit=False)
+    frame = design.draw(np.random.default_rng(0), 1000)
+    result = sj.fit(design.formula, frame, num_draws=DRAWS)
+    corrected, own = (result.effect("treated", robust=each).iloc[0] for each in (True, False))
+    # Over all visits alike it would be greater by 0.06.
+    assert corrected.estimate == pytest.approx(own.estimate, abs=0.025)
 
 
 def test_a_trial_with_dropout_agrees_with_a_linear_mixed_model():

@@ -145,7 +145,7 @@ class Averages:
 
 
 def _require_residuals(sample: Sample, patterns: Patterns, outcome: Outcome) -> None:
-    if sample.defines_groups(patterns.alias):
+    if sample.fit._defines_groups(patterns.alias):
         raise NoCorrection("each of its levels is a single group")
     if is_saturated(sample.result):
         raise NoCorrection("the rows leave no residuals")

@@ -14,40 +14,46 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from sebr_jax.frames.fitting.fitted import FrameFit
 
-_AT_BASELINE = 0.9
-"""Some visit must have this share of the groups. Otherwise they were never meant to share visits."""
-_LEAST_SEEN = 0.1
+_AT_BASELINE = 0.5
+"""Of the groups seen at other visits, this share must have the commonest too, or none is a visit."""
+_ALIKE = 0.8
+"""So many of the groups' visits have the same number of rows. Any other covariate's values do not."""
+_LEAST_SEEN, _LEAST_SEEN_IF_ASKED = 0.1, 0.02
 """A visit that fewer groups have is an extra one, and not one that the others missed."""
 
 
 class Panel(NamedTuple):
     fit: FrameFit
     """With the missed rows after its own."""
-    source: np.ndarray
-    """Each row's own number, or for a missed one that of its group's last row."""
     visit: np.ndarray
+    seen: np.ndarray
+    counted: np.ndarray
+    """The rows that an effect is for: those seen, or if it is asked for by visit, all."""
 
-    @property
-    def seen(self) -> np.ndarray:
-        return self.source == np.arange(len(self.source))
 
-
-def completed(result: FrameFit, levels: list[np.ndarray]) -> Panel | None:
-    """A column holds the visits if no group has one of its values twice. None if none is missed."""
+def completed(result: FrameFit, levels: list[np.ndarray], by: list[str]) -> Panel | None:
+    """None if no column holds visits that some groups missed. The columns `by` are tried first."""
     columns = result._data[list(result._encoding.covariate_aliases.values())]
-    for level, alias in itertools.product(levels, columns):
+    for alias, level in itertools.product(dict.fromkeys([*by, *columns]), levels):
         visit, num_groups = pd.factorize(columns[alias])[0], level.max() + 1
-        reached = np.bincount(visit) / num_groups
-        if reached.max() < _AT_BASELINE or pd.Index(visit * num_groups + level).has_duplicates:
+        cells, sizes = np.unique(visit * num_groups + level, return_counts=True)
+        at, group = np.divmod(cells, num_groups)
+        reached = np.bincount(at) / num_groups
+        is_first = at == reached.argmax()
+        has_baseline = np.isin(group[~is_first], group[is_first])
+        is_regular = alias in by or np.bincount(sizes).max() >= _ALIKE * len(sizes)
+        if not is_regular or has_baseline.sum() <= _AT_BASELINE * len(has_baseline):
             continue
-        usual = np.flatnonzero(reached >= _LEAST_SEEN)
-        cells = (usual[:, None] * num_groups + np.arange(num_groups)).ravel()
-        missed = np.setdiff1d(cells, visit * num_groups + level)
+        least = _LEAST_SEEN_IF_ASKED if alias in by else _LEAST_SEEN
+        missed = np.flatnonzero((reached >= least) & (reached < 1))
         if len(missed):
-            return _with_rows(result, columns, level, visit, *np.divmod(missed, num_groups))
+            fit, donor = _with_rows(result, columns, level, visit, missed)
+            seen = np.arange(len(donor)) < len(level)
+            return Panel(fit, visit[donor], seen, seen | (alias in by))
     return None
 
 
@@ -56,26 +62,43 @@ def _with_rows(
     columns: pd.DataFrame,
     level: np.ndarray,
     visit: np.ndarray,
-    missed_visit: np.ndarray,
-    missed_level: np.ndarray,
-) -> Panel:
-    """A missed row is its group's last one, with the columns that a visit determines set anew."""
-    own = np.arange(len(level))
-    source = np.concatenate([own, _last_rows(level)[missed_level]])
-    at_visit = np.concatenate([own, _last_rows(visit)[missed_visit]])
+    missed: np.ndarray,
+) -> tuple[FrameFit, np.ndarray]:
+    """The fit with its missed rows, and each row's donor.
+
+    A missed row has its group's constant columns, and a like group's others at that visit.
+    Its group's last row would not do for those: when that was tells of its y.
+    """
+    by_reach = np.argsort(-np.bincount(visit)[visit], kind="stable")
+    baseline = by_reach[np.unique(level[by_reach], return_index=True)[1]]
+    places, own = _places(result, columns.iloc[baseline]), np.arange(len(level))
+    sources, donors = [own], [own]
+    for rows in (np.flatnonzero(visit == each) for each in missed):
+        present = np.unique(level[rows])
+        absent = np.setdiff1d(np.arange(len(baseline)), present)
+        like = present[KDTree(places[present]).query(places[absent])[1]]
+        pairs = pd.DataFrame({"like": like, "source": baseline[absent]}).merge(
+            pd.DataFrame({"like": level[rows], "donor": rows})
+        )
+        sources, donors = [*sources, pairs["source"]], [*donors, pairs["donor"]]
+    source, donor = np.concatenate(sources), np.concatenate(donors)
     data = result._data.iloc[source].reset_index(drop=True)
-    for alias in columns.columns[(columns.groupby(visit).nunique() == 1).all()]:
-        data[alias] = columns[alias].array.take(at_visit)
+    for alias in columns.columns[(columns.groupby(level).nunique() > 1).any()]:
+        data[alias] = columns[alias].array.take(donor)
     weights = result._weights and result._weights.of(source)
     clusters = result._clusters and result._clusters.of(source)
     fit = dataclasses.replace(result, _data=data, _weights=weights, _clusters=clusters, _index=None)
-    return Panel(fit, source, visit[at_visit])
+    return fit, donor
 
 
-def _last_rows(codes: np.ndarray) -> np.ndarray:
-    last = np.zeros(codes.max() + 1, int)
-    np.maximum.at(last, codes, np.arange(len(codes)))
-    return last
+def _places(result: FrameFit, rows: pd.DataFrame) -> np.ndarray:
+    """Numbers as their ranks and categories as their codes, without the labels of the groups."""
+    places = [
+        each.cat.codes if each.dtype == "category" else each.rank(pct=True)
+        for alias, each in rows.items()
+        if not result._defines_groups(alias)
+    ]
+    return np.column_stack([np.zeros(len(rows)), *places])
 
 
 def chance_seen(panel: Panel, strata: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -47,11 +47,12 @@ class Sample(NamedTuple):
     seed: int
 
     @classmethod
-    def of(cls, result: FrameFit, only_to_test: bool) -> "Sample":
+    def of(cls, result: FrameFit, by: tuple[str, ...], only_to_test: bool) -> "Sample":
         seed = result._seed or 0
         X, first, pattern = _distinct_rows(result)
         factors = [_factor(each, X, pattern) for each in _groups_of(result.posterior)]
-        panel, fit = dropout.completed(result, [each.level for each in factors]), result
+        asked = [alias for name, alias in result._encoding.covariate_aliases.items() if name in by]
+        panel, fit = dropout.completed(result, [each.level for each in factors], asked), result
         if panel is not None:
             fit = panel.fit
             X, first, pattern = _distinct_rows(fit)
@@ -66,12 +67,6 @@ class Sample(NamedTuple):
         fit = _over_groups(thinned_fit(fit, most), seed)
         return cls(
             result, panel, fit, X, first, pattern, weights, copies, factors, clusterings, seed
-        )
-
-    def defines_groups(self, alias: str) -> bool:
-        parts = self.fit._encoding.covariates
-        return any(
-            alias in part.aliases for part in parts if part.role and part.role.kind == "group"
         )
 
 
