@@ -61,6 +61,9 @@ class Case:
 
     # These judge the answers.
     questions: list = field(default_factory=list)
+    least_sets: int = (
+        1  # Each question is asked of this many data sets, even if it raises no doubt.
+    )
     takes: tuple[
         str, ...
     ] = ()  # The model must accept these options, and may refuse others by name.

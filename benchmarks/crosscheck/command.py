@@ -57,7 +57,10 @@ def tally(name: str, reports: list[Report]) -> dict[str, object]:
         truth, estimate, width = np.array([each.reference for each in trials]).T
         row["Coverage"] = f"{np.mean([not each.misses for each in trials]):.3f}"
         row["The reference's"] = f"{np.mean(abs(estimate - truth) <= width / 2):.3f}"
-        row["Width over its"] = f"{np.nanmedian([each.width for each in trials] / width):.2f}"
+        ratios = [
+            each.width / each.reference.width for each in trials if each.reference.width < np.inf
+        ]
+        row["Width over its"] = f"{np.median(ratios):.2f}" if ratios else ""
     return row
 
 

@@ -30,6 +30,8 @@ SLOTS = {
 }
 # Now and then a case has an option that its model does not take, to see it refused by name.
 _UNSUPPORTED_SHARE = 0.02
+# A bias of one or two standard errors often passes on one data set, so its corners get this many.
+_CORNER_SETS = 4
 
 
 @dataclass(frozen=True)
@@ -291,7 +293,7 @@ def one_treated_cluster(case):
 def dropout(case):
     """A trial of four visits, which people tend to leave after a low value."""
     _lay_out(case, np.full(160, 4))
-    case.group_sd = 1.5
+    case.group_sd, case.least_sets = 1.5, _CORNER_SETS
     case.columns |= {"treated": case.columns["g"] % 2, "visit": np.arange(case.n) % 4}
     case.terms["treated * C(visit)"] = "treated * C(visit)"
     case.signals["treated"] = lambda c: c["treated"] * (1 + 0.2 * c["visit"])
@@ -346,9 +348,20 @@ def skewed_column(case):
     case.questions += [Slope("v")] * (not case.has("sbqr"))
 
 
+@feature("term", 3, needs=("sbqr",), unless=CLUSTERED)
+def spread_among_idle_columns(case):
+    """The treatment moves an upper quantile and not the mean, and twenty columns move neither."""
+    _lay_out(case, np.ones(600, int))
+    case.least_sets = _CORNER_SETS
+    case.options["tau"] = 0.9
+    case.treated_spread = 1.5
+    case.signals.pop("treated")
+    _add_idle_columns(case, 20)
+
+
 # Corners
 
-THIN = "one_treated_cluster", "dropout", "three_clusters"
+THIN = "one_treated_cluster", "dropout", "three_clusters", "spread_among_idle_columns"
 
 
 @feature("corner", 1.5, unless=(*FIXED, "sbqr", "dropout"))
@@ -360,7 +373,11 @@ def rare_level(case):
 
 
 def _starve_treated(case) -> float:
-    """Returns a latent limit that 15% of controls pass, and makes 0.8 treated rows expected to."""
+    """Returns a latent limit that 15% of controls pass, and no treated row.
+
+    In truth 1.2 treated rows are expected to. None does in 30% of data sets, so a valid interval must
+    cover in those, and every data set is made one of them.
+    """
     treated = case.columns["treated"] == 1
     case.signals.pop("treated")
     location, scale = case.location(), np.hypot(1, case.group_sd)
@@ -371,8 +388,14 @@ def _starve_treated(case) -> float:
         )
 
     limit = passing(~treated, 0.15 * (~treated).sum())
-    shift = limit - passing(treated, 0.8)
+    shift = limit - passing(treated, 1.2)
     case.signals["treated"] = lambda c: shift * c["treated"]
+
+    def reflect(sample, rng):
+        sample.z = np.where(treated, limit - abs(sample.z - limit), sample.z)
+        sample.lower = sample.upper = case.response(sample.z)
+
+    case.hiding.append(reflect)
     return limit
 
 
@@ -385,26 +408,15 @@ def no_events(case):
 
 @feature("corner", needs=CONTINUOUS, unless=(*FIXED, *THIN, *PANELS, "interaction", "sbqr"))
 def unreached_chance(case):
-    limit = round(float(case.response(_starve_treated(case))), 3)
+    limit = float(case.response(_starve_treated(case)))
     case.questions = [Effect("treated", ("above", limit), ratio=True)]
 
 
-@feature(
-    "corner", 3, needs=(*CONTINUOUS, "zeros"), unless=(*FIXED, *THIN, *LONG_TAILED, "very_skewed")
-)
+@feature("corner", 3, needs=("symmetric", "skewed", "zeros"), unless=(*FIXED, *THIN, *LONG_TAILED))
 def unequal_spread(case):
     """The model is wrong, unless it is `sbqr`. With censoring, the hazards are not proportional."""
-    case.treated_spread = case.rng.choice([0.4, 2.0])
+    case.treated_spread, case.least_sets = case.rng.choice([0.4, 2.0]), _CORNER_SETS
     case.questions = []
-
-
-@feature("corner", 5, needs=("sbqr",), unless=(*CLUSTERED, "interaction"))
-def spread_among_idle_columns(case):
-    """The treatment moves an upper quantile and not the mean, and twenty columns move neither."""
-    case.options["tau"] = 0.9
-    case.treated_spread = 1.5
-    case.signals.pop("treated")
-    _add_idle_columns(case, 20)
 
 
 # Censoring

@@ -148,11 +148,13 @@ def check(case: Case, fit: Callable = sj.fit) -> Report:
         if not doubtful or not _try(case, repeat, doubtful, fit, report):
             break
         for question in doubtful * (repeat >= LEAST_REPEATS):
-            # The first set raised the doubt, so it has no say in the verdict.
+            # The first set was most often picked for raising a doubt, so it has no say.
             for rule, evidence in judge_many(report.trials[question][1:]):
                 report.flags[rule, str(question)] = evidence
         flagged = {subject for _, subject in report.flags}
-        doubtful = [q for q in doubtful if str(q) not in flagged and _in_doubt(report.trials[q])]
+        doubtful = [each for each in doubtful if str(each) not in flagged]
+        if repeat + 1 >= case.least_sets:
+            doubtful = [each for each in doubtful if _in_doubt(report.trials[each])]
     report.seconds = time.process_time() - start
     return report
 
