@@ -134,7 +134,8 @@ def judge_many(trials: list[Trial]) -> Iterator[tuple[str, str]]:
         del chances["narrow"]
     bias = np.median([each.error for each in trials])
     evidence = (
-        f"missed {counts['misses']} of {len(trials)}; median error {bias:.3g} on a truth of {truth.mean():.3g}; "
+        f"missed {counts['misses']} of {len(trials)}; "
+        f"median error {bias:.3g} on a truth of {truth.mean():.3g}; "
         f"median width {own_width:.3g}, and the reference's {width:.3g}"
     )
     return ((rule, evidence) for rule, chance in chances.items() if chance < _LEVEL)
