@@ -24,6 +24,8 @@ _GAIN, _GAIN_PER_ROW = 1e-2, 1e-4
 """A last step with this gain is a tenth of a posterior sd; on large data, it leaves less than that."""
 _MOVE = 1e-2
 """Nor may it move any row by more than this, relative to 1 + |μ|: far rows can hide a slow drift."""
+_FLOAT32_REACH = 1e5
+"""In noise sd. Float32 rounds a mean this far out by a hundredth of one, and the slopes inherit that."""
 _LEAST_CURVATURE = 0.25
 """The prior is not concave along θ, and may lengthen a step at most fourfold."""
 
@@ -105,8 +107,11 @@ def find_mode(
 
     blank = xp.full((len(start), len(start)), np.nan, start.dtype)
     fallback = _no_slopes(cells, rows) if len(start) > size else None
-    point, *rest = newton.maximize(expand, start, _MAX_EVALUATIONS, blank, fallback)
-    return Mode(point[:size], point[size:], *rest)
+    found = newton.maximize(expand, start, _MAX_EVALUATIONS, blank, fallback)
+    cuts, theta, converged = found.point[:size], found.point[size:], found.converged
+    if theta.dtype == np.float32 and len(theta):
+        converged = converged & (xp.abs(rows.X @ theta).max() < _FLOAT32_REACH)
+    return Mode(cuts, theta, found.kept, found.evaluations, converged)
 
 
 def _no_slopes(cells: Cells, rows: OrdinalRows) -> newton.Fallback:

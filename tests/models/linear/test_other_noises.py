@@ -125,8 +125,11 @@ def test_a_traced_stack_of_such_splines_converges_too():
     def converged(X, y):
         return sj.sblm(0, X, y, noise="logistic", num_draws=10).diagnostics["pilot_converged"]
 
-    stacks = map(np.stack, zip(*map(counts_on_a_spline, range(30)), strict=True))
-    assert jax.jit(jax.vmap(converged))(*stacks).all()
+    X, y = map(np.stack, zip(*map(counts_on_a_spline, range(30)), strict=True))
+    # A row that float32 cannot hold beside the others must be flagged.
+    y[0] += 2 * X[0, :, 0].astype(int)
+    X[0, 0, 0], y[0, 0] = 1e8, y[0].max()
+    np.testing.assert_array_equal(jax.jit(jax.vmap(converged))(X, y), np.arange(30) > 0)
 
 
 @pytest.mark.parametrize("noise", slow_unless(LAWS, quick=[]))
