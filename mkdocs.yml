@@ -78,6 +78,7 @@ nav:
       - reference/other.md
   - Background:
       - method.md
+      - validation.md
       - paper.md
       - performance.md
       - reproduction.md

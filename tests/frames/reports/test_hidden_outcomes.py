@@ -98,7 +98,7 @@ def test_a_limit_of_detection_below_the_threshold_hides_nothing():
     frame = pd.DataFrame({"t": np.arange(400) % 2})
     frame["y"] = np.maximum(rng.normal(size=400) * (1 + frame.t), -1)
     frame["low"] = frame.y.where(frame.y > -1, -np.inf)
-    result = sj.fit("censored(low, y) ~ t", frame, num_draws=DRAWS)
+    result = sj.fit("Between(low, y) ~ t", frame, num_draws=DRAWS)
     expected = np.diff((frame.y > 1).groupby(frame.t).mean())[0]
     assert result.effect("t", of=("above", 1)).estimate.iloc[0] == pytest.approx(expected, abs=1e-4)
     with pytest.raises(ValueError, match="from the left"):
@@ -168,6 +168,14 @@ def test_a_chance_that_no_row_of_an_arm_reaches_has_jeffreys_interval(formula, o
     result = sj.fit(formula, frame, num_draws=DRAWS, **options)
     estimate, lower, upper = result.effect("t", of=("above", 10), ratio=True).iloc[0]
     assert 0 < lower < estimate < 0.11 < 0.85 * expected < upper < 2 * expected
+
+
+def test_few_events_leave_the_effect_of_a_small_step_in_a_number_small():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=300), "y": np.arange(300) < 5})
+    result = sj.fit("y ~ x", frame, num_draws=DRAWS)
+    small, large = (np.ptp(result.effect("x", (0, each)).iloc[0]) for each in (0.01, 0.1))
+    assert small / large == pytest.approx(0.1, rel=0.2)
 
 
 def test_an_arm_that_spends_nothing_may_yet_spend_a_little():

@@ -64,6 +64,7 @@ class Averages:
         moved = (first[patterns.of_row[sample.first]] != sample.X).any(axis=0)
         self._basis = Basis.of(sample, patterns.alias, moved)
         self._penalties = self._basis.penalties
+        self.has_arms = column.dtype == "category" or np.isin(self.values, self._basis.arms).all()
         arm = np.searchsorted(self._basis.arms, self.column)
         self.observed = outcome.within(group * (arm.max() + 1) + arm)
         could_show = self.observed.chance > 0

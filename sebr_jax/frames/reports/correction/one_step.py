@@ -60,7 +60,8 @@ class OneStep(Averages):
         draws = estimates[:, None] + errors
         for which, each in enumerate(rare):
             if each:
-                estimates[which], draws[which] = each.reshaped(errors[which], rng)
+                effect = self._design_effect(alphas, residuals)
+                estimates[which], draws[which] = each.reshaped(errors[which], effect, rng)
         if ratio and (model.draws[1] >= 0).all():
             estimates, draws = np.maximum(estimates, 0), np.maximum(draws, 0)
         return Contrast(estimates, draws, model.has_ratio and estimates[0] > 0)
@@ -71,13 +72,12 @@ class OneStep(Averages):
         rows, (_, chance, shown, _) = residuals.rows, self.observed
         known = (chance[rows] > 0) & ~np.isnan(shown[rows])
         sizes = np.divide(np.abs(alphas[:, which]), chance[rows], np.zeros(len(rows)), where=known)
-        if self.outcome.is_score or not sizes.any():
+        # The averages at two values of a number share their rows, and so their few events.
+        if self.outcome.is_score or not self.has_arms or not sizes.any():
             return None
         shares = sizes / sizes.sum()
         one_row = shares @ (sizes / self.sample.copies[rows])
-        return Rare.of(
-            estimate, shown, rows, shares, one_row * self._design_effect(alphas, residuals)
-        )
+        return Rare.of(estimate, shown, rows, shares, one_row)
 
     def _design_effect(self, alphas: np.ndarray, residuals: Residuals) -> float:
         """How many times the variance of independent rows the two averages have, and at least 1."""

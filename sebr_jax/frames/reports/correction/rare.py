@@ -42,14 +42,16 @@ class Rare(NamedTuple):
                 return cls(end, pull, count) if count < _FEW else None
         return None
 
-    def reshaped(self, errors: np.ndarray, rng: np.random.Generator) -> tuple[float, np.ndarray]:
+    def reshaped(
+        self, errors: np.ndarray, design_effect: float, rng: np.random.Generator
+    ) -> tuple[float, np.ndarray]:
         """The estimate, and draws that keep the errors' order and at least their spread."""
         count, errors = self.events, errors / self.pull
         sd = np.ptp(np.quantile(errors, _ENDS)) / _SPAN
         # The Gamma's variance is scale·(count + scale/2).
-        scale = max(np.sqrt(count**2 + 2 * sd**2) - count, 1)
-        # The half row is its own noise, which matters where the errors have next to none.
-        order = np.argsort(errors + _HALF / (1 + count) ** 2 * rng.standard_normal(len(errors)))
+        scale = max(np.sqrt(count**2 + 2 * sd**2) - count, design_effect)
+        # The half row is noise of its own, which orders the draws where the errors have none.
+        order = np.argsort(errors + scale * np.sqrt(_HALF) * rng.standard_normal(len(errors)))
         levels = (np.argsort(order) + _HALF) / len(errors)
         quantiles = gammaincinv(count / scale + _HALF, 1 / (1 + np.exp(-_GRID)))
         draws = scale * np.interp(np.log(levels / (1 - levels)), _GRID, quantiles)
