@@ -60,7 +60,8 @@ def maximize(
         # A point outside the objective's domain gives a NaN, which fails here too.
         better = there.value >= here.value - slack * xp.abs(there.value)
         better = better & xp.isfinite(there.value + there.step.sum())
-        share, next_rise = 0.5, rise
+        share: Any = 0.5
+        next_rise = rise
         if there.gradient is not None:
             share = _where_tangents_meet(there.value - here.value, rise, there.gradient @ here.step)
             next_rise = there.gradient @ there.step
