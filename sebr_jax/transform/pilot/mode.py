@@ -14,6 +14,7 @@ from sebr_jax.core.scans import padded
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.numerics import newton
+from sebr_jax.transform.numerics.noise import NormalNoise
 from sebr_jax.transform.pilot.cells import Cells
 from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihood
 
@@ -24,6 +25,8 @@ _GAIN, _GAIN_PER_ROW = 1e-2, 1e-4
 """A last step with this gain is a tenth of a posterior sd; on large data, it leaves less than that."""
 _MOVE = 1e-2
 """Nor may it move any row by more than this, relative to 1 + |μ|: far rows can hide a slow drift."""
+_NORMAL_PATIENCE = 1000
+"""Under normal noise one step brings a far row back, so a start may fit this many times worse."""
 _FLOAT32_REACH = 1e5
 """In noise sd. Float32 rounds a mean this far out by a hundredth of one, and the slopes inherit that."""
 _LEAST_CURVATURE = 0.25
@@ -122,7 +125,8 @@ def _no_slopes(cells: Cells, rows: OrdinalRows) -> newton.Fallback:
     """
     noise, num_cells = rows.base.noise, cells.used.sum(dtype=cells.score.dtype) + 1
     point = padded(noise.from_normal(cells.score) / noise.sd, 0, rows.X.shape[1])
-    return newton.Fallback(point, floor=-rows.weight.sum() * xp.log(2 * num_cells))
+    patience = _NORMAL_PATIENCE if isinstance(noise, NormalNoise) else 1
+    return newton.Fallback(point, floor=-patience * rows.weight.sum() * xp.log(2 * num_cells))
 
 
 def laplace_root(mode: Mode, prior: Prior) -> Float[Array, "cuts+p p"]:
