@@ -16,6 +16,7 @@ from sebr_jax.core import flow, special
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
+from sebr_jax.models.additive.flat import FlatAxis
 from sebr_jax.models.additive.precision import GramRoot, Precision, mix
 from sebr_jax.models.additive.search import NormalLaw
 from sebr_jax.models.additive.variances import SCORES, Block
@@ -80,6 +81,8 @@ class AdditiveDeviations:
     coefficients: Float[Array, " size"]
     parameters: Float[Array, " parameters"]
     """Both at the mode."""
+    flat: FlatAxis | None
+    """None without slopes."""
     blocks: tuple[Block, ...] = static()
 
     @property
@@ -101,7 +104,8 @@ class AdditiveDeviations:
         start = xp.broadcast_to(self.coefficients[:, None], noise.shape)
         pull = self._penalized(start) - self._by_block(priors, start)
         right = self.cross @ shape + pull + self.gram_root.times(for_rows) + noise
-        return xp.concatenate([self._solve(priors, right), shape, parameters])
+        moves = self._solve(priors, right)
+        return xp.concatenate([self.flat.bent(moves) if self.flat else moves, shape, parameters])
 
     def _solve(self, priors: list[Array], right: Float[Array, "size draws"]) -> Array:
         """(CᵀWC + the draw's prior precision)⁻¹·right."""

@@ -12,6 +12,7 @@ from sebr_jax.core.tracing import on_host, widen, xp
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.models.additive import search
 from sebr_jax.models.additive.deviations import AdditiveDeviations
+from sebr_jax.models.additive.flat import FlatAxis
 from sebr_jax.models.additive.layout import Layout
 from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.search import Expansion
@@ -19,6 +20,7 @@ from sebr_jax.models.additive.sites import Observed, noise_sd
 from sebr_jax.models.additive.variances import SCORES
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.pilot.cells import cut_into_cells
+from sebr_jax.transform.pilot.ordinal import OrdinalRows
 from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.pilot.uncertainty import Uncertainty
 from sebr_jax.transform.response.response import Response
@@ -82,6 +84,12 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     size = 1 + layout.num_straight
     straight_precision = near.gram.inner[:size, :size] + np.diag(np.arange(size) > 0)
     variance = noise**2 + _penalized_variance(near, straight_precision)
+    flat = None
+    if layout.num_straight:
+        base = LocationScale(mean, xp.sqrt(variance))
+        rows = OrdinalRows(near.rows.dense[:, :size], limits, weighting.weight, base)
+        edges = cells.edges(mode.shape[: len(cells.used)])
+        flat = FlatAxis.of(rows, edges, near.coefficients[:size], straight_precision)
     deviations = AdditiveDeviations(
         law=law,
         quantiles=_quantiles(layout, near, law.root, mode.parameters),
@@ -90,6 +98,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         cross=near.cross,
         coefficients=near.coefficients,
         parameters=mode.parameters,
+        flat=flat,
         blocks=tuple(layout.blocks),
     )
     jacobian = AdditiveJacobian(

@@ -16,11 +16,11 @@ from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihoods
 from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import Thinned
 
-_WEAK_AXES, _LEAST_PRIOR_SHARE = 4, 0.02
+_WEAK_AXES, LEAST_PRIOR_SHARE = 4, 0.02
 """So many axes of the posterior are examined, if the prior holds this share of their precision."""
 _POINTS = np.array([-9, -5, -2, -1, 0, 1, 2, 5, 9])
 """In posterior sd along an axis."""
-_FLAT_FALL = 1.92
+FLAT_FALL = 1.92
 """An axis is flat if the likelihood's own 95% interval has not closed at the outer points, in sd."""
 _LEAST_RISE = 1e-6
 """Keeps the signed roots increasing, so that they have an inverse."""
@@ -86,13 +86,13 @@ class FlatAxes:
             values = log_likelihoods(cells, rows, points.reshape(-1, len(root)).T).reshape(
                 -1, len(t)
             )
-            flat = xp.maximum(values[:, 0], values[:, -1]) > values.max(axis=1) - _FLAT_FALL
+            flat = xp.maximum(values[:, 0], values[:, -1]) > values.max(axis=1) - FLAT_FALL
             # The prior is taken as normal here, since its own tail would leave θ without a mean.
             values = values - precision * (points[..., size:] ** 2).sum(axis=-1) / 2
             fall = xp.maximum(values[:, len(t) // 2, None] - values, 0)
             return xp.where(flat[:, None], np.sign(t) * xp.sqrt(2 * fall), 0)
 
-        weak = precision * variances[-_WEAK_AXES:] > _LEAST_PRIOR_SHARE
+        weak = precision * variances[-_WEAK_AXES:] > LEAST_PRIOR_SHARE
         directions = (root @ axes).T
         if is_short(rows.weight):
             # For so few rows, a branch would cost more to compile than it saves.
