@@ -59,11 +59,11 @@ def gram_by_group(
     return half + half.T
 
 
-def column_medians(values: Float[Array, "n p"], weight: Float[Array, "n p"]) -> Float[Array, " p"]:
-    """In each column, the least value with at least half of the weight at or below it."""
+def column_quantiles(values: Float[Array, "n p"], weight: Float[Array, "n p"], share: Any) -> Array:
+    """In each column, the least value with this share of the weight at or below it: (*shares, p)."""
     values, weight = sorted_with(values, weight)
     total = running_sum(weight)
-    return xp.where(total < total[-1] / 2, np.inf, values).min(axis=0)
+    return xp.where(total < total[-1] * share, np.inf, values).min(axis=-2)
 
 
 def weighted_quantiles(values: Float[Array, " n"], weight: Array, levels: Any) -> Array:

@@ -64,7 +64,8 @@ def _warn_of_lone(columns: np.ndarray, fit: Posterior) -> None:
 
 
 def _warn_of_separation(columns: np.ndarray, names: checks.Names, additive: bool) -> None:
-    inner = " In this model the inner end lies too far from zero as well." if additive else ""
+    several = additive and len(columns) > 1
+    inner = " With several, the inner ends may lie too far from zero as well." if several else ""
     subject = _subject(columns, names, "separate")
     checks.warn(
         f"{subject} the values of y, or nearly so. The ranks then limit a slope on one side only, "

@@ -9,6 +9,7 @@ from tests.support import regression
 X, y = regression()
 
 
+@pytest.mark.filterwarnings("ignore:weights are not whole numbers")
 def test_a_stack_gives_the_draws_of_single_fits(x64):
     sets = [(X[:20], y[:20]), (X, y), (X[15:], y[15:], np.resize([1, 3, 2.5], 45))]
 

@@ -26,7 +26,8 @@ def fit(response, sampler=sj.sblm, **options):
 
 
 def many_draws(fitted):
-    return np.asarray(fitted.predict(1, np.tile(ROWS, (60, 1))), float).reshape(-1, 3)
+    """Enough that a row which is nearly always zero has some dozens that are not."""
+    return np.asarray(fitted.predict(1, np.tile(ROWS, (240, 1))), float).reshape(-1, 3)
 
 
 @short_chains

@@ -43,11 +43,12 @@ class FlatAxis:
         values = reduce_rows(block, (rows,), len(t))
         is_flat = xp.maximum(values[0], values[-1]) > values.max() - FLAT_FALL
         values = values - ((mean + t[:, None] * direction)[:, 1:] ** 2).sum(axis=1) / 2
-        signed_roots = xp.sign(t - t[values.argmax()]) * xp.sqrt(2 * (values.max() - values))
+        roots = xp.sqrt(2 * (values.max() - values))
+        signed_roots = xp.where(np.arange(len(t)) < values.argmax(), -roots, roots)
         return cls(score, direction * (is_flat & (variances[-1] > LEAST_PRIOR_SHARE)), signed_roots)
 
     def bent(self, moves: Float[Array, "size draws"]) -> Float[Array, "size draws"]:
         """The moves of all coefficients, of which the intercept and the slopes come first."""
         size, scores = len(self.score), self.score @ moves[: len(self.score)]
-        t = xp.interp(scores, self.signed_roots, _POINTS.astype(moves.dtype))
+        t = xp.interp(scores, self.signed_roots, _POINTS.astype(moves.dtype)).astype(moves.dtype)
         return moves + xp.outer(xp.pad(self.direction, (0, len(moves) - size)), t - scores)

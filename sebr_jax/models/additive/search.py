@@ -44,8 +44,6 @@ _MOST_LOST = 0.7
 """Of a log sd's information."""
 _FIRST_SHRINKAGE = 0.3
 """The prior sd of δ at which the search starts."""
-_PRIOR_SHARE = 0.03
-"""A direction that keeps this share of its prior variance counts half toward the variance of z."""
 _SPREAD_PRIOR = SdPrior(power=0.5, scale=0.5)
 """Of the sd of δ for standardized columns. At its scale, the noise grows by two thirds with each sd."""
 
@@ -236,18 +234,6 @@ def _shrinkage_move(layout: Layout, near: Expansion, at: Point, shape: Array) ->
     return xp.clip(xp.log(ratio) / 2, -_LONGEST_STEP, _LONGEST_STEP)
 
 
-def _resolved_squares(layout: Layout, near: Expansion, coefficients: Array) -> Array:
-    """The sum of the whitened slopes' squares, without the directions that the prior determines.
-
-    The slope of a column that separates y would otherwise widen its own prior, and run away.
-    """
-    size = 1 + layout.num_straight
-    slopes = coefficients[:size] * (np.arange(size) > 0)
-    system = np.eye(size, dtype=bool) + _PRIOR_SHARE * near.gram.inner[:size, :size]
-    unresolved = slopes @ linalg.inverse_root(system)
-    return slopes @ slopes - unresolved @ unresolved
-
-
 def _advance(
     layout: Layout, cells: Cells, observed: Observed, at: Point, near: Expansion, held: bool = False
 ) -> Point:
@@ -266,7 +252,7 @@ def _advance(
     drift = (xp.abs(mean - at.mean) / (1 + xp.abs(mean))).max()
     cavity = near.sites.cavity(mean, near.covariance.of_rows(near.rows), shape_move, weight)
     cavity, rate = _steadied(at, cavity)
-    signal = _resolved_squares(layout, near, coefficients) * at.straight_sd**2
+    straight = coefficients[1 : 1 + layout.num_straight] * at.straight_sd
     of_groups = (
         sum(weight @ (f.values * f.values).sum(axis=1) for f in near.rows.factors) / weight.sum()
     )
@@ -277,7 +263,7 @@ def _advance(
         shape=at.shape + shape_move,
         parameters=at.parameters + move,
         shrinkage=at.shrinkage + shrinkage_move,
-        straight_sd=xp.sqrt(1 + signal + of_groups),
+        straight_sd=xp.sqrt(1 + straight @ straight + of_groups),
         last_move=proposed,
         length=length,
         passes=at.passes + 1,

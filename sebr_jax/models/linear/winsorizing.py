@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sebr_jax.core.batching import by_column, by_rows, reduce_rows
 from sebr_jax.core.columns import whitening_of
 from sebr_jax.core.scans import padded
-from sebr_jax.core.sums import column_medians
+from sebr_jax.core.sums import column_quantiles
 from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import Weighting
@@ -13,6 +15,9 @@ from sebr_jax.transform.response.thinning import Thinned
 
 _CAP = 5.0
 """In median absolute deviations, or 3.4 sd: normal columns are all but untouched."""
+_SHARES, _LEAST_SCALE = np.array([[[0.5]], [[0.75]]], np.float32), 0.25
+"""A median deviation is at least this much of the upper quartile of the deviations; a normal's is 0.59.
+Half of a spline's column may be zeros, and its median a hair above them."""
 
 
 class Winsorized(NamedTuple):
@@ -34,10 +39,11 @@ def winsorize(
     A direction with less than `slack` of the columns' variance counts as empty.
     """
     p, sample, weight = columns.shape[1], widen(few.take(columns)), few.weighting.weight[:, None]
-    median = column_medians(sample, weight)
+    median = column_quantiles(sample, weight, 0.5)
     distance = xp.abs(sample - median)
     # Among the rows that differ from the median, so that a mostly constant column has a scale.
-    scale = column_medians(distance, weight * (distance > 0))
+    middle, upper = column_quantiles(distance, weight * (distance > 0), _SHARES)
+    scale = xp.maximum(middle, upper * _LEAST_SCALE)
     # A column may vary only in rows that thinning left out.
     farthest = reduce_rows(
         lambda X: xp.abs(by_column(X) - median).max(axis=0), (columns,), p, xp.maximum

@@ -155,3 +155,15 @@ def test_a_traced_stack_agrees_with_the_host(noise):
 def test_options_of_the_normal_regression_are_refused_by_name(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))}.* needs normal noise"):
         sj.sblm(0, *sample("logistic", 20), noise="logistic", **options)
+
+
+@pytest.mark.parametrize("noise", ["normal", "gumbel_min"])
+def test_a_median_a_hair_above_a_pile_of_zeros_leaves_the_other_slopes_alone(noise):
+    rng = np.random.default_rng(0)
+    v, t = np.sort(rng.lognormal(size=121)), 1.0 * (np.arange(121) % 40 == 30)
+    # As in a spline's last column, half are zeros and the next is all but one.
+    X = np.column_stack([t, v, np.maximum(v - v[60] + 1e-5, 0) ** 3])
+    y = np.round(rng.normal(size=121))
+    fit = sj.sblm(0, X, y, noise=noise)
+    exact_zero = sj.sblm(0, np.where(X < 1e-14, 0, X), y, noise=noise)
+    np.testing.assert_allclose(fit.theta.std(axis=0), exact_zero.theta.std(axis=0), rtol=0.1)
