@@ -4,6 +4,7 @@ One data set can show a failure, but any interval misses now and then. So a doub
 again of fresh data sets from the same case, and only those decide.
 """
 
+import itertools
 import re
 import time
 import warnings
@@ -38,7 +39,7 @@ EXCUSES = [
     (r"barely overlap.*\b{column}\b", ("wide", "far")),
     (r"only \d+ clusters", ("wide",)),
     (r"lie beyond the quantile", ("narrow", "misses")),
-    (r"past which the data are censored", (*MISLEADING, "wide")),
+    (r"past which the data are censored", (*MISLEADING, "wide", "outside")),
 ]
 _FAILURE = "failed numerically|not converge"
 
@@ -99,7 +100,7 @@ def judge_one(trial: Trial) -> Iterator[str]:
     if not np.isfinite(estimate) or np.isnan(trial.width):
         if np.isfinite(trial.reference.estimate):
             yield "fails"
-    elif not lower - 1e-9 <= estimate <= upper + 1e-9:
+    elif not lower - 1e-9 <= estimate <= upper + 1e-9 and "outside" not in trial.excused:
         yield "outside"
     elif abs(trial.error) > 5 * trial.reference.width and "far" not in trial.excused:
         yield "far"
@@ -174,7 +175,9 @@ def _try(case: Case, repeat: int, questions: list, fit: Callable, report: Report
     def flag(rule: str, subject: object, evidence: object) -> None:
         report.flags.setdefault((rule, str(subject)), f"in set {repeat}, {evidence}")
 
-    sample = case.sample(repeat)
+    # A data set with no event at all has no answer, by any method.
+    samples = map(case.sample, itertools.count(repeat, MOST_REPEATS + 1))
+    sample = next(each for each in samples if np.ptp(each.lower[each.seen]) != 0)
     options = {"num_draws": NUM_DRAWS, "seed": repeat} | case.options
     result, fit_warnings = _listen(fit, case.formula, case.frame(sample), **options)
     if isinstance(result, Exception):

@@ -41,7 +41,9 @@ class OneStep(Averages):
         pair = self.at[0][group], self.at[value][group]
         model, draws = self.model(value, group), np.stack([each.corrected for each in pair])
         estimates = draws.mean(axis=1)
-        has_ratio = model.has_ratio and estimates[0] > 0
+        # A chance may underflow to zero in some draws, which is no change of sign.
+        never_negative = bool((model.draws[0] >= 0).all())
+        has_ratio = never_negative and estimates[0] > 0
         direction = np.array([-estimates[1] / estimates[0] if ratio and has_ratio else -1, 1])
         rng, residuals = np.random.default_rng(self.sample.seed), self.residuals[group]
         alphas = np.column_stack([residuals.regression.representer(each.d) for each in pair])
@@ -64,7 +66,7 @@ class OneStep(Averages):
                 estimates[which], draws[which] = each.reshaped(errors[which], effect, rng)
         if ratio and (model.draws[1] >= 0).all():
             estimates, draws = np.maximum(estimates, 0), np.maximum(draws, 0)
-        return Contrast(estimates, draws, model.has_ratio and estimates[0] > 0)
+        return Contrast(estimates, draws, never_negative and estimates[0] > 0)
 
     def _rare(
         self, which: int, estimate: float, alphas: np.ndarray, residuals: Residuals
