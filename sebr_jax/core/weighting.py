@@ -26,7 +26,7 @@ class Weighting:
 
     @property
     def resampled(self) -> bool:
-        """Whether a fit's spread must come from resampling its units, and not from the model."""
+        """Whether a fit's spread must come from its sampled units, and not from the model."""
         return self.survey or self.cluster is not None
 
     @property

@@ -2,8 +2,9 @@
 
     a draw from the pilot ──► paired weights ──► g ──► z within ties ──► θ given z
 
-Censoring changes the step for F_Y, a survey that for the pilot's draw, and large data that for z.
-Under other noise than the normal, and in the additive model, the pilot is final and a draw ends at g.
+Censoring changes the step for F_Y, and large data that for z. Under other noise than the normal, and in
+the additive model, the pilot is final and a draw ends at g. So it does for a survey or clusters, where a
+sandwich takes the place of the weights.
 """
 
 from typing import Any, ClassVar
@@ -19,6 +20,7 @@ from sebr_jax.engine.proposal import Proposal
 from sebr_jax.engine.protocol import Assembled, Fitted, Model, Plan, Traits
 from sebr_jax.engine.sampling import draw_ids, regress
 from sebr_jax.transform.curve.deferred import Deferred, along_one_curve, among_warped_nodes
+from sebr_jax.transform.draws.by_sandwich import SandwichDraws
 from sebr_jax.transform.draws.cluster_weights import ClusterWeights
 from sebr_jax.transform.draws.g import (
     Deviations,
@@ -29,7 +31,6 @@ from sebr_jax.transform.draws.g import (
     exact_shares,
 )
 from sebr_jax.transform.draws.redistribution import Redistribution
-from sebr_jax.transform.draws.resampled import SandwichDraws
 from sebr_jax.transform.draws.sufficient import DrawsOfStatistics
 from sebr_jax.transform.draws.weights import bootstrap_weights
 from sebr_jax.transform.draws.z import DrawsOfZ, RowLimits, inflation

@@ -28,17 +28,14 @@ def exponential_weights(
 def bootstrap_weights(
     key: Key, ids: Int[Array, " draws"], weighting: Weighting
 ) -> Float[Array, "n draws"]:
-    """Unnormalized weights. A row that counts w times gets Gamma(w), the sum of w rows' weights.
-
-    A sampled unit is resampled as one, so it gets w · Gamma(1).
-    """
+    """Unnormalized weights. A row that counts w times gets Gamma(w), the sum of w rows' weights."""
     counts = weighting.weight
     exponentials = exponential_weights(key, ids, len(counts), counts.dtype)
     if weighting.pooled:
         # It has the mean and variance of Gamma(w), and is Gamma(1) for a single row.
         return counts[:, None] + xp.minimum(xp.sqrt(counts), counts)[:, None] * (exponentials - 1)
     scaled = exponentials * counts[:, None]
-    if weighting.binary or weighting.survey:
+    if weighting.binary:
         return scaled
     other = (counts != 0) & (counts != 1)
 
