@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,6 +159,21 @@ def test_a_survey_takes_a_g_prior_and_a_fixed_g():
     g = [np.asarray(each.g(np.quantile(y, [0.2, 0.5, 0.8]))) for each in (held, free)]
     shapes = [np.std((each[:, 2] - each[:, 1]) / (each[:, 1] - each[:, 0])) for each in g]
     assert shapes[0] < 0.01 * shapes[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("censored", [False, True])
+def test_a_traced_survey_of_clusters_gives_the_draws_of_a_concrete_one(censored):
+    frame, _, _ = few_units.rare_level(np.random.default_rng(0), 100, {})
+    X, y = frame[["x", "t"]].to_numpy(float), np.round(frame.rest + frame.noise).to_numpy()
+    options = {"upper": np.where(frame.x > 1, np.inf, y)} if censored else {}
+
+    def draws(X):
+        fit = sj.sblm(0, X, y, sampling_weights=frame.w, cluster=frame.g, num_draws=20, **options)
+        return fit.theta, fit.g(np.zeros(1))
+
+    for traced, concrete in zip(jax.jit(draws)(X), draws(X), strict=True):
+        np.testing.assert_allclose(traced, concrete, atol=0.01)
 
 
 def test_large_data_have_the_spread_of_their_clusters():

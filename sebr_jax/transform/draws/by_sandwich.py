@@ -6,6 +6,8 @@ predictive mean, so the sandwich is widened to a t's 95% interval instead.
 
 from typing import Any
 
+import numpy as np
+
 from sebr_jax.core import randomness, special
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
@@ -15,6 +17,7 @@ from sebr_jax.transform.draws.g import LinearizedG
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.pilot.uncertainty import DeviationLaw
+from sebr_jax.transform.response.nodes import MANY_NODES
 
 
 @record
@@ -45,9 +48,12 @@ class SandwichDraws:
         return cls(key, weighting, nodes, uncertainty.sandwich.root, uncertainty.law, slopes)
 
     def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], Any]:
-        u = randomness.bulk_uniform(self.key, ids, self.slopes.shape[1] + 1, self.nodes.dtype)
-        normals, size = special.ndtri(u), len(self.root) - self.law.num_normals
-        at_nodes, moves = normals[: len(self.nodes)], self.root @ normals[len(self.nodes) :]
+        # The host drops the cuts that a trace leaves unused, and both must give the same draws.
+        size = len(self.root) - self.law.num_normals
+        ends = np.cumsum([len(self.nodes), MANY_NODES, 1 + self.law.num_normals])
+        u = randomness.bulk_uniform(self.key, ids, int(ends[-1]), self.nodes.dtype)
+        at_nodes, for_cuts, others = xp.split(special.ndtri(u), ends[:-1])
+        moves = self.root @ xp.concatenate([for_cuts[:size], others])
         deviation = self.law.from_normals(moves[size:])
         g = self.nodes + self.slopes @ xp.concatenate([moves[:size], deviation, at_nodes])
         return g.T, deviation.T

@@ -137,7 +137,7 @@ class Sandwich:
         # The cuts' own move is kept apart from the level, which lowers them all.
         level, cuts_root = rows.columns[0, 0], mode.root[:size, :size]
         by_cuts = units.sums_by_group(size + 2, *rows.by_cuts)[:, 1:-1]
-        shapes = by_cuts @ (cuts_root @ cuts_root.T) + level * scores[:, :1]
+        shapes = by_cuts @ (cuts_root @ cuts_root.T) + level * scores[:, :1] * cells.used
         moves = xp.column_stack([shapes * _for_few(model.variances(columns[:, :1])), restored])
         covariance = moves.T @ moves + xp.pad(filled + of_prior, (size, 0))
 
