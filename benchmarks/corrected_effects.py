@@ -146,7 +146,7 @@ def cost(formula: str, n: int, draws: int) -> dict[str, object]:
     with mock.patch.multiple(
         "sebr_jax.frames.reports.effects",
         misfit=mock.DEFAULT,
-        Sample=mock.DEFAULT,
+        Sample=mock.Mock(**{"of.return_value.panel": None}),
         outcome_of=mock.DEFAULT,
     ):
         bare = cpu_seconds(lambda: call(robust=False))
