@@ -122,6 +122,15 @@ def test_an_arm_with_no_events_keeps_the_inner_end_of_the_plain_fit(options):
     )
 
 
+@pytest.mark.parametrize("noise", LAWS)
+def test_under_every_law_clusters_do_not_narrow_the_slope_of_an_arm_with_no_events(noise):
+    frame, formula, options = few_units.by_cluster(np.random.default_rng(0), [10] * 40, 20)
+    frame["y"] = (frame.rest + frame.noise > 1) * (1 - frame.t)
+    with pytest.warns(sj.FitWarning, match="separates"):
+        plain, found = (ends(sj.fit(formula, frame, noise=noise, **each)) for each in ({}, options))
+    assert np.ptp(found) > 0.9 * np.ptp(plain)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["sblm", "sbqr"])
 def test_three_large_clusters_among_small_ones_are_covered(model):

@@ -27,6 +27,8 @@ from sebr_jax.transform.response.response import Response
 
 _FINER = 1.5
 """Than the cells of a linear model, since a group that lies within one cell says nothing of slopes."""
+_RUN_AWAY = 1e5
+"""An sd of z this large comes from columns that separate y, whose passes end only by rounding."""
 
 
 @record
@@ -120,6 +122,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         num_cuts=cells.used.sum(),
         straight_precision=straight_precision,
     )
+    converged = (mode.change < 1) & (mode.straight_sd < _RUN_AWAY)
     is_linear = not layout.blocks and not layout.spread_widths
     return Pilot(
         latent=(UnitScale if is_linear else LocationScale)(mean, xp.sqrt(variance)),
@@ -127,7 +130,7 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
         uncertainty=Uncertainty(jacobian, law=deviations),
         final=True,
         state=estimates,
-        reports={"pilot_passes": mode.passes, "pilot_converged": mode.change < 1},
+        reports={"pilot_passes": mode.passes, "pilot_converged": converged},
     )
 
 

@@ -23,6 +23,11 @@ from sebr_jax.transform.pilot.ordinal import OrdinalRows
 
 _LEAST_FREEDOM = 3
 """With fewer units behind it, so much of a variance is filled in that it is no less sure than this."""
+_MOST_CORRELATION = 0.99
+"""The rows keep a part of their own, by which the degrees of freedom are counted."""
+_STARVED, _PRIOR_SHARE = 5, 0.02
+"""A whitened slope usually has the level's variance. With so many times that, and this share of its
+precision from the prior, it rests on a handful of events."""
 _T_SCALE, _T_POLE = 1.21, 1.06
 """1 + scale / (ν − pole) is a t's 95% interval over the normal's, to 0.4% for ν ≥ 3."""
 
@@ -81,7 +86,7 @@ class _WorkingModel(NamedTuple):
             excess = per_cluster @ (total * total - room * alone)
             # With a dummy for each cluster nothing is left to tell, and the 1 makes the answer 0.
             most = (per_cluster * room) @ (together * together - alone) + 1
-            correlation = xp.clip(excess / xp.maximum(most, 1), 0, 1)
+            correlation = xp.clip(excess / xp.maximum(most, 1), 0, _MOST_CORRELATION)
         variances = (1 - correlation) * own, correlation * shared
         return cls(units, *(xp.sqrt(each)[:, None] for each in variances))
 
@@ -91,8 +96,11 @@ class _WorkingModel(NamedTuple):
         return own.T @ own + shared.T @ shared
 
     def variances(self, rows: Float[Array, "n q"]) -> Float[Array, "units q"]:
-        """Each unit's part of the diagonal of that."""
-        return self.units.sums((rows * self.own) ** 2) + self.units.sums(rows * self.shared) ** 2
+        """Each unit's part of the diagonal of that, were its rows independent.
+
+        These are Bell and McCaffrey's. With the shared part too, intervals come out a fifth too wide.
+        """
+        return self.units.sums((rows * self.own) ** 2)
 
 
 @record
@@ -141,15 +149,24 @@ class Sandwich:
         moves = xp.column_stack([shapes * _for_few(model.variances(columns[:, :1])), restored])
         covariance = moves.T @ moves + xp.pad(filled + of_prior, (size, 0))
 
-        # Along a flat axis the scores vanish, though the data say least there.
-        flat = xp.pad(flat_axes @ flat_axes.T, (1, 0))
-        others = np.eye(len(covariance), dtype=flat.dtype) - xp.pad(flat, (size, 0))
-        covariance = others @ covariance @ others + xp.pad(flat @ working @ flat, (size, 0))
+        # Along an axis with next to no events the scores vanish, though the data say least there.
+        for axes in flat_axes, _starved_axes(prior, mode, level):
+            lacking = xp.pad(working, (size, 0)) - covariance
+            whole = xp.pad(axes, ((size + 1, 0), (0, 0)))
+            added = xp.maximum(((lacking @ whole) * whole).sum(axis=0), 0)
+            covariance = covariance + (whole * added) @ whole.T
 
         root = linalg.square_root(covariance)
         widened = _widening(model, columns, followed, filled + of_prior, working) @ root[size:]
         root = xp.vstack([root[:size] - level * widened[0], widened[1:]])
         return cls(root, level, rows.scores, widened @ widened.T, working, filled)
+
+
+def _starved_axes(prior: Prior, mode: Mode, level: Array) -> Float[Array, "p p"]:
+    """The axes of the deviation whose rows have far less information than most; zeros for the rest."""
+    variances, axes = linalg.eigh(mode.theta_root.T @ mode.theta_root)
+    leans_on_prior = prior.strength(mode.theta) * variances > _PRIOR_SHARE
+    return axes * (leans_on_prior & (variances > _STARVED * level * level))
 
 
 def _widening(
