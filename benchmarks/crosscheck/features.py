@@ -102,7 +102,9 @@ def _lay_out(case: Case, sizes) -> None:
     """Gives the case groups of these sizes, with half of the rows treated."""
     group = np.repeat(np.arange(len(sizes)), sizes)
     treated = case.rng.permutation(len(group)) % 2
-    case.columns |= {"g": group, "treated": treated, "x": case.rng.normal(size=len(group))}
+    normal = ["x", *(name for name in case.columns if name.startswith("idle"))]
+    case.columns |= {"g": group, "treated": treated}
+    case.columns |= {name: case.rng.normal(size=len(group)) for name in normal}
 
 
 # Models

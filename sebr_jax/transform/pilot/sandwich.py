@@ -96,11 +96,13 @@ class _WorkingModel(NamedTuple):
         return own.T @ own + shared.T @ shared
 
     def variances(self, rows: Float[Array, "n q"]) -> Float[Array, "units q"]:
-        """Each unit's part of the diagonal of that, were its rows independent.
+        """Each unit's part of the diagonal of that, by which the degrees of freedom are counted.
 
-        These are Bell and McCaffrey's. With the shared part too, intervals come out a fifth too wide.
+        It is halfway, in logs, to that of independent rows. Those alone make intervals too narrow
+        where a few clusters are huge, and the whole makes them a fifth too wide where none is.
         """
-        return self.units.sums((rows * self.own) ** 2)
+        own = self.units.sums((rows * self.own) ** 2)
+        return xp.sqrt(own * (own + self.units.sums(rows * self.shared) ** 2))
 
 
 @record
