@@ -27,9 +27,9 @@ class FlatAxis:
     signed_roots: Float[Array, " points"]
 
     @classmethod
-    def of(cls, rows: OrdinalRows, edges: Array, mean: Array, precision: Array) -> "FlatAxis":
-        """The intercept and whitened slopes have this mean and precision, given all else."""
-        root, t = linalg.inverse_root(precision), _POINTS.astype(mean.dtype)
+    def of(cls, rows: OrdinalRows, edges: Array, mean: Array, root: Array) -> "FlatAxis":
+        """The intercept and whitened slopes have this mean and root of their covariance, given all else."""
+        t = _POINTS.astype(mean.dtype)
         variances, axes = linalg.eigh(root[1:] @ root[1:].T)
         score = xp.pad(axes[:, -1] / xp.sqrt(variances[-1]), (1, 0))
         direction = root @ (score @ root)

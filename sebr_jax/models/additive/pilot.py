@@ -85,13 +85,14 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     # Shrunken means vary less than the true ones, and F_Z must make up for it.
     size = 1 + layout.num_straight
     straight_precision = near.gram.inner[:size, :size] + np.diag(np.arange(size) > 0)
-    variance = noise**2 + _penalized_variance(near, straight_precision)
+    straight_root = linalg.inverse_root(straight_precision)
+    variance = noise**2 + _penalized_variance(near, straight_root)
     flat = None
     if layout.num_straight:
         base = LocationScale(mean, xp.sqrt(variance))
         rows = OrdinalRows(near.rows.dense[:, :size], limits, weighting.weight, base)
         edges = cells.edges(mode.shape[: len(cells.used)])
-        flat = FlatAxis.of(rows, edges, near.coefficients[:size], straight_precision)
+        flat = FlatAxis.of(rows, edges, near.coefficients[:size], straight_root)
     deviations = AdditiveDeviations(
         law=law,
         quantiles=_quantiles(layout, near, law.root, mode.parameters),
@@ -134,9 +135,8 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     )
 
 
-def _penalized_variance(near: Expansion, straight_precision: Array) -> Float[Array, " n"]:
+def _penalized_variance(near: Expansion, root: Array) -> Float[Array, " n"]:
     """What the smooth terms and the groups add to the posterior variance of each row's mean."""
-    root = linalg.inverse_root(straight_precision)
     whitened = near.rows.dense[:, : len(root)] @ root
     return xp.maximum(near.covariance.of_rows(near.rows) - (whitened * whitened).sum(axis=1), 0)
 
