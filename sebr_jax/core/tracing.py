@@ -9,7 +9,7 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,11 @@ class _Arrays:
         return getattr(np if _mode.host else jnp, name)
 
 
-xp: Any = _Arrays()
+if TYPE_CHECKING:
+    # To the type checker both ways are JAX's, whose functions NumPy shares.
+    xp = jnp
+else:
+    xp = _Arrays()
 
 
 def on_host() -> bool:

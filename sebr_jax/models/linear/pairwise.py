@@ -33,7 +33,7 @@ def pairwise_probit(
     others, their_weight = x[partners], weighting.weight[partners]
     prior = their_weight.sum() / psi
 
-    def block(x: Array, place_here: Array, *, theta: Array) -> tuple[Array, Array, Array]:
+    def block(x: Array, place_here: Array, *, theta: Array) -> tuple[Array, ...]:
         index = (x @ theta)[:, None] - others @ theta
         wins = (1 + xp.sign(place_here[:, None] - place[partners]).astype(x.dtype)) / 2
         log_above, log_below = special.log_ndtr(index), special.log_ndtr(-index)
