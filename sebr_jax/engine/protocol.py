@@ -91,7 +91,7 @@ class Fitted(NamedTuple):
     theta: Float[Array, "draws p"]
     offset: Float[Array, " draws"]
     """xᵀθ at the centre of X."""
-    noise: Noise = NormalNoise()
+    noise: Noise | None = NormalNoise()
     members: dict[str, Any] | None = None
     """The fields that the model's class of posterior adds."""
     reports: dict[str, Array] | None = None

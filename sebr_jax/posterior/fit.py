@@ -109,7 +109,8 @@ class Posterior(TransformationDraws):
     theta: Float[Array, "draws p"] = per_draw()
     """Slopes in the units of X, over the noise scale, without the intercept."""
     _predictor: Predictor
-    _noise: Noise
+    _noise: Noise | None
+    """None where the predictor gives each row and draw its own."""
     _reports: dict[str, Array]
     _proposal: Any
     """What importance resampling needs, in the models that allow it."""

@@ -30,10 +30,18 @@ class Predictor(Protocol):
         """The location of z, and a scale that broadcasts against it."""
 
 
+class PredictorOfNoise(Predictor, Protocol):
+    """A predictor under which the shape of the noise differs between rows or draws."""
+
+    def noise(self, features: Float[Array, "m features"]) -> Noise:
+        """The law of ε, whose methods take arrays that broadcast to (m, draws)."""
+
+
 class Law(NamedTuple):
     transformation: Transformation
     predictor: Predictor
-    noise: Noise
+    noise: Noise | None
+    """None for a `PredictorOfNoise`."""
     ok: Bool[Array, ""]
 
 

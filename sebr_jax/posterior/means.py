@@ -56,7 +56,7 @@ def _expected(
 
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         score, weight = node
-        y = block.transformation.inverse(loc + scale * block.noise.from_normal(score))
+        y = block.transformation.inverse(loc + scale * block.noise.from_normal(score.T).T)
         return total + weight * function(y), None
 
     return flow.scan(add, xp.zeros_like(loc), (scores, weights / weights.sum(axis=0).mean()))[0]

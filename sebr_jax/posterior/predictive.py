@@ -25,7 +25,7 @@ _ROUNDINGS, _LEAST_EDGE = 4, 0.25
 
 def _sample(block: Block, _: None, keys: Key) -> Float[Array, "draws m"]:
     u = randomness.uniform_columns(keys, block.loc.shape[1], block.loc.dtype)
-    noise = xp.asarray(block.scale).T * block.noise.from_uniform(u)
+    noise = xp.asarray(block.scale).T * block.noise.from_uniform(u.T).T
     return block.transformation.inverse(block.loc.T + noise)
 
 

@@ -110,13 +110,17 @@ def _implicit_derivative(primals: tuple[Block, Array], tangents: Any) -> tuple[A
 
 def _normal_guess(block: Block, path: Path, target: Array) -> tuple[Array, Array]:
     """The point, and its change per unit of normal score, if g − loc were normal over the draws."""
-    noise, loc = block.noise, block.loc
-    scale = (
-        xp.broadcast_to(block.scale, loc.shape).mean(axis=1) if block.scale.ndim else block.scale
-    )
-    center = loc.mean(axis=1)
-    stride = scale * (noise.from_normal(target + 0.5) - noise.from_normal(target - 0.5))
-    plain = center + scale * noise.from_normal(target)
+    loc = block.loc
+
+    def by_row(values: Array) -> Array:
+        return xp.broadcast_to(values, loc.shape).mean(axis=1) if values.ndim else values
+
+    def noise_at(score: Array) -> Array:
+        return by_row(block.noise.from_normal(score))
+
+    scale, center = by_row(block.scale), loc.mean(axis=1)
+    stride = scale * (noise_at(target + 0.5) - noise_at(target - 0.5))
+    plain = center + scale * noise_at(target)
     departure = path.g(plain) - loc - (plain - center)[:, None]
     wider = xp.sqrt(stride**2 + (departure * departure).mean(axis=1))
     return plain + (wider - stride) * target, wider
@@ -169,10 +173,11 @@ def _ordered(y: Float[Array, "q m"], q: Array) -> Float[Array, "q m"]:
 def _each_quantile(block: Block, q: Array) -> Float[Array, "draws q m"]:
     """Within one draw there is nothing to solve."""
 
-    def at(noise: Array) -> Array:
+    def at(score: Array) -> Array:
+        noise = block.noise.from_normal(score)
         return block.transformation.inverse((block.loc + block.scale * noise).T)
 
-    y = xp.moveaxis(flow.for_each(at, block.noise.from_normal(special.ndtri(q))), 0, 1)
+    y = xp.moveaxis(flow.for_each(at, special.ndtri(q)), 0, 1)
     return xp.where(((q > 0) & (q < 1))[:, None], y, np.nan)
 
 

@@ -5,7 +5,7 @@ nothing to compile. Many run in a program for one block, which every larger call
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,7 +15,8 @@ from sebr_jax.core.batching import default_batch, map_rows, pad_rows
 from sebr_jax.core.threads import side_by_side
 from sebr_jax.core.tracing import compiled, in_numpy, is_traced, to_numpy, under_transformation, xp
 from sebr_jax.core.typing import Array
-from sebr_jax.posterior.law import Block, Law, Predictor
+from sebr_jax.posterior.law import Block, Law, Predictor, PredictorOfNoise
+from sebr_jax.transform.numerics.noise import Noise
 
 _CPU_BLOCK = 2**18
 """Rows times draws. Such a block stays in the cache, and searches only until its slowest row is done."""
@@ -61,16 +62,21 @@ def _apply(block: Block, valid: Array, shared: Any, by_row: Any, *, member: Memb
     return xp.where(valid, member.kernel(block, shared, *by_row), np.nan)
 
 
-def _locate(predictor: Predictor, ok: Array, features: Array) -> tuple[Array, Array, Array]:
-    return *predictor.locate(features), ok & xp.isfinite(features).all(axis=1)
+def _locate(
+    predictor: Predictor, noise: Noise | None, ok: Array, features: Array
+) -> tuple[Noise, Array, Array, Array]:
+    """The noise, the location and the scale at these rows, and which of the rows are valid."""
+    if noise is None:
+        noise = cast(PredictorOfNoise, predictor).noise(features)
+    return noise, *predictor.locate(features), ok & xp.isfinite(features).all(axis=1)
 
 
 def _whole(law: Law, features: Array, by_row: Any, shared: Any, *, member: Member) -> Array:
     shared = _prepared(law, shared, member=member)
 
     def block(features: Array, by_row: Any) -> Array:
-        loc, scale, valid = _locate(law.predictor, law.ok, features)
-        rows = Block(law.transformation, law.noise, loc, scale)
+        noise, loc, scale, valid = _locate(law.predictor, law.noise, law.ok, features)
+        rows = Block(law.transformation, noise, loc, scale)
         return xp.moveaxis(_apply(rows, valid, shared, by_row, member=member), -1, 0)
 
     size = default_batch(law.predictor.num_draws, on_cpu=_CPU_BLOCK)
@@ -109,8 +115,8 @@ def _block_by_block(member: Member, law: Law, features: Any, by_row: Any, shared
 
     def one_block(start: int) -> np.ndarray:
         rows, *others = (pad_rows(each[start : start + size], size) for each in (features, *by_row))
-        loc, scale, valid = _compiled_locate(law.predictor, law.ok, rows)
-        block = Block(law.transformation, law.noise, loc, scale)
+        noise, loc, scale, valid = _compiled_locate(law.predictor, law.noise, law.ok, rows)
+        block = Block(law.transformation, noise, loc, scale)
         part = _compiled_apply(block, valid, shared, others, member=member)
         return np.asarray(part)[..., : len(features) - start]
 
