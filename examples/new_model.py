@@ -20,8 +20,8 @@ from sebr_jax.engine.registry import register
 from sebr_jax.models.design import Design, DesignModel
 from sebr_jax.models.gaussian import Variates
 from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.pilot.passes import MAX_PASSES, iterate
-from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.observations import Inputs
 
 
@@ -55,7 +55,7 @@ class Ridge(DesignModel):
             return state, LocationScale(self.design.basis @ mean / sigma, xp.ones_like(z))
 
         passes = iterate(response, regress, None, MAX_PASSES)
-        return Pilot(passes.law, reports=passes.reports)
+        return Pilot(passes.law, state=None, reports=passes.reports)
 
     def step(self, state, options):
         return self

@@ -1,19 +1,16 @@
-"""The baselines' g: the identity, or a signed Box-Cox transformation.
+"""The baselines' g: the identity, or a signed Box-Cox transformation."""
 
-A model that serves one also has `state_given(z)`, which stands in for its pilot.
-"""
-
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, cast
 
 from sebr_jax.baselines.power import LOG_NEEDS_POSITIVE, PowerTransformation, log_size, signed_power
-from sebr_jax.baselines.steps import BoxCoxStep, standardized, starting_power
+from sebr_jax.baselines.steps import BoxCoxStep, GaussianStep, standardized, starting_power
 from sebr_jax.core import checks
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import is_traced, xp
 from sebr_jax.core.typing import Array, Bool, Float, Key
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.engine.protocol import Assembled, Fitted, Plan
+from sebr_jax.engine.protocol import Assembled, BaselineModel, Fitted, Plan, State
 from sebr_jax.engine.sampling import sample
 from sebr_jax.transform.draws.z import LatentData
 from sebr_jax.transform.response.observations import DataSet, Inputs
@@ -25,8 +22,8 @@ class _Parametric:
     weighting: Weighting
     ok: Bool[Array, ""]
 
-    def plan(self, key: Key, model: Any, options: Options) -> Plan:
-        return Plan((key, self))
+    def plan(self, key: Key, model: object, options: Options) -> Plan[tuple[Key, Self], None]:
+        return Plan((key, self), None)
 
     def is_valid(self, g: PowerTransformation) -> Bool[Array, ""]:
         return self.ok & xp.isfinite(g.loc / g.scale + g.scale).all()
@@ -46,7 +43,9 @@ class Identity(_Parametric):
         return cls(data.observations.y.astype(data.dtype), data.weighting, data.observations.ok)
 
     @staticmethod
-    def draw(plan: Any, model: Any, options: Options) -> tuple[PowerTransformation, Fitted]:
+    def draw(
+        plan: tuple[Key, "Identity"], model: BaselineModel[State], options: Options
+    ) -> tuple[PowerTransformation, Fitted]:
         key, known = plan
         z, loc, scale = standardized(known.y, known.weighting)
         if not model.traits.scale_free:
@@ -61,7 +60,7 @@ class Identity(_Parametric):
         fitted = model.finish(state, step, draws, options)
         return _identified(None, loc, scale, xp.ones_like(loc), fitted), fitted
 
-    def assemble(self, plan: Plan, g: Any, fitted: Fitted, options: Options) -> Assembled:
+    def assemble(self, plan: object, g: Any, fitted: Fitted, options: Options) -> Assembled:
         return Assembled(g, {}, self.is_valid(g))
 
 
@@ -79,20 +78,22 @@ class BoxCox(_Parametric):
         return cls(y, data.weighting, data.observations.ok, _checked_power(inputs.power, y))
 
     @staticmethod
-    def draw(plan: Any, model: Any, options: Options) -> tuple[PowerTransformation, Fitted]:
+    def draw(
+        plan: tuple[Key, "BoxCox"], model: BaselineModel[State], options: Options
+    ) -> tuple[PowerTransformation, Fitted]:
         key, known = plan
         unit = _typical_size(known.y, known.weighting)
         y = known.y / unit
         first = signed_power(y, starting_power(known.power, y.dtype))
         state = model.state_given(standardized(first, known.weighting)[0])
         regression = model.step(state, options)
-        step = BoxCoxStep(y, known.weighting, regression, known.power)
+        step = BoxCoxStep(y, known.weighting, cast(GaussianStep, regression), known.power)
         draws = sample(key, lambda ids: (None, None), step, len(y), options, portable=False)[1]
         (power, loc, scale), extra = draws.extra
         fitted = model.finish(state, regression, draws._replace(extra=extra), options)
         return _identified(power, loc, scale, unit, fitted), fitted
 
-    def assemble(self, plan: Plan, g: Any, fitted: Fitted, options: Options) -> Assembled:
+    def assemble(self, plan: object, g: Any, fitted: Fitted, options: Options) -> Assembled:
         reports = {"power_mean": g.power.mean(), "power_sd": g.power.std()}
         return Assembled(g, reports, self.is_valid(g))
 

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 from jax import Array
 
 if TYPE_CHECKING:
@@ -23,4 +24,10 @@ Seed: TypeAlias = Any
 Key: TypeAlias = Any
 """The two 32-bit words of a key, or a `randomness.QuickKey` that holds them."""
 
-__all__ = ["Array", "Bool", "Data", "Float", "Int", "Key", "Seed"]
+Tree: TypeAlias = Any
+"""A pytree of arrays, which the code at hand passes on without looking inside."""
+
+Values: TypeAlias = np.ndarray | Array
+"""Checked input: a NumPy array, or a JAX array where it is traced."""
+
+__all__ = ["Array", "Bool", "Data", "Float", "Int", "Key", "Seed", "Tree", "Values"]

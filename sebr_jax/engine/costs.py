@@ -4,7 +4,7 @@ The numbers for each row are a little under those that `benchmarks/limits.py` me
 nothing is refused that would have fitted.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Route(NamedTuple):
     learns_g: bool = True
 
 
-def require_room(n: int, p: int, route: Route, options: Options, dtype: Any) -> None:
+def require_room(n: int, p: int, route: Route, options: Options, dtype: np.dtype) -> None:
     """Refuse a fit whose arrays exceed the memory of the host or of the device that holds them."""
     batch = min(draws_per_batch(n, options), options.num_steps)
     nodes = MANY_NODES if options.refined else published_nodes(n)

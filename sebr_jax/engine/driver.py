@@ -7,33 +7,58 @@ The way is chosen from the arguments alone, so one call always gives the same bi
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar, cast
+
+import jax
 
 from sebr_jax.core import checks, devices, interrupts, randomness
 from sebr_jax.core.batching import size_class
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless
 from sebr_jax.core.tracing import in_numpy, is_traced, narrow, on_host_if_concrete, xp
-from sebr_jax.core.typing import Key, Seed
+from sebr_jax.core.typing import Array, Key, Seed, Tree
 from sebr_jax.core.workarounds import compiled_quickly
 from sebr_jax.engine import costs, registry
-from sebr_jax.engine.protocol import Algorithm, Fitted, Model, Plan, Traits
-from sebr_jax.engine.refined import uses_statistics
+from sebr_jax.engine.protocol import (
+    Algorithm,
+    Fitted,
+    ForAssembly,
+    ForDraws,
+    G,
+    Plan,
+    Regression,
+    Traits,
+)
+from sebr_jax.engine.refined import thins_rows
 from sebr_jax.engine.reporting import warn_about
-from sebr_jax.transform.curve.deferred import built
+from sebr_jax.posterior.fit import Posterior
+from sebr_jax.transform.curve.deferred import Deferred, built
+from sebr_jax.transform.curve.transformation import Transformation
 from sebr_jax.transform.response.copies import with_ties_split
 from sebr_jax.transform.response.observations import DataSet, Inputs, read_data
+
+P = TypeVar("P", bound=Posterior)
 
 _FEW_ROWS = 1024
 """So many absent rows cost less than another compilation, even in a dense Gaussian process."""
 
 
 def run(
-    function: Callable[..., Any], key: Seed, inputs: Inputs, options: Options, **settings: Any
-) -> Any:
-    """Fit a registered sampler. The `settings` are those of its model's `prepare`."""
+    function: Callable[..., P],
+    key: Seed,
+    inputs: Inputs,
+    options: Options,
+    variant: registry.ModelClass | None = None,
+    /,
+    **settings: object,
+) -> P:
+    """Fit a registered sampler. The `settings` are those of its model's `prepare`.
+
+    A `variant` is a model that this call takes in place of the registered one.
+    """
     sampler, key = registry.lookup(function.__name__), randomness.as_key(key)
     model_class, algorithm_class = sampler.chosen(options.method)
+    model_class = variant or model_class
     traits, first = model_class.traits, next(iter(inputs.covariates))
     covariates = {
         name: X for name, X in inputs.covariates.items() if name == first or X is not None
@@ -60,7 +85,7 @@ def run(
         _names=checks.joined_names(*covariates.values()),
     )
     warn_about(fit, traits)
-    return fit
+    return cast(P, fit)
 
 
 def _padded_size(given: int, kept: int) -> int:
@@ -72,7 +97,7 @@ def _padded_size(given: int, kept: int) -> int:
     return size_class(kept if small_part else max(given, kept))
 
 
-def _placed(parts: dict[str, Any], device: Any) -> dict[str, Any]:
+def _placed(parts: dict[str, Tree], device: jax.Device | None) -> dict[str, Tree]:
     """On a CPU the private parts stay in NumPy: moving each costs more than a member's use of it."""
     if is_traced(parts["ok"]):
         return devices.place(parts, device)
@@ -102,7 +127,7 @@ def _require_room(
     route = costs.Route(
         traced=options.stacked,
         draws_on_host=suits_host and not options.stacked,
-        visits_rows=not (learns_g and uses_statistics(traits, data.weighting, options)),
+        visits_rows=not (learns_g and thins_rows(traits, data.weighting, options)),
         learns_g=learns_g,
     )
     costs.require_room(data.num_rows, data.num_columns, route, options, data.dtype)
@@ -111,12 +136,17 @@ def _require_room(
 def _suits_host(traits: Traits, data: DataSet, options: Options) -> bool:
     """Whether NumPy would finish the draws before XLA had compiled them."""
     small = data.num_rows * options.num_steps <= traits.host_elements
-    return traits.portable_step and (small or uses_statistics(traits, data.weighting, options))
+    return traits.portable_step and (small or thins_rows(traits, data.weighting, options))
 
 
 def _fit(
-    key: Key, algorithm: Algorithm, model: Model, options: Options, data: DataSet, suits_host: bool
-) -> Any:
+    key: Key,
+    algorithm: Algorithm[ForDraws, ForAssembly, G],
+    model: Regression[Tree],
+    options: Options,
+    data: DataSet,
+    suits_host: bool,
+) -> dict[str, Tree]:
     concrete, dtype = not is_traced(key, algorithm, model), data.dtype
     is_long = costs.is_long(data.num_rows, data.num_columns, model.traits, options)
     make_plan, draw = _STOPPABLE if is_long and not options.stacked else _COMPILED
@@ -133,11 +163,23 @@ def _fit(
     return narrow(fields, dtype) | {"_transformation": transformation}
 
 
-def _plan(key: Key, algorithm: Algorithm, model: Model, *, options: Options) -> Plan:
+def _plan(
+    key: Key,
+    algorithm: Algorithm[ForDraws, ForAssembly, G],
+    model: Regression[Tree],
+    *,
+    options: Options,
+) -> Plan[ForDraws, ForAssembly]:
     return algorithm.plan(key, model, options)
 
 
-def _draw(plan: Any, model: Model, *, kind: Any, options: Options) -> tuple[Any, Fitted]:
+def _draw(
+    plan: ForDraws,
+    model: Regression[Tree],
+    *,
+    kind: type[Algorithm[ForDraws, ForAssembly, G]],
+    options: Options,
+) -> tuple[G, Fitted]:
     return kind.draw(plan, model, options)
 
 
@@ -147,13 +189,19 @@ _STOPPABLE = interrupts.stoppable(_plan), interrupts.stoppable(_draw)
 
 @on_host_if_concrete
 def _assemble(
-    algorithm: Algorithm, plan: Plan, g: Any, fitted: Fitted, ok: Any, *, options: Options
-) -> Any:
+    algorithm: Algorithm[ForDraws, ForAssembly, G],
+    plan: Plan[ForDraws, ForAssembly],
+    g: G,
+    fitted: Fitted,
+    ok: Array,
+    *,
+    options: Options,
+) -> tuple[dict[str, Tree], Transformation | Deferred]:
     """The fields of the fit, which is flagged unless its draws are finite, and its draws of g."""
     parts = algorithm.assemble(plan, g, fitted, options)
     each_draw = fitted.theta.sum(axis=1) + fitted.offset + fitted.sigma
     ok = ok & parts.ok & xp.isfinite(each_draw.sum())
-    draws = {"theta": fitted.theta, "_offset": fitted.offset} | (fitted.members or {})
+    draws = {"theta": fitted.theta, "_offset": fitted.offset} | (fitted.attributes or {})
     others = {
         "ok": ok,
         "_predictor": fitted.predictor,

@@ -3,7 +3,7 @@
 weights ──► F_Y and F_Z ──► g = F_Z⁻¹ ∘ F_Y ──► θ given g(y)
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from sebr_jax.core import randomness
 from sebr_jax.core.options import Options
@@ -13,15 +13,15 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.proposal import Proposal
-from sebr_jax.engine.protocol import Assembled, Fitted, Model, Plan
-from sebr_jax.engine.sampling import draw_ids, regress
+from sebr_jax.engine.protocol import Assembled, Fitted, Plan, PublishedModel, State
+from sebr_jax.engine.sampling import Sampling, draw_ids, regress
 from sebr_jax.transform.curve.deferred import Deferred, through_every_node
 from sebr_jax.transform.draws.weights import bootstrap_weights
 from sebr_jax.transform.draws.z import LatentData
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.table import Table
 from sebr_jax.transform.numerics.places import Places
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.nodes import published_nodes, spread_knots
 from sebr_jax.transform.response.observations import DataSet, Inputs
 from sebr_jax.transform.response.ranks import published_log_odds, rank_as_published
@@ -90,14 +90,18 @@ class Paper:
             )
         return cls(response)
 
-    def plan(self, key: Key, model: Any, options: Options) -> Plan:
+    def plan(
+        self, key: Key, model: PublishedModel[State], options: Options
+    ) -> Plan[Sampling[PaperDraws, State], Estimate]:
         *pilot_key, g_key, step_key = randomness.split(key, 2 + model.traits.random_pilot)
         # (P1) The pilot gives the law of each z.
         pilot = model.published_pilot(pilot_key[0] if pilot_key else key, self.response, options)
         draws, estimate = self.bootstrap(g_key, pilot, options)
-        return Plan((draws, step_key, pilot.state), estimate)
+        return Plan(Sampling(draws, step_key, pilot.state), estimate)
 
-    def bootstrap(self, key: Key, pilot: Pilot, options: Options) -> tuple[PaperDraws, Estimate]:
+    def bootstrap(
+        self, key: Key, pilot: Pilot[object], options: Options
+    ) -> tuple[PaperDraws, Estimate]:
         """The source of draws that a pilot gives, and its estimate of g."""
         response, (y_key, x_key) = self.response, randomness.split(key)
         nodes = spread_knots(response.marginal, published_nodes(len(response.order)))
@@ -116,13 +120,20 @@ class Paper:
         return draws, estimate
 
     @staticmethod
-    def draw(plan: Any, model: Model, options: Options) -> tuple[Array, Fitted]:
+    def draw(
+        plan: Sampling[PaperDraws, State], model: PublishedModel[State], options: Options
+    ) -> tuple[Array, Fitted]:
         # (P6) The model's own regression on z = g(y), for each draw of g.
-        draws, key, state = plan
-        return regress(draws, key, state, model, options)
+        return regress(plan, model, options)
 
-    def assemble(self, plan: Plan, g: Array, fitted: Fitted, options: Options) -> Assembled:
-        draws, proposal = plan.for_draws[0], None
+    def assemble(
+        self,
+        plan: Plan[Sampling[PaperDraws, State], Estimate],
+        g: Array,
+        fitted: Fitted,
+        options: Options,
+    ) -> Assembled:
+        draws, proposal = plan.for_draws.source, None
         if fitted.prior_basis is not None:
             proposal = Proposal(fitted.prior_basis, draws.places, draws.x_key, draw_ids(options))
         # (P7) g and θ on the identified scale.

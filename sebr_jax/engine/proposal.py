@@ -7,7 +7,7 @@ import jax
 from sebr_jax.core import randomness
 from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.tracing import xp
-from sebr_jax.core.typing import Array, Float, Int, Key
+from sebr_jax.core.typing import Array, Float, Int, Key, Values
 from sebr_jax.transform.draws.weights import exponential_weights
 from sebr_jax.transform.numerics.places import Places
 
@@ -19,7 +19,7 @@ class Proposal:
     """Of the rows, among the values of z that the transformation holds."""
     x_key: Key | None
     """Gives each draw's x weights again; None where the rows had none of their own."""
-    ids: Int[Array, " draws"] = per_draw()
+    ids: Values = per_draw()
     packed: bool = static(default=False)
     """Whether the weights came from the bulk stream of a plain key, as in files of format 2."""
 

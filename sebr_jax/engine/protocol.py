@@ -4,20 +4,27 @@ DataSet ──► prepare ──► pilot ──► draws of g ──► step �
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 from sebr_jax.core.options import Options
-from sebr_jax.core.typing import Array, Bool, Float, Key
+from sebr_jax.core.typing import Array, Bool, Float, Key, Tree
 from sebr_jax.engine.proposal import Proposal
 from sebr_jax.posterior.fit import Posterior
 from sebr_jax.posterior.law import Predictor
 from sebr_jax.transform.curve.deferred import Deferred
 from sebr_jax.transform.curve.transformation import Transformation
-from sebr_jax.transform.draws.z import LatentData
 from sebr_jax.transform.numerics.noise import Noise, NormalNoise
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.observations import DataSet, Inputs
 from sebr_jax.transform.response.response import Response
+
+State = TypeVar("State")
+"""What a model's pilot keeps for its step."""
+Given = TypeVar("Given", contravariant=True)
+ForDraws = TypeVar("ForDraws")
+ForAssembly = TypeVar("ForAssembly")
+G = TypeVar("G")
+"""An algorithm's draws of g, before they are assembled."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,8 +39,11 @@ class Traits:
     """Rows times draws up to which a portable step is done before XLA would have compiled it."""
     random_pilot: bool = False
     """Whether the pilot takes a key."""
-    sufficient_statistics: bool = False
-    """Whether the step can start from the `SufficientStatistics` of z, which large data then give it."""
+    thins_rows: bool = False
+    """Whether the draws of g may rest on thinned rows, if the data are large.
+
+    The pilot must then be final, or the step must take the `SufficientStatistics` of z.
+    """
     counts: bool = True
     """Whether weights other than 0 and 1 are supported."""
     collinear: bool = False
@@ -62,7 +72,7 @@ class Draw(NamedTuple):
     intercept: Float[Array, "..."]
     sigma: Float[Array, "..."]
     coefficients: Float[Array, "... p"]
-    extra: Any = None
+    extra: Tree = None
     g: Float[Array, "... nodes"] | None = None
     """The draw's g, if the step has changed it."""
 
@@ -73,13 +83,14 @@ class Step(Protocol):
     A portable step takes arguments with leading axes for draws or chains; any other is mapped.
     """
 
-    def start(self) -> Any:
+    def start(self) -> Tree:
         """The state that passes from draw to draw; None if the draws are independent."""
 
-    def variates(self, key: Key) -> Any:
+    def variates(self, key: Key) -> Tree:
         """The random numbers of one step, or just its key. They are made ahead of the chain."""
 
-    def __call__(self, variates: Any, state: Any, data: LatentData, /) -> tuple[Any, Draw]: ...
+    def __call__(self, variates: Tree, state: Tree, data: Tree, /) -> tuple[Tree, Draw]:
+        """`data` is a `LatentData`, its `SufficientStatistics`, or a final pilot's deviation."""
 
 
 class Fitted(NamedTuple):
@@ -92,7 +103,7 @@ class Fitted(NamedTuple):
     offset: Float[Array, " draws"]
     """xᵀθ at the centre of X."""
     noise: Noise | None = NormalNoise()
-    members: dict[str, Any] | None = None
+    attributes: dict[str, Tree] | None = None
     """The fields that the model's class of posterior adds."""
     reports: dict[str, Array] | None = None
     prior_basis: Float[Array, "n p"] | None = None
@@ -103,33 +114,50 @@ class Fitted(NamedTuple):
         return (g - self.intercept[:, None]) / self.sigma[:, None]
 
 
-class Model(Protocol):
-    """A record of the prepared data and settings."""
+class Regression(Protocol[Given]):
+    """A record of the prepared data and settings, which regresses on draws of z."""
 
     traits: ClassVar[Traits]
+
+    @classmethod
+    def prepare(cls, data: DataSet, options: Options, /, *_: Any, **settings: Any) -> Self:
+        """Check and encode the covariates, and the sampler's own arguments."""
 
     @property
     def ok(self) -> Bool[Array, ""]: ...
 
-    @classmethod
-    def prepare(cls, data: DataSet, options: Options, /, **settings: Any) -> Self:
-        """Check and encode the covariates, and the sampler's own arguments."""
+    def step(self, state: Given, options: Options, /) -> Step: ...
 
-    def pilot(self, key: Key, response: Response, options: Options, /) -> Pilot:
-        """The refined method's pilot. The paper's method calls `published_pilot` in the same way."""
-
-    def step(self, state: Any, options: Options, /) -> Step:
-        """`state` is the pilot's."""
-
-    def finish(self, state: Any, step: Any, draws: Draw, options: Options, /) -> Fitted: ...
+    def finish(self, state: Given, step: Tree, draws: Draw, options: Options, /) -> Fitted:
+        """`step` is what `step` gave."""
 
 
-class Plan(NamedTuple):
+class Model(Regression[State], Protocol):
+    """What the refined method needs."""
+
+    def pilot(self, key: Key, response: Response, options: Options, /) -> Pilot[State]: ...
+
+
+class PublishedModel(Regression[State], Protocol):
+    """What the paper's method needs."""
+
+    def published_pilot(
+        self, key: Key, response: Response, options: Options, /
+    ) -> Pilot[State]: ...
+
+
+class BaselineModel(Regression[State], Protocol):
+    """What a parametric g needs."""
+
+    def state_given(self, z: Float[Array, " n"], /) -> State: ...
+
+
+class Plan(NamedTuple, Generic[ForDraws, ForAssembly]):
     """What is worked out once, before any draw."""
 
-    for_draws: Any
+    for_draws: ForDraws
     """Its shapes depend on the data only through their size, so that a program can be used again."""
-    for_assembly: Any = None
+    for_assembly: ForAssembly
 
 
 class Assembled(NamedTuple):
@@ -139,8 +167,11 @@ class Assembled(NamedTuple):
     proposal: Proposal | None = None
 
 
-class Algorithm(Protocol):
-    """A record of the prepared response. The driver calls its methods in this order."""
+class Algorithm(Protocol[ForDraws, ForAssembly, G]):
+    """A record of the prepared response. The driver calls its methods in this order.
+
+    `model` is a `Model`, a `PublishedModel` or a `BaselineModel`, as the algorithm needs.
+    """
 
     method: ClassVar[str]
     portable: ClassVar[bool]
@@ -149,10 +180,12 @@ class Algorithm(Protocol):
     @classmethod
     def prepare(cls, data: DataSet, inputs: Inputs, options: Options, /) -> Self: ...
 
-    def plan(self, key: Key, model: Any, options: Options, /) -> Plan: ...
+    def plan(self, key: Key, model: Any, options: Options, /) -> Plan[ForDraws, ForAssembly]: ...
 
     @staticmethod
-    def draw(plan: Any, model: Any, options: Options, /) -> tuple[Any, Fitted]:
+    def draw(plan: ForDraws, model: Any, options: Options, /) -> tuple[G, Fitted]:
         """The draws of g, and those of f."""
 
-    def assemble(self, plan: Plan, g: Any, fitted: Fitted, options: Options, /) -> Assembled: ...
+    def assemble(
+        self, plan: Plan[ForDraws, ForAssembly], g: G, fitted: Fitted, options: Options, /
+    ) -> Assembled: ...

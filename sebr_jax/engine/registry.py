@@ -6,11 +6,14 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar, cast
 
 from sebr_jax.core.checks import as_choice, nearest
+from sebr_jax.core.typing import Tree
 from sebr_jax.engine.paper import Paper
-from sebr_jax.engine.protocol import Traits
+from sebr_jax.engine.protocol import Algorithm, Regression, Traits
 from sebr_jax.engine.refined import Refined
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
+ModelClass = type[Regression[Tree]]
+AlgorithmClass = type[Algorithm[Tree, Tree, Tree]]
 
 
 class UnknownOption(TypeError, ValueError):
@@ -19,10 +22,10 @@ class UnknownOption(TypeError, ValueError):
 
 class Sampler(NamedTuple):
     function: Callable[..., Any]
-    model: Any
-    algorithm: Any
+    model: ModelClass
+    algorithm: AlgorithmClass | None
     """None where the sampler's `method` chooses it."""
-    published: Any
+    published: ModelClass
     """The model under method="paper", which is usually the same."""
 
     @property
@@ -33,7 +36,7 @@ class Sampler(NamedTuple):
     def traits(self) -> Traits:
         return self.model.traits
 
-    def chosen(self, method: str) -> tuple[Any, Any]:
+    def chosen(self, method: str) -> tuple[ModelClass, AlgorithmClass]:
         """The model and the algorithm of a call."""
         if method == "paper":
             return self.published, self.algorithm or Paper
@@ -42,7 +45,7 @@ class Sampler(NamedTuple):
     def takes(self, argument: str) -> bool:
         return argument in inspect.signature(self.function).parameters
 
-    def without_lacking(self, arguments: dict[str, Any]) -> dict[str, Any]:
+    def without_lacking(self, arguments: dict[str, object]) -> dict[str, object]:
         """The arguments but those of features that it lacks, which must ask for nothing."""
         lacking = [name for name in _FEATURES if name in arguments and not self.takes(name)]
         for name in lacking:
@@ -71,7 +74,9 @@ _FEATURES = {"upper": "censored rows", "cluster": "clusters", "noise": "choice o
 _SAMPLERS: dict[str, Sampler] = {}
 
 
-def register(model: Any, algorithm: Any = None, published: Any = None) -> Callable[[F], F]:
+def register(
+    model: ModelClass, algorithm: AlgorithmClass | None = None, published: ModelClass | None = None
+) -> Callable[[F], F]:
     """Make a public function a sampler, which formulas and scikit-learn can then name."""
 
     def add(function: F) -> F:
@@ -87,7 +92,7 @@ def _refusing_by_name(function: F) -> F:
     own = inspect.signature(function).parameters.keys()
 
     @functools.wraps(function)
-    def sampler(*args: Any, **arguments: Any) -> Any:
+    def sampler(*args: object, **arguments: object) -> object:
         if not arguments.keys() <= own:
             registered = lookup(function.__name__)
             arguments = registered.without_lacking(arguments)

@@ -1,11 +1,12 @@
 """Warn of what a concrete fit reports about itself."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.tracing import is_traced
+from sebr_jax.core.typing import Values
 from sebr_jax.engine.protocol import Traits
 from sebr_jax.posterior.fit import Posterior
 
@@ -73,7 +74,7 @@ def _warn_of_separation(columns: np.ndarray, names: checks.Names, additive: bool
     )
 
 
-def _warn_of_poor_mixing(report: dict[str, Any], num_draws: int) -> None:
+def _warn_of_poor_mixing(report: Mapping[str, Values], num_draws: int) -> None:
     measured = np.isfinite(report.get("r_hat", np.nan))
     if not measured.any():
         return

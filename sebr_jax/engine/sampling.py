@@ -1,7 +1,7 @@
 """Run a model's regression step on each draw of g: independently, or along Markov chains."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -10,11 +10,12 @@ from sebr_jax.core import devices, flow, randomness
 from sebr_jax.core.batching import default_batch, scan_batches
 from sebr_jax.core.options import Options
 from sebr_jax.core.tracing import on_host, xp
-from sebr_jax.core.typing import Array, Key
-from sebr_jax.engine.protocol import Draw, Fitted, Model, Step
+from sebr_jax.core.typing import Array, Key, Tree
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.engine.protocol import Draw, Fitted, Regression, State, Step
 from sebr_jax.transform.mixture.table import grid_size
 
-Source = Callable[[Array], tuple[Any, Any]]
+Source = Callable[[Array], tuple[Tree, Tree]]
 """From draw numbers to what is kept of each g, and the data that it gives to the regression."""
 
 _LEAST_BATCH = 32
@@ -39,10 +40,32 @@ def draws_per_batch(width: int, options: Options) -> int:
     return size
 
 
+class Bootstrap(Protocol):
+    """A `Source` of draws of g at its nodes."""
+
+    @property
+    def weighting(self) -> Weighting: ...
+
+    def __call__(self, ids: Array, /) -> tuple[Array, Tree]: ...
+
+
+B = TypeVar("B", bound=Bootstrap, covariant=True)
+
+
+class Sampling(NamedTuple, Generic[B, State]):
+    """All that the draws need, besides the model."""
+
+    source: B
+    key: Key
+    """The step's."""
+    state: State
+
+
 def regress(
-    source: Any, key: Key, state: Any, model: Model, options: Options
+    sampling: Sampling[Bootstrap, State], model: Regression[State], options: Options
 ) -> tuple[Array, Fitted]:
     """The draws of g that a bootstrap gives, and the model's regression on each."""
+    source, key, state = sampling
     step, n = model.step(state, options), len(source.weighting.weight)
     g, draws = sample(key, source, step, n, options, model.traits.portable_step)
     return g if draws.g is None else draws.g, model.finish(state, step, draws, options)
@@ -50,20 +73,20 @@ def regress(
 
 def sample(
     key: Key, source: Source, step: Step, width: int, options: Options, portable: bool
-) -> tuple[Any, Draw]:
+) -> tuple[Tree, Draw]:
     """What the source keeps and what the step draws, with one row per draw."""
     batch_size = draws_per_batch(max(width, getattr(step, "width", 0)), options)
     variates = step.variates if portable else jax.vmap(step.variates)
     advance = step if portable else jax.vmap(step)
 
-    def inputs(ids: Array) -> tuple[Any, Any, Any]:
+    def inputs(ids: Array) -> tuple[Tree, Tree, Tree]:
         return *source(ids), variates(randomness.keys_for(key, ids))
 
     state = step.start()
     if state is not None:
         return _sample_chains(inputs, advance, state, batch_size, options)
 
-    def batch(_: None, ids: Array) -> tuple[None, tuple[Any, Draw]]:
+    def batch(_: None, ids: Array) -> tuple[None, tuple[Tree, Draw]]:
         kept, data, numbers = inputs(ids)
         return None, (kept, advance(numbers, None, data)[1])
 
@@ -73,15 +96,19 @@ def sample(
 
 
 def _sample_chains(
-    inputs: Callable[..., Any], advance: Any, state: Any, batch_size: int, options: Options
-) -> tuple[Any, Draw]:
+    inputs: Callable[[Array], tuple[Tree, Tree, Tree]],
+    advance: Callable[[Tree, Tree, Tree], tuple[Tree, Draw]],
+    state: Tree,
+    batch_size: int,
+    options: Options,
+) -> tuple[Tree, Draw]:
     chains = options.num_chains
 
-    def one_step(states: Any, entry: tuple[Any, Any]) -> tuple[Any, Draw]:
+    def one_step(states: Tree, entry: tuple[Tree, Tree]) -> tuple[Tree, Draw]:
         data, numbers = entry
         return advance(numbers, states, data)
 
-    def batch(states: Any, times: Array) -> tuple[Any, tuple[Any, Draw]]:
+    def batch(states: Tree, times: Array) -> tuple[Tree, tuple[Tree, Draw]]:
         ids = (times[:, None] * chains + xp.arange(chains, dtype=times.dtype)).ravel()
         kept, data, numbers = jax.tree.map(
             lambda leaf: leaf.reshape(len(times), chains, *leaf.shape[1:]), inputs(ids)
@@ -97,7 +124,7 @@ def _sample_chains(
     return jax.tree.map(lambda leaf: leaf.reshape(length * chains, *leaf.shape[2:])[kept], results)
 
 
-def draw_ids(options: Options) -> Any:
+def draw_ids(options: Options) -> np.ndarray:
     """The numbers of the draws kept: chain after chain, then any that an uneven division leaves."""
     chains = options.num_chains
     whole = options.num_draws // chains * chains

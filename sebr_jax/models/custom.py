@@ -1,7 +1,7 @@
 """Draws of g for a user's own model."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 
@@ -18,12 +18,13 @@ from sebr_jax.engine.paper import Paper
 from sebr_jax.engine.refined import Refined
 from sebr_jax.engine.sampling import draws_per_batch
 from sebr_jax.posterior.fit import TransformationDraws
+from sebr_jax.transform.draws.z import LatentData
 from sebr_jax.transform.mixture.distribution import (
     INVALID_CDF,
     DistributionLatent,
     check_distribution,
 )
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.observations import Inputs, read_data
 
 
@@ -97,12 +98,12 @@ def _sample(
     key: Key, algorithm: Paper | Refined, distribution: Any, *, options: Options
 ) -> SampledTransformation:
     latent = DistributionLatent.of(distribution, algorithm.response.knots.dtype)
-    draws, estimate = algorithm.bootstrap(key, Pilot(latent), options)
+    draws, estimate = algorithm.bootstrap(key, Pilot(latent, None), options)
     batch_size = draws_per_batch(len(latent.loc), options)
 
     def batch(ids: Array) -> tuple[Array, Array]:
         g, data = draws(ids)
-        return g, data.z
+        return g, cast(LatentData, data).z
 
     g, z = map_batches(batch, options.num_draws, batch_size, options.progress)
     valid = jnp.isfinite(estimate.g).all() & latent.is_valid()

@@ -1,6 +1,5 @@
 """g(y) = xᵀθ + Σ f_j(x_j) + Σ group effects + exp(vᵀδ)·ε."""
 
-import dataclasses
 import itertools
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -17,13 +16,13 @@ from sebr_jax.models.additive.curves import Curves
 from sebr_jax.models.additive.grouping import Grouping
 from sebr_jax.models.additive.layout import Layout
 from sebr_jax.models.additive.margins import warn_of_a_sliver
-from sebr_jax.models.additive.pilot import Estimates, additive_pilot
+from sebr_jax.models.additive.mixed_pilot import Estimates, additive_pilot
 from sebr_jax.models.additive.posterior import AdditivePosterior
 from sebr_jax.models.additive.predictor import AdditivePredictor, GroupDraws
 from sebr_jax.models.additive.rows import Factor, Rows
 from sebr_jax.models.additive.terms import read_terms
 from sebr_jax.models.no_regression import NoRegression
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
@@ -48,7 +47,7 @@ class AdditiveModel:
         portable_step=True,
         host_elements=math.inf,
         random_pilot=True,
-        sufficient_statistics=True,
+        thins_rows=True,
         terms=True,
     )
 
@@ -93,9 +92,9 @@ class AdditiveModel:
         )
         return cls(mean, spread, groupings, layout, ok, num_inputs=X.shape[1])
 
-    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+    def pilot(self, key: Key, response: Response, options: Options) -> Pilot[_State]:
         pilot = additive_pilot(self.layout, response)
-        return dataclasses.replace(pilot, state=_State(pilot.state, key.words))
+        return pilot.with_state(_State(pilot.state, key.words))
 
     def step(self, state: _State, options: Options) -> NoRegression:
         return NoRegression(width=2 * self.layout.rows.size)
@@ -133,7 +132,7 @@ class AdditiveModel:
             ),
             theta=theta,
             offset=offset,
-            members={
+            attributes={
                 "delta": self.spread.slopes(delta)[0],
                 "group_sd": tuple(sd for sd, _ in moments),
                 "group_correlation": tuple(correlation for _, correlation in moments),

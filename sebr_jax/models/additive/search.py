@@ -41,7 +41,7 @@ _COARSE = 0.1
 _PROBE, _PROBE_PASSES = 0.2, 4
 """How far `widened_root` raises each log sd, and how often it then matches the factors."""
 _MOST_LOST = 0.7
-"""Of a log sd's information."""
+"""At most this share of the information about a log sd is taken to be lost to coarse cells."""
 _FIRST_SHRINKAGE = 0.3
 """The prior sd of δ at which the search starts."""
 _SPREAD_PRIOR = SdPrior(power=0.5, scale=0.5)

@@ -14,6 +14,7 @@ from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import gram
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.pilot.cells import Cells, Limits
+from sebr_jax.transform.pilot.ordinal import RowTerms
 
 _LOG_SCALE_LIMIT = 10.0
 """Far outside the data, this keeps the spread and its square within float32."""
@@ -106,13 +107,9 @@ def match(
         sites: Sites, row: _Standardized, weight: Array, variance: Array
     ) -> tuple[Array, ...]:
         at_a, at_b = (xp.where(weight > 0, each, 0) for each in (row.z.at_a, row.z.at_b))
-        information = (
-            gram(row.a_slopes, weight * row.z.by_a)
-            + gram(row.b_slopes, weight * row.z.by_b)
-            + gram(row.b_slopes - row.a_slopes, weight * at_a * at_b)
-            + gram(sites.cross, weight * variance / row.precision_ratio)
-        )
-        return (weight * at_b) @ row.b_slopes - (weight * at_a) @ row.a_slopes, information
+        terms = RowTerms.of(row.z._replace(at_a=at_a, at_b=at_b), weight)
+        _, gradient, information = terms.along(row.a_slopes, row.b_slopes)
+        return gradient, information + gram(sites.cross, weight * variance / row.precision_ratio)
 
     sites, row = by_rows(standardize, (rows, cavity), len(shape))
     gradient, information = reduce_rows(

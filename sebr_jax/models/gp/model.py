@@ -19,7 +19,7 @@ from sebr_jax.models.gp.predictors import FunctionPredictor, PluginPredictor
 from sebr_jax.models.gp.process import Process, prepare_process
 from sebr_jax.models.gp.steps import Conditional, FunctionStep, PluginStep
 from sebr_jax.posterior.fit import Posterior
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
@@ -92,7 +92,7 @@ class ProcessModel:
             require_memory(3 * options.num_steps * data.num_rows, data.dtype, task, advice)
         return cls(prepare_process(data, **settings), uncertainty)
 
-    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+    def pilot(self, key: Key, response: Response, options: Options) -> Pilot[_State]:
         estimate = process_pilot(key, response, self.process, options)
         law, state = estimate.law, _at_one_kernel(estimate.optimum)
         if self.uncertainty == "plugin":
@@ -155,7 +155,7 @@ class ProcessModel:
             predictor=predictor,
             theta=theta,
             offset=offset,
-            members={"hyperparameters": self._hyperparameters(kernels)},
+            attributes={"hyperparameters": self._hyperparameters(kernels)},
             reports={"optimizer_converged": state.converged},
         )
 

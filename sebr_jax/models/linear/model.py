@@ -2,26 +2,23 @@
 
 from typing import Any, ClassVar
 
-from sebr_jax.core import checks
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import Design, Psi
+from sebr_jax.models.linear.g_prior_pilot import published_pilot, refined_pilot
 from sebr_jax.models.linear.ordinal_fit import Covariates
-from sebr_jax.models.linear.ordinal_model import OrdinalModel, require_ordinal_pilot
-from sebr_jax.models.linear.pilot import published_pilot, refined_pilot
 from sebr_jax.models.linear.step import GPrior, LinearStep
-from sebr_jax.transform.numerics.other_noises import NOISES
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
 
 @record
 class LinearModel:
-    traits: ClassVar[Traits] = Traits(portable_step=True, sufficient_statistics=True)
+    traits: ClassVar[Traits] = Traits(portable_step=True, thins_rows=True)
 
     design: Design
     plain: Float[Array, "n p"]
@@ -33,18 +30,7 @@ class LinearModel:
         return self.design.ok
 
     @classmethod
-    def prepare(cls, data: DataSet, options: Options, psi: Any, noise: str = "normal") -> Any:
-        """Under other noise than the normal, and for a survey or clusters, it is an `OrdinalModel`."""
-        if checks.as_choice(noise, "noise", list(NOISES)) != "normal":
-            require_ordinal_pilot(noise, options, psi)
-        model = cls.of(data, options, psi)
-        if noise == "normal" and not (data.weighting.resampled and options.refined):
-            return model
-        shrink = None if psi is None else model.psi.value / (1 + model.psi.value)
-        return OrdinalModel(model.design, model.plain, NOISES[noise], shrink)
-
-    @classmethod
-    def of(cls, data: DataSet, options: Options, psi: Any) -> "LinearModel":
+    def prepare(cls, data: DataSet, options: Options, psi: Any) -> "LinearModel":
         if data.weighting.survey and not (options.refined and options.approx != "prior"):
             raise ValueError(
                 "sampling_weights needs method='refined' and a pilot other than approx='prior', "
@@ -54,10 +40,10 @@ class LinearModel:
         plain = design.columns.unwhitened.encode(data.covariates["X"])
         return cls(design, plain, design.checked_psi(psi))
 
-    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+    def pilot(self, key: Key, response: Response, options: Options) -> Pilot[GPrior]:
         return refined_pilot(response, Covariates(self.plain, self.design.basis), self.psi, options)
 
-    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot[GPrior]:
         return published_pilot(response, self.design.basis, self.psi, options)
 
     def state_given(self, z: Array) -> GPrior:

@@ -12,11 +12,11 @@ from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.numerics.noise import NORMAL, SmoothNoise
 from sebr_jax.transform.pilot.cells import Cells, Cuts, cut_into_cells
+from sebr_jax.transform.pilot.kinds import RegressionPilot
 from sebr_jax.transform.pilot.mode import Prior, find_mode, laplace_root
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
-from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.pilot.sandwich import Sandwich
-from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian, Uncertainty
+from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
 from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import every_row, thin
@@ -36,7 +36,9 @@ class Covariates(NamedTuple):
     """A direction with less than this share of their variance comes from columns that repeat."""
 
 
-def ordinal_pilot(response: Response, covariates: Covariates, noise: SmoothNoise = NORMAL) -> Pilot:
+def ordinal_pilot(
+    response: Response, covariates: Covariates, noise: SmoothNoise = NORMAL
+) -> RegressionPilot[None]:
     """Fit the slopes to y cut into cells, and return the law of each z with the fit's uncertainty.
 
     Whatever the noise, the fit is in units of its sd.
@@ -79,15 +81,13 @@ def ordinal_pilot(response: Response, covariates: Covariates, noise: SmoothNoise
         design, slopes = (weighting, covariates.orthonormal), winsorized.whitening @ root
         sandwich = Sandwich.of(cells, rows, prior, mode, flat.axes, design)
         reports["lone"] = lone_columns(sandwich, slopes, covariates.plain, regression)
-    uncertainty = Uncertainty(
+    return RegressionPilot(
+        latent=UnitScale(loc, scale, noise),
+        state=None,
         jacobian=LinearJacobian(by_rows(lambda X: (X @ root).astype(X.dtype), (rows.X,), p)),
         regression=regression,
-        law=flat,
+        deviations=flat,
         sandwich=sandwich,
-    )
-    return Pilot(
-        latent=UnitScale(loc, scale, noise),
-        uncertainty=uncertainty,
         reports=reports,
         cuts=Cuts(cells, mode.cuts),
     )

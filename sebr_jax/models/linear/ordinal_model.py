@@ -4,7 +4,6 @@ No regression on z is conjugate there, and none is needed: θ is drawn from the 
 and then g given θ.
 """
 
-import dataclasses
 from typing import Any, ClassVar
 
 from sebr_jax.core.options import Options
@@ -13,37 +12,52 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import DesignModel
+from sebr_jax.models.linear.model import LinearModel
 from sebr_jax.models.linear.ordinal_fit import Covariates, ordinal_pilot
 from sebr_jax.models.no_regression import NoRegression
 from sebr_jax.transform.numerics.noise import SmoothNoise
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.numerics.other_noises import NOISES
+from sebr_jax.transform.pilot.kinds import FinalPilot
+from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
 
 @record
 class OrdinalModel(DesignModel):
-    traits: ClassVar[Traits] = Traits(portable_step=True, sufficient_statistics=True)
+    traits: ClassVar[Traits] = Traits(portable_step=True, thins_rows=True)
 
     plain: Float[Array, "n p"]
     noise: SmoothNoise
     shrink: Float[Array, ""] | None = None
     """What a g-prior that the user chose multiplies the slopes by."""
 
-    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+    @classmethod
+    def prepare(cls, data: DataSet, options: Options, psi: Any, noise: str) -> "OrdinalModel":
+        if noise != "normal":
+            _require_ordinal_pilot(noise, options, psi)
+        linear = LinearModel.prepare(data, options, psi)
+        shrink = None if psi is None else linear.psi.value / (1 + linear.psi.value)
+        return cls(linear.design, linear.plain, NOISES[noise], shrink)
+
+    def pilot(self, key: Key, response: Response, options: Options) -> FinalPilot[list[Array]]:
         """Its state holds the intercept and the coefficients, and then their slopes in the deviation."""
-        pilot = ordinal_pilot(response, Covariates(self.plain, self.design.basis), self.noise)
-        uncertainty: Any = pilot.uncertainty
-        weighting, means = (
-            response.weighting,
-            (pilot.latent.loc[None], uncertainty.jacobian.matrix.T),
-        )
+        fit = ordinal_pilot(response, Covariates(self.plain, self.design.basis), self.noise)
+        weighting, means = response.weighting, (fit.latent.loc[None], fit.jacobian.matrix.T)
         state = [
             xp.column_stack([weighting.mean(each), (each * weighting.weight) @ self.design.basis])
             for each in means
         ]
-        return dataclasses.replace(pilot, state=state, final=True)
+        return FinalPilot(
+            fit.latent,
+            state,
+            jacobian=fit.jacobian,
+            deviations=fit.deviations,
+            sandwich=fit.sandwich,
+            reports=fit.reports,
+            cuts=fit.cuts,
+        )
 
-    def step(self, state: Any, options: Options) -> NoRegression:
+    def step(self, state: list[Array], options: Options) -> NoRegression:
         return NoRegression()
 
     def finish(self, state: list[Array], step: Any, draws: Draw, options: Options) -> Fitted:
@@ -54,7 +68,7 @@ class OrdinalModel(DesignModel):
         return self.design.fitted(draws, noise=self.noise)
 
 
-def require_ordinal_pilot(noise: str, options: Options, psi: Any) -> None:
+def _require_ordinal_pilot(noise: str, options: Options, psi: Any) -> None:
     """Refuse the options that belong to a regression with normal errors."""
     given = {
         "method='paper'": not options.refined,

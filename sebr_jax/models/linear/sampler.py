@@ -1,6 +1,6 @@
 """The semiparametric Bayesian linear model."""
 
-from sebr_jax.core import devices
+from sebr_jax.core import checks, devices
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless
 from sebr_jax.core.tracing import on_host_if_concrete, widen
@@ -9,8 +9,10 @@ from sebr_jax.engine import driver
 from sebr_jax.engine.registry import register
 from sebr_jax.models.design import Design
 from sebr_jax.models.linear.model import LinearModel
+from sebr_jax.models.linear.ordinal_model import OrdinalModel
 from sebr_jax.models.linear.pairwise import pairwise_probit
 from sebr_jax.posterior.fit import Posterior
+from sebr_jax.transform.numerics.other_noises import NOISES
 from sebr_jax.transform.response.observations import Inputs, read_data
 from sebr_jax.transform.response.ranks import rank_as_published
 from sebr_jax.transform.response.response import Response, prepare_response
@@ -78,7 +80,10 @@ def sblm(
     """
     inputs = Inputs({"X": X}, y, weights, support, y_type, upper, cluster, sampling_weights)
     options = Options(num_draws, batch_size, progress, method, fixed_x, fixed_g, approx)
-    return driver.run(sblm, key, inputs, options, psi=psi, noise=noise)
+    resampled = options.refined and not (cluster is None and sampling_weights is None)
+    if checks.as_choice(noise, "noise", list(NOISES)) != "normal" or resampled:
+        return driver.run(sblm, key, inputs, options, OrdinalModel, psi=psi, noise=noise)
+    return driver.run(sblm, key, inputs, options, psi=psi)
 
 
 def rank_slopes(X: Data, y: Data) -> Float[Array, " p"]:

@@ -4,8 +4,6 @@ Weights do not move a column that one cluster has to itself, and few clusters ne
 of a t. So each draw gets a normal for what the pilot's sandwich has beyond the weights' own part.
 """
 
-from typing import Any
-
 from sebr_jax.core import linalg, randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
@@ -15,6 +13,7 @@ from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.quantile.resampled import ResampledQuantileStep
 from sebr_jax.transform.draws.cluster_weights import ClusterWeights
 from sebr_jax.transform.draws.z import LatentData
+from sebr_jax.transform.pilot.kinds import RegressionPilot
 
 
 @record
@@ -24,13 +23,14 @@ class ClusteredStep:
     """From normals to the intercept and the coefficients."""
 
     @classmethod
-    def of(cls, step: ResampledQuantileStep, uncertainty: Any) -> "ClusteredStep":
-        sandwich, regression = uncertainty.sandwich, uncertainty.regression
+    def of(cls, step: ResampledQuantileStep, pilot: RegressionPilot[object]) -> "ClusteredStep":
+        sandwich, regression = pilot.sandwich, pilot.regression
+        assert sandwich is not None
         weight = regression.weighting.weight[:, None]
         scores = Units.of(regression.weighting).sums(sandwich.scores * weight)
         by_weights = scores.T @ (scores / ClusterWeights.of(regression).shape)
         root = linalg.square_root(sandwich.covariance - by_weights)
-        slopes = root[:, 1:] @ (uncertainty.jacobian.matrix * weight).T @ regression.basis
+        slopes = root[:, 1:] @ (pilot.jacobian.matrix * weight).T @ regression.basis
         return cls(step, xp.column_stack([sandwich.level * root[:, 0], slopes]))
 
     def start(self) -> None:

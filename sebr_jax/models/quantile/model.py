@@ -14,14 +14,14 @@ from sebr_jax.engine.protocol import Draw, Fitted, Step, Traits
 from sebr_jax.models.design import Design, DesignModel
 from sebr_jax.models.linear.model import LinearModel
 from sebr_jax.models.quantile.clustered import ClusteredStep
-from sebr_jax.models.quantile.pilot import laplace_pilot
+from sebr_jax.models.quantile.laplace_pilot import laplace_pilot
 from sebr_jax.models.quantile.resampled import ResampledQuantileStep
 from sebr_jax.models.quantile.step import QuantileStep
 from sebr_jax.posterior import predictive
 from sebr_jax.posterior.fit import Posterior
 from sebr_jax.transform.mixture.estimate import point_estimate
 from sebr_jax.transform.numerics.noise import LaplaceNoise
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.kinds import Pilot, RegressionPilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
@@ -55,7 +55,7 @@ class _AtOneLevel(DesignModel):
     tau: Float[Array, ""]
 
     def finish(self, state: Any, step: Any, draws: Draw, options: Options) -> Fitted:
-        return self.design.fitted(draws, noise=LaplaceNoise(self.tau), members={"tau": self.tau})
+        return self.design.fitted(draws, noise=LaplaceNoise(self.tau), attributes={"tau": self.tau})
 
 
 @record
@@ -81,7 +81,7 @@ class QuantileModel(_AtOneLevel):
         ones = xp.ones_like(self.design.basis[:, 0])
         return xp.column_stack([ones / xp.sqrt(self.design.weighting.total), self.design.basis])
 
-    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot[Array]:
         latent = laplace_pilot(key, response, widen(self.basis), self.tau, self.psi, options)
         return Pilot(latent, state=latent.loc)
 
@@ -111,17 +111,17 @@ class ResampledQuantileModel(_AtOneLevel):
 
     @classmethod
     def prepare(cls, data: DataSet, options: Options, tau: Any, psi: Any) -> Self:
-        linear = LinearModel.of(data, options, psi)
+        linear = LinearModel.prepare(data, options, psi)
         tau, n = _checked_tau(tau, data, options), data.weighting.total
         if not is_traced(tau, n, linear):
             _warn_if_few_beyond(float(tau), float(n), linear.plain.shape[1])
         return cls(linear.design, tau, linear)
 
-    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+    def pilot(self, key: Key, response: Response, options: Options) -> Pilot[Step]:
         pilot = self.linear.pilot(key, response, options)
         basis, psi = widen(self.design.basis), self.linear.psi
-        spread: Any = basis if pilot.uncertainty is None else pilot.uncertainty.jacobian.matrix  # type: ignore[attr-defined]
-        step: Any = ResampledQuantileStep.of(
+        spread = pilot.jacobian.matrix if isinstance(pilot, RegressionPilot) else basis
+        step = ResampledQuantileStep.of(
             basis=basis,
             standardized=widen(self.linear.plain),
             z=_one_draw(key, response, pilot),
@@ -131,15 +131,16 @@ class ResampledQuantileModel(_AtOneLevel):
             prior_precision=1 / psi.value if psi.given else 0 * psi.value,
             bend=not options.fixed_g,
         )
-        if response.weighting.cluster is not None:
-            step = ClusteredStep.of(step, pilot.uncertainty)
-        return dataclasses.replace(pilot, state=step, pool=False)
+        pilot = dataclasses.replace(pilot, pool=False)
+        if isinstance(pilot, RegressionPilot) and response.weighting.cluster is not None:
+            return pilot.with_state(ClusteredStep.of(step, pilot))
+        return pilot.with_state(step)
 
     def step(self, step: Step, options: Options) -> Step:
         return step
 
 
-def _one_draw(key: Key, response: Response, pilot: Pilot) -> Float[Array, " n"]:
+def _one_draw(key: Key, response: Response, pilot: Pilot[object]) -> Float[Array, " n"]:
     """One draw of z under the pilot's g. Left at one point, ties would hold the quantile flat."""
     g, bounds = point_estimate(response, pilot.latent), response.bounds
     u = randomness.uniform(key, bounds.lower.shape, np.float32).astype(g.dtype)

@@ -16,13 +16,14 @@ from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import Design, DesignModel, Psi
-from sebr_jax.models.linear.pilot import published_pilot, refined_pilot
+from sebr_jax.models.linear.g_prior_pilot import published_pilot, refined_pilot
+from sebr_jax.models.linear.step import GPrior
 from sebr_jax.models.sparse.horseshoe_step import HorseshoeStep, WideHorseshoeStep
 from sebr_jax.models.sparse.inclusion import SelectionPosterior, checked_inclusion_prior
-from sebr_jax.models.sparse.pilot import checked_num_screened, screened
+from sebr_jax.models.sparse.screening import checked_num_screened, screened
 from sebr_jax.models.sparse.ssvs_step import SpikeSlabStep
 from sebr_jax.models.sparse.subsets_step import SubsetsStep, subset_members
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
@@ -56,7 +57,7 @@ class _SparseModel(DesignModel):
         count = checked_num_screened(num_screened, design.weighting, design.basis.shape[1])
         return {"design": design, "psi": design.checked_psi(psi), "num_screened": count}
 
-    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+    def pilot(self, key: Key, response: Response, options: Options) -> Pilot[GPrior]:
         covariates, chosen = screened(response, self.design.basis, self.num_screened)
         pilot = refined_pilot(response, covariates, self.psi, options)
         if "separated" not in pilot.reports:
@@ -65,7 +66,7 @@ class _SparseModel(DesignModel):
         separated = (is_column & pilot.reports["separated"]).any(axis=1)
         return dataclasses.replace(pilot, reports=pilot.reports | {"separated": separated})
 
-    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot[GPrior]:
         covariates = screened(response, self.design.basis, self.num_screened)[0]
         return published_pilot(response, covariates.orthonormal, self.psi, options)
 
@@ -128,8 +129,8 @@ class SpikeSlabModel(_SparseModel):
 
     def finish(self, state: Any, step: SpikeSlabStep, draws: Draw, options: Options) -> Fitted:
         included, probability = draws.extra
-        members = {"inclusion": probability.mean(axis=0), "included": included}
-        return self.design.fitted(draws, members=members)
+        attributes = {"inclusion": probability.mean(axis=0), "included": included}
+        return self.design.fitted(draws, attributes=attributes)
 
 
 @record
@@ -170,9 +171,9 @@ class SubsetsModel(_SparseModel):
         included, moments, totals = draws.extra
         probabilities, p = step.mean_probabilities(moments, totals), included.shape[1]
         holds = subset_members(jnp.arange(2**p), p).astype(probabilities.dtype)
-        members = {
+        attributes = {
             "inclusion": jnp.minimum(probabilities @ holds, 1),
             "included": included,
             "subset_probabilities": probabilities,
         }
-        return self.design.fitted(draws, members=members)
+        return self.design.fitted(draws, attributes=attributes)

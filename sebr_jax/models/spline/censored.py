@@ -8,14 +8,14 @@ import numpy as np
 from sebr_jax.core import flow, linalg, special
 from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.models.spline.pilot import LOG_PSI, geometric_mean_of_psi
+from sebr_jax.models.spline.penalized_pilot import LOG_PSI, geometric_mean_of_psi
 from sebr_jax.models.spline.step import SplineStep
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.pilot.cells import Cuts, cut_into_cells
+from sebr_jax.transform.pilot.kinds import RegressionPilot
 from sebr_jax.transform.pilot.mode import Mode, Prior, find_mode
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
-from sebr_jax.transform.pilot.pilot import Pilot
-from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian, Uncertainty
+from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
 from sebr_jax.transform.response.response import Response
 
 _ROUNDS = 4
@@ -24,7 +24,7 @@ _ROUNDS = 4
 
 def censored_spline_pilot(
     response: Response, basis: Float[Array, "n p"], step: SplineStep
-) -> Pilot:
+) -> RegressionPilot[Array]:
     """Alternate between the ordinal mode and ψ. The state is ψ, at which the chains start."""
     weighting, basis, sizes = response.weighting, widen(basis), widen(step.sizes)
     cells, limits = cut_into_cells(response, step.freedom)
@@ -48,9 +48,10 @@ def censored_spline_pilot(
     )
     mode, psi = flow.repeat(_ROUNDS if step.sample_psi else 1, one_round, (start, widen(step.psi)))
     regression = LeastSquares(basis / xp.sqrt(sizes + curved / psi), weighting)
-    return Pilot(
+    return RegressionPilot(
         latent=UnitScale(basis @ mode.theta, ones),
-        uncertainty=Uncertainty(LinearJacobian(basis @ mode.theta_root), regression),
+        jacobian=LinearJacobian(basis @ mode.theta_root),
+        regression=regression,
         state=psi,
         reports=mode.reports,
         cuts=Cuts(cells, mode.cuts),

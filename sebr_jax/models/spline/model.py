@@ -12,10 +12,10 @@ from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import Design, DesignModel
 from sebr_jax.models.spline.basis import spline_basis
 from sebr_jax.models.spline.censored import censored_spline_pilot
-from sebr_jax.models.spline.pilot import published_spline_pilot, refined_spline_pilot
+from sebr_jax.models.spline.penalized_pilot import published_spline_pilot, refined_spline_pilot
 from sebr_jax.models.spline.step import SplineStep
 from sebr_jax.posterior.fit import Posterior
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
@@ -47,13 +47,13 @@ class SplineModel(DesignModel):
         smoothing = checks.as_scalar(1.0 if psi is None else psi, "psi", data.dtype)
         return cls(design, smoothing, sample_smoothing=psi is None)
 
-    def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+    def pilot(self, key: Key, response: Response, options: Options) -> Pilot[Array]:
         step = self.step(self.smoothing, options)
         if response.censored is not None:
             return censored_spline_pilot(response, self.design.basis, step)
         return refined_spline_pilot(response, self.design.basis, step)
 
-    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot:
+    def published_pilot(self, key: Key, response: Response, options: Options) -> Pilot[Array]:
         step = self.step(self.smoothing, options)
         return published_spline_pilot(response, self.design.basis, step)
 
@@ -75,5 +75,5 @@ class SplineModel(DesignModel):
         is_slope = xp.arange(len(step.sizes)) == 0
         prior_sd = xp.where(is_slope, 1, xp.sqrt(draws.extra).mean())
         return self.design.fitted(
-            draws, members={"psi": draws.extra}, prior_basis=self.design.basis * prior_sd
+            draws, attributes={"psi": draws.extra}, prior_basis=self.design.basis * prior_sd
         )

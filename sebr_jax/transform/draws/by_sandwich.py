@@ -4,8 +4,6 @@ Their cost does not grow with the rows or the units. A t's tails would leave a l
 predictive mean, so the sandwich is widened to a t's 95% interval instead.
 """
 
-from typing import Any
-
 import numpy as np
 
 from sebr_jax.core import randomness, special
@@ -16,6 +14,7 @@ from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.draws.g import LinearizedG
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.numerics import normal
+from sebr_jax.transform.pilot.kinds import FinalPilot
 from sebr_jax.transform.pilot.uncertainty import DeviationLaw
 from sebr_jax.transform.response.nodes import MANY_NODES
 
@@ -35,19 +34,20 @@ class SandwichDraws:
         cls,
         key: Key,
         estimate: Estimate,
-        pilot: Any,
+        pilot: FinalPilot[object],
         g: LinearizedG,
         weighting: Weighting,
         fixed_g: bool,
     ) -> "SandwichDraws":
-        nodes, uncertainty = estimate.nodes[:, None], pilot.uncertainty
+        assert pilot.cuts and pilot.sandwich and pilot.deviations
+        nodes = estimate.nodes[:, None]
         by_cuts = pilot.cuts.reading(normal.roughly_from_log_odds(estimate.log_odds))
         slopes = xp.hstack([by_cuts, g.by_deviation, g.by_normals])
         if fixed_g:
             slopes = _without_shape(slopes, nodes, estimate.log_odds)
-        return cls(key, weighting, nodes, uncertainty.sandwich.root, uncertainty.law, slopes)
+        return cls(key, weighting, nodes, pilot.sandwich.root, pilot.deviations, slopes)
 
-    def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], Any]:
+    def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], Array]:
         # The host drops the cuts that a trace leaves unused, and both must give the same draws.
         size = len(self.root) - self.law.num_normals
         ends = np.cumsum([len(self.nodes), MANY_NODES, 1 + self.law.num_normals])

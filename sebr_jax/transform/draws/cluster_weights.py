@@ -3,8 +3,6 @@
 A fit follows each cluster by its leverage, so a weight's variance is raised as in the jackknife.
 """
 
-from typing import Any
-
 from sebr_jax.core.records import record
 from sebr_jax.core.scans import lookup
 from sebr_jax.core.tracing import xp
@@ -12,6 +10,7 @@ from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.units import Units
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.draws.weights import exponential_weights, gamma_weights
+from sebr_jax.transform.pilot.uncertainty import LeastSquares
 
 _MOST_LEVERAGE = 0.9
 """A cluster with more has a column of its own."""
@@ -25,8 +24,7 @@ class ClusterWeights:
     """Of each cluster's Gamma weight, whose mean is 1: the square of 1 less its leverage."""
 
     @classmethod
-    def of(cls, regression: Any) -> "ClusterWeights":
-        """`regression` is the pilot's `LeastSquares`."""
+    def of(cls, regression: LeastSquares) -> "ClusterWeights":
         units, weight = Units.of(regression.weighting), regression.weighting.weight
         leverage = units.mean_leverage(regression.basis, weight)[:, None]
         # What a cluster's own column takes up is of no concern to the other columns.

@@ -1,24 +1,25 @@
 """The refined method's draws of g at its nodes, from each draw's bootstrap weights.
 
 When x and y share their weights, g = F_Z⁻¹ ∘ F_Y stays so close to its estimate that it is all but linear
-in the weights, and in the pilot's deviation too. A pilot without a posterior inverts F_Z instead.
+in the weights, and in the pilot's deviation too.
 """
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sebr_jax.core import linalg, randomness, special
 from sebr_jax.core.records import record, static
-from sebr_jax.core.scans import lookup, padded, running_max, search_sorted
+from sebr_jax.core.scans import lookup, padded, search_sorted
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.mixture.estimate import Estimate
-from sebr_jax.transform.mixture.latent import Latent, LocationScale, UnitScale
-from sebr_jax.transform.mixture.table import Table, to_log_odds, without_dust
-from sebr_jax.transform.pilot.uncertainty import DeviationLaw, Uncertainty
-from sebr_jax.transform.response.thinning import Thinned, every_row
+from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.mixture.table import without_dust
+from sebr_jax.transform.pilot.kinds import PosteriorPilot
+from sebr_jax.transform.pilot.uncertainty import DeviationLaw
+from sebr_jax.transform.response.thinning import Thinned
 
 _SHORTEST_RUN = 0.01
 """Nodes closer than this move as one; a greater penalty would only cost float32 its digits."""
@@ -35,53 +36,12 @@ class Shares(NamedTuple):
     """The gradients of the weight below each node through the shares, which censoring lets move."""
 
 
-def exact_shares(estimate: Estimate, rows: Thinned, _: Any = None) -> Shares:
+def exact_shares(estimate: Estimate, rows: Thinned) -> Shares:
     """The shares of rows that are not censored, each of which lies on one side of a node or at it."""
     marginal = estimate.response.marginal
     share_above = lookup(marginal.share_above, estimate.chosen)[:, None]
     ahead = rows.position - lookup(marginal.position, estimate.chosen)[:, None]
     return Shares(1 - xp.clip(ahead.astype(share_above.dtype) + share_above, 0, 1))
-
-
-class DrawsOfG(Protocol):
-    def __call__(
-        self, weights: Float[Array, "n draws"], deviation: Any, normals: Any
-    ) -> Float[Array, "nodes draws"]:
-        """g at the nodes, from a column of weights, a deviation and a normal for each node."""
-
-
-@record
-class HeldG:
-    """g is its estimate in every draw."""
-
-    nodes: Float[Array, " nodes"]
-
-    def __call__(self, weights: Array, deviation: None, normals: None) -> Array:
-        return xp.broadcast_to(self.nodes[:, None], (len(self.nodes), weights.shape[1]))
-
-
-@record
-class InvertedG:
-    """g = F_Z⁻¹ ∘ F_Y under the same weights, with F_Z from a table."""
-
-    table: Table
-    smaller: Float[Array, "nodes n"]
-    """Each row's share of the side of each node that holds less of the weight."""
-    upper: Bool[Array, " nodes"]
-    x_weights: Float[Array, "n 1"] | None
-    """Only where x is fixed."""
-
-    @classmethod
-    def of(cls, estimate: Estimate, latent: Latent, fixed_x: bool) -> "InvertedG":
-        weight, upper = estimate.response.weighting.weight, estimate.log_odds > 0
-        below = exact_shares(estimate, every_row(estimate.response)).below
-        smaller = xp.where(upper[:, None], 1 - below, below)
-        return cls(Table.of(latent, weight), smaller, upper, weight[:, None] if fixed_x else None)
-
-    def __call__(self, weights: Array, deviation: None, normals: None) -> Array:
-        log_odds = to_log_odds(self.smaller @ weights / weights.sum(axis=0), self.upper)
-        mixture = self.table.mix(weights if self.x_weights is None else self.x_weights)
-        return running_max(mixture.invert(log_odds))
 
 
 @record
@@ -102,9 +62,14 @@ class LinearizedG:
 
     @classmethod
     def of(
-        cls, estimate: Estimate, rows: Thinned, pilot: Any, shares: Shares, fixed_x: bool
+        cls,
+        estimate: Estimate,
+        rows: Thinned,
+        pilot: PosteriorPilot[object],
+        shares: Shares,
+        fixed_x: bool,
     ) -> Self:
-        law, jacobian = rows.take((pilot.latent, pilot.uncertainty.jacobian))
+        law, jacobian = rows.take((pilot.latent, pilot.jacobian))
         nodes, log_odds, weight = estimate.nodes, estimate.log_odds, rows.weighting.weight
         distance = law.standardize(nodes[:, None])
         nearness, per_row = _nearness(law, distance, weight)
@@ -115,7 +80,7 @@ class LinearizedG:
 
         # Moving each row's mean by δᵢ moves g at t by E[δ | Z = t].
         by_deviation = jacobian.at_nodes(nearness, nodes) + shares.by_deviation * per_row
-        if isinstance(law, UnitScale):
+        if pilot.smooth_change:
             by_deviation = smoothed(by_deviation, nodes, shares.below @ weight)
 
         # The bootstrap holds a row at the middle of its own jump, where in truth it lies anywhere
@@ -186,9 +151,9 @@ class Deviations:
     size: int = static()
 
     @classmethod
-    def of(cls, uncertainty: Uncertainty, g: LinearizedG) -> Self:
-        (nodes, size), law = g.by_deviation.shape, uncertainty.law
-        influence = None if uncertainty.sandwich is None else uncertainty.sandwich.scores[:, 1:]
+    def of(cls, pilot: PosteriorPilot[object], g: LinearizedG) -> Self:
+        (nodes, size), law = g.by_deviation.shape, pilot.deviations
+        influence = None if pilot.sandwich is None else pilot.sandwich.scores[:, 1:]
         return cls(law, influence, nodes, size if law is None else law.num_normals)
 
     def __call__(

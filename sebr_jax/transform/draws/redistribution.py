@@ -7,7 +7,7 @@ Shares held fixed would leave out all the uncertainty that censoring adds.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,9 +24,10 @@ from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.numerics.places import Places
 from sebr_jax.transform.pilot.cells import Cells, Limits, censored_cells
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.pilot.mode import Mode, Prior, find_mode
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.uncertainty import Jacobian
 from sebr_jax.transform.response.censoring import cumulative, log_odds_at
 from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import Thinned
@@ -42,8 +43,8 @@ class Redistribution(NamedTuple):
     mode: Mode
 
     @classmethod
-    def of(cls, response: Response, pilot: Pilot) -> "Redistribution":
-        weighting, law = response.weighting, pilot.row_law
+    def of(cls, response: Response, pilot: Pilot[object]) -> "Redistribution":
+        weighting, law = response.weighting, pilot.row_law.location_scale()
         cells, limits = censored_cells(response)
         if pilot.cuts is None:
             mean = weighting.mean(law.loc)
@@ -90,7 +91,7 @@ class Redistribution(NamedTuple):
             response, marginal=dataclasses.replace(response.marginal, log_odds=log_odds)
         )
 
-    def shares(self, estimate: Estimate, rows: Thinned, pilot: Any) -> Shares:
+    def shares(self, estimate: Estimate, rows: Thinned, jacobian: Jacobian) -> Shares:
         """F_Y at the nodes, for these rows."""
         censored, weight = estimate.response.censored, rows.weighting.weight
         assert censored is not None
@@ -124,7 +125,7 @@ class Redistribution(NamedTuple):
         return Shares(
             below=1 - xp.clip(above, 0, 1),
             by_weights=through_cuts(-z.at_a, z.at_b),
-            by_deviation=rows.take(pilot.uncertainty.jacobian).chain(by_means, by_log_scales),
+            by_deviation=rows.take(jacobian).chain(by_means, by_log_scales),
         )
 
     def _interpolation(self, mass: Array, count: Array, nodes: Places) -> Array:

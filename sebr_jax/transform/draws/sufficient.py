@@ -6,7 +6,7 @@ draws add to them is normal. One pass over the rows gives the slopes and that co
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sebr_jax.core import flow, linalg, randomness, special
 from sebr_jax.core.batching import mostly_vectors, reduce_rows
@@ -16,6 +16,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.transform.draws.z import RowLimits
 from sebr_jax.transform.numerics import normal
+from sebr_jax.transform.pilot.uncertainty import LeastSquares
 
 
 class SufficientStatistics(NamedTuple):
@@ -77,7 +78,7 @@ class _Sums(NamedTuple):
 
 def _block_sums(rows: RowLimits, basis: Array, weight: Array, nodes: Array, unit: Array) -> _Sums:
     assert rows.jacobian is not None
-    loc, ((lower,), (upper,)) = rows.law.loc, rows.limits(nodes[:, None])
+    loc, ((lower,), (upper,)) = rows.normal_law.loc, rows.limits(nodes[:, None])
     untied = flow.surely_none(rows.bounds.is_interval)
     r = _Residual.exact(lower - loc) if untied else _Residual.between(lower - loc, upper - loc)
     columns = xp.column_stack([xp.full_like(loc, unit), basis])
@@ -115,8 +116,7 @@ class DrawsOfStatistics:
     unit: Float[Array, ""]
 
     @classmethod
-    def of(cls, rows: RowLimits, nodes: Array, regression: Any) -> "DrawsOfStatistics":
-        """`regression` is the pilot's `LeastSquares`."""
+    def of(cls, rows: RowLimits, nodes: Array, regression: LeastSquares) -> "DrawsOfStatistics":
         basis, weighting = regression.basis, regression.weighting
         unit = 1 / xp.sqrt(weighting.total)
         sums = reduce_rows(
@@ -137,7 +137,7 @@ class DrawsOfStatistics:
         )
 
     def __call__(
-        self, key: Key, ids: Array, g: Array, deviation: Any, weights: Array
+        self, key: Key, ids: Array, g: Array, deviation: Array, weights: Array
     ) -> SufficientStatistics:
         normals = special.ndtri(randomness.bulk_uniform(key, ids, len(self.center), g.dtype))
         moves = xp.concatenate([g - self.nodes[:, None], deviation, normals])

@@ -1,7 +1,5 @@
 """Weights of the Bayesian bootstrap."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,7 +17,7 @@ _LEAST_SHARE = 1e-12
 
 
 def exponential_weights(
-    key: Key, ids: Int[Array, " draws"], n: int, dtype: Any
+    key: Key, ids: Int[Array, " draws"], n: int, dtype: np.dtype
 ) -> Float[Array, "n draws"]:
     """Dirichlet(1, …, 1) weights up to each column's sum."""
     return -xp.log(randomness.uniform_columns(randomness.keys_for(key, ids), n, dtype))

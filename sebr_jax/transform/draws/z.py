@@ -1,6 +1,6 @@
 """The latent data z of each draw: g(y), or for a tied or censored row, a draw between its limits."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.mixture.estimate import Estimate
-from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.mixture.latent import LocationScale, Truncatable
 from sebr_jax.transform.numerics.places import Places
-from sebr_jax.transform.pilot.pilot import Pilot
+from sebr_jax.transform.pilot.kinds import Pilot, RegressionPilot
 from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
 from sebr_jax.transform.response.ranks import RowBounds
 
@@ -47,30 +47,37 @@ class RowLimits:
     bounds: RowBounds
     lower: Places
     upper: Places
-    law: Any
-    """Of each z before its y is seen; `Truncatable`, and with a Jacobian a `LocationScale`."""
+    law: Truncatable
+    """Of each z before its y is seen."""
     jacobian: LinearJacobian | None
 
     @classmethod
-    def of(cls, estimate: Estimate, pilot: Pilot) -> "RowLimits":
+    def of(cls, estimate: Estimate, pilot: Pilot[object]) -> "RowLimits":
         bounds = estimate.response.bounds
-        jacobian: Any = None if pilot.uncertainty is None else pilot.uncertainty.jacobian
+        jacobian = pilot.jacobian if isinstance(pilot, RegressionPilot) else None
         lower, upper = estimate.places(bounds.lower), estimate.places(bounds.upper)
         return cls(bounds, lower, upper, pilot.row_law, jacobian)
+
+    @property
+    def normal_law(self) -> LocationScale:
+        """The law, where a regression with normal errors follows."""
+        return self.law.location_scale()
 
     def limits(self, g: Float[Array, "nodes draws"]) -> tuple[Array, Array]:
         """g(y−) and g(y), as (draws, rows)."""
         return self.bounds.opened(self.lower.read_within(g).T, self.upper.read_within(g).T)
 
-    def law_given(self, deviation: Array | None) -> Any:
+    def law_given(self, deviation: Array | None) -> Truncatable:
         """The law of each z under each draw of the pilot, as (draws, rows)."""
         if self.jacobian is None or deviation is None:
             return self.law
-        return LocationScale(self.law.loc + (self.jacobian.matrix @ deviation).T, self.law.scale)
+        law = self.normal_law
+        return LocationScale(law.loc + (self.jacobian.matrix @ deviation).T, law.scale)
 
     def moments(self, g: Array, deviation: Array | None) -> tuple[Array, Array]:
         """The mean and variance of each z given its limits, as (rows, draws)."""
-        mean, variance = self.law_given(deviation).truncated_moments(*self.limits(g))
+        law = self.law_given(deviation).location_scale()
+        mean, variance = law.truncated_moments(*self.limits(g))
         return mean.T, variance.T
 
 
@@ -82,7 +89,7 @@ class DrawsOfZ:
     pool: bool = static()
 
     def __call__(
-        self, key: Key, ids: Array, g: Array, deviation: Any, weights: Array
+        self, key: Key, ids: Array, g: Array, deviation: Array | None, weights: Array
     ) -> LatentData:
         """Equation (R7)."""
         z, tied = self.rows.lower.read_within(g), self.rows.bounds.is_interval
@@ -93,7 +100,9 @@ class DrawsOfZ:
                 z, within = self._pooled(z, g, deviation)
         return LatentData(z.T, within, xp.broadcast_to(self.inflation, len(ids)), weights.T, g.T)
 
-    def _drawn(self, exact: Array, g: Array, deviation: Any, key: Key, ids: Array) -> Array:
+    def _drawn(
+        self, exact: Array, g: Array, deviation: Array | None, key: Key, ids: Array
+    ) -> Array:
         keys = randomness.keys_for(key, ids)
 
         def between_limits(rows: RowLimits, number: Array) -> Array:
@@ -103,7 +112,7 @@ class DrawsOfZ:
         tied, number = self.rows.bounds.is_interval, xp.arange(len(exact), dtype=np.uint32)
         return flow.replace_rows(exact, tied, between_limits, self.rows, number)
 
-    def _pooled(self, one: Array, g: Array, deviation: Any) -> tuple[Array, Array]:
+    def _pooled(self, one: Array, g: Array, deviation: Array | None) -> tuple[Array, Array]:
         """The mean z of a row's w copies, and their sum of squares about it, from the draw of one.
 
         With d = z − mean, the copies' sums of d and d² are taken as √w·d and w·v + √w·(d² − v),
@@ -130,7 +139,7 @@ def inflation(
     This is κ of equation (R8). z moves by Dᵀ times the move of g, and the regression absorbs a part.
     """
     weighting = estimate.response.weighting
-    z, root = rows.law.interval(*rows.bounds.limits(estimate.g)), weighting.root
+    z, root = rows.normal_law.interval(*rows.bounds.limits(estimate.g)), weighting.root
     lower, upper = (
         each.hats(len(by_weights), by_weights.dtype).T for each in (rows.lower, rows.upper)
     )

@@ -13,6 +13,7 @@ import numpy as np
 
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.mixture.table import place_grid
 from sebr_jax.transform.numerics.search import bisect
 
@@ -115,6 +116,9 @@ class DistributionLatent:
         drawn = unwarp(bisect(lambda x: cdf(unwarp(x)) < level, low, high, _TRUNCATED_STEPS))
         # Where the CDF cannot resolve the interval, its mass is at the edge nearer the middle.
         return jnp.clip(jnp.where(above > below, drawn, self.loc), lower, upper)
+
+    def location_scale(self) -> LocationScale:
+        raise NotImplementedError
 
     def _for_each_row(self, t: Float[Array, "m 1"]) -> Float[Array, "m n"]:
         return jnp.broadcast_to(t, (len(t), len(self.loc)))

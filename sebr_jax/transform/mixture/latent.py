@@ -33,6 +33,9 @@ class Truncatable(Protocol):
     ) -> Float[Array, "m n"]:
         """The u-th quantile of Z given lower < Z ≤ upper."""
 
+    def location_scale(self) -> "LocationScale":
+        """The same laws, perhaps of an increasing function of Z, as loc + scale · ε."""
+
 
 @record
 class LocationScale:
@@ -44,6 +47,9 @@ class LocationScale:
 
     def standardize(self, t: Array) -> Array:
         return (t - self.loc) / self.scale
+
+    def location_scale(self) -> "LocationScale":
+        return self
 
     def resolution(self) -> Array:
         return self.scale.min() * self.noise.sd

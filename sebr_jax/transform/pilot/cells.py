@@ -107,6 +107,7 @@ def _most_cuts(freedom: Array) -> Array:
 
 def _exact_cells(response: Response, most: Array) -> tuple[Cells, Limits]:
     """The cuts lie beside the nodes of g, and each row lies in one cell."""
+    assert response.marginal.border is not None
     border = lookup(response.marginal.border, refined_nodes(response))
     weight = lookup(response.weighting.weight, response.order)
     inside = (border > 0) & (border <= response.marginal.position[-1])

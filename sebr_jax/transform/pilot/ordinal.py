@@ -52,6 +52,34 @@ class Quadratic(NamedTuple):
     """Minus its Hessian."""
 
 
+class RowTerms(NamedTuple):
+    """Each row's w·log P(a < ε ≤ b) to second order in its standardized limits a and b.
+
+    Its information is a sum of three squares: of the changes in a, in b and in b − a. No term
+    cancels another, so a narrow cell, whose third term is huge, costs the slopes no digits.
+    """
+
+    total: Float[Array, ""]
+    slopes: tuple[Array, Array]
+    curvatures: tuple[Array, Array, Array]
+
+    @classmethod
+    def of(cls, z: normal.Interval, weight: Float[Array, " n"]) -> "RowTerms":
+        slopes = -weight * z.at_a, weight * z.at_b
+        curvatures = weight * z.by_a, weight * z.by_b, weight * (z.at_a * z.at_b)
+        return cls(weight @ z.log_mass, slopes, curvatures)
+
+    def along(self, A: Float[Array, "n size"], B: Float[Array, "n size"]) -> Quadratic:
+        """Their sum, in parameters in which a and b have these gradients."""
+        changes = xp.stack([A, B, B - A])
+        scaled = changes * xp.stack(self.curvatures)[..., None]
+        return Quadratic(
+            value=self.total,
+            gradient=self.slopes[0] @ A + self.slopes[1] @ B,
+            information=xp.tensordot(scaled, changes, ([0, 1], [0, 1])),
+        )
+
+
 def log_likelihood(cells: Cells, rows: OrdinalRows, point: Float[Array, " cuts+p"]) -> Quadratic:
     """ℓ at the cuts and slopes that `point` holds, in that order."""
     cuts, theta = point[: len(cells.used)], point[len(cells.used) :]
@@ -87,42 +115,34 @@ def log_likelihoods(cells: Cells, rows: OrdinalRows, points: Float[Array, "cuts+
 
 
 def _as_products(rows: OrdinalRows, *, edges: Array, theta: Array) -> Quadratic:
-    """A row's information is by_a·AAᵀ + by_b·BBᵀ + at_a·at_b·(B − A)(B − A)ᵀ.
-
-    A and B are the gradients of its two standardized limits. No term cancels another, so a narrow
-    cell, whose third term is huge, costs the slopes none of their digits.
-    """
-    (X, limits, weight, base), z = rows, rows.interval(edges, theta)
+    X, limits, weight, base = rows
     A, B = (
         xp.hstack([each.hats(len(edges), X.dtype)[:, 1:-1], -X]) / base.scale[:, None]
         for each in limits
     )
-    stacked, factors = xp.stack([A, B, B - A]), xp.stack([z.by_a, z.by_b, z.at_a * z.at_b])
-    return Quadratic(
-        value=weight @ z.log_mass,
-        gradient=(weight * z.at_b) @ B - (weight * z.at_a) @ A,
-        information=xp.tensordot(
-            stacked * (weight * factors)[..., None], stacked, ([0, 1], [0, 1])
-        ),
-    )
+    return RowTerms.of(rows.interval(edges, theta), weight).along(A, B)
 
 
 def _as_sums_by_cut(rows: OrdinalRows, *, edges: Array, theta: Array) -> Quadratic:
     """The same sums, at a cost that does not grow with the number of cuts."""
     rows = rows._replace(X=rows.X.astype(theta.dtype))
     (X, limits, weight, base), z, size = rows, rows.interval(edges, theta), len(edges)
-    once, twice, one = weight / base.scale, weight / base.scale**2, xp.ones_like(z.a)
+    value, slopes, curvatures = RowTerms.of(z, weight)
+    at_lower, at_upper = (each / base.scale for each in slopes)
+    lower, upper, width = (each / base.scale**2 for each in curvatures)
+    one = xp.ones_like(z.a)
     among_cuts = (
-        gram_by_group(size, twice * z.by_a, *limits.lower.entries(one))
-        + gram_by_group(size, twice * z.by_b, *limits.upper.entries(one))
-        + gram_by_group(size, twice * z.at_a * z.at_b, *limits.entries(-one, one))
+        gram_by_group(size, lower, *limits.lower.entries(one))
+        + gram_by_group(size, upper, *limits.upper.entries(one))
+        + gram_by_group(size, width, *limits.entries(-one, one))
     )[1:-1, 1:-1]
-    cross = -sum_by_group(X, size, *limits.entries(twice * z.by_a, twice * z.by_b))[1:-1]
-    of_cuts = sum_by_group(once[:, None], size, *limits.entries(-z.at_a, z.at_b))[1:-1, 0]
+    cross = -sum_by_group(X, size, *limits.entries(lower, upper))[1:-1]
+    of_cuts = sum_by_group(one[:, None], size, *limits.entries(at_lower, at_upper))[1:-1, 0]
     return Quadratic(
-        value=weight @ z.log_mass,
-        gradient=xp.concatenate([of_cuts, (once * z.mean) @ X]),
-        information=xp.block([[among_cuts, cross], [cross.T, gram(X, twice * (z.by_a + z.by_b))]]),
+        value=value,
+        # In a narrow cell the two slopes cancel, and the interval's mean has the digits of their sum.
+        gradient=xp.concatenate([of_cuts, (weight / base.scale * z.mean) @ X]),
+        information=xp.block([[among_cuts, cross], [cross.T, gram(X, lower + upper)]]),
     )
 
 

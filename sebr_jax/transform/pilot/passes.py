@@ -1,7 +1,7 @@
 """Pilots that alternate between a regression on z and z = F_Z⁻¹(F_Y(y))."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def expected_z(response: Response, knots: Array, law: LocationScale) -> tuple[Ar
     return both[:, 0], both[:, 1]
 
 
-class Passes(NamedTuple):
+class Passes(NamedTuple, Generic[State]):
     """A regression's law of Z, and the g and z that follow from it."""
 
     law: LocationScale
@@ -54,7 +54,7 @@ class Passes(NamedTuple):
     z: Float[Array, " n"]
     variance: Float[Array, " n"]
     """The variance of z given y."""
-    state: Any
+    state: State
     number: Int[Array, ""]
     change: Float[Array, ""]
 
@@ -73,14 +73,14 @@ def iterate(
     state: State,
     max_passes: int,
     fixed: Latent | None = None,
-) -> Passes:
+) -> Passes[State]:
     """Repeat `regress(state, z, variance)` and z = F_Z⁻¹(F_Y(y)) until the fit stops moving.
 
     F_Z is at first standard normal and then follows the regression, unless it is `fixed`.
     """
     weighting = response.weighting
 
-    def one_pass(old: Passes) -> Passes:
+    def one_pass(old: Passes[State]) -> Passes[State]:
         state, law = regress(old.state, old.z, old.variance)
         knots = point_estimate(response, law) if fixed is None else old.knots
         z, variance = expected_z(response, knots, law)
@@ -90,7 +90,7 @@ def iterate(
         change = xp.where(old.number == 0, change + 1, change)
         return Passes(law, knots, z, variance, state, number=old.number + 1, change=change)
 
-    def unfinished(now: Passes) -> Array:
+    def unfinished(now: Passes[State]) -> Array:
         # A NaN also ends the loop, so a bad data set does not hold up its stack.
         return (now.change >= TOLERANCE) & (now.number < max_passes)
 

@@ -8,7 +8,6 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import Weighting
-from sebr_jax.transform.pilot.sandwich import Sandwich
 
 
 class Jacobian(Protocol):
@@ -61,14 +60,3 @@ class DeviationLaw(Protocol):
 
     def from_normals(self, normals: Float[Array, "normals draws"]) -> Float[Array, "size draws"]:
         """The deviations that these independent normals stand for."""
-
-
-@record
-class Uncertainty:
-    jacobian: Jacobian
-    regression: LeastSquares | None = None
-    """That of z on the same columns, where the model has one."""
-    law: DeviationLaw | None = None
-    """None where a deviation is standard normal."""
-    sandwich: Sandwich | None = None
-    """For a survey or clusters, whose spread must come from the units and not from the model."""

@@ -5,7 +5,7 @@ where it bounds a set or parts two rows, as the edge of a bracket does. Any othe
 that its row lies beyond a neighbouring knot.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,7 +77,7 @@ class Ranked(NamedTuple):
     censored: Censored
 
 
-def rank_censored(ends: Ends, sets: Censoring, lower: Array, upper: Any, weight: Array) -> Ranked:
+def rank_censored(ends: Ends, sets: Censoring, lower: Array, upper: Array, weight: Array) -> Ranked:
     """A marginal's positions count the rows that lie in one set, from the first knot to the last."""
     n, exact = len(lower), (lower == upper) & (weight > 0)
     each = _Sets.of(ends, sets, exact, weight > 0)

@@ -6,18 +6,19 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.tracing import is_traced, namespace
-from sebr_jax.core.typing import Data
+from sebr_jax.core.typing import Data, Values
 
 
-def as_ends(y: Any, upper: Data) -> tuple[Any, Any]:
+def as_ends(y: Values, upper: Data) -> tuple[Any, Any]:
     """Both as floats of one precision: the coarser, so that ends which were equal stay so."""
     ends = checks.as_vector(upper, "upper")
     checks.require_same_rows(ends, "upper", y, "y")
     single = np.float32 in (y.dtype, ends.dtype)
-    return tuple(each.astype(np.float32 if single else float) for each in (y, ends))
+    dtype = np.float32 if single else float
+    return y.astype(dtype), ends.astype(dtype)
 
 
-def ends_are_valid(y: Any, upper: Any, present: Any) -> Any:
+def ends_are_valid(y: Values, upper: Values, present: Values) -> Any:
     """Raise at the first bad row, or under a trace give the verdict."""
     numpy = namespace(y, upper, present)
     absent = ~present
@@ -36,7 +37,7 @@ def ends_are_valid(y: Any, upper: Any, present: Any) -> Any:
     return ok
 
 
-def _require_closed_rows(y: np.ndarray, upper: np.ndarray) -> None:
+def _require_closed_rows(y: Values, upper: Values) -> None:
     for side, kind, is_open in (
         ("above", "right", upper == np.inf),
         ("below", "left", y == -np.inf),
@@ -48,7 +49,7 @@ def _require_closed_rows(y: np.ndarray, upper: np.ndarray) -> None:
             )
 
 
-def count_kinds(y: Any, upper: Any, weight: Any) -> dict[str, Any]:
+def count_kinds(y: Data, upper: Data, weight: Data) -> dict[str, Data]:
     """The rows of each kind. One that is open on both sides counts as right-censored."""
     right, exact = upper == np.inf, y == upper
     left = (y == -np.inf) & ~right

@@ -10,7 +10,7 @@ from sebr_jax.core import checks
 from sebr_jax.core.batching import pad_rows
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import compiled, is_traced, namespace, widen, xp
-from sebr_jax.core.typing import Array, Bool, Data, Float
+from sebr_jax.core.typing import Array, Bool, Data, Float, Tree, Values
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.response.clusters import numbered, read_labels, require_enough
 from sebr_jax.transform.response.limits import as_ends, ends_are_valid
@@ -47,7 +47,7 @@ class Observations:
 class DataSet(NamedTuple):
     """What a model prepares itself from."""
 
-    covariates: dict[str, Any]
+    covariates: dict[str, Data]
     """Matrices by the name of their argument."""
     names: dict[str, checks.Names]
     observations: Observations
@@ -105,11 +105,11 @@ class Inputs(NamedTuple):
     y: Data
     weights: Data = None
     support: Data = None
-    y_type: Any = "auto"
+    y_type: Data = "auto"
     upper: Data = None
     cluster: Data = None
     sampling_weights: Data = None
-    power: Any = None
+    power: Data = None
 
 
 def read_data(inputs: Inputs) -> DataSet:
@@ -152,19 +152,19 @@ def read_data(inputs: Inputs) -> DataSet:
     return DataSet(matrices, names, Observations(values, weighting, ok, ends), dtype)
 
 
-def _rows_in_use(arrays: Any, present: Any) -> Any:
+def _rows_in_use(arrays: Tree, present: Array) -> Tree:
     if is_traced(present):
         return _masked(arrays, present)
     return jax.tree.map(lambda each: each[np.flatnonzero(present)], arrays)
 
 
 @compiled
-def _masked(arrays: Any, present: Array) -> Any:
+def _masked(arrays: Tree, present: Array) -> Tree:
     rows = xp.where(present, xp.arange(len(present)), present.argmax())
     return jax.tree.map(lambda each: each[rows], arrays)
 
 
-def _check_response(y: Any, upper: Any, weighting: Weighting, dtype: Any) -> None:
+def _check_response(y: Values, upper: Values | None, weighting: Weighting, dtype: np.dtype) -> None:
     if weighting.binary and len(y) < LEAST_ROWS:
         raise ValueError(f"y has {len(y)} values; a fit needs at least {LEAST_ROWS}.")
     if is_traced(y, upper):
@@ -179,11 +179,11 @@ def _check_response(y: Any, upper: Any, weighting: Weighting, dtype: Any) -> Non
             )
     if y.min() == y.max():
         raise ValueError(f"y is constant (always {y[0]:g}), so there is nothing to regress.")
-    checks.warn_if_unrepresentable(y, dtype)
+    checks.warn_if_unrepresentable(np.asarray(y), dtype)
 
 
 def _read_weights(
-    y: Data, values: Any, weights: Data, sampling_weights: Data, dtype: Any
+    y: Data, values: Values, weights: Data, sampling_weights: Data, dtype: np.dtype
 ) -> tuple[Weighting, Any]:
     survey = sampling_weights is not None
     if survey and weights is not None:
@@ -218,7 +218,7 @@ def _read_weights(
     return Weighting(weight, binary=binary, survey=survey), np.True_
 
 
-def _warn_of_sampling_weights(weight: np.ndarray, y: Any) -> None:
+def _warn_of_sampling_weights(weight: np.ndarray, y: Values) -> None:
     """Warn if positive weights do not look like counts, and counting them narrows the intervals.
 
     A weighted mean of sampled rows has the variance Σw²/(Σw)², where counts give it 1/Σw. So weights
@@ -239,7 +239,7 @@ def _warn_of_sampling_weights(weight: np.ndarray, y: Any) -> None:
     )
 
 
-def _are_too_large_for_counts(weight: np.ndarray, y: Any) -> bool:
+def _are_too_large_for_counts(weight: np.ndarray, y: Values) -> bool:
     if np.median(weight) < _LEAST_SURVEY_WEIGHT or weight.min() == weight.max() or is_traced(y):
         return False
     return len(np.unique(y)) > max(len(weight) / 2, _MOST_TABLE_VALUES)

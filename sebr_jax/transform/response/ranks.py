@@ -6,7 +6,7 @@ the last one, so that shapes do not depend on the data.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Marginal:
     """Under the rows' own weights. Adjacent ties share an edge, and so a level."""
     count: Int[Array, ""]
     """The knots in use."""
-    border: Any = None
+    border: Int[Array, " knots"] | None = None
     """How many sorted rows lie below the cut that an ordinal fit may put beside each knot."""
 
 

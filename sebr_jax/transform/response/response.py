@@ -41,7 +41,7 @@ class Response:
     known_type: YType | None
     choice: str = static()
     """The `y_type` that was asked for."""
-    precision: Any = static()
+    precision: type[np.floating] = static()
     """The coarser of the dtype in which y came and that of the fit."""
     censored: Censored | None = None
 
@@ -71,7 +71,7 @@ class Response:
 
 
 def prepare_response(
-    data: DataSet, rank: Ranking, support: Data = None, y_type: Any = "auto"
+    data: DataSet, rank: Ranking, support: Data = None, y_type: str | YType = "auto"
 ) -> Response:
     """Sort and rank y: in float64 on the host, and under a trace in the precision of the fit."""
     observations, bounds = data.observations, _checked_support(support, data.observations.y)
@@ -83,7 +83,7 @@ def prepare_response(
                 "never seen. Leave y_type out, or number the levels and use y_type='count'."
             )
         if choice == "auto" and not is_traced(observations):
-            known = time_grid(observations.y, observations.upper)
+            known = time_grid(np.asarray(observations.y), np.asarray(observations.upper))
     response = _prepare(observations, bounds, known, dtype=data.dtype, rank=rank, choice=choice)
     if not is_traced(response):
         _check_rows(response, observations)
@@ -113,13 +113,13 @@ def _check_rows(response: Response, observations: Any) -> None:
         )
 
 
-def _checked_choice(y_type: Any) -> str:
+def _checked_choice(y_type: str | YType) -> str:
     if isinstance(y_type, YType):
         return "levels" if is_traced(y_type) or y_type.name == "levels" else "auto"
     return checks.as_choice(y_type, "y_type", CHOICES)
 
 
-def _checked_support(support: Data, y: Any) -> Any:
+def _checked_support(support: Data, y: Array) -> Array | None:
     if support is None:
         return None
     fix = "Pass (lower, upper) with lower < upper; use -inf or inf for an open end."
@@ -133,10 +133,10 @@ def _checked_support(support: Data, y: Any) -> Any:
 @on_host_if_concrete
 def _prepare(
     observations: Observations,
-    support: Any,
+    support: Array | None,
     known: YType | None,
     *,
-    dtype: Any,
+    dtype: np.dtype,
     rank: Ranking,
     choice: str,
 ) -> Response:

@@ -1,6 +1,6 @@
 """A few thousand rows that stand for all the rows of large data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -9,6 +9,8 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.response.response import Response
+
+T = TypeVar("T")
 
 LARGE = 8192
 """Above this many rows, what needs only a few digits is worked out on a thinned set."""
@@ -26,7 +28,7 @@ class Thinned(NamedTuple):
     position: Int[Array, " m"]
     weighting: Weighting
 
-    def take(self, by_row: Any) -> Any:
+    def take(self, by_row: T) -> T:
         return by_row if self.rows is None else jax.tree.map(lambda leaf: leaf[self.rows], by_row)
 
 

@@ -24,7 +24,7 @@ def finite_ends(y: np.ndarray, upper: np.ndarray | None) -> np.ndarray:
     return ends[np.isfinite(ends)]
 
 
-def time_grid(lower: Any, upper: Any) -> YType | None:
+def time_grid(lower: np.ndarray, upper: np.ndarray) -> YType | None:
     """The coarsest grid through zero that holds all ends but the times of right-censoring.
 
     It is None where there is none, and for whole numbers in steps of 1, which `y_type` finds.

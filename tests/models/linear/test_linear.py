@@ -165,7 +165,7 @@ def test_sufficient_statistics_agree_with_the_direct_draws(to_y, monkeypatch):
         return np.c_[fit.theta, fit.g(np.quantile(1.0 * y, [0.5, 0.7], method="lower"))]
 
     quick = draws(20_000)
-    monkeypatch.setattr(refined, "uses_statistics", lambda *_: False)
+    monkeypatch.setattr(refined, "thins_rows", lambda *_: False)
     direct = draws(3000)
     assert (abs(quick.mean(axis=0) - direct.mean(axis=0)) < 0.1 * direct.std(axis=0)).all()
     np.testing.assert_allclose(quick.std(axis=0), direct.std(axis=0), rtol=0.05)

@@ -10,8 +10,8 @@ from sebr_jax.core.tracing import in_numpy
 from sebr_jax.transform.draws.g import LinearizedG, exact_shares, smoothed
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.latent import LocationScale
-from sebr_jax.transform.pilot.pilot import Pilot
-from sebr_jax.transform.pilot.uncertainty import LinearJacobian, Uncertainty
+from sebr_jax.transform.pilot.kinds import PosteriorPilot
+from sebr_jax.transform.pilot.uncertainty import LinearJacobian
 from sebr_jax.transform.response.nodes import refined_nodes
 from sebr_jax.transform.response.thinning import every_row
 from tests.support import assert_mean, differences
@@ -33,7 +33,10 @@ def linearized(name, fixed_x):
     estimate = Estimate.of(response, LAW, refined_nodes(response))
     exact = quantiles(special.expit(response.marginal.log_odds), WEIGHT, LAW.loc)
     estimate = dataclasses.replace(estimate, g=exact)
-    rows, pilot = every_row(response), Pilot(LAW, uncertainty=Uncertainty(LinearJacobian(X), None))
+    rows, pilot = (
+        every_row(response),
+        PosteriorPilot(LAW, None, jacobian=LinearJacobian(X), smooth_change=False),
+    )
     shares = exact_shares(estimate, rows)
     return shares.below, LinearizedG.of(estimate, rows, pilot, shares, fixed_x)
 

@@ -9,10 +9,9 @@ from sebr_jax.core.tracing import in_numpy
 from sebr_jax.transform.draws.redistribution import Redistribution
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.pilot.mode import Prior
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
-from sebr_jax.transform.pilot.pilot import Pilot
-from sebr_jax.transform.pilot.uncertainty import Uncertainty
 from sebr_jax.transform.response.nodes import refined_nodes
 from sebr_jax.transform.response.thinning import every_row
 from tests.support import differences
@@ -31,7 +30,7 @@ class MeansAndScales(NamedTuple):
 
 def shares_and_differences():
     response, pilot, still = response_of("censored"), MeansAndScales(), np.zeros(4)
-    first = Redistribution.of(response, Pilot(pilot.law(still)))
+    first = Redistribution.of(response, Pilot(pilot.law(still), None))
     estimate = Estimate.of(first.settled(response), first.law, refined_nodes(response))
     assert not first.cells.pseudo_rows.any()
     no_prior = Prior(np.zeros(0), np.ones(()), np.zeros((0, 0)))
@@ -40,8 +39,7 @@ def shares_and_differences():
         law = pilot.law(deviation)
         rows = OrdinalRows(np.zeros((N, 0)), first.limits, weight, law)
         mode = exact_mode(first.cells, rows, no_prior, first.mode.cuts)
-        moved = Pilot(law, uncertainty=Uncertainty(pilot, None))
-        return first._replace(law=law, mode=mode).shares(estimate, every_row(response), moved)
+        return first._replace(law=law, mode=mode).shares(estimate, every_row(response), pilot)
 
     return (
         shares(WEIGHT, still),

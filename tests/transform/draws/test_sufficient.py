@@ -8,8 +8,8 @@ from sebr_jax.transform.draws.sufficient import DrawsOfStatistics
 from sebr_jax.transform.draws.z import RowLimits
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.latent import UnitScale
-from sebr_jax.transform.pilot.pilot import Pilot
-from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian, Uncertainty
+from sebr_jax.transform.pilot.kinds import RegressionPilot
+from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
 from sebr_jax.transform.response.nodes import refined_nodes
 from tests.support import differences
 from tests.transform.cases import RESPONSES, THETA, WEIGHT, N, X, response_of
@@ -24,8 +24,9 @@ POINTS, MASSES = np.polynomial.legendre.leggauss(80)
 def parts(name):
     response, law = response_of(name), UnitScale(LOC, np.ones(N))
     estimate = Estimate.of(response, law, refined_nodes(response))
-    rows = RowLimits.of(estimate, Pilot(law, uncertainty=Uncertainty(LinearJacobian(X), None)))
     regression = LeastSquares(COLUMNS[:, 1:], response.weighting)
+    pilot = RegressionPilot(law, None, jacobian=LinearJacobian(X), regression=regression)
+    rows = RowLimits.of(estimate, pilot)
     return rows, DrawsOfStatistics.of(rows, estimate.nodes, regression)
 
 

@@ -1,7 +1,5 @@
 """The law of Z given x_i for a linear model, on orthonormal columns."""
 
-import dataclasses
-
 from sebr_jax.core.options import Options
 from sebr_jax.core.tracing import widen, xp
 from sebr_jax.core.typing import Array, Float
@@ -10,14 +8,14 @@ from sebr_jax.models.linear.ordinal_fit import Covariates, ordinal_pilot
 from sebr_jax.models.linear.pairwise import pairwise_probit
 from sebr_jax.models.linear.step import GPrior, RefinedGPrior
 from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.pilot.passes import MAX_PASSES, Passes, iterate, published_z
-from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.response import Response
 
 
 def published_pilot(
     response: Response, basis: Float[Array, "n p"], psi: Psi, options: Options
-) -> Pilot:
+) -> Pilot[GPrior]:
     """The paper's law of each z, equation (P1). Its state is the g-prior."""
     basis, weighting = widen(basis), response.weighting
     prior = GPrior.of(psi, weighting.total)
@@ -35,7 +33,9 @@ def published_pilot(
     return Pilot(regress(published_z(response, regress)), state=prior)
 
 
-def refined_pilot(response: Response, covariates: Covariates, psi: Psi, options: Options) -> Pilot:
+def refined_pilot(
+    response: Response, covariates: Covariates, psi: Psi, options: Options
+) -> Pilot[GPrior]:
     """The ordinal fit, or for approx="prior" the prior's law. Its state is the g-prior."""
     weighting = response.weighting
     if options.approx == "prior":
@@ -47,7 +47,7 @@ def refined_pilot(response: Response, covariates: Covariates, psi: Psi, options:
     pilot = ordinal_pilot(response, covariates)
     centered = weighting.center(pilot.latent.loc)[1]
     prior = RefinedGPrior.of(psi, weighting.total, signal=centered @ centered / weighting.total)
-    return dataclasses.replace(pilot, state=prior)
+    return pilot.with_state(prior)
 
 
 def _prior_law(basis: Float[Array, "n p"], psi: Psi) -> LocationScale:
@@ -55,7 +55,9 @@ def _prior_law(basis: Float[Array, "n p"], psi: Psi) -> LocationScale:
     return LocationScale(xp.zeros_like(leverage), xp.sqrt(1 + psi.value * leverage))
 
 
-def _fit_under(response: Response, basis: Float[Array, "n p"], prior: LocationScale) -> Passes:
+def _fit_under(
+    response: Response, basis: Float[Array, "n p"], prior: LocationScale
+) -> Passes[None]:
     """Least squares, to convergence, on the g that the prior gives. It serves the tied rows only."""
     weighting = response.weighting
     weight = weighting.weight

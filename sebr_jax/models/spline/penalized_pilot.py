@@ -7,8 +7,8 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.spline.step import PENALTY_PRIOR, SplineStep
 from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.pilot.passes import MAX_PASSES, iterate, published_z
-from sebr_jax.transform.pilot.pilot import Pilot
 from sebr_jax.transform.response.response import Response
 
 LOG_PSI = np.linspace(-9, 16, 100)
@@ -39,7 +39,7 @@ def typical_psi(step: SplineStep, z: Array, within: Array | float = 0.0) -> Arra
 
 def published_spline_pilot(
     response: Response, basis: Float[Array, "n p"], step: SplineStep
-) -> Pilot:
+) -> Pilot[Array]:
     """The law of each z after two passes of the penalized fit. The state is ψ, at which the chains start."""
 
     def regress(z: Array) -> LocationScale:
@@ -50,7 +50,9 @@ def published_spline_pilot(
     return Pilot(regress(z), state=typical_psi(step, z))
 
 
-def refined_spline_pilot(response: Response, basis: Float[Array, "n p"], step: SplineStep) -> Pilot:
+def refined_spline_pilot(
+    response: Response, basis: Float[Array, "n p"], step: SplineStep
+) -> Pilot[Array]:
     """The law of each z once the passes stop moving. The state is ψ, at which the chains start."""
     weighting = response.weighting
 

@@ -20,13 +20,12 @@ from sebr_jax.models.additive.sites import Observed, noise_sd
 from sebr_jax.models.additive.variances import SCORES
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.pilot.cells import cut_into_cells
+from sebr_jax.transform.pilot.kinds import FinalPilot
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
-from sebr_jax.transform.pilot.pilot import Pilot
-from sebr_jax.transform.pilot.uncertainty import Uncertainty
 from sebr_jax.transform.response.response import Response
 
 _FINER = 1.5
-"""Than the cells of a linear model, since a group that lies within one cell says nothing of slopes."""
+"""y is cut into this many times a linear model's cells: a group within one says nothing of slopes."""
 _RUN_AWAY = 1e5
 """An sd of z this large comes from columns that separate y, whose passes end only by rounding."""
 
@@ -70,7 +69,7 @@ class Estimates(NamedTuple):
     """Of the intercept and the whitened slopes, given all other coefficients."""
 
 
-def additive_pilot(layout: Layout, response: Response) -> Pilot:
+def additive_pilot(layout: Layout, response: Response) -> FinalPilot[Estimates]:
     if on_host():
         layout = jax.tree.map(lambda leaf: widen(leaf) if leaf.dtype.kind == "f" else leaf, layout)
     weighting = response.weighting
@@ -125,11 +124,12 @@ def additive_pilot(layout: Layout, response: Response) -> Pilot:
     )
     converged = (mode.change < 1) & (mode.straight_sd < _RUN_AWAY)
     is_linear = not layout.blocks and not layout.spread_widths
-    return Pilot(
+    return FinalPilot(
         latent=(UnitScale if is_linear else LocationScale)(mean, xp.sqrt(variance)),
         ties=LocationScale(mean, noise),
-        uncertainty=Uncertainty(jacobian, law=deviations),
-        final=True,
+        jacobian=jacobian,
+        deviations=deviations,
+        smooth_change=is_linear,
         state=estimates,
         reports={"pilot_passes": mode.passes, "pilot_converged": converged},
     )
