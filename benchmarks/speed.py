@@ -77,6 +77,9 @@ def _warm_calls(run: Callable[[], object]) -> dict[str, float]:
 def measure(name: str, folder: Path) -> dict[str, float]:
     """Warm calls are timed again, for up to a minute, while the host withholds the cores."""
     data = WORKLOADS[name].data(folder)
+    if jax.default_backend() != "cpu":
+        # Only data that are committed to an accelerator are drawn there.
+        data = jax.device_put(data, jax.local_devices()[0])
     run = WORKLOADS[name].prepare(data)
     first, deadline = seconds(run), time.monotonic() + 60
     rounds = [_warm_calls(run)]

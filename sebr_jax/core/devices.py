@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from sebr_jax.core.settings import has_mesh
 from sebr_jax.core.tracing import is_traced, under_transformation
 
 T = TypeVar("T")
@@ -37,6 +38,10 @@ def committed(*values: Any) -> Any:
     return None
 
 
+def is_accelerator(device: Any) -> bool:
+    return device is not None and device.platform != "cpu"
+
+
 def working_on(device: Any) -> contextlib.AbstractContextManager[Any]:
     if device is None or under_transformation():
         return contextlib.nullcontext()
@@ -44,10 +49,10 @@ def working_on(device: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def place(tree: T, device: Any) -> T:
-    """Results as JAX arrays: committed to `device`, or without one on the default device."""
+    """Results as JAX arrays: committed to `device`, or without one or under a mesh, to none."""
     if is_traced(tree) or under_transformation():
         return jax.tree.map(jax.numpy.asarray, tree)
-    return jax.device_put(tree, device)
+    return jax.device_put(tree, None if has_mesh() else device)
 
 
 @functools.cache

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sebr_jax.core import devices
+from sebr_jax.core.settings import for_another_thread
 from sebr_jax.core.tracing import Watch, watched_by
 from sebr_jax.core.workarounds import compiled_quickly
 
@@ -62,13 +62,12 @@ def stoppable(function: Callable[..., T]) -> Callable[..., T]:
     program = compiled_quickly(watched)
 
     def run(*args: Any, **static: Any) -> T:
-        call, x64, device = next(_calls), jax.config.values["jax_enable_x64"], devices.current()
+        call = next(_calls)
 
+        @for_another_thread
         def work() -> T:
-            # JAX's settings belong to the thread that made them.
-            with jax.enable_x64(x64), jax.default_device(device):
-                result = program(np.int32(call), *args, static=tuple(static.items()))
-                return jax.block_until_ready(result)
+            result = program(np.int32(call), *args, static=tuple(static.items()))
+            return jax.block_until_ready(result)
 
         _awaited[call] = collections.defaultdict(_Pace)
         try:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Int
@@ -32,7 +33,38 @@ def lazy() -> Any:
 def record(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree."""
     frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    if getattr(cls, "_outlives_precision", False):
+        return _register_unshared(frozen)
     return jax.tree_util.register_dataclass(frozen)
+
+
+def unshared(tree: T) -> T:
+    """With a new view of each 64-bit NumPy array.
+
+    JAX 0.10 remembers the precision in which it first read such an array, and fails when it meets
+    the same one after `enable_x64` has changed. This can go when it no longer does.
+    """
+    return jax.tree.map(
+        lambda leaf: leaf.view() if type(leaf) is np.ndarray and leaf.itemsize == 8 else leaf, tree
+    )
+
+
+def _register_unshared(cls: Any) -> Any:
+    """As `register_dataclass`, for a record that users may pass to JAX in either precision."""
+    fields = dataclasses.fields(cls)
+    fixed = [each.name for each in fields if each.metadata.get("static")]
+    arrays = [each.name for each in fields if each.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
+
+    def flatten(value: Any) -> tuple[Any, Any]:
+        children = unshared([getattr(value, name) for name in arrays])
+        return zip(keys, children, strict=True), tuple(getattr(value, name) for name in fixed)
+
+    def unflatten(statics: Any, children: Any) -> Any:
+        return cls(**dict(zip([*fixed, *arrays], [*statics, *children], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
 
 
 def select_draws(tree: T, indices: Int[Array, " kept"]) -> T:

@@ -16,6 +16,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from sebr_jax.core.batching import pad_rows
+from sebr_jax.core.threads import side_by_side
+from sebr_jax.core.tracing import to_numpy
 
 _MOST_PENDING = 4096
 """Tasks handed to an executor at once: enough for any cluster, and bounded for its scheduler."""
@@ -87,11 +89,25 @@ def programs(job: Job) -> tuple[Any, Any]:
     return one, jax.jit(batch)
 
 
-def run_batch(task: Task, stacked: Any) -> Any:
-    """`job.one` of every item, whose inputs and results are stacked on the first axis."""
-    count = math.ceil(task.size / jax.local_device_count()) * jax.local_device_count()
-    results = programs(task.job)[1](jax.tree.map(lambda leaf: pad_rows(leaf, count), stacked))
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(task.items)].copy(), results)
+def run_batch(task: Task, stacked: Any, part_size: int | None = None) -> Any:
+    """`job.one` of every item, whose inputs and results are stacked on the first axis.
+
+    XLA shares a small kernel badly among the cores of a CPU. With a `part_size`, each core takes
+    whole parts of the batch instead.
+    """
+    size = math.ceil(task.size / jax.local_device_count()) * jax.local_device_count()
+    size = min(part_size or size, size)
+
+    def part(start: int) -> Any:
+        return jax.tree.map(lambda leaf: pad_rows(leaf[start : start + size], size), stacked)
+
+    # The program has a mesh of its own. It is compiled here, so that the threads do not each do so.
+    with jax.set_mesh(None):
+        program, starts = programs(task.job)[1], range(0, len(task.items), size)
+        if len(starts) > 1:
+            program = program.lower(part(0)).compile()
+        results = side_by_side(lambda start: to_numpy(program(part(start))), starts)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(task.items)], *results)
 
 
 def run(task: Task) -> list[Any]:

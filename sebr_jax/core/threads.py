@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import LibController, ThreadpoolController
 
+from sebr_jax.core.settings import for_another_thread
+
 T = TypeVar("T")
 
 _MOST_THREADS = 4
@@ -87,11 +89,15 @@ def _num_threads() -> int:
 
 
 def side_by_side(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """The results in order. The threads end with the call, so none outlives a fork."""
+    """The results in order, under the caller's JAX settings.
+
+    The threads end with the call, so none outlives a fork.
+    """
     count = min(_num_threads(), len(items))
     if count < 2 or threading.current_thread().name.startswith(_NAME):
         return [function(item) for item in items]
 
+    @for_another_thread
     def limited(item: Any) -> T:
         with _Limit(by_thread=True):
             return function(item)

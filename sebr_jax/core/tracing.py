@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import PartitionSpec
 
+from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.threads import one_blas_thread, side_by_side
 
 T = TypeVar("T")
@@ -155,7 +156,7 @@ def compiled(function: F, **jit_options: Any) -> F:
     @functools.wraps(function)
     def precise(*args: Any, **kwargs: Any) -> Any:
         axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(args)))
-        with _running(False, axes), jax.default_matmul_precision("highest"):
+        with _running(False, axes), jax.default_matmul_precision("highest"), usual_promotion():
             return function(*args, **kwargs)
 
     program = jax.jit(precise, static_argnames=static_names, **jit_options)

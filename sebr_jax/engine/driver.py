@@ -1,7 +1,8 @@
 """The one place that joins data, a model and an algorithm, and that pads, places and compiles.
 
 Concrete input is prepared in NumPy, in float64. So is the pilot, and on small data so are the
-draws, wherever the model is portable. What must be compiled is padded to a size class first.
+draws, wherever the model is portable and the data are not committed to an accelerator.
+What must be compiled is padded to a size class first.
 The way is chosen from the arguments alone, so one call always gives the same bits.
 """
 
@@ -15,6 +16,7 @@ from sebr_jax.core import checks, devices, interrupts, randomness
 from sebr_jax.core.batching import size_class
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless
+from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.tracing import in_numpy, is_traced, narrow, on_host_if_concrete, xp
 from sebr_jax.core.typing import Array, Key, Seed, Tree
 from sebr_jax.core.workarounds import compiled_quickly
@@ -43,6 +45,7 @@ _FEW_ROWS = 1024
 """So many absent rows cost less than another compilation, even in a dense Gaussian process."""
 
 
+@usual_promotion()
 def run(
     function: Callable[..., P],
     key: Seed,
@@ -67,7 +70,11 @@ def run(
     with devices.working_on(device):
         data = read_data(inputs._replace(covariates=covariates))
         data = padded = _checked(sampler.name, traits, data, options)
-        suits_host = algorithm_class.portable and _suits_host(traits, data, options)
+        suits_host = (
+            algorithm_class.portable
+            and not devices.is_accelerator(device)
+            and _suits_host(traits, data, options)
+        )
         _require_room(traits, data, options, suits_host, learns_g=sampler.algorithm is None)
         if not suits_host and not options.stacked:
             padded = data.padded(_padded_size(len(checks.as_vector(inputs.y, "y")), data.num_rows))

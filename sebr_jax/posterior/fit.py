@@ -1,6 +1,6 @@
 """What every fit can do."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from sebr_jax.core import checks, devices
 from sebr_jax.core.checks import Names
 from sebr_jax.core.randomness import as_key
-from sebr_jax.core.records import lazy, per_draw, record, static
+from sebr_jax.core.records import lazy, per_draw, record, static, unshared
+from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.tracing import is_traced, namespace, narrow, to_numpy
 from sebr_jax.core.typing import Array, Bool, Data, Float, Seed
 from sebr_jax.posterior import censored, means, predictive, quantiles
@@ -24,6 +25,8 @@ from sebr_jax.transform.response.y_type import YType
 @record
 class TransformationDraws:
     """Draws of an increasing transformation g."""
+
+    _outlives_precision: ClassVar[bool] = True
 
     _transformation: Transformation | Deferred = lazy()
     _offset: Float[Array, " draws"] = per_draw()
@@ -96,7 +99,7 @@ class TransformationDraws:
 
     def _in_use(self, *parts: Any) -> tuple[Any, ...]:
         """The parts in the precision that JAX has at present."""
-        return narrow(parts, checks.working_dtype()) if self._too_precise else parts
+        return narrow(parts, checks.working_dtype()) if self._too_precise else unshared(parts)
 
 
 @record
@@ -281,8 +284,11 @@ class Posterior(TransformationDraws):
         A JAX leaf would round float64 input to its own precision, and under `jit` give a tracer.
         """
         self._require_usable()
-        return self._predictor if is_traced(self._predictor) else to_numpy(self._predictor)
+        return (
+            self._predictor if is_traced(self._predictor) else unshared(to_numpy(self._predictor))
+        )
 
+    @usual_promotion()
     def _features(self, X_new: Data) -> Array:
         return self._in_use(self._host_predictor.encode(self._new_rows(X_new)))[0]
 

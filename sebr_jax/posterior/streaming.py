@@ -120,15 +120,13 @@ def _block_by_block(member: Member, law: Law, features: Any, by_row: Any, shared
         part = _compiled_apply(block, valid, shared, others, member=member)
         return np.asarray(part)[..., : len(features) - start]
 
-    # The first block compiles; the others then run side by side, each thread set up as this one.
+    # The first block compiles; the others then run side by side.
     first = one_block(0)
-    wide, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
     result = np.empty((*first.shape[:-1], len(features)), first.dtype)
     result[..., :size] = first
 
     def fill(start: int) -> None:
-        with jax.enable_x64(wide), jax.default_device(device):
-            result[..., start : start + size] = one_block(start)
+        result[..., start : start + size] = one_block(start)
 
     side_by_side(fill, range(size, len(features), size))
     return result

@@ -11,11 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sebr_jax.core import devices
-from sebr_jax.core.batching import pad_rows
 from sebr_jax.core.sizing import most_elements, part_size
 from sebr_jax.core.tasks import JobError, Task, describe, programs, run_batch
-from sebr_jax.core.threads import side_by_side
-from sebr_jax.core.tracing import to_numpy
 from sebr_jax.core.workarounds import can_run_side_by_side
 from sebr_jax.study.rows import Batch
 from sebr_jax.study.settings import RESERVED, Setting
@@ -57,10 +54,8 @@ class Replicates:
                 # One replicate takes the least memory, with not even a copy for each device.
                 one = programs(self)[0] if self.vectorize else self.one
                 results = {name: np.array([value]) for name, value in one(numbers[0]).items()}
-            elif (size := _part_size(self)) and size < task.size:
-                results = _run_in_parts(self, numbers, size)
             else:
-                results = run_batch(task, numbers)
+                results = run_batch(task, numbers, _part_size(self))
         return [Batch(self.number, task.items, results)]
 
     def failure(self, items: np.ndarray, error: Exception) -> list[Batch]:
@@ -90,12 +85,3 @@ def _part_size(job: Replicates) -> int | None:
     if not devices.is_one_cpu() or not can_run_side_by_side(job.traced()):
         return None
     return part_size(job.largest_array())
-
-
-def _run_in_parts(job: Replicates, numbers: np.ndarray, size: int) -> dict[str, np.ndarray]:
-    """XLA shares a small kernel badly among cores, so each core takes whole parts of the batch."""
-    parts = pad_rows(numbers, math.ceil(len(numbers) / size) * size).reshape(-1, size)
-    # Other threads lack the caller's JAX settings, so they must not be the ones that trace.
-    program = programs(job)[1].lower(parts[0]).compile()
-    results = side_by_side(lambda part: to_numpy(program(part)), list(parts))
-    return jax.tree.map(lambda *each: np.concatenate(each)[: len(numbers)], *results)
