@@ -27,6 +27,7 @@ from sebr_jax.models.quantile.sampler import sbqr
 from sebr_jax.models.sparse.ridge import sample_ridge
 from sebr_jax.models.sparse.samplers import sblm_hs, sblm_modelsel, sblm_ssvs
 from sebr_jax.models.spline.sampler import sbsm
+from sebr_jax.models.user.sampler import from_numpyro, numpyro_model
 from sebr_jax.posterior.fit import Posterior
 from sebr_jax.study.designs import simulate
 from sebr_jax.study.folder import load_study
@@ -48,11 +49,13 @@ __all__ = [
     "compare",
     "dirichlet_weights",
     "fit",
+    "from_numpyro",
     "hierarchical_bootstrap",
     "load",
     "load_study",
     "mixture_cdf",
     "mixture_quantile",
+    "numpyro_model",
     "plots",
     "rank_slopes",
     "run_study",

@@ -68,7 +68,7 @@ def require_room(n: int, p: int, route: Route, options: Options, dtype: np.dtype
 
 def is_long(n: int, p: int, traits: Traits, options: Options) -> bool:
     """Whether a compiled fit may last so long that Ctrl-C should be able to stop it."""
-    if not traits.portable_pilot and n > _LONG_PILOT_ROWS:
+    if traits.runs_chains or (not traits.portable_pilot and n > _LONG_PILOT_ROWS):
         return True
     step = (n + _STEP_ROWS) * (p + _STEP_COLUMNS) + (p * 2**p if traits.lists_subsets else 0)
     return options.num_steps * step > _LONG_WORK

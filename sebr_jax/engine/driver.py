@@ -59,7 +59,7 @@ def run(
 
     A `variant` is a model that this call takes in place of the registered one.
     """
-    sampler, key = registry.lookup(function.__name__), randomness.as_key(key)
+    sampler, key = registry.sampler_of(function), randomness.as_key(key)
     model_class, algorithm_class = sampler.chosen(options.method)
     model_class = variant or model_class
     traits, first = model_class.traits, next(iter(inputs.covariates))
@@ -68,7 +68,7 @@ def run(
     }
     device = devices.committed(*covariates.values(), inputs.y)
     with devices.working_on(device):
-        data = read_data(inputs._replace(covariates=covariates))
+        data = read_data(inputs._replace(covariates=covariates), traits.keeps_rows)
         data = padded = _checked(sampler.name, traits, data, options)
         suits_host = (
             algorithm_class.portable
@@ -76,7 +76,7 @@ def run(
             and _suits_host(traits, data, options)
         )
         _require_room(traits, data, options, suits_host, learns_g=sampler.algorithm is None)
-        if not suits_host and not options.stacked:
+        if not (suits_host or options.stacked or traits.keeps_rows):
             padded = data.padded(_padded_size(len(checks.as_vector(inputs.y, "y")), data.num_rows))
         model = model_class.prepare(padded, options, **settings)
         algorithm = algorithm_class.prepare(padded, inputs, options)

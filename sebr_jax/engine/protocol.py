@@ -60,6 +60,10 @@ class Traits:
     """Whether the step draws the scale of z, so that a baseline may standardize y."""
     independent: bool = False
     """Whether the draws are independent, even if the sampler takes a number of chains."""
+    keeps_rows: bool = False
+    """Whether it must see the rows as they were given, with none dropped and none added."""
+    runs_chains: bool = False
+    """Whether its pilot is a Markov chain of unknown cost."""
     lists_subsets: bool = False
     """Whether each step visits all 2^p subsets of the columns."""
     slope_note: str = ""

@@ -22,13 +22,14 @@ from sebr_jax.transform.curve.deferred import Deferred, along_one_curve, among_w
 from sebr_jax.transform.draws.by_sandwich import SandwichDraws
 from sebr_jax.transform.draws.cluster_weights import ClusterWeights
 from sebr_jax.transform.draws.g import Deviations, LinearizedG, exact_shares
+from sebr_jax.transform.draws.given import GivenDraws
 from sebr_jax.transform.draws.of_point_estimate import PointDraws
 from sebr_jax.transform.draws.redistribution import Redistribution
 from sebr_jax.transform.draws.sufficient import DrawsOfStatistics, SufficientStatistics
 from sebr_jax.transform.draws.weights import bootstrap_weights
 from sebr_jax.transform.draws.z import DrawsOfZ, LatentData, RowLimits, inflation
 from sebr_jax.transform.mixture.estimate import Estimate
-from sebr_jax.transform.pilot.kinds import FinalPilot, Pilot, PosteriorPilot, RegressionPilot
+from sebr_jax.transform.pilot.kinds import DrawnPilot, FinalPilot, Pilot, PosteriorPilot, RegressionPilot
 from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.nodes import refined_nodes
 from sebr_jax.transform.response.observations import DataSet, Inputs
@@ -67,7 +68,7 @@ class RefinedDraws:
         return g.T, self.z(for_ties, ids, g, deviation, weights)
 
 
-Draws = RefinedDraws | PointDraws | SandwichDraws
+Draws = RefinedDraws | PointDraws | SandwichDraws | GivenDraws
 
 
 class Summary(NamedTuple):
@@ -124,6 +125,9 @@ class Refined:
             response = censoring.settled(response)
         # (R2) The estimate of g.
         estimate = Estimate.of(response, pilot.latent, refined_nodes(response))
+        if isinstance(pilot, DrawnPilot):
+            # (R15) A user's model has drawn g together with f.
+            return GivenDraws.of(pilot, estimate, self.response.marginal), estimate
         held = options.fixed_g and not isinstance(pilot, FinalPilot)
         if held or not isinstance(pilot, PosteriorPilot):
             return PointDraws.of(keys, estimate, pilot, options), estimate

@@ -27,6 +27,8 @@ class Sampler(NamedTuple):
     """None where the sampler's `method` chooses it."""
     published: ModelClass
     """The model under method="paper", which is usually the same."""
+    named: bool = True
+    """Whether formulas and scikit-learn can call it, as they can any function of (key, X, y)."""
 
     @property
     def name(self) -> str:
@@ -75,13 +77,13 @@ _SAMPLERS: dict[str, Sampler] = {}
 
 
 def register(
-    model: ModelClass, algorithm: AlgorithmClass | None = None, published: ModelClass | None = None
+    model: ModelClass, algorithm: AlgorithmClass | None = None, published: ModelClass | None = None, named: bool = True
 ) -> Callable[[F], F]:
     """Make a public function a sampler, which formulas and scikit-learn can then name."""
 
     def add(function: F) -> F:
         function = _refusing_by_name(function)
-        _SAMPLERS[function.__name__] = Sampler(function, model, algorithm, published or model)
+        _SAMPLERS[function.__name__] = Sampler(function, model, algorithm, published or model, named)
         return function
 
     return add
@@ -94,7 +96,7 @@ def _refusing_by_name(function: F) -> F:
     @functools.wraps(function)
     def sampler(*args: object, **arguments: object) -> object:
         if not arguments.keys() <= own:
-            registered = lookup(function.__name__)
+            registered = sampler_of(function)
             arguments = registered.without_lacking(arguments)
             registered.require_known(arguments)
         return function(*args, **arguments)
@@ -111,10 +113,14 @@ def _takers(argument: str) -> str:
     return ", ".join(names_of(lambda each: each.takes(argument)))
 
 
+def sampler_of(function: Callable[..., object]) -> Sampler:
+    return _SAMPLERS[function.__name__]
+
+
 def lookup(name: str) -> Sampler:
-    return _SAMPLERS[as_choice(name, "model", list(_SAMPLERS))]
+    return _SAMPLERS[as_choice(name, "model", names_of(lambda _: True))]
 
 
 def names_of(condition: Callable[[Sampler], bool]) -> list[str]:
     """For an error that says which samplers would do."""
-    return [name for name, each in _SAMPLERS.items() if condition(each)]
+    return [name for name, each in _SAMPLERS.items() if each.named and condition(each)]

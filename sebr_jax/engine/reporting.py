@@ -46,6 +46,12 @@ def warn_about(fit: Posterior, traits: Traits) -> None:
             "The search for the kernel's parameters did not converge. Try a kernel of fixed "
             "smoothness, such as kernel='matern32', or float64."
         )
+    if report.get("num_divergences", 0):
+        checks.warn(
+            f"{report['num_divergences']} of {fit.num_draws} draws followed a divergence, so NUTS may "
+            "have missed a part of the posterior. Raise target_accept_prob, write group effects as "
+            "a scale times standard normals, or tighten the priors."
+        )
     _warn_of_poor_mixing(report, fit.num_draws)
 
 

@@ -61,9 +61,7 @@ class TransformationDraws:
         Returns:
             Values of y, (draws, len).
         """
-        z = self._cast(checks.as_numbers(z, "z"), "z")
-        if z.ndim > 2 or (z.ndim == 2 and len(z) not in (1, self.num_draws)):
-            raise ValueError(f"z must have shape (len,) or ({self.num_draws}, len), not {z.shape}.")
+        z = self._latent_values(z)
         transformation, offset, ok = self._in_use(self._g, self._offset, self.ok)
         return predictive.g_inv(transformation, offset, ok, z)
 
@@ -75,6 +73,12 @@ class TransformationDraws:
     def _y_type(self) -> YType | None:
         """What y was taken to be, with the `name` of its kind and the `step` of its grid."""
         return y_type_of(self._g)
+
+    def _latent_values(self, z: Data) -> Array:
+        z = self._cast(checks.as_numbers(z, "z"), "z")
+        if z.ndim > 2 or (z.ndim == 2 and len(z) not in (1, self.num_draws)):
+            raise ValueError(f"z must have shape (len,) or ({self.num_draws}, len), not {z.shape}.")
+        return z
 
     def _cast(self, values: Any, name: str) -> Any:
         self._require_usable()

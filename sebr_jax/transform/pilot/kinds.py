@@ -12,7 +12,7 @@ from typing import Generic, TypeVar, cast
 
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.transform.mixture.latent import Latent, LocationScale, Truncatable
-from sebr_jax.transform.pilot.cells import Cells, Cuts
+from sebr_jax.transform.pilot.cells import Cuts
 from sebr_jax.transform.pilot.sandwich import Sandwich
 from sebr_jax.transform.pilot.uncertainty import (
     DeviationLaw,
@@ -83,8 +83,8 @@ class FinalPilot(PosteriorPilot[State]):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DrawnPilot(Pilot[State]):
-    """Draws from the joint posterior of f and g. `latent` sums them up, on the identified scale."""
+    """Draws from the joint posterior of f and g, on the identified scale. `latent` is one of them."""
 
-    cells: Cells
+    log_odds: Float[Array, " cuts"]
+    """Of F_Y, rising, at the points where g was drawn. The last may repeat."""
     g: Float[Array, "draws cuts"]
-    """At the borders of the cells, on that scale."""

@@ -1,6 +1,7 @@
 """The rows of one data set, checked once: the response, and how many times each row counts."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -77,14 +78,23 @@ class DataSet(NamedTuple):
 
     def padded(self, size: int) -> "DataSet":
         """Concrete data with absent rows added, up to `size`."""
-        weight: Any = np.pad(self.weighting.weight, (0, size - self.num_rows))
+        weight = np.pad(self.weighting.weight, (0, size - self.num_rows))
+        return self._with_absent_rows(lambda each: pad_rows(each, size), weight)
+
+    def in_place(self, present: np.ndarray) -> "DataSet":
+        """Concrete data with an absent row wherever one was dropped."""
+        rows = np.maximum(np.cumsum(present) - 1, 0)
+        weight = np.where(present, self.weighting.weight[rows], 0)
+        return self._with_absent_rows(lambda each: each[rows], weight)
+
+    def _with_absent_rows(self, copy: Callable[[Values], Values], weight: Data) -> "DataSet":
         by_row = (
             self.covariates,
             self.observations.y,
             self.observations.upper,
             self.weighting.cluster,
         )
-        covariates, y, upper, cluster = jax.tree.map(lambda each: pad_rows(each, size), by_row)
+        covariates, y, upper, cluster = jax.tree.map(copy, by_row)
         observations = dataclasses.replace(
             self.observations,
             y=y,
@@ -112,8 +122,8 @@ class Inputs(NamedTuple):
     power: Data = None
 
 
-def read_data(inputs: Inputs) -> DataSet:
-    """Check all rows that count. Concrete weights drop the others; traced ones mask them."""
+def read_data(inputs: Inputs, keep_rows: bool = False) -> DataSet:
+    """Check all rows that count. The others are masked if weights are traced or `keep_rows`, else dropped."""
     covariates, y, upper, cluster = inputs.covariates, inputs.y, inputs.upper, inputs.cluster
     matrices = {name: checks.as_regression_data(X, y, name)[0] for name, X in covariates.items()}
     names = {name: checks.column_names(X) for name, X in covariates.items()}
@@ -134,6 +144,7 @@ def read_data(inputs: Inputs) -> DataSet:
     if ends is None:
         checks.require_finite(values, "y", absent=~weighting.present)
 
+    present = weighting.present
     labels = None if cluster is None else read_labels(cluster, y, weighting.present)
     if is_traced(weighting) or not weighting.present.all():
         by_row = matrices, values, ends, labels
@@ -149,7 +160,8 @@ def read_data(inputs: Inputs) -> DataSet:
         ok = ok & require_enough(numbers.max() + 1) & (labels == labels).all()
     if ends is None:
         ok = ok & namespace(values).isfinite(values).all() & (values.min() < values.max())
-    return DataSet(matrices, names, Observations(values, weighting, ok, ends), dtype)
+    data = DataSet(matrices, names, Observations(values, weighting, ok, ends), dtype)
+    return data.in_place(np.asarray(present)) if keep_rows and len(values) < len(present) else data
 
 
 def _rows_in_use(arrays: Tree, present: Array) -> Tree:

@@ -1,0 +1,83 @@
+"""Find parameters that only shift or stretch z, which g absorbs, so that they keep their priors."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.sparse.linalg import cg
+
+from sebr_jax.core import checks
+from sebr_jax.core.typing import Array, Bool, Float
+
+_CONTRASTS = 3
+"""A change that is not the same in all rows is very unlikely to be orthogonal to so many."""
+_SAME = 1e-4
+"""A change is the same in all rows if its contrasts are this small beside its mean."""
+_UNEXPLAINED = 0.01
+"""The other parameters can make a change if they leave less than this share of its length."""
+_STEPS = 50
+"""Of conjugate gradients, which need one for each distinct size of the Jacobian's directions."""
+_WANDERING = 1.0
+"""In units of the noise. The mean of effects that are centred on zero has a smaller posterior sd."""
+_LEAST_CORRELATION = 0.99
+
+
+def free_parameters(
+    law_of: Callable[[Array], tuple[Array, Array]],
+    theta: Float[Array, "draws p"],
+    level: Float[Array, " draws"],
+) -> dict[str, Bool[Array, " p"]]:
+    """Which are an intercept and which a common scale, from each row's location and log scale.
+
+    `level` is the mean location in each draw, in units of the noise.
+    """
+    (loc, _), forward = jax.linearize(law_of, theta[-1])
+    backward, zero = jax.linear_transpose(forward, theta[-1]), jnp.zeros_like(loc)
+    contrasts = np.random.default_rng(0).normal(size=(_CONTRASTS, len(loc)))
+    contrasts = (contrasts - contrasts.mean(axis=1, keepdims=True)) / len(loc) ** 0.5
+    sums = np.vstack([np.full(len(loc), 1 / len(loc)), contrasts]).astype(loc.dtype)
+
+    def moves_all_alike(cotangent: Callable[[Array], tuple[Array, Array]]) -> Array:
+        sizes = jnp.abs(jax.vmap(lambda each: backward(cotangent(each))[0])(sums))
+        return sizes[1:].max(axis=0) < _SAME * sizes[0]
+
+    def can_make(change: Array, view: Callable[[Array], Array]) -> Array:
+        """Whether the parameters can move the view of the locations by this, and no scale."""
+
+        def moved(step: Array) -> tuple[Array, Array]:
+            by_loc, by_scale = forward(step)
+            return view(by_loc), by_scale
+
+        step = cg(lambda step: backward(moved(step))[0], backward((change, zero))[0], maxiter=_STEPS)
+        by_loc, by_scale = moved(step[0])
+        left = ((by_loc - change) ** 2 + by_scale**2).sum()
+        return left <= _UNEXPLAINED**2 * (change @ change)
+
+    def centered(values: Array) -> Array:
+        return values - values.mean()
+
+    # The mean of a set of effects moves no row by itself, but its draws follow their level.
+    spread = theta.std(axis=0) * level.std()
+    follows = jnp.abs(centered(level) @ (theta - theta.mean(axis=0))) / len(level)
+    wanders = (level.std() > _WANDERING) & can_make(zero + 1, lambda same: same)
+    intercept = moves_all_alike(lambda each: (each, zero))
+    followers = wanders & ~intercept.any() & (follows > _LEAST_CORRELATION * spread)
+    scale = moves_all_alike(lambda each: (zero, each))
+    return {
+        "free_intercept": intercept | followers,
+        "free_scale": scale & can_make(centered(loc), centered),
+    }
+
+
+def warn_of_free(reports: dict[str, Array], names: tuple[str, ...]) -> None:
+    advice = {
+        "free_intercept": ("shifts z alike in every row", "an intercept", "Leave it out."),
+        "free_scale": ("stretches the noise alike in every row", "a common scale", "Fix it at 1."),
+    }
+    for report, (effect, absorbed, fix) in advice.items():
+        if len(found := np.flatnonzero(reports.get(report, False))):
+            checks.warn(
+                f"{names[found[0]]!r} {effect}, and g absorbs {absorbed}, so the data say nothing of it. "
+                f"Predictions are valid, but it and whatever moves with it follow the prior. {fix}"
+            )

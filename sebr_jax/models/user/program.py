@@ -1,0 +1,168 @@
+"""Run a user's model: for its sites, and for the law of z under given values of them."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import checkify
+
+from sebr_jax.core.tracing import is_traced
+from sebr_jax.core.typing import Array, Data, Float, Tree
+from sebr_jax.models.user.covariates import Covariates
+from sebr_jax.transform.mixture.distribution_cdf import Distribution
+from sebr_jax.transform.mixture.distribution_noise import link_of, location_scale
+from sebr_jax.transform.mixture.latent import LocationScale
+
+CELLS = "g_cells"
+"""The site that the likelihood adds."""
+
+
+class Sites(NamedTuple):
+    latent: dict[str, tuple[int, ...]]
+    """The shape of each sample site that is not observed."""
+    discrete: list[str]
+    params: list[str]
+    """The names of `numpyro.param` sites, which have no posterior."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A static argument of JAX. Two are equal only if the function also traced alike."""
+
+    covariates: Covariates
+    link: str
+    """The scale on which z has no bound."""
+    function: Callable[[Tree], Distribution] | None = dataclasses.field(
+        default=None, hash=False, metadata={"stored": False}
+    )
+    digest: str = dataclasses.field(default="", metadata={"stored": False})
+    """Of its trace, since a function may read a variable that has changed since the last fit."""
+
+    @classmethod
+    def of(cls, function: Data, covariates: Covariates, X: Data) -> tuple["Program", Sites]:
+        """Check the model on the shape of X, which is packed."""
+        from numpyro import handlers
+
+        if not callable(function):
+            raise ValueError(
+                f"model must be a function of X, not {type(function).__name__}. "
+                "The order is (key, model, X, y)."
+            )
+        found = []
+
+        def run(X: Array) -> Tree:
+            with handlers.trace() as sites, handlers.seed(rng_seed=0):
+                law = function(covariates.unpacked(X))
+            _require_law_of_rows(law, len(X))
+            found.extend([link_of(law), _sites(sites)])
+            laws = [each["fn"] for each in sites.values() if each["type"] == "sample"]
+            kinds = jax.tree.structure((law, laws))
+            found.append([(name, each.get("scale") is None) for name, each in sites.items()])
+            found.append(kinds)
+            return location_scale(law, X.dtype), _log_density(sites)
+
+        try:
+            trace = jax.make_jaxpr(run)(jax.ShapeDtypeStruct(X.shape, X.dtype))
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                "The model needs the values of X or of a site, but it is compiled, and is run on new "
+                "rows too. Use jax.numpy and jnp.where in it, and count any groups outside it."
+            ) from error
+        digest = hashlib.sha256(f"{trace} {found}".encode())
+        for each in trace.consts:
+            digest.update(_bytes(each))
+        return cls(covariates, found[0], function, digest.hexdigest()), found[1]
+
+    def __call__(self, X: Float[Array, "m width"]) -> LocationScale:
+        """The law of each row, under the caller's handlers."""
+        assert self.function is not None
+        law = self.function(self.covariates.unpacked(X))
+        if len(law.batch_shape) != 1 or law.batch_shape[0] != X.shape[0]:
+            law = law.expand(X.shape[:1])
+        return location_scale(law, X.dtype)
+
+    def given(self, values: dict[str, Tree], X: Array) -> tuple[LocationScale, dict[str, Array]]:
+        """The law of each row and the deterministic sites, under one value of each other site."""
+        from numpyro import handlers
+
+        with handlers.block(), handlers.trace() as sites, handlers.seed(rng_seed=0):
+            law = handlers.substitute(self, data=values)(X)
+        derived = (each for each in sites.values() if each["type"] == "deterministic")
+        return law, {each["name"]: jax.numpy.asarray(each["value"]) for each in derived}
+
+    def require_indices(self, values: dict[str, Tree], X: Data, name: str) -> None:
+        """Refuse concrete rows for which the model reads past the end of an array, as JAX lets it."""
+        if is_traced(values, X):
+            return
+        error = _index_error(values, X, self)
+        if (message := None if is_traced(error) else error.get()) is not None:
+            raise ValueError(
+                f"For a row of {name}, the model reads outside an array ({message.strip()}). "
+                "Number groups from 0, and give the model a value for every group that it predicts."
+            )
+
+
+def _read_indices(values: dict[str, Tree], X: Array, program: Program) -> checkify.Error:
+    from numpyro import handlers
+
+    def run(values: dict[str, Tree], X: Array) -> None:
+        assert program.function is not None
+        with handlers.block(), handlers.seed(rng_seed=0), handlers.substitute(data=values):
+            program.function(program.covariates.unpacked(X))
+
+    return checkify.checkify(run, checkify.index_checks)(values, X)[0]
+
+
+_index_error = jax.jit(_read_indices, static_argnums=2)
+
+
+def _require_law_of_rows(law: Distribution, n: int) -> None:
+    import numpyro.distributions as dist
+
+    if not isinstance(law, dist.Distribution):
+        raise ValueError(
+            f"The model must return the law of z, such as dist.Normal(mean), not {type(law).__name__}. "
+            "Leave out the numpyro.sample(..., obs=y) of an ordinary model, and return its law."
+        )
+    if law.batch_shape != (n,) or law.event_shape:
+        raise ValueError(
+            f"The model must return one scalar law for each row, with batch shape ({n},), but its "
+            f"{type(law).__name__} has batch shape {law.batch_shape} and event shape {law.event_shape}."
+        )
+    if law.support.is_discrete:
+        raise ValueError(
+            f"The law of z must be continuous, but {type(law).__name__} is discrete. For a count or a "
+            "binary y, return a continuous law such as dist.Normal(mean): g gives y its steps."
+        )
+
+
+def _sites(trace: dict[str, Tree]) -> Sites:
+    if CELLS in trace:
+        raise ValueError(f"The model has a site {CELLS!r}, which the likelihood needs; rename it.")
+    drawn = {
+        name: each
+        for name, each in trace.items()
+        if each["type"] == "sample" and not each["is_observed"]
+    }
+    return Sites(
+        latent={name: np.shape(each["value"]) for name, each in drawn.items()},
+        discrete=[name for name, each in drawn.items() if each["fn"].support.is_discrete],
+        params=[name for name, each in trace.items() if each["type"] == "param"],
+    )
+
+
+def _log_density(trace: dict[str, Tree]) -> Tree:
+    """All that the sites add to a fit, for its digest."""
+    drawn = (each for each in trace.values() if each["type"] == "sample")
+    derived = [each["value"] for each in trace.values() if each["type"] == "deterministic"]
+    return derived, [(each["fn"].log_prob(each["value"]), each["scale"]) for each in drawn]
+
+
+def _bytes(constant: Data) -> bytes:
+    if is_traced(constant):
+        return str(id(constant)).encode()
+    is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()

@@ -1,0 +1,229 @@
+"""A NumPyro distribution as loc + scale · ε, with tails of ε that can be differentiated.
+
+A `cdf` often has no derivative in its shape, and no digits far in its upper tail. So a tail is an
+integral of the density. The `cdf` gives only its value, and only where that is not small.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import logit
+
+from sebr_jax.core import special
+from sebr_jax.core.records import record, static
+from sebr_jax.core.tracing import narrow
+from sebr_jax.core.typing import Array
+from sebr_jax.transform.mixture.distribution_cdf import Distribution, cdf_of, quantiles_of
+from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.numerics import normal
+from sebr_jax.transform.numerics.noise import NormalNoise, SmoothNoise
+from sebr_jax.transform.numerics.other_noises import GumbelMaxNoise, LogisticNoise
+from sebr_jax.transform.numerics.roots import increasing_root
+
+_T, _SPACING = np.linspace(-3.3, 3.3, 20, retstep=True)
+_DISTANCES = np.exp(np.sinh(_T))
+_WEIGHTS = _SPACING * np.cosh(_T) * _DISTANCES
+"""The double exponential rule on (0, ∞). It is right to 1e-4 from a Cauchy's tail to a normal's."""
+_MOST_AT_ONCE = 2**18
+"""More points than this take the nodes of that rule in turn, to save memory."""
+_FARTHEST = 1e8
+"""A limit beyond this is infinite. The square of its farthest node is still within float32."""
+_LEAST_LOG = -1e9
+"""Stands for the log of zero, whose differences would be NaN."""
+_GREATEST_LOG_RATIO = 60.0
+"""Between two modes the density rises again, and its ratio must stay within float32."""
+_LEAST_FROM_CDF = 1e-3
+"""A float32 `cdf` gives a tail of this size to four digits, as the rule does."""
+_QUARTILES = np.array([0.25, 0.5, 0.75])
+_NORMAL_IQR = 1.349
+
+
+class Link(NamedTuple):
+    """An increasing map from the whole line onto the support of a law."""
+
+    onto: Callable[[Array], Array]
+    back: Callable[[Array], Array]
+    log_slope: Callable[[Array], Array]
+
+
+LINKS = {
+    "identity": Link(lambda t: t, lambda z: z, jnp.zeros_like),
+    "log": Link(jnp.exp, lambda z: jnp.log(jnp.maximum(z, 0)), lambda t: t),
+    "logit": Link(jax.nn.sigmoid, lambda z: logit(jnp.clip(z, 0, 1)), LogisticNoise().log_pdf),
+}
+
+
+def link_of(distribution: Distribution) -> str:
+    """The name of the map on whose scale the law has no fixed bound."""
+    from numpyro.distributions import constraints
+
+    support = type(distribution.support)
+    if support in (type(constraints.positive), type(constraints.nonnegative)):
+        return "log"
+    return "logit" if support is type(constraints.unit_interval) else "identity"
+
+
+@record
+class DistributionNoise(SmoothNoise):
+    """ε = (link⁻¹(Z) − loc) / scale. Its median is 0, and it need not be log-concave."""
+
+    sd: ClassVar[float] = 1
+    """Only roughly: the variance may be infinite."""
+    reach: ClassVar[float] = 1e6
+
+    distribution: Distribution
+    loc: Array
+    scale: Array
+    link: str = static(default="identity")
+    symmetric: bool = static(default=False)
+    """Whether the density is known to fall smoothly and alike on both sides. No `cdf` is then used."""
+
+    def log_pdf(self, x: Array) -> Array:
+        link, t = LINKS[self.link], self.loc + self.scale * x
+        log_density = self.distribution.log_prob(link.onto(t)) + link.log_slope(t)
+        inside = self.symmetric or cdf_of(self.distribution).holds(link.onto(t))
+        log_density = jnp.where(inside & (log_density > _LEAST_LOG), log_density, _LEAST_LOG)
+        return (log_density + jnp.log(self.scale)).astype(x.dtype)
+
+    def log_tail(self, x: Array, upper: Array | bool) -> Array:
+        outer = self._log_outer(x)
+        return jnp.where(upper == (x > 0), outer, jnp.log1p(-jnp.exp(outer)))
+
+    def log_mass(self, a: Array, b: Array) -> Array:
+        ends = jnp.broadcast_arrays(a, b, self.log_pdf(jnp.zeros((), a.dtype)))[:2]
+        at_a, at_b = self._log_outer(jnp.stack(ends))
+        near, far = jnp.maximum(at_a, at_b), jnp.minimum(at_a, at_b)
+        # An interval holds the median, or else lies within one tail.
+        across = (a <= 0) & (b > 0)
+        left_out = jnp.where(across, jnp.logaddexp(near, far), far - near)
+        left_out = jnp.minimum(left_out, -jnp.finfo(a.dtype).eps)
+        return jnp.where(across, 0, near) + jnp.log(-jnp.expm1(left_out))
+
+    def interval(self, a: Array, b: Array) -> normal.Interval:
+        a, b = jnp.maximum(a, -normal.FAR), jnp.minimum(b, normal.FAR)
+        log_mass = self.log_mass(a, b)
+        (log_a, slope_a), (log_b, slope_b) = self._with_slope(a), self._with_slope(b)
+        at_a, at_b = jnp.exp(log_a - log_mass), jnp.exp(log_b - log_mass)
+        mean = at_a - at_b
+        # Where the law is not log-concave, Newton's method goes without the negative curvature.
+        by_a = jnp.maximum(at_a * (slope_a + mean), 0)
+        by_b = jnp.maximum(-at_b * (slope_b + mean), 0)
+        return normal.Interval(a, b, log_mass, at_a, at_b, mean, by_a, by_b)
+
+    def quantile(self, below: Array, above: Array) -> Array:
+        side, tail = special.sign_of(below > above, below.dtype), jnp.minimum(below, above)
+        target = jnp.log(jnp.maximum(tail, jnp.finfo(tail.dtype).tiny))
+
+        def excess(warped: Array) -> Array:
+            return target - self._log_outer(side * jnp.sinh(warped))
+
+        start = jnp.arcsinh(jnp.sqrt(-2 * jnp.minimum(target + np.log(2).item(), -1e-6)))
+        start = jnp.broadcast_to(start, jax.eval_shape(excess, start).shape)
+        bracket = jnp.zeros_like(start), jnp.full_like(start, np.arcsinh(_FARTHEST))
+        last_step = jnp.finfo(tail.dtype).eps ** (1 / 3)
+        return side * jnp.sinh(increasing_root(excess, start, bracket, last_step))
+
+    def _with_slope(self, x: Array) -> tuple[Array, Array]:
+        value, slope = jax.jvp(self.log_pdf, (x,), (jnp.ones_like(x),))
+        return value, jnp.where(jnp.isfinite(slope), slope, 0)
+
+    def _log_outer(self, x: Array) -> Array:
+        """The log of the mass beyond x, on its own side of the median."""
+        finite = ~(jnp.abs(x) > _FARTHEST)
+        outer = _log_outer(self, jnp.where(finite, x, 1))
+        if self.symmetric:
+            # The two halves then meet exactly.
+            outer = outer - _log_outer(self, jnp.zeros((), x.dtype)) - np.log(2).item()
+        return jnp.where(finite, outer, _LEAST_LOG)
+
+
+def _beyond(noise: DistributionNoise, x: Array, factor: Callable[[Array, Array], Array]) -> Array:
+    """∫ factor(t, f(t) / f(x)) dt, outward from x."""
+    log_density, slope = noise._with_slope(x)
+    length = 1 / jnp.maximum(jnp.abs(slope), 1 / (1 + jnp.abs(x)))
+
+    def term(distance: Array, weight: Array) -> Array:
+        t = x + jnp.where(x > 0, length, -length) * distance
+        ratio = jnp.exp(jnp.minimum(noise.log_pdf(t) - log_density, _GREATEST_LOG_RATIO))
+        return weight * factor(t, ratio)
+
+    rule = _DISTANCES.astype(x.dtype), _WEIGHTS.astype(x.dtype)
+    if jax.export.is_symbolic_dim(length.size) or length.size > _MOST_AT_ONCE:
+        total = lax.scan(lambda total, node: (total + term(*node), None), 0 * length, rule)[0]
+        return length * total
+    return length * jax.vmap(term)(*rule).sum(axis=0)
+
+
+@jax.custom_jvp
+def _log_outer(noise: DistributionNoise, x: Array) -> Array:
+    integral = noise.log_pdf(x) + jnp.log(_beyond(noise, x, lambda _, ratio: ratio))
+    if noise.symmetric:
+        return integral
+    below = cdf_of(noise.distribution)(LINKS[noise.link].onto(noise.loc + noise.scale * x))
+    tail = jnp.where(x > 0, 1 - below, below).astype(x.dtype)
+    # The integral of a valid law is then small too, unless the rule has met a second mode.
+    small = jnp.minimum(integral, np.log(2 * _LEAST_FROM_CDF).item())
+    return jnp.where(tail <= _LEAST_FROM_CDF, small, jnp.log(tail))
+
+
+@_log_outer.defjvp
+def _log_outer_jvp(
+    primals: tuple[DistributionNoise, Array], tangents: tuple[DistributionNoise, Array]
+) -> tuple[Array, Array]:
+    """The tail moves by the density at x, and by the integral of the change in the density."""
+    (noise, x), (noise_change, x_change) = primals, tangents
+
+    def change(t: Array, ratio: Array) -> Array:
+        # Where the density has vanished, its derivative may be NaN.
+        felt = ratio > jnp.finfo(x.dtype).tiny
+        at = functools.partial(DistributionNoise.log_pdf, x=jnp.where(felt, t, 0))
+        return jnp.where(felt, ratio, 0) * jax.jvp(at, (noise,), (noise_change,))[1]
+
+    value = _log_outer(noise, x)
+    hazard = jnp.exp(noise.log_pdf(x) - value)
+    return value, hazard * (_beyond(noise, x, change) - jnp.where(x > 0, x_change, -x_change))
+
+
+def location_scale(distribution: Distribution, dtype: np.dtype) -> LocationScale:
+    """The law of link⁻¹(Z) in each row, with a location and a scale that can be differentiated."""
+    import numpyro.distributions as dist
+
+    shape, law = distribution.batch_shape, distribution
+    while isinstance(law, dist.ExpandedDistribution):
+        law = law.base_dist
+    law, zero = narrow(law, dtype), jnp.zeros((), dtype)
+    known = {dist.Normal: NormalNoise, dist.Logistic: LogisticNoise, dist.Gumbel: GumbelMaxNoise}
+    noise: SmoothNoise
+    if type(law) in known:
+        noise = known[type(law)]()
+    elif type(law) in (dist.StudentT, dist.Cauchy, dist.Laplace):
+        standard = type(law)(*([law.df] if hasattr(law, "df") else []), zero, zero + 1)
+        noise = DistributionNoise(narrow(standard, dtype), zero, zero + 1, symmetric=True)
+    else:
+        law = noise = _by_quartiles(law, dtype)
+    loc, scale = (jnp.broadcast_to(each, shape).astype(dtype) for each in (law.loc, law.scale))
+    return LocationScale(loc, scale, noise)
+
+
+def _by_quartiles(distribution: Distribution, dtype: np.dtype) -> DistributionNoise:
+    """Centred on its median, with the interquartile range of a standard normal."""
+    link = link_of(distribution)
+
+    def between(quartiles: Array) -> DistributionNoise:
+        low, median, high = quartiles
+        return DistributionNoise(distribution, median, (high - low) / _NORMAL_IQR, link)
+
+    held = lax.stop_gradient(distribution)
+    found = quantiles_of(held, _QUARTILES.astype(dtype), LINKS[link].onto)
+    # The tail beyond a quartile stays as it is, which gives the quartile's derivative.
+    noise = between(found)
+    x = (found - noise.loc) / noise.scale
+    tails = jnp.exp(_log_outer(noise, x))
+    slope = lax.stop_gradient(jnp.exp(noise.log_pdf(x)) / noise.scale)
+    moved = special.safe_ratio(tails - lax.stop_gradient(tails), slope)
+    return between(found + jnp.where(x > 0, moved, -moved))
