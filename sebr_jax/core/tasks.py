@@ -4,6 +4,7 @@ A batch is padded to a common size, and sharded over the local devices. If it ra
 worker, its items are tried again in smaller batches, so that one bad item costs no other its result.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -16,6 +17,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from sebr_jax.core.batching import pad_rows
+from sebr_jax.core.settings import has_mesh
 from sebr_jax.core.threads import side_by_side
 from sebr_jax.core.tracing import to_numpy
 
@@ -102,7 +104,7 @@ def run_batch(task: Task, stacked: Any, part_size: int | None = None) -> Any:
         return jax.tree.map(lambda leaf: pad_rows(leaf[start : start + size], size), stacked)
 
     # The program has a mesh of its own. It is compiled here, so that the threads do not each do so.
-    with jax.set_mesh(None):
+    with jax.set_mesh(None) if has_mesh() else contextlib.nullcontext():
         program, starts = programs(task.job)[1], range(0, len(task.items), size)
         if len(starts) > 1:
             program = program.lower(part(0)).compile()

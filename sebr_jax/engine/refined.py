@@ -29,7 +29,13 @@ from sebr_jax.transform.draws.sufficient import DrawsOfStatistics, SufficientSta
 from sebr_jax.transform.draws.weights import bootstrap_weights
 from sebr_jax.transform.draws.z import DrawsOfZ, LatentData, RowLimits, inflation
 from sebr_jax.transform.mixture.estimate import Estimate
-from sebr_jax.transform.pilot.kinds import DrawnPilot, FinalPilot, Pilot, PosteriorPilot, RegressionPilot
+from sebr_jax.transform.pilot.kinds import (
+    DrawnPilot,
+    FinalPilot,
+    Pilot,
+    PosteriorPilot,
+    RegressionPilot,
+)
 from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.nodes import refined_nodes
 from sebr_jax.transform.response.observations import DataSet, Inputs

@@ -77,13 +77,18 @@ _SAMPLERS: dict[str, Sampler] = {}
 
 
 def register(
-    model: ModelClass, algorithm: AlgorithmClass | None = None, published: ModelClass | None = None, named: bool = True
+    model: ModelClass,
+    algorithm: AlgorithmClass | None = None,
+    published: ModelClass | None = None,
+    named: bool = True,
 ) -> Callable[[F], F]:
     """Make a public function a sampler, which formulas and scikit-learn can then name."""
 
     def add(function: F) -> F:
         function = _refusing_by_name(function)
-        _SAMPLERS[function.__name__] = Sampler(function, model, algorithm, published or model, named)
+        _SAMPLERS[function.__name__] = Sampler(
+            function, model, algorithm, published or model, named
+        )
         return function
 
     return add

@@ -10,6 +10,7 @@ from sebr_jax.core.batching import map_batches
 from sebr_jax.core.devices import require_memory
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless, per_draw, record
+from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.tracing import is_traced, narrow
 from sebr_jax.core.typing import Array, Data, Float, Key, Seed
 from sebr_jax.core.workarounds import compiled_quickly
@@ -39,6 +40,7 @@ class SampledTransformation(TransformationDraws):
     """
 
 
+@usual_promotion()
 def sample_transformation(
     key: Seed,
     y: Data,

@@ -3,6 +3,7 @@
 from sebr_jax.core import checks, devices
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless
+from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.tracing import on_host_if_concrete, widen
 from sebr_jax.core.typing import Array, Data, Float, Seed
 from sebr_jax.engine import driver
@@ -86,6 +87,7 @@ def sblm(
     return driver.run(sblm, key, inputs, options, psi=psi)
 
 
+@usual_promotion()
 def rank_slopes(X: Data, y: Data) -> Float[Array, " p"]:
     """Estimate θ by a probit fit to the orderings of pairs of rows, as the paper's rank pilot does.
 

@@ -22,7 +22,7 @@ class Covariates:
     shapes: tuple[tuple[int, ...], ...]
     """Of one row of each array."""
     kinds: tuple[str, ...]
-    """"int", "bool" or "float" for each."""
+    """"int32", "bool" or "float" for each."""
     names: checks.Names
     """Of the columns of a frame."""
 
@@ -48,7 +48,9 @@ class Covariates:
             array = checks.as_numbers(given, label)
             if not array.ndim or array.shape[1:] != shape:
                 wanted = ", ".join(["rows", *map(str, shape)])
-                raise ValueError(f"{label} has shape {array.shape}, but the model takes ({wanted}).")
+                raise ValueError(
+                    f"{label} has shape {array.shape}, but the model takes ({wanted})."
+                )
             columns[label] = array.reshape(array.shape[0], math.prod(shape))
             first = next(iter(columns))
             checks.require_same_rows(columns[first], first, array, label)
@@ -63,8 +65,7 @@ class Covariates:
         start, arrays = 0, []
         for shape, kind in zip(self.shapes, self.kinds, strict=True):
             columns = matrix[:, start : start + math.prod(shape)].reshape(matrix.shape[0], *shape)
-            dtype = {"float": matrix.dtype, "int": np.int32, "bool": bool}[kind]
-            arrays.append(columns.astype(dtype))
+            arrays.append(columns if kind == "float" else columns.astype(kind))
             start += math.prod(shape)
         return arrays[0] if self.keys is None else dict(zip(self.keys, arrays, strict=True))
 
@@ -91,4 +92,4 @@ def _kind(given: Data, numbers: Data) -> str:
     if getattr(given, "dtype", None) == np.dtype(bool):
         return "bool"
     # A frame of whole numbers is a matrix of quantities like any other.
-    return "int" if numbers.dtype.kind in "iu" and not hasattr(given, "columns") else "float"
+    return "int32" if numbers.dtype.kind in "iu" and not hasattr(given, "columns") else "float"

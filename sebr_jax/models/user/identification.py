@@ -49,7 +49,9 @@ def free_parameters(
             by_loc, by_scale = forward(step)
             return view(by_loc), by_scale
 
-        step = cg(lambda step: backward(moved(step))[0], backward((change, zero))[0], maxiter=_STEPS)
+        step = cg(
+            lambda step: backward(moved(step))[0], backward((change, zero))[0], maxiter=_STEPS
+        )
         by_loc, by_scale = moved(step[0])
         left = ((by_loc - change) ** 2 + by_scale**2).sum()
         return left <= _UNEXPLAINED**2 * (change @ change)

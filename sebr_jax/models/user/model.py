@@ -45,6 +45,7 @@ class Joint:
         # An absent row keeps its x, which a model of a series may need, unless that is not a number.
         numpy = namespace(X, data.covariates)
         X = numpy.where(numpy.isfinite(X), X, data.covariates["X"]).astype(data.dtype)
+        program.require_indices({}, X, "X")
         return cls(X, RankLikelihood.of(prepare_response(data, rank_with_ties)), program)
 
     def __call__(self) -> None:
@@ -52,7 +53,7 @@ class Joint:
         import numpyro.distributions as dist
 
         law = self.program(jnp.asarray(self.X))
-        standard = dist.Normal(jnp.zeros_like(self.likelihood.share)).to_event(1)
+        standard = dist.Normal(jnp.zeros_like(self.likelihood.log_odds)).to_event(1)
         free = numpyro.sample(CELLS, standard)
         numpyro.factor(f"{CELLS}_likelihood", self.likelihood.log_density(law, free))
 
@@ -72,7 +73,7 @@ class _UserModel:
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.joint.X).all() if is_traced(self.joint.X) else np.True_
+        return namespace(self.joint.X).isfinite(self.joint.X).all()
 
     def step(self, state: _State, options: Options) -> NoRegression:
         return NoRegression()
@@ -117,7 +118,9 @@ class _UserModel:
             reports |= free_parameters(functools.partial(self._law_at, last), theta, center / unit)
         predictor = UserPredictor(values, center, unit, self.params, by_row, probe, program)
         return DrawnPilot(
-            latent=LocationScale((law.loc - center[-1]) / unit[-1], law.scale / unit[-1], law.noise),
+            latent=LocationScale(
+                (law.loc - center[-1]) / unit[-1], law.scale / unit[-1], law.noise
+            ),
             state=_State(predictor, theta, samples | derived),
             reports=reports,
             cuts=Cuts(likelihood.cells, g[-1]),
@@ -200,8 +203,8 @@ class GivenModel(_UserModel):
 
 def _for_cells(free: Data, likelihood: RankLikelihood) -> Data:
     """Draws from a traced model have more cells that are not used than those from a concrete one."""
-    size, used = len(likelihood.share), likelihood.cells.used
-    if free.ndim != 2 or (not is_traced(used) and free.shape[1] <= used.sum()):
+    size, used = len(likelihood.log_odds), likelihood.cells.used
+    if free.ndim != 2 or (not is_traced(used) and free.shape[1] < used.sum()):
         raise ValueError(
             f"samples[{CELLS!r}] has shape {free.shape}, but these data need (draws, {size}). "
             "Draw from numpyro_model with the same y, weights and upper."

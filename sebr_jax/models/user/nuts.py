@@ -28,7 +28,9 @@ class Nuts:
         chains = options.num_chains
         # A network's weights start where their prior puts them, and not in (−2, 2).
         kernel = NUTS(model, init_strategy=init_to_median, **dataclasses.asdict(self))
-        first = kernel.init(jax.random.split(key, chains) if chains > 1 else key, options.num_warmup)
+        first = kernel.init(
+            jax.random.split(key, chains) if chains > 1 else key, options.num_warmup
+        )
 
         def step(state: Tree, _: Array) -> tuple[Tree, Tree]:
             state = kernel.sample(state, (), {})

@@ -10,7 +10,7 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.records import per_draw, record, static
-from sebr_jax.core.tracing import compiled, is_traced, namespace, narrow
+from sebr_jax.core.tracing import compiled, is_traced, narrow
 from sebr_jax.core.typing import Array, Bool, Data, Float, Tree
 from sebr_jax.models.user.covariates import require_codes
 from sebr_jax.models.user.program import Program
@@ -190,7 +190,9 @@ def with_model(fit: NumPyroPosterior, function: Data) -> NumPyroPosterior:
         program, sites = Program.of(function, stored.program.covariates, X)
         predictor = dataclasses.replace(stored, program=program)
         same = sites.latent == {name: each.shape[1:] for name, each in stored.values.items()}
-        if not (same and program.link == stored.program.link and _is_known(*fit._in_use(predictor))):
+        if not (
+            same and program.link == stored.program.link and _is_known(*fit._in_use(predictor))
+        ):
             raise ValueError(
                 "model is not the function that was fitted: its sites, or its law of z under a saved "
                 f"draw, are different. The fit has the sites {list(stored.values)}."

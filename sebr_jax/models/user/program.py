@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import checkify
 
-from sebr_jax.core.tracing import is_traced
+from sebr_jax.core.tracing import is_traced, under_transformation
 from sebr_jax.core.typing import Array, Data, Float, Tree
 from sebr_jax.models.user.covariates import Covariates
 from sebr_jax.transform.mixture.distribution_cdf import Distribution
@@ -35,6 +35,8 @@ class Program:
     covariates: Covariates
     link: str
     """The scale on which z has no bound."""
+    indexes: bool
+    """Whether it may read an array at a place that X gives."""
     function: Callable[[Tree], Distribution] | None = dataclasses.field(
         default=None, hash=False, metadata={"stored": False}
     )
@@ -46,22 +48,17 @@ class Program:
         """Check the model on the shape of X, which is packed."""
         from numpyro import handlers
 
-        if not callable(function):
-            raise ValueError(
-                f"model must be a function of X, not {type(function).__name__}. "
-                "The order is (key, model, X, y)."
-            )
-        found = []
+        found: dict[str, Tree] = {}
 
         def run(X: Array) -> Tree:
-            with handlers.trace() as sites, handlers.seed(rng_seed=0):
+            with handlers.block(), handlers.trace() as sites, handlers.seed(rng_seed=0):
                 law = function(covariates.unpacked(X))
             _require_law_of_rows(law, len(X))
-            found.extend([link_of(law), _sites(sites)])
-            laws = [each["fn"] for each in sites.values() if each["type"] == "sample"]
-            kinds = jax.tree.structure((law, laws))
-            found.append([(name, each.get("scale") is None) for name, each in sites.items()])
-            found.append(kinds)
+            laws = {
+                name: each.get("fn") for name, each in sites.items() if each["type"] == "sample"
+            }
+            found.update(link=link_of(law), sites=_sites(sites), names=list(sites))
+            found.update(classes=[type(each) for each in (law, *laws.values())])
             return location_scale(law, X.dtype), _log_density(sites)
 
         try:
@@ -71,10 +68,11 @@ class Program:
                 "The model needs the values of X or of a site, but it is compiled, and is run on new "
                 "rows too. Use jax.numpy and jnp.where in it, and count any groups outside it."
             ) from error
-        digest = hashlib.sha256(f"{trace} {found}".encode())
+        text = f"{trace} {found}"
+        indexes, digest = "gather" in text or "dynamic_slice" in text, hashlib.sha256(text.encode())
         for each in trace.consts:
             digest.update(_bytes(each))
-        return cls(covariates, found[0], function, digest.hexdigest()), found[1]
+        return cls(covariates, found["link"], indexes, function, digest.hexdigest()), found["sites"]
 
     def __call__(self, X: Float[Array, "m width"]) -> LocationScale:
         """The law of each row, under the caller's handlers."""
@@ -95,10 +93,9 @@ class Program:
 
     def require_indices(self, values: dict[str, Tree], X: Data, name: str) -> None:
         """Refuse concrete rows for which the model reads past the end of an array, as JAX lets it."""
-        if is_traced(values, X):
+        if not self.indexes or under_transformation():
             return
-        error = _index_error(values, X, self)
-        if (message := None if is_traced(error) else error.get()) is not None:
+        if (message := _index_error(values, X, self).get()) is not None:
             raise ValueError(
                 f"For a row of {name}, the model reads outside an array ({message.strip()}). "
                 "Number groups from 0, and give the model a value for every group that it predicts."

@@ -79,12 +79,10 @@ def from_numpyro(
         options = Options(num_draws, progress=shown, num_warmup=num_warmup, num_chains=num_chains)
         accept = float(checks.as_scalar(target_accept_prob, "target_accept_prob", float, upper=1))
         nuts = Nuts(accept, checks.as_flag(dense_mass, "dense_mass"))
-        program.require_indices({}, packed, "X")
         fit = driver.run(from_numpyro, key, inputs, options, nuts=nuts, **settings)
     else:
         draws, params = _checked_samples(samples, sites)
         options = Options(len(draws[CELLS]))
-        program.require_indices({}, packed, "X")
         settings |= {"samples": draws, "params": params}
         fit = driver.run(from_numpyro, key, inputs, options, GivenModel, **settings)
         fit = dataclasses.replace(fit, num_chains=None)
@@ -96,7 +94,12 @@ def from_numpyro(
 
 @usual_promotion()
 def numpyro_model(
-    model: Callable[[Data], Distribution], X: Data, y: Data, *, upper: Data = None, weights: Data = None
+    model: Callable[[Data], Distribution],
+    X: Data,
+    y: Data,
+    *,
+    upper: Data = None,
+    weights: Data = None,
 ) -> Callable[[], None]:
     """The model together with the likelihood of y under an unknown g, for SVI or another sampler.
 
@@ -115,7 +118,6 @@ def numpyro_model(
     program, _, packed, given = _read(model, X, y)
     data = read_data(Inputs({"X": given}, y, weights, upper=upper), keep_rows=True)
     joint = narrow(Joint.of(program, packed, data), data.dtype)
-    program.require_indices({}, joint.X, "X")
 
     @usual_promotion()
     def with_likelihood() -> None:
@@ -128,7 +130,9 @@ def numpyro_model(
 def _read(model: Data, X: Data, y: Data) -> tuple[Program, Sites, Data, Data]:
     """The model and its sites; and X as a matrix, and in the form whose checks can name its columns."""
     if not callable(model):
-        Program.of(model, Covariates(None, (), (), None), None)
+        raise ValueError(
+            f"model must be a function of X, not {type(model).__name__}. It comes before X and y."
+        )
     covariates = Covariates.of(X)
     packed = covariates.packed(X, "X")
     program, sites = Program.of(model, covariates, packed)
@@ -170,7 +174,7 @@ def _checked_samples(samples: Data, sites: Sites) -> tuple[dict[str, Data], dict
                 f"samples[{name!r}] has shape {each.shape}, and should have {wanted}: one first axis "
                 "for the draws of all chains, and then the shape of the site."
             )
-        checks.require(np.isfinite(each) if not is_traced(each) else True, each, f"samples[{name!r}]", "Draws must be finite.")
+        checks.require(abs(each) < np.inf, each, f"samples[{name!r}]", "Draws must be finite.")
     return draws, {name: samples[name] for name in sites.params}
 
 

@@ -1,8 +1,5 @@
 """A NumPyro distribution as the law of Z given each x_i, through its CDF alone."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,11 +32,11 @@ INVALID_CDF = (
 )
 
 
-def check_distribution(latent: Any, n: int) -> None:
+def check_distribution(latent: Distribution, n: int) -> None:
     """What can be told without its values; `DistributionLatent.is_valid` tells the rest."""
-    from numpyro.distributions import Distribution
+    import numpyro.distributions as dist
 
-    if not isinstance(latent, Distribution):
+    if not isinstance(latent, dist.Distribution):
         raise ValueError(f"latent must be a NumPyro distribution, not {type(latent).__name__}.")
     if latent.batch_shape != (n,) or latent.event_shape:
         raise ValueError(

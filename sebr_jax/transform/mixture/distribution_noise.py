@@ -152,7 +152,7 @@ def _beyond(noise: DistributionNoise, x: Array, factor: Callable[[Array, Array],
         ratio = jnp.exp(jnp.minimum(noise.log_pdf(t) - log_density, _GREATEST_LOG_RATIO))
         return weight * factor(t, ratio)
 
-    rule = _DISTANCES.astype(x.dtype), _WEIGHTS.astype(x.dtype)
+    rule = jnp.asarray(_DISTANCES, x.dtype), jnp.asarray(_WEIGHTS, x.dtype)
     if jax.export.is_symbolic_dim(length.size) or length.size > _MOST_AT_ONCE:
         total = lax.scan(lambda total, node: (total + term(*node), None), 0 * length, rule)[0]
         return length * total

@@ -37,12 +37,12 @@ def every_row(response: Response) -> Thinned:
     return Thinned(None, response.position, response.weighting)
 
 
-def thin(response: Response, borders: Int[Array, " borders"], coarser: int = 1) -> Thinned:
+def thin(response: Response, borders: Int[Array, " borders"]) -> Thinned:
     """No run crosses one of the `borders`, which are positions in the order of y."""
     n = response.weighting.present.sum(dtype=np.int32)
-    even = (n * np.linspace(0, 1, _EVEN_GROUPS // coarser + 1)).astype(np.int32)
-    steps = np.arange(_TAIL_GROUPS // coarser)
-    tail = xp.maximum((n / _TAIL_ONE_IN) ** (steps / len(steps)), steps + 1).astype(np.int32)
+    even = (n * np.linspace(0, 1, _EVEN_GROUPS + 1)).astype(np.int32)
+    steps = np.arange(_TAIL_GROUPS)
+    tail = xp.maximum((n / _TAIL_ONE_IN) ** (steps / _TAIL_GROUPS), steps + 1).astype(np.int32)
     edges = xp.sort(xp.clip(xp.concatenate([even[:-1], n[None], tail, n - tail, borders]), 0, n))
     position = xp.minimum((edges[:-1] + edges[1:]) // 2, n - 1)
     weight = _run_totals(response.weighting.weight[response.order], edges)
