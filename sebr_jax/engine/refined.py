@@ -136,7 +136,7 @@ class Refined:
             return GivenDraws.of(pilot, estimate, self.response.marginal), estimate
         held = options.fixed_g and not isinstance(pilot, FinalPilot)
         if held or not isinstance(pilot, PosteriorPilot):
-            return PointDraws.of(keys, estimate, pilot, options), estimate
+            return PointDraws.of(keys, estimate, pilot, censoring, options), estimate
 
         # (R5) and (R6): how g moves with the weights and with the pilot.
         rows = thin(response, estimate.borders) if thinned else every_row(response)

@@ -9,6 +9,7 @@ from sebr_jax.core.typing import Data
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.drawing import GRID, axes_of, draw_band, name_dates
 from sebr_jax.frames.plots.view import Fit, View, view_of
+from sebr_jax.models.user.posterior import NumPyroPosterior
 from sebr_jax.posterior.fit import Posterior
 
 
@@ -107,6 +108,9 @@ def _along_index(fit: Posterior, X: Data, column: Any) -> _Along:
     )
     rows = np.tile(np.median(matrix, axis=0), (GRID, 1))
     rows[:, index] = np.linspace(matrix[:, index].min(), matrix[:, index].max(), GRID)
+    if isinstance(fit, NumPyroPosterior):
+        # The model takes these columns as integers.
+        rows = np.where(fit._user.program.covariates.is_code, np.round(rows), rows)
     return _Along((names and names[index]) or "x", matrix[:, index], rows[:, index], rows)
 
 

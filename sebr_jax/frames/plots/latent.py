@@ -12,6 +12,7 @@ from sebr_jax.frames.plots.drawing import GRID, axes_of, draw_band, draw_interva
 from sebr_jax.frames.plots.view import Fit, View, view_of
 from sebr_jax.frames.reports.slope_scale import scale_of
 from sebr_jax.models.additive.predictor import AdditivePredictor
+from sebr_jax.models.user.posterior import NumPyroPosterior
 from sebr_jax.posterior import scores
 from sebr_jax.transform.response.time_grid import finite_ends
 
@@ -108,6 +109,8 @@ def _coefficient_names(fit: Fit) -> list[str]:
         raise ValueError("This model has no linear coefficients to plot.")
     if isinstance(fit, FrameFit):
         given: Any = fit.coefficient_names
+    elif isinstance(fit, NumPyroPosterior):
+        given = fit._parameter_names
     else:
         given = fit._names or [None] * count
         if fit._names and isinstance(fit._predictor, AdditivePredictor):

@@ -35,6 +35,9 @@ from sebr_jax.models.sparse.inclusion import SelectionPosterior
 from sebr_jax.models.sparse.models import SubsetsPosterior
 from sebr_jax.models.spline.basis import SplineBasis
 from sebr_jax.models.spline.model import SplinePosterior
+from sebr_jax.models.user.covariates import Covariates
+from sebr_jax.models.user.posterior import NumPyroPosterior, UserPredictor
+from sebr_jax.models.user.program import Program
 from sebr_jax.posterior.fit import Posterior
 from sebr_jax.transform.curve.curve import Curve
 from sebr_jax.transform.curve.knots import KnotTransformation
@@ -44,7 +47,7 @@ from sebr_jax.transform.numerics.other_noises import GumbelMaxNoise, GumbelMinNo
 from sebr_jax.transform.numerics.places import Places
 from sebr_jax.transform.response.y_type import YType
 
-FORMAT, VERSION = "sebr-jax-fit", 3
+FORMAT, VERSION = "sebr-jax-fit", 4
 
 Fields = dict[str, Any]
 
@@ -81,6 +84,10 @@ _POSTERIORS: dict[str, Layout] = {
     "additive_posterior": layout(
         AdditivePosterior, f"{_FIT} delta group_sd group_correlation edf spread_edf"
     ),
+    "numpyro_posterior": layout(NumPyroPosterior, f"{_FIT} samples"),
+    "user_predictor": layout(UserPredictor, "values center unit params by_row probe program"),
+    "program": layout(Program, "covariates link indexes"),
+    "covariates": layout(Covariates, "keys shapes kinds"),
     "additive_predictor": layout(
         AdditivePredictor, "mean spread groups coefficients delta num_inputs"
     ),
@@ -170,6 +177,8 @@ def _from_version_2(tag: str, fields: Fields) -> tuple[str, Fields]:
 _UPGRADES: dict[int, Callable[[str, Fields], tuple[str, Fields]]] = {
     1: _from_version_1,
     2: _from_version_2,
+    # Version 4 only added tags and fields.
+    3: lambda tag, fields: (tag, fields),
 }
 
 

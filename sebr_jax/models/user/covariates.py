@@ -23,8 +23,6 @@ class Covariates:
     """Of one row of each array."""
     kinds: tuple[str, ...]
     """"int32", "bool" or "float" for each."""
-    names: checks.Names
-    """Of the columns of a frame."""
 
     @classmethod
     def of(cls, X: Data) -> "Covariates":
@@ -34,11 +32,25 @@ class Covariates:
         parts = _parts(X, keys, "X")
         kinds = (_kind(given, checks.as_numbers(given, name)) for name, given in parts.items())
         shapes = (checks.as_numbers(given, name).shape[1:] for name, given in parts.items())
-        return cls(keys, tuple(shapes), tuple(kinds), None if keys else checks.column_names(X))
+        return cls(keys, tuple(shapes), tuple(kinds))
 
     @property
     def width(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def is_code(self) -> np.ndarray:
+        """Which columns of the matrix the model is given as integers or booleans."""
+        return np.repeat(np.array(self.kinds) != "float", list(map(math.prod, self.shapes)))
+
+    @property
+    def names(self) -> checks.Names:
+        """Of the columns of the matrix, where X is a dict."""
+        return self.keys and tuple(
+            f"{key}{list(index)}" if index else key
+            for key, shape in zip(self.keys, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        )
 
     def packed(self, X: Data, name: str) -> Data:
         """The matrix, with its values unchecked but for those of integers."""

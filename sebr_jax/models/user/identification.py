@@ -72,7 +72,7 @@ def free_parameters(
     }
 
 
-def warn_of_free(reports: dict[str, Array], names: tuple[str, ...]) -> None:
+def warn_of_free(reports: dict[str, Array], names: list[str]) -> None:
     advice = {
         "free_intercept": ("shifts z alike in every row", "an intercept", "Leave it out."),
         "free_scale": ("stretches the noise alike in every row", "a common scale", "Fix it at 1."),

@@ -52,7 +52,7 @@ class RankLikelihood:
         cells, limits = cut_into_cells(response, xp.asarray(_ANY_FREEDOM))
         if on_host():
             extra = 0, -len(cells.used) % _CUTS_STEP
-            cells = Cells(*(xp.pad(each, extra) for each in cells[:3]))  # type: ignore[arg-type]
+            cells = Cells(*(xp.pad(each, extra) for each in cells[:3]))
         size, one = len(cells.used), xp.ones_like(weight)[:, None]
         count = sum_by_group(one, size + 1, (limits.lower.cell, weight * _is_whole(limits)))[:, 0]
         mass = count
@@ -75,9 +75,9 @@ class RankLikelihood:
         mean = share @ (law.loc + law.scale * law.noise.mean)
         sd = jnp.sqrt(share @ ((law.loc - share @ law.loc) ** 2 + scale**2))
         score, number = normal.roughly_from_log_odds(self.log_odds), jnp.arange(len(free))
-        middle = jnp.abs(score).argmin()
+        middle = jnp.maximum(self.from_below.sum() - 1, 0)
         # The rows in a cell, or beyond the middle cut, scale each free value to an sd of about 1.
-        beyond = self.weight.sum() * special.expit(-jnp.abs(self.log_odds[middle]))
+        beyond = self.weight.sum() * jax.nn.sigmoid(-jnp.abs(self.log_odds[middle]))
         moves = free / jnp.sqrt(jnp.maximum(jnp.where(number > 0, self.count[:-1], beyond), 1))
         log_stretch = jnp.where(self.cells.used & (number > 0), moves, 0)
         widths = jnp.diff(score, prepend=score[:1]) * jnp.exp(log_stretch)

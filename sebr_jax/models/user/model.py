@@ -69,7 +69,7 @@ class _UserModel:
     joint: Joint
     params: dict[str, Tree]
     sites: tuple[str, ...] = static()
-    """The model's own sample sites, in its order."""
+    """The model's own sample sites."""
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -108,13 +108,13 @@ class _UserModel:
         center, unit, g, derived = map_batches(jax.vmap(one), count, size)
         # A chain that found no valid start has not moved.
         center = jnp.where(reports.pop("started", True), center, np.nan)
-        theta = jax.vmap(lambda each: _flat(each, self.sites)[0], axis_size=count)(values)
+        theta = jax.vmap(lambda each: ravel_pytree(each)[0], axis_size=count)(values)
         theta, last = theta.astype(X.dtype), _draw(values, -1)
         law = program.given(last | self.params, X)[0]
         rows = np.linspace(0, len(X) - 1, _PROBED_ROWS).astype(int)
         probe = last, X[rows], signature(law)[rows]
         by_row = self._is_by_row(last, law)
-        if not options.stacked and theta.shape[1]:
+        if theta.shape[1] and not (options.stacked or _has_integers(values)):
             reports |= free_parameters(functools.partial(self._law_at, last), theta, center / unit)
         predictor = UserPredictor(values, center, unit, self.params, by_row, probe, program)
         return DrawnPilot(
@@ -129,8 +129,8 @@ class _UserModel:
         )
 
     def _law_at(self, like: dict[str, Array], theta: Array) -> tuple[Array, Array]:
-        flat, unravel = _flat(like, self.sites)
-        moved = dict(zip(self.sites, unravel(theta.astype(flat.dtype)), strict=True))
+        flat, unravel = ravel_pytree(like)
+        moved = unravel(theta.astype(flat.dtype))
         law = self.joint.program.given(moved | self.params, self.joint.X)[0]
         return law.loc, jnp.log(law.scale)
 
@@ -212,9 +212,9 @@ def _for_cells(free: Data, likelihood: RankLikelihood) -> Data:
     return namespace(free).pad(free[:, :size], ((0, 0), (0, max(size - free.shape[1], 0))))
 
 
+def _has_integers(values: dict[str, Array]) -> bool:
+    return any(each.dtype.kind != "f" for each in values.values())
+
+
 def _draw(values: dict[str, Array], number: Array | int) -> dict[str, Array]:
     return {name: each[number] for name, each in values.items()}
-
-
-def _flat(values: dict[str, Array], order: tuple[str, ...]) -> Tree:
-    return ravel_pytree([values[name] for name in order])

@@ -10,7 +10,8 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.records import per_draw, record, static
-from sebr_jax.core.tracing import compiled, is_traced, narrow
+from sebr_jax.core.settings import usual_promotion
+from sebr_jax.core.tracing import compiled, is_traced, namespace, narrow
 from sebr_jax.core.typing import Array, Bool, Data, Float, Tree
 from sebr_jax.models.user.covariates import require_codes
 from sebr_jax.models.user.program import Program
@@ -123,11 +124,12 @@ def _is_known(predictor: UserPredictor) -> Bool[Array, ""]:
 
 @record
 class NumPyroPosterior(Posterior):
-    """A fit of a user's model. `theta` holds its sample sites side by side, and g is on its scale."""
+    """A fit of a user's model. `theta` holds its sample sites side by side, in order of name."""
 
     samples: dict[str, Array] = per_draw()
     """The draws of each sample and deterministic site, with the draws on the first axis."""
 
+    @usual_promotion()
     def g(self, t: Data) -> Float[Array, "draws len"]:
         """Draws of the transformation, on the scale of the model's z. At an atom, the top of its jump.
 
@@ -140,6 +142,7 @@ class NumPyroPosterior(Posterior):
         identified = super().g(t)
         return LINKS[self._user.program.link].onto(identified * self._unit)
 
+    @usual_promotion()
     def g_inv(self, z: Data) -> Float[Array, "draws len"]:
         """Draws of the inverse of g.
 
@@ -161,16 +164,23 @@ class NumPyroPosterior(Posterior):
     def _unit(self) -> Float[Array, "draws 1"]:
         return self._in_use(self._user.unit)[0][:, None]
 
+    @property
+    def _parameter_names(self) -> list[str]:
+        """Of the columns of `theta`."""
+        return [
+            f"{name}[{', '.join(map(str, index))}]" if index else name
+            for name, values in sorted(self._user.values.items())
+            for index in np.ndindex(values.shape[1:])
+        ]
+
     def _new_rows(self, X_new: Data) -> Data:
         covariates = self._user.program.covariates
-        if covariates.keys or len(covariates.shapes[0]) > 1:
-            X = covariates.packed(X_new, "X_new")
-            checks.require_finite(X, "X_new")
-            return X
-        # The names of this fit are those of its parameters.
-        X = Posterior._new_rows(dataclasses.replace(self, _names=covariates.names), X_new)
-        if covariates.kinds != ("float",):
-            require_codes(X, "X_new")
+        is_matrix = len(getattr(X_new, "shape", ())) == 2 and not hasattr(X_new, "columns")
+        if (covariates.keys or len(covariates.shapes[0]) > 1) and not is_matrix:
+            X_new = covariates.packed(X_new, "X_new")
+        X = super()._new_rows(X_new)
+        if (codes := covariates.is_code).any():
+            require_codes(namespace(X).where(codes, X, 0), "X_new")
         return X
 
 

@@ -86,10 +86,9 @@ def from_numpyro(
         settings |= {"samples": draws, "params": params}
         fit = driver.run(from_numpyro, key, inputs, options, GivenModel, **settings)
         fit = dataclasses.replace(fit, num_chains=None)
-    names = _parameter_names(sites)
     if not is_traced(fit.ok) and fit.ok:
-        warn_of_free(fit._reports, names)
-    return dataclasses.replace(fit, _names=names)
+        warn_of_free(fit._reports, fit._parameter_names)
+    return dataclasses.replace(fit, _names=program.covariates.names or fit._names)
 
 
 @usual_promotion()
@@ -176,11 +175,3 @@ def _checked_samples(samples: Data, sites: Sites) -> tuple[dict[str, Data], dict
             )
         checks.require(abs(each) < np.inf, each, f"samples[{name!r}]", "Draws must be finite.")
     return draws, {name: samples[name] for name in sites.params}
-
-
-def _parameter_names(sites: Sites) -> tuple[str, ...]:
-    return tuple(
-        f"{name}[{', '.join(map(str, index))}]" if shape else name
-        for name, shape in sites.latent.items()
-        for index in np.ndindex(shape)
-    )

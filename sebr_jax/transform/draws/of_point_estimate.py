@@ -1,19 +1,23 @@
 """Draws of g and z under a pilot that has no posterior: F_Z is inverted in each draw."""
 
+import dataclasses
 from typing import Protocol
 
+from sebr_jax.core import flow
 from sebr_jax.core.options import Options
-from sebr_jax.core.records import record
-from sebr_jax.core.scans import running_max
+from sebr_jax.core.records import record, static
+from sebr_jax.core.scans import lookup, running_max
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.draws.g import exact_shares
+from sebr_jax.transform.draws.redistribution import Redistribution
 from sebr_jax.transform.draws.weights import bootstrap_weights
 from sebr_jax.transform.draws.z import DrawsOfZ, LatentData, RowLimits
 from sebr_jax.transform.mixture.estimate import Estimate
-from sebr_jax.transform.mixture.latent import Latent
+from sebr_jax.transform.mixture.latent import Latent, LocationScale
 from sebr_jax.transform.mixture.table import Table, to_log_odds
+from sebr_jax.transform.pilot.cells import Cuts
 from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.thinning import every_row
 
@@ -58,6 +62,28 @@ class InvertedG:
 
 
 @record
+class RedistributedG:
+    """The same for censored rows, whose weights each draw spreads anew, as in (R12)."""
+
+    table: Table
+    estimate: Estimate
+    law: LocationScale
+    start: Cuts
+    fixed_x: bool = static()
+
+    def __call__(self, weights: Array) -> Array:
+        response = self.estimate.response
+
+        def log_odds(weight: Array) -> Array:
+            drawn = dataclasses.replace(response, weighting=Weighting(weight, binary=False))
+            censoring = Redistribution.of(drawn, Pilot(self.law, None, cuts=self.start))
+            return lookup(censoring.settled(drawn).marginal.log_odds, self.estimate.chosen)
+
+        mixture = self.table.mix(response.weighting.weight[:, None] if self.fixed_x else weights)
+        return running_max(mixture.invert(flow.for_each(log_odds, weights.T).T))
+
+
+@record
 class PointDraws:
     """Equations (R3) and (R7), with g between them."""
 
@@ -69,12 +95,25 @@ class PointDraws:
 
     @classmethod
     def of(
-        cls, keys: tuple[Key, ...], estimate: Estimate, pilot: Pilot[object], options: Options
+        cls,
+        keys: tuple[Key, ...],
+        estimate: Estimate,
+        pilot: Pilot[object],
+        censoring: Redistribution | None,
+        options: Options,
     ) -> "PointDraws":
-        g: DrawsOfG = HeldG(estimate.nodes)
-        if not options.fixed_g:
-            g = InvertedG.of(estimate, pilot.latent, options.fixed_x)
         weighting, no_inflation = estimate.response.weighting, xp.ones_like(estimate.noise_sd)
+        g: DrawsOfG
+        if options.fixed_g:
+            g = HeldG(estimate.nodes)
+        elif censoring is None:
+            g = InvertedG.of(estimate, pilot.latent, options.fixed_x)
+        else:
+            table, start = (
+                Table.of(pilot.latent, weighting.weight),
+                Cuts(censoring.cells, censoring.mode.cuts),
+            )
+            g = RedistributedG(table, estimate, censoring.law, start, options.fixed_x)
         z = DrawsOfZ(RowLimits.of(estimate, pilot), weighting, no_inflation, pilot.pool)
         return cls(keys, weighting, g, z)
 

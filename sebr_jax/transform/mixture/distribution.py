@@ -1,6 +1,5 @@
 """A NumPyro distribution as the law of Z given each x_i, through its CDF alone."""
 
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -38,10 +37,10 @@ def check_distribution(latent: Distribution, n: int) -> None:
 
     if not isinstance(latent, dist.Distribution):
         raise ValueError(f"latent must be a NumPyro distribution, not {type(latent).__name__}.")
-    if latent.batch_shape != (n,) or latent.event_shape:
+    if latent.batch_shape[-1:] != (n,) or len(latent.batch_shape) > 2 or latent.event_shape:
         raise ValueError(
-            f"latent must have batch shape ({n},), one scalar law for each y, but has batch shape "
-            f"{latent.batch_shape} and event shape {latent.event_shape}."
+            f"latent must have batch shape ({n},) or (draws, {n}), one scalar law for each y, but has "
+            f"batch shape {latent.batch_shape} and event shape {latent.event_shape}."
         )
 
 

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 
 from sebr_jax.core.typing import Array, Values
@@ -49,6 +50,29 @@ def quantiles_of(
     far = jnp.full((len(levels), *shape), _FARTHEST_ARCSINH, levels.dtype)
     levels = levels.reshape(-1, *[1] * len(shape))
     return jnp.sinh(bisect(lambda x: cdf(onto(jnp.sinh(x))) < levels, -far, far, _QUANTILE_STEPS))
+
+
+def one_of_stack(stack: Distribution, number: Array | int, rank: int = 2) -> Distribution:
+    """The law at one place of the first batch axis, which a part has if its batch has `rank` axes."""
+    import numpyro.distributions as dist
+
+    if len(stack.batch_shape) < rank:
+        return stack
+
+    def take(part: Array) -> Array:
+        if isinstance(part, dist.Distribution):
+            is_family = part is getattr(stack, "component_distribution", None)
+            return one_of_stack(part, number, rank + is_family)
+        if jnp.ndim(part) < rank:
+            return part
+        return jnp.take(part, number, axis=0, mode="clip")
+
+    def is_part(node: object) -> bool:
+        return node is not stack and isinstance(node, dist.Distribution)
+
+    one = jax.tree.map(take, stack, is_leaf=is_part)
+    dist.Distribution.__init__(one, stack.batch_shape[1:], stack.event_shape, validate_args=False)
+    return one
 
 
 def cdf_of(distribution: Distribution) -> Cdf:
