@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from sebr_jax.core.records import record
 from sebr_jax.core.scans import lookup
 from sebr_jax.core.sums import sum_by_group
-from sebr_jax.core.tracing import on_host, on_host_if_concrete, xp
+from sebr_jax.core.tracing import compiled, on_host, on_host_if_concrete, xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.transform.mixture.distribution_noise import DistributionNoise
 from sebr_jax.transform.mixture.latent import LocationScale
@@ -86,6 +86,7 @@ class RankLikelihood:
         )
         return mean + sd * (score[middle] + moves[0] + outward @ widths), jnp.log(sd) + log_stretch
 
+    @compiled
     def log_density(self, law: LocationScale, free: Float[Array, " cuts"]) -> Float[Array, ""]:
         """Of the ranks and the free values, over the standard normal density of those."""
         cuts, log_slopes = self.cuts(law, free)

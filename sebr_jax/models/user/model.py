@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from sebr_jax.core.batching import default_batch, map_batches
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record, static
+from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.tracing import is_traced, namespace
 from sebr_jax.core.typing import Array, Bool, Data, Float, Key, Tree
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
@@ -48,6 +49,7 @@ class Joint:
         program.require_indices({}, X, "X")
         return cls(X, RankLikelihood.of(prepare_response(data, rank_with_ties)), program)
 
+    @usual_promotion()
     def __call__(self) -> None:
         import numpyro
         import numpyro.distributions as dist

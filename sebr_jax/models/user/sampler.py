@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 
-import jax
 import numpy as np
 
 from sebr_jax.core import checks
@@ -116,14 +115,7 @@ def numpyro_model(
     """
     program, _, packed, given = _read(model, X, y)
     data = read_data(Inputs({"X": given}, y, weights, upper=upper), keep_rows=True)
-    joint = narrow(Joint.of(program, packed, data), data.dtype)
-
-    @usual_promotion()
-    def with_likelihood() -> None:
-        with jax.default_matmul_precision("highest"):
-            joint()
-
-    return with_likelihood
+    return narrow(Joint.of(program, packed, data), data.dtype)
 
 
 def _read(model: Data, X: Data, y: Data) -> tuple[Program, Sites, Data, Data]:
