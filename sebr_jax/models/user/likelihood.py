@@ -27,6 +27,9 @@ _CUTS_STEP = 8
 """The host pads the cuts to a multiple of this, so that like data sets share a program."""
 _ANY_FREEDOM = 1e6
 """No cut is fitted, so none takes a degree of freedom, and every one that can be made is."""
+_GREATEST_STRETCH = 15.0
+"""The log of the most that a cell may widen or narrow, which keeps every cut well within `FAR`."""
+_ROUNDINGS = 8
 _GREATEST_LOG = 70.0
 """Its exponential, and a sum of many such, is within float32."""
 
@@ -78,7 +81,7 @@ class RankLikelihood:
         middle = jnp.maximum(self.from_below.sum() - 1, 0)
         # The rows in a cell, or beyond the middle cut, scale each free value to an sd of about 1.
         beyond = self.weight.sum() * jax.nn.sigmoid(-jnp.abs(self.log_odds[middle]))
-        moves = free / jnp.sqrt(jnp.maximum(jnp.where(number > 0, self.count[:-1], beyond), 1))
+        moves = self._held(free) / jnp.sqrt(jnp.maximum(jnp.where(number > 0, self.count[:-1], beyond), 1))
         log_stretch = jnp.where(self.cells.used & (number > 0), moves, 0)
         widths = jnp.diff(score, prepend=score[:1]) * jnp.exp(log_stretch)
         outward = (number <= number[:, None]).astype(free.dtype) - (number <= middle).astype(
@@ -89,13 +92,21 @@ class RankLikelihood:
     @compiled
     def log_density(self, law: LocationScale, free: Float[Array, " cuts"]) -> Float[Array, ""]:
         """Of the ranks and the free values, over the standard normal density of those."""
+        free = self._held(free)
         cuts, log_slopes = self.cuts(law, free)
         present, (lower, upper) = self.weight > 0, self.limits.read(self.cells.edges(cuts))
         a = jnp.where(present & (lower > -normal.FAR / 2), law.standardize(lower), -normal.FAR)
         b = jnp.where(present & (upper < normal.FAR / 2), law.standardize(upper), normal.FAR)
+        # Rounding must not close a cell.
+        b = jnp.maximum(b, a + _ROUNDINGS * jnp.finfo(a.dtype).eps * (1 + jnp.abs(a)))
         log_mass = _log_mass(law.noise, a, b)
         by_cut = self._log_at_cuts(law, a, b, log_mass, cuts) + log_slopes + free**2 / 2
         return self.weight @ log_mass + jnp.where(self.cells.used, by_cut, 0).sum()
+
+    def _held(self, free: Array) -> Array:
+        """Far out, a free value moves nothing, and only its standard normal density is left."""
+        limit = _GREATEST_STRETCH * jnp.sqrt(jnp.maximum(self.count[:-1], 1))
+        return jnp.clip(free, -limit, limit)
 
     def _log_at_cuts(
         self, law: LocationScale, a: Array, b: Array, log_mass: Array, cuts: Array

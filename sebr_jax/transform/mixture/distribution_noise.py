@@ -145,7 +145,7 @@ class DistributionNoise(SmoothNoise):
 def _beyond(noise: DistributionNoise, x: Array, factor: Callable[[Array, Array], Array]) -> Array:
     """∫ factor(t, f(t) / f(x)) dt, outward from x."""
     log_density, slope = noise._with_slope(x)
-    length = 1 / jnp.maximum(jnp.abs(slope), 1 / (1 + jnp.abs(x)))
+    length = lax.rsqrt(jnp.minimum(slope * slope, _FARTHEST) + 1 / (1 + x * x))
 
     def term(distance: Array, weight: Array) -> Array:
         t = x + jnp.where(x > 0, length, -length) * distance
