@@ -10,6 +10,7 @@ import numpy as np
 
 from sebr_jax.core import devices, flow
 from sebr_jax.core import progress as bars
+from sebr_jax.core.shapes import surely_at_most
 from sebr_jax.core.tracing import host_map, on_host, widen, xp
 from sebr_jax.core.typing import Array, Int
 
@@ -62,7 +63,7 @@ def scan_batches(
 
     The last run may go past `count`; those results are dropped.
     """
-    num_batches = max(-(-count // batch_size), 1)
+    num_batches = jax.core.max_dim(-(-count // batch_size), 1)
     size = -(-count // num_batches)
 
     def body(state: State, index: Any) -> tuple[State, T]:
@@ -75,7 +76,7 @@ def scan_batches(
         return body(state, np.int32(0))[1]
     if not on_host():
         stacked = scan(body, state, xp.arange(num_batches, dtype=np.int32))[1]
-        return jax.tree.map(lambda x: x.reshape(num_batches * size, *x.shape[2:])[:count], stacked)
+        return jax.tree.map(lambda runs: _end_to_end(runs, count), stacked)
     if state is None and not progress:
         return _joined(host_map(lambda index: body(state, index)[1], range(num_batches)), count)
     results = []
@@ -83,6 +84,15 @@ def scan_batches(
         state, result = body(state, index)
         results.append(result)
     return _joined(results, count)
+
+
+def _end_to_end(runs: Array, count: int) -> Array:
+    """The first `count` results, from (batches, size, …)."""
+    joined = jax.lax.collapse(runs, 0, 2)
+    if jax.export.is_symbolic_dim(count):
+        # JAX cannot prove that the batches hold so many, as it must for a slice.
+        return xp.take(joined, xp.arange(count), 0, mode="clip")
+    return joined[:count]
 
 
 def _joined(results: list[T], count: int) -> T:
@@ -105,8 +115,8 @@ def _block(rows: Any, start: int, size: int) -> Any:
 
 def map_rows(function: Callable[..., T], rows: tuple[Any, ...], batch_size: int) -> T:
     """Apply `function` to matching blocks of rows of several arrays, or trees of them."""
-    count = len(jax.tree.leaves(rows)[0])
-    if count <= batch_size:
+    count = jax.tree.leaves(rows)[0].shape[0]
+    if surely_at_most(count, batch_size):
         return function(*rows)
     if not on_host():
         return map_batches(

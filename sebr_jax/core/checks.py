@@ -245,9 +245,10 @@ def warn_if_shuffled(values: Data, y: Data, name: str) -> None:
 
 
 def require_same_rows(first: Any, first_name: str, second: Any, second_name: str) -> None:
-    if len(first) != len(second):
+    first_rows, second_rows = np.shape(first)[0], np.shape(second)[0]
+    if first_rows != second_rows:
         raise ValueError(
-            f"{first_name} has {len(first)} rows but {second_name} has {len(second)}; "
+            f"{first_name} has {first_rows} rows but {second_name} has {second_rows}; "
             "they must have the same length, one row per observation."
         )
 

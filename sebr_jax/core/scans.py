@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sebr_jax.core.shapes import surely_at_most
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Int
 from sebr_jax.core.workarounds import long_running_sum
@@ -35,7 +36,12 @@ def padded(vector: Any, before: int, after: int, fill: Any = 0) -> Any:
 
 def is_short(values: Any) -> bool:
     """Whether this is a traced vector for which dense matrices make the smallest program."""
-    return not on_host() and values.ndim == 1 and 0 < len(values) <= _SHORT
+    return (
+        not on_host()
+        and values.ndim == 1
+        and surely_at_most(values.size, _SHORT)
+        and values.size > 0
+    )
 
 
 def _tiles(vector: Any) -> tuple[Array, np.ndarray]:
@@ -88,7 +94,7 @@ def lookup(table: Array, index: Int[Array, "..."]) -> Array:
 
 def search_sorted(table: Any, values: Any, side: str = "left") -> Int[Array, "..."]:
     """How many entries of a sorted table lie below each value; with side="right", at or below."""
-    if not (is_short(table) and len(table) * np.size(values) <= _FEW_PAIRS):
+    if not (is_short(table) and surely_at_most(len(table) * np.size(values), _FEW_PAIRS)):
         return xp.searchsorted(table, values, side=side).astype(np.int32)
     (tiles, place), values = _tiles(table), jnp.asarray(values)[..., None, None]
     passed = tiles < values if side == "left" else tiles <= values

@@ -140,7 +140,7 @@ class Posterior(TransformationDraws):
             An array (draws, m).
         """
         features = self._features(X_new)
-        self._require_room(len(features))
+        self._require_room(features.shape[0])
         return predictive.sample(self._law, as_key(key), features)
 
     def quantile(
@@ -165,7 +165,7 @@ class Posterior(TransformationDraws):
         levels = self._cast(q, "q")
         checks.require(levels < 1, q, "q", f"That is too close to 1 for {levels.dtype}.")
         features = self._features(X_new)
-        each = self._each(per_draw, len(levels) * len(features))
+        each = self._each(per_draw, len(levels) * features.shape[0])
         least = 0 if each else quantiles.LEAST_LEVEL
         checks.require(levels > least, q, "q", "That is too close to 0 to be resolved.")
         values = quantiles.quantile(self._law, features, levels, per_draw=each)
@@ -203,7 +203,9 @@ class Posterior(TransformationDraws):
             raise ValueError(f"limit must be one number, but has shape {limit.shape}.")
         limit = self._cast(limit.reshape(1), "limit")[0]
         self._warn_of_tail(X_new, limit)
-        return means.mean(self._law, features, limit, per_draw=self._each(per_draw, len(features)))
+        return means.mean(
+            self._law, features, limit, per_draw=self._each(per_draw, features.shape[0])
+        )
 
     def _warn_of_tail(self, X_new: Data, limit: Any) -> None:
         """Warn if a mean up to this limit rests on a tail that censored rows did not reach."""
@@ -234,7 +236,7 @@ class Posterior(TransformationDraws):
         """The same for a score or a check, which must reach every held-out row without a warning."""
         features, y = self._paired(X_new, y)
         strict = checks.as_flag(bool(strict) if isinstance(strict, int) else strict, "strict")
-        each = self._each(per_draw, len(features))
+        each = self._each(per_draw, features.shape[0])
         return predictive.cdf(self._law, features, y, strict=strict, per_draw=each)
 
     def log_prob(
@@ -253,7 +255,7 @@ class Posterior(TransformationDraws):
         """
         checks.warn_if_shuffled(upper, y, "upper")
         features, y = self._paired(X_new, y)
-        each = self._each(per_draw, len(y))
+        each = self._each(per_draw, features.shape[0])
         if upper is None:
             return predictive.log_prob(self._law, features, y, per_draw=each)
         upper = self._by_row(features, upper, "upper")
@@ -323,8 +325,8 @@ class Posterior(TransformationDraws):
 
     def _by_row(self, features: Array, values: Data, name: str) -> Array:
         values = self._cast(checks.as_vector(values, name), name)
-        if len(values) == 1:
-            values = namespace(values).broadcast_to(values, len(features))
+        if values.size == 1:
+            values = namespace(values, features).broadcast_to(values, features.shape[:1])
         checks.require_same_rows(features, "X_new", values, name)
         return values
 
@@ -335,6 +337,8 @@ class Posterior(TransformationDraws):
         return bool(per_draw)
 
     def _require_room(self, num_rows: int) -> None:
+        if jax.export.is_symbolic_dim(num_rows):
+            return
         task = f"{self.num_draws:,} draws at {num_rows:,} rows"
         advice = "Pass fewer rows at a time, or use quantile, interval or mean, which stream."
         devices.require_memory(2 * self.num_draws * num_rows, self._offset.dtype, task, advice)

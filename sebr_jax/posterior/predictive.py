@@ -30,12 +30,12 @@ def _sample(block: Block, _: None, keys: Key) -> Float[Array, "draws m"]:
 
 
 @on_host_if_concrete
-def _row_keys(key: Key, *, count: int) -> Key:
-    return randomness.keys_for(randomness.stream(key, "predict"), xp.arange(count))
+def _row_keys(key: Key, features: Array) -> Key:
+    return randomness.keys_for(randomness.stream(key, "predict"), xp.arange(features.shape[0]))
 
 
 def sample(law: Law, key: Key, features: Array) -> Float[Array, "draws m"]:
-    return run(Member(_sample, FEW_INVERSES), law, features, _row_keys(key, count=len(features)))
+    return run(Member(_sample, FEW_INVERSES), law, features, _row_keys(key, features))
 
 
 def _at_location(block: Block, _: None) -> Float[Array, "draws m"]:
@@ -127,7 +127,7 @@ def _at_origin(
     member: Member, transformation: Transformation, offset: Array, ok: Array, values: Array
 ) -> Array:
     law = Law(transformation, _Origin(offset), NormalNoise(), ok)  # type: ignore[arg-type]
-    origins: Any = np.zeros((len(values), 1), values.dtype)
+    origins = namespace(values).zeros((values.shape[0], 1), values.dtype)
     return run(member, law, origins, values)
 
 

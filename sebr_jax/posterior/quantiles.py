@@ -81,7 +81,7 @@ def _solve(block: Block, path: Path, q: Array) -> Float[Array, " m"]:
 
     # The state is one array, since each array of a loop's state costs two kernels.
     unknown = np.array([np.nan, np.nan, -np.inf, np.inf, 0], q.dtype)[:, None]
-    first = xp.concatenate([start[None], xp.broadcast_to(unknown, (len(unknown), len(start)))])
+    first = xp.concatenate([start[None], xp.broadcast_to(unknown, (len(unknown), start.size))])
     return flow.while_loop(unfinished, step, (first, xp.zeros((), np.int32)))[0][0]
 
 

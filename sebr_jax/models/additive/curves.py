@@ -82,7 +82,7 @@ class Curves:
         return namespace(parts).concatenate(parts, axis=1)
 
     def encode(self, X: Any) -> Float[Array, "rows width"]:
-        parts: list[Any] = [np.zeros((len(X), 0), self.unit.dtype)]
+        parts = [X[:, :0].astype(self.unit.dtype)]
         if self.columns is not None:
             parts = [self.columns.encode(self._straight(X)) * self.unit]
         parts += [each.penalized_columns(X) for each in self.smooths]

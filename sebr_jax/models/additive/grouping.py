@@ -59,7 +59,7 @@ class Grouping:
         )
         parts = [arrays.where(valid, level.astype(dtype), np.nan)[:, None]]
         if self.intercept:
-            parts.append(np.ones((len(X), 1), dtype))
+            parts.append(arrays.ones((X.shape[0], 1), dtype))
         if self.columns is not None:
             values = self.columns.encode(X[:, np.array(self.slopes)])
             # With no intercept to absorb it, a shift of the columns would change the model.

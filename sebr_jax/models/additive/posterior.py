@@ -87,7 +87,7 @@ def _points(x: Data, num_variables: int) -> Any:
             f"The term is a surface, so x needs the shape (len, 2), but has {points.shape}."
         )
     checks.require_finite(points, "x")
-    return points.reshape(len(points), num_variables)
+    return points.reshape(-1, num_variables)
 
 
 def _require_term(number: int, count: int, kind: str) -> None:

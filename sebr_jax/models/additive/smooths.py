@@ -219,4 +219,6 @@ def _products(
 
 
 def _outer(left: Any, right: Any) -> Any:
-    return (left[:, :, None] * right[:, None]).reshape(len(left), left.shape[1] * right.shape[1])
+    return (left[:, :, None] * right[:, None]).reshape(
+        left.shape[0], left.shape[1] * right.shape[1]
+    )

@@ -7,6 +7,7 @@ from jax import lax
 
 from sebr_jax.core import flow
 from sebr_jax.core.scans import lookup, search_sorted
+from sebr_jax.core.shapes import surely_at_most
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 
@@ -43,12 +44,14 @@ def pick(table: Array, index: Int[Array, "..."], axis: int) -> Array:
 def find_cell(table: Float[Array, "..."], values: Float[Array, "..."], axis: int) -> Array:
     """The last j ≤ size − 2 with table[j] ≤ value (or 0), along `axis`, draw by draw."""
     last = table.shape[axis] - 2
-    if table.size == last + 2 and (on_host() or values.size * last <= _FEW_COMPARISONS):
+    if table.size == last + 2 and (
+        on_host() or surely_at_most(values.size * last, _FEW_COMPARISONS)
+    ):
         return search_sorted(table.ravel()[1:-1], values, side="right")
     # The loop copies its state at every step, so the state is kept narrow.
     narrow = np.min_scalar_type(last)
     steps = max(last.bit_length() - _COMPARED_BITS, min(last.bit_length(), 2))
-    passed = xp.zeros(np.broadcast_shapes(values.shape, _entry(table, 0, axis).shape), narrow)
+    passed = xp.zeros(xp.broadcast_shapes(values.shape, _entry(table, 0, axis).shape), narrow)
     for j in range(2**steps, last + 1, 2**steps):
         passed = passed + (_entry(table, j, axis) <= values)
 
