@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from sebr_jax.core import checks
+from sebr_jax.core import checks, special
+from sebr_jax.core.derivatives import differentiated_as
 from sebr_jax.core.records import per_draw, record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Data, Float
@@ -12,6 +13,10 @@ from sebr_jax.transform.curve.transformation import Image, Path
 LOG_NEEDS_POSITIVE = "With power=0, the logarithm, y must be positive."
 _LEAST_POWER = 1e-20
 """Stands for zero; the formulas below are then the logarithm and its inverse, to rounding."""
+_SERIES_BELOW = 0.03
+"""Below this λ·log y or λz, a derivative in λ would cancel, and six terms of a series give it to 1e-7."""
+_EXPM1_OVER_X = 1, 1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720
+_LOG1P_OVER_X = 1, -1 / 2, 1 / 3, -1 / 4, 1 / 5, -1 / 6
 
 
 def box_cox(y: Data, power: Data) -> Array:
@@ -27,7 +32,7 @@ def box_cox(y: Data, power: Data) -> Array:
     y, power = checks.as_numbers(y, "y"), _checked_power(power)
     defined = (power > 0) | ~(y <= 0)
     checks.require(defined, y, "y", LOG_NEEDS_POSITIVE)
-    return jnp.where(defined, signed_power(jnp.asarray(y), power), jnp.nan)
+    return jnp.where(defined, _box_cox(jnp.asarray(y), power), jnp.nan)
 
 
 def signed_power(y: Array, power: Array) -> Array:
@@ -52,13 +57,39 @@ def box_cox_inverse(z: Data, power: Data) -> Array:
     Returns:
         An array of z's shape.
     """
-    return signed_root(jnp.asarray(checks.as_numbers(z, "z")), _checked_power(power))
+    return _box_cox_inverse(jnp.asarray(checks.as_numbers(z, "z")), _checked_power(power))
 
 
 def signed_root(z: Array, power: Array) -> Array:
     power = xp.maximum(power, _LEAST_POWER)
     step = power * z
     return xp.sign(step + 1) * xp.exp(xp.log1p(xp.where(step < -1, -2 - step, step)) / power)
+
+
+def _signed(x: Array, exponent: Array) -> Array:
+    return jnp.where(x < 0, -1, 1) * jnp.abs(x) ** exponent
+
+
+def _smooth_power(y: Array, power: Array) -> Array:
+    """`signed_power` in a form that has its derivatives at λ = 0 and at y = 0."""
+    log_y = jnp.log(jnp.where(y > 0, y, 1))
+    near = (y > 0) & (jnp.abs(power * log_y) < _SERIES_BELOW)
+    series, power = (
+        log_y * special.polynomial(_EXPM1_OVER_X, power * log_y),
+        jnp.where(near, 1, power),
+    )
+    return jnp.where(near, series, (_signed(y, power) - 1) / power)
+
+
+def _smooth_root(z: Array, power: Array) -> Array:
+    """The same for `signed_root`."""
+    near = jnp.abs(power * z) < _SERIES_BELOW
+    series = jnp.exp(jnp.where(near, z * special.polynomial(_LOG1P_OVER_X, power * z), 0))
+    return jnp.where(near, series, _signed(power * z + 1, 1 / jnp.where(near, 1, power)))
+
+
+_box_cox = differentiated_as(signed_power, _smooth_power)
+_box_cox_inverse = differentiated_as(signed_root, _smooth_root)
 
 
 def _checked_power(power: Data) -> Array:

@@ -60,6 +60,13 @@ def scan(
     return state, jax.tree.map(lambda *parts: np.array(parts), *outputs)
 
 
+def sum_over(term: Callable[[Any], Array], zero: Array, inputs: Any) -> Array:
+    """Σ term(entry). Reverse mode computes each term again, so its memory is that of one."""
+    if not on_host():
+        term = jax.checkpoint(term, prevent_cse=False)
+    return scan(lambda total, entry: (total + term(entry), None), zero, inputs)[0]
+
+
 def long_scan(
     step: Callable[[State, Any], tuple[State, T]], state: State, inputs: Any
 ) -> tuple[State, T]:

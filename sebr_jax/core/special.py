@@ -1,6 +1,7 @@
 """Special functions, from SciPy on the host and JAX under a trace."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
+from sebr_jax.core.derivatives import constant, constant_if_infinite
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array
 
@@ -58,8 +60,17 @@ def ndtri(u: Any) -> Array:
     """Φ⁻¹. In float32 it has no branch, and takes a third of the time and code of the exact one."""
     if getattr(u, "dtype", None) != np.float32:
         return _exact_ndtri(u)
+    return _fitted_ndtri(u) if on_host() else _differentiable_ndtri(u)
+
+
+def _fitted_ndtri(u: Array) -> Array:
     r = xp.sqrt(xp.abs(xp.log(xp.maximum(4 * u * (1 - u), np.finfo(u.dtype).tiny))))
     return (2 * u - 1) * polynomial(_NUMERATOR, r) / polynomial(_DENOMINATOR, r)
+
+
+# The formula's own derivative is not finite near u = 1/2, where it takes the root of zero.
+_differentiable_ndtri = jax.custom_jvp(_fitted_ndtri)
+_differentiable_ndtri.defjvps(lambda du, x, _: du * (math.sqrt(2 * math.pi) * xp.exp(x * x / 2)))
 
 
 def softmax(logits: Array, axis: int = -1) -> Array:
@@ -70,7 +81,8 @@ def softmax(logits: Array, axis: int = -1) -> Array:
 def log_mean_exp(values: Array, axis: int) -> Array:
     largest = values.max(axis=axis, keepdims=True)
     largest = xp.where(xp.isfinite(largest), largest, 0)
-    return xp.log(xp.exp(values - largest).mean(axis=axis)) + largest.squeeze(axis)
+    mean = xp.exp(values - largest).mean(axis=axis)
+    return constant_if_infinite(xp.log(mean) + largest.squeeze(axis))
 
 
 def safe_ratio(numerator: Any, denominator: Any, default: float = 0.0) -> Array:
@@ -80,6 +92,14 @@ def safe_ratio(numerator: Any, denominator: Any, default: float = 0.0) -> Array:
         # A division by zero would spoil a gradient even where it is not chosen.
         denominator = xp.where(positive, denominator, 1)
     return xp.where(positive, numerator / denominator, default)
+
+
+def standard_score(x: Array, loc: Array, scale: Array) -> Array:
+    """(x − loc) / scale, whose derivative is zero where x is infinite."""
+    if on_host():
+        return (x - loc) / scale
+    infinite = xp.isinf(x)
+    return xp.where(infinite, constant(x), (xp.where(infinite, 0, x) - loc) / scale)
 
 
 def sign_of(positive: Any, dtype: Any) -> Array:

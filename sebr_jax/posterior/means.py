@@ -8,8 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 
 from sebr_jax.core import flow
+from sebr_jax.core.derivatives import differentiated_as
 from sebr_jax.core.tracing import narrow, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import row_means
@@ -20,6 +22,7 @@ from sebr_jax.posterior.streaming import Member, run
 from sebr_jax.transform.curve.warped import WarpedTransformation
 from sebr_jax.transform.numerics.noise import Noise, NormalNoise, SmoothNoise
 from sebr_jax.transform.numerics.search import pick
+from sebr_jax.transform.response.y_type import CONTINUOUS
 
 _REACH = 5.5
 """Of the noise, in normal scores; 4e-8 of its mass lies beyond."""
@@ -54,12 +57,12 @@ def _expected(
     scores = _REACH * (2 * steps / num_nodes - 1)
     weights = xp.exp(-0.5 * scores**2)
 
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+    def term(node: tuple[Array, Array]) -> Array:
         score, weight = node
         y = block.transformation.inverse(loc + scale * block.noise.from_normal(score.T).T)
-        return total + weight * function(y), None
+        return weight * function(y)
 
-    return flow.scan(add, xp.zeros_like(loc), (scores, weights / weights.sum(axis=0).mean()))[0]
+    return flow.sum_over(term, xp.zeros_like(loc), (scores, weights / weights.sum(axis=0).mean()))
 
 
 def _departures(block: Block, limit: Array, num_nodes: int) -> tuple[Array, Array]:
@@ -68,7 +71,7 @@ def _departures(block: Block, limit: Array, num_nodes: int) -> tuple[Array, Arra
     return typical, _expected(block, lambda y: xp.minimum(y, limit) - typical, num_nodes)
 
 
-def _by_quadrature(block: Block, limit: Array) -> Float[Array, " m"]:
+def _quadrature(block: Block, limit: Array) -> Float[Array, " m"]:
     num_nodes = max(_LEAST_NODES, _NODES_IN_ALL // block.loc.shape[1])
     typical, departures = _departures(block, limit, num_nodes)
     return typical + departures.mean(axis=0)
@@ -111,6 +114,22 @@ def _each_by_stairs(block: Block, capped: _Capped) -> Float[Array, "draws m"]:
 
     departures = stairs.expected_height(block).T + _expected(block, beyond, _BEYOND_NODES)
     return stairs.typical + departures
+
+
+def _smoothly(block: Block, limit: Array) -> Float[Array, " m"]:
+    """The mean by a rule that has its derivative. A quadrature of a discrete y is a step function."""
+
+    warped = block.transformation
+    if not isinstance(warped, WarpedTransformation) or warped.curve.y_type is None:
+        return _quadrature(block, limit)
+    return lax.cond(
+        warped.curve.y_type.kind == CONTINUOUS,
+        lambda: _quadrature(block, limit),
+        lambda: _each_by_stairs(block, _cap(warped, block.noise, limit)).mean(axis=0),
+    )
+
+
+_by_quadrature = differentiated_as(_quadrature, _smoothly)
 
 
 class Table(NamedTuple):

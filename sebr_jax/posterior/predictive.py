@@ -1,10 +1,11 @@
 """The members that need no search or quadrature: draws, the CDF, the density, and g itself."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from sebr_jax.core import flow, randomness, special
+from sebr_jax.core.derivatives import constant_if_infinite
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import namespace, on_host_if_concrete, xp
 from sebr_jax.core.typing import Array, Float, Key
@@ -12,7 +13,7 @@ from sebr_jax.posterior.law import Block, Law
 from sebr_jax.posterior.streaming import Member, run
 from sebr_jax.transform.curve.transformation import Transformation
 from sebr_jax.transform.curve.warped import y_type_of
-from sebr_jax.transform.numerics.noise import NormalNoise
+from sebr_jax.transform.numerics.noise import Noise, NormalNoise
 from sebr_jax.transform.response.y_type import ROUNDED
 
 FEW_INVERSES = 2**17
@@ -48,7 +49,7 @@ def at_location(law: Law, features: Array) -> Float[Array, "draws m"]:
 
 
 def standardized(block: Block, edge: Float[Array, "draws m"]) -> Float[Array, "m draws"]:
-    return (edge.T - block.loc) / block.scale
+    return special.standard_score(edge.T, block.loc, block.scale)
 
 
 def _each_cdf(block: Block, strict: Array, y: Array) -> Float[Array, "draws m"]:
@@ -68,12 +69,13 @@ def cdf(
     return run(member, law, features, y, shared=np.bool_(strict))
 
 
-def log_mass(noise: Any, a: Array, b: Array) -> Array:
+def log_mass(noise: Noise, a: Array, b: Array) -> Array:
     """log P(a < ε ≤ b), from the tail that is nearer."""
     upper = a > -b
     near = noise.log_tail(xp.where(upper, a, b), upper)
-    far = noise.log_tail(xp.where(upper, b, a), upper)
-    return xp.where(a < b, near + xp.log(-xp.expm1(xp.minimum(far - near, 0))), -np.inf)
+    far = constant_if_infinite(noise.log_tail(xp.where(upper, b, a), upper))
+    log_ratio = xp.where(far < near, far - near, 0)
+    return xp.where(a < b, near + xp.log(-xp.expm1(log_ratio)), -np.inf)
 
 
 def _as_recorded(transformation: Transformation, y: Array) -> Array:
@@ -97,7 +99,7 @@ def each_log_prob(block: Block, _: None, y: Array) -> Float[Array, "draws m"]:
     if image.narrow is not None:
         at_atom = at_atom & ~image.narrow
     each = flow.replace_rows(log_density, at_atom, lambda a, b: log_mass(block.noise, a, b), a, b)
-    return xp.where(xp.isnan(y)[:, None], np.nan, each).T
+    return xp.where(xp.isnan(y)[:, None], np.nan, constant_if_infinite(each)).T
 
 
 def _log_prob(block: Block, _: None, y: Array) -> Float[Array, " m"]:

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from sebr_jax.core import flow, special
+from sebr_jax.core.derivatives import implicit
 from sebr_jax.core.scans import running_max
-from sebr_jax.core.tracing import is_traced, narrow, on_host, xp
+from sebr_jax.core.tracing import is_traced, narrow, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import row_means
 from sebr_jax.posterior.law import Block, Law
@@ -90,22 +91,14 @@ def _points(block: Block, q: Array) -> Float[Array, "q m"]:
     return flow.for_each(lambda level: _solve(block, path, level), q)
 
 
-_differentiable_points = jax.custom_jvp(_points)
+def _excess(points: Float[Array, "q m"], block: Block, q: Array) -> Float[Array, "q m"]:
+    """F(point) − q, up to a constant."""
+    smaller_tail = functools.partial(_smaller_tail, block, block.transformation.path())
+    tails = jax.vmap(smaller_tail)(points, q)
+    return xp.where(q[:, None] > 0.5, -tails, tails) - q[:, None]
 
 
-@_differentiable_points.defjvp
-def _implicit_derivative(primals: tuple[Block, Array], tangents: Any) -> tuple[Array, Array]:
-    """F(point) = q holds throughout, so the point moves by −d(F − q) / F′."""
-
-    def excess(points: Array, block: Block, q: Array) -> Array:
-        tails = jax.vmap(functools.partial(_smaller_tail, block, block.transformation.path()))(
-            points, q
-        )
-        return xp.where(q[:, None] > 0.5, -tails, tails) - q[:, None]
-
-    points = _differentiable_points(*primals)
-    slope = jax.jvp(lambda at: excess(at, *primals), (points,), (xp.ones_like(points),))[1]
-    return points, -jax.jvp(functools.partial(excess, points), primals, tangents)[1] / slope
+_roots = implicit(_points, _excess)
 
 
 def _normal_guess(block: Block, path: Path, target: Array) -> tuple[Array, Array]:
@@ -159,7 +152,7 @@ _QUICK = tuple(functools.partial(_quick_quantiles, *each) for each in _QUICK_ROU
 
 
 def _quantiles(block: Block, q: Array) -> Float[Array, "q m"]:
-    points = (_points if on_host() else _differentiable_points)(block, q)
+    points = _roots(block, q)
     return _ordered(block.transformation.path().y(points.ravel()).reshape(points.shape), q)
 
 

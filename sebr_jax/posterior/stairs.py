@@ -64,9 +64,9 @@ class Stairs(NamedTuple):
         upward = np.arange(1, len(self.heights)) > len(self.heights) // 2
         rises = xp.diff(self.heights)
 
-        def add(total: Array, stair: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def term(stair: tuple[Array, Array, Array]) -> Array:
             rise, z, upper = stair
-            return total + rise * block.noise.tail((z - block.loc) / block.scale, upper), None
+            return rise * block.noise.tail((z - block.loc) / block.scale, upper)
 
         stairs = xp.where(upward, rises, -rises), self.rises_at, upward
-        return flow.scan(add, xp.zeros_like(block.loc), stairs)[0]
+        return flow.sum_over(term, xp.zeros_like(block.loc), stairs)

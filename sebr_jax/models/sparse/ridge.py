@@ -1,9 +1,11 @@
 """The normal posterior of a regression with independent normal priors, for any n and p."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from sebr_jax.core import checks, linalg, randomness
 from sebr_jax.core.devices import require_memory
@@ -28,14 +30,19 @@ def ridge_solver(
     design: Float[Array, "n p"], variance: Float[Array, " p"], known_root: Array | None = None
 ) -> Solve:
     """z ↦ the mean (XᵀX + D⁻¹)⁻¹Xᵀz and the penalized sum of squares zᵀ(I + XDXᵀ)⁻¹z."""
-    (n, p), sd = design.shape, jnp.sqrt(variance)
     root = ridge_root(ridge_gram(design, variance)) if known_root is None else known_root
+    return _solver(design, variance, functools.partial(linalg.solve_with_root, root))
+
+
+def _solver(design: Array, variance: Array, inverse: Callable[[Array], Array]) -> Solve:
+    """`ridge_solver`, given the product with (I + `ridge_gram`)⁻¹."""
+    (n, p), sd = design.shape, jnp.sqrt(variance)
 
     def solve(z: Array) -> tuple[Array, Array]:
         if p > n:
-            dual = linalg.solve_with_root(root, z)
+            dual = inverse(z)
             return variance * (dual @ design), z @ dual
-        unit = linalg.solve_with_root(root, sd * (z @ design))
+        unit = inverse(sd * (z @ design))
         return sd * unit, jnp.sum((z - design @ (sd * unit)) ** 2) + unit @ unit
 
     return solve
@@ -85,6 +92,18 @@ def sample_ridge(
 
 @compiled
 def _sample(key: Key, X: Array, z: Array, variance: Array, *, num_draws: int) -> Array:
-    solve = ridge_solver(X, variance)
+    gram = ridge_gram(X, variance)
+    root = ridge_root(lax.stop_gradient(gram))
+
+    def inverse(right: Array) -> Array:
+        # The derivative comes from the equations, since the factorization has no reverse mode.
+        return lax.custom_linear_solve(
+            lambda x: x + gram @ x,
+            right,
+            lambda _, right: linalg.solve_with_root(root, right),
+            symmetric=True,
+        )
+
+    solve = _solver(X, variance, inverse)
     normals = randomness.normal(key, (num_draws, sum(X.shape)), X.dtype)
     return solve(z)[0] + jax.vmap(lambda each: ridge_noise(X, variance, solve, each))(normals)

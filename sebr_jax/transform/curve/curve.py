@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from sebr_jax.core.derivatives import constant
 from sebr_jax.core.records import record
 from sebr_jax.core.scans import lookup
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import materialize
-from sebr_jax.transform.curve.knots import locate_values
+from sebr_jax.transform.curve.knots import edges, locate_values
 from sebr_jax.transform.curve.tails import Tails
 from sebr_jax.transform.curve.transformation import Image
 from sebr_jax.transform.numerics import cubic
@@ -26,10 +27,9 @@ def through_knots(knots: Float[Array, " knots"], t: Float[Array, " knots"], y: A
     runs, rises = xp.diff(t), xp.diff(knots)
     slopes = materialize(cubic.knot_slopes(runs, rises))
     a, b, run, rise = slopes[cell], 2 - slopes[cell + 1], runs[cell], rises[cell]
-    along = cubic.solve(xp.clip(safe_ratio(y - knots[cell], rise), 0, 1), a, b)
-    value = xp.minimum(t[cell] + run * along, t[cell + 1])
-    value = xp.where(first < past, t[past - 1], value)
-    lower = xp.where(first < past, xp.take(t, first, mode="clip"), value)
+    along = cubic.solve(cubic.within_cell(safe_ratio(y - knots[cell], rise)), a, b)
+    between = cubic.between(t[cell], t[cell + 1], along)
+    lower, value = edges(between, xp.take(t, first, mode="clip"), t[past - 1], first < past)
     log_slope = xp.log(run) - xp.log(rise) - xp.log(cubic.slope(along, a, b))
     return Image(value, lower, value, log_slope)
 
@@ -66,10 +66,10 @@ class Curve:
     def to_y(self, t: Array) -> Array:
         cell, slopes = find_cell(self.t, t.ravel(), axis=0).reshape(t.shape), self.slopes
         start = lookup(self.t, cell)
-        along = xp.clip(safe_ratio(t - start, lookup(self.t, cell + 1) - start), 0, 1)
+        along = cubic.within_cell(safe_ratio(t - start, lookup(self.t, cell + 1) - start))
         low, high = lookup(self.y, cell), lookup(self.y, cell + 1)
         height = cubic.height(along, lookup(slopes, cell), 2 - lookup(slopes, cell + 1))
-        inside = xp.minimum(low + (high - low) * height, high)
+        inside = cubic.between(low, high, height)
         y = self.tails.extend(inside, self.t[0] - t, t - self.t[-1])
         if self.y_type is None:
             return y
@@ -106,11 +106,12 @@ class Curve:
         on_grid = (index == top) & (places[1] > low) & (places[1] < high)
         below = xp.where(on_grid, xp.minimum(borders[0], lower[1]), borders[0])
         log_width = xp.logaddexp(log_slope[1] + xp.log(grid.step), xp.log(upper[1] - lower[1]))
+        log_width = constant(xp.where(on_grid, log_width, -np.inf))
         return Image(
             value=value[2],
             lower=xp.where(grid.has_grid, below, lower[1]),
             upper=xp.where(grid.has_grid, borders[2], upper[1]),
-            log_slope=xp.where(grid.has_grid, xp.where(on_grid, log_width, -np.inf), log_slope[1]),
+            log_slope=xp.where(grid.has_grid, log_width, log_slope[1]),
             narrow=grid.has_grid & (borders[2] - below < _NARROW_CELL[y.dtype.name]),
         )
 

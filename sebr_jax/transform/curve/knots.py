@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from sebr_jax.core.derivatives import constant_where, with_slope_of
 from sebr_jax.core.records import per_draw, record
 from sebr_jax.core.scans import lookup, search_sorted
 from sebr_jax.core.special import safe_ratio
-from sebr_jax.core.tracing import xp
-from sebr_jax.core.typing import Array, Float, Int
+from sebr_jax.core.tracing import on_host, xp
+from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.core.workarounds import materialize
 from sebr_jax.transform.curve.tails import Tails
 from sebr_jax.transform.curve.transformation import Image, Path
@@ -20,6 +21,20 @@ def locate_values(knots: Float[Array, " knots"], y: Array) -> tuple[Array, Array
     cell = xp.clip(past - 1, 0, len(knots) - 2)
     # The greatest value belongs to the last cell of positive width.
     return first, past, xp.where((y == knots[-1]) & (first > 0), first - 1, cell)
+
+
+def edges(
+    between: Array, bottom: Array, top: Array, at_knot: Bool[Array, " m"]
+) -> tuple[Array, Array]:
+    """g just below y and at y: the values of the knots there if y has any, or else `between` them.
+
+    At a knot g has the slope of its cell, but at an atom, where it jumps, it is given none.
+    """
+    lower, value = xp.where(at_knot, bottom, between), xp.where(at_knot, top, between)
+    if on_host():
+        return lower, value
+    smooth = constant_where(lower < value, between)
+    return with_slope_of(lower, smooth), with_slope_of(value, smooth)
 
 
 @record
@@ -48,10 +63,10 @@ class KnotTransformation:
         first, past, cell = locate_values(self.y, y)
         low, high, a, b = (each.T for each in _cells_at(self.z.T, self.slopes.T, cell))
         run, rise = xp.diff(self.y)[cell], high - low
-        t = xp.clip(safe_ratio(y - self.y[cell], run), 0, 1)
-        value = xp.minimum(low + rise * cubic.height(t, a, b), high)
-        value = xp.where(first < past, self.z[:, past - 1], value)
-        lower = xp.where(first < past, xp.take(self.z, first, axis=1, mode="clip"), value)
+        t = cubic.within_cell(safe_ratio(y - self.y[cell], run))
+        between = cubic.between(low, high, cubic.height(t, a, b))
+        bottom, top = xp.take(self.z, first, axis=1, mode="clip"), self.z[:, past - 1]
+        lower, value = edges(between, bottom, top, first < past)
         log_slope = xp.log(rise * xp.maximum(cubic.slope(t, a, b), 0)) - xp.log(run)
         for end in (0, -1):
             beyond, stretch = self.tails.beyond(end, y), self.tail_stretch[:, end, None]
@@ -64,7 +79,7 @@ class KnotTransformation:
     def inverse(self, z: Array) -> Array:
         cell, slopes = find_cell(self.z, z, axis=1), self.slopes
         low, high = pick(self.z, cell, 1), pick(self.z, cell + 1, 1)
-        h = xp.clip(safe_ratio(z - low, high - low), 0, 1)
+        h = cubic.within_cell(safe_ratio(z - low, high - low))
         t = cubic.solve(h, pick(slopes, cell, 1), 2 - pick(slopes, cell + 1, 1))
         below = (self.z[:, :1] - z) * (1 / self.tail_stretch[:, :1])
         above = (z - self.z[:, -1:]) * (1 / self.tail_stretch[:, 1:])
@@ -97,8 +112,7 @@ class KnotTransformation:
         return Path(y, g)
 
     def _y_at(self, cell: Array, t: Array) -> Array:
-        low, high = lookup(self.y, cell), lookup(self.y, cell + 1)
-        return xp.minimum(low + t * (high - low), high)
+        return cubic.between(lookup(self.y, cell), lookup(self.y, cell + 1), t)
 
 
 def _cells_at(

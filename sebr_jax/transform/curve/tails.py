@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sebr_jax.core.derivatives import constant_where
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
@@ -45,15 +46,21 @@ class Tails(NamedTuple):
         used = xp.where(is_open, 0, safe_ratio(xp.abs(step), xp.abs(room), default=1))
         near = edge + step * (1 - used * (1 / 2 - used * (1 / 6 - used * (1 / 24 - used / 120))))
         tail = xp.where(used < _SERIES_BELOW, near, bound - room * xp.exp(-used))
-        return xp.where(is_low | (above > 0), tail, y)
+        return xp.where(is_low | (above >= 0), tail, y)
 
     def distance(self, end: int, y: Array) -> tuple[Array, Array]:
         """How far past its last knot g goes at y, with a sign, and the log of its slope there."""
         outward = 1 if end else -1
-        step, room = xp.abs(y - self.edge[end]), xp.abs(self.support[end] - self.edge[end])
-        left = xp.maximum((self.support[end] - y) * outward, 0)
-        log_left = xp.where(step < room / 2, xp.log1p(-step / room), xp.log(left / room))
-        straight = xp.where(xp.isinf(room), step, -room * log_left)
+        room = xp.abs(self.support[end] - self.edge[end])
+        is_open = xp.isinf(room)
+        # Outside the tail these formulas are not finite, and must not reach a derivative.
+        outside = ~(self.beyond(end, y) & ((self.support[end] - y) * outward > 0))
+        y = constant_where(outside, y)
+        step = xp.abs(y - self.edge[end])
+        left = xp.where(is_open, 1, xp.maximum((self.support[end] - y) * outward, 0) / room)
+        near = step < room / 2
+        log_left = xp.where(near, xp.log1p(xp.where(near, -step / room, 0)), xp.log(left))
+        straight = xp.where(is_open, step, -xp.where(is_open, 0, room) * log_left)
         distance = xp.where(room > 0, straight / self.slope[end], 0)
         log_slope = -xp.log(self.slope[end]) - log_left
         if self.bend is not None:
@@ -61,7 +68,7 @@ class Tails(NamedTuple):
             bent = (self.bend[end] > 0) & xp.isfinite(root)
             distance = xp.where(bent, distance * (3 / (1 + root * (1 + root))), distance)
             log_slope = log_slope - xp.where(bent, 2 * xp.log(root), 0)
-        return outward * distance, log_slope
+        return constant_where(outside, outward * distance), constant_where(outside, log_slope)
 
     def beyond(self, end: int, y: Array) -> Array:
         return y > self.edge[1] if end else y < self.edge[0]

@@ -1,13 +1,13 @@
 """The exact CDF and quantiles of weighted normal mixtures."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
 from sebr_jax.core import checks
 from sebr_jax.core.batching import default_batch, map_rows
+from sebr_jax.core.derivatives import implicit, with_slope_of
+from sebr_jax.core.special import standard_score
 from sebr_jax.core.tracing import compiled, is_traced
 from sebr_jax.core.typing import Array, Data, Float
 from sebr_jax.transform.numerics import normal
@@ -51,7 +51,7 @@ def mixture_quantile(u: Data, weights: Data, loc: Data, scale: Data) -> Float[Ar
     return _quantile(u, *mixture)
 
 
-def _checked(points: Data, name: str, weights: Data, loc: Data, scale: Data) -> list[Any]:
+def _checked(points: Data, name: str, weights: Data, loc: Data, scale: Data) -> list[Array]:
     points, weights = checks.as_numbers(points, name), checks.as_numbers(weights, "weights")
     loc, scale = checks.as_vector(loc, "loc"), checks.as_vector(scale, "scale")
     if weights.ndim != 2 or weights.shape[1] != len(loc) or len(scale) not in (1, len(loc)):
@@ -74,7 +74,7 @@ def _checked(points: Data, name: str, weights: Data, loc: Data, scale: Data) -> 
 
 
 def _tail(t: Array, upper: Array, weights: Array, loc: Array, scale: Array) -> Array:
-    components = normal.tail((t[..., None] - loc) / scale, upper[..., None])
+    components = normal.tail(standard_score(t[..., None], loc, scale), upper[..., None])
     return (components * weights[:, None, :]).sum(axis=-1)
 
 
@@ -84,24 +84,32 @@ def _cdf(t: Array, weights: Array, loc: Array, scale: Array) -> Array:
         return _tail(t, jnp.zeros(t.shape, bool), weights, loc, scale)
 
     if t.ndim == 1:
-        return jnp.minimum(weights @ normal.cdf((t - loc[:, None]) / scale[:, None]), 1)
-    t = jnp.broadcast_to(t, (len(weights), t.shape[-1]))
-    return jnp.minimum(map_rows(evaluate, (t, weights), default_batch(t.shape[1] * len(loc))), 1)
+        mass = weights @ normal.cdf(standard_score(t, loc[:, None], scale[:, None]))
+    else:
+        t = jnp.broadcast_to(t, (len(weights), t.shape[-1]))
+        mass = map_rows(evaluate, (t, weights), default_batch(t.shape[1] * len(loc)))
+    return with_slope_of(jnp.minimum(mass, 1), mass)
+
+
+def _excess(t: Array, u: Array, weights: Array, loc: Array, scale: Array) -> Array:
+    """F(t) − u, from the tail that is smaller."""
+    upper = u > 0.5
+    mass = _tail(t, upper, weights, loc, scale)
+    return jnp.where(upper, (1 - u) - mass, mass - u)
+
+
+def _bisection(u: Array, weights: Array, loc: Array, scale: Array) -> Array:
+    # The mixture's quantile lies between the least and the greatest of its components'.
+    own = loc + scale * ndtri(u)[..., None]
+    steps = jnp.finfo(u.dtype).nmant + _EXTRA_HALVINGS
+    return bisect(lambda t: _excess(t, u, weights, loc, scale) < 0, own.min(-1), own.max(-1), steps)
+
+
+_roots = implicit(_bisection, _excess)
 
 
 @compiled
 def _quantile(u: Array, weights: Array, loc: Array, scale: Array) -> Array:
-    def invert(u: Array, weights: Array) -> Array:
-        # The mixture's quantile lies between the least and the greatest of its components'.
-        own = loc + scale * ndtri(u)[..., None]
-        upper = u > 0.5
-
-        def is_below_root(t: Array) -> Array:
-            mass = _tail(t, upper, weights, loc, scale)
-            return jnp.where(upper, mass > 1 - u, mass < u)
-
-        steps = jnp.finfo(u.dtype).nmant + _EXTRA_HALVINGS
-        return bisect(is_below_root, own.min(-1), own.max(-1), steps)
-
     u = jnp.broadcast_to(u, (len(weights), u.shape[-1]))
-    return map_rows(invert, (u, weights), default_batch(u.shape[1] * len(loc)))
+    batch_size = default_batch(u.shape[1] * len(loc))
+    return map_rows(lambda u, weights: _roots(u, weights, loc, scale), (u, weights), batch_size)

@@ -9,10 +9,10 @@ secants, so a, b ≤ 2 and H has no flat point inside the cell, which makes it e
 """
 
 import numpy as np
-from jax import lax
 
+from sebr_jax.core.derivatives import constant, with_slope_of
 from sebr_jax.core.special import safe_ratio
-from sebr_jax.core.tracing import on_host, xp
+from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array
 
 _LATEST_HALF = 0.71
@@ -39,6 +39,17 @@ def knot_slopes(runs: Array, rises: Array) -> Array:
     return knot_slope(runs[..., :-1], rises[..., :-1], runs[..., 1:], rises[..., 1:])
 
 
+def within_cell(t: Array) -> Array:
+    """t held to [0, 1], with its whole derivative at both ends."""
+    return with_slope_of(xp.clip(t, 0, 1), t)
+
+
+def between(low: Array, high: Array, share: Array) -> Array:
+    """The point at this share of the way from low to high, which rounding cannot take past high."""
+    point = low + (high - low) * share
+    return with_slope_of(xp.minimum(point, high), point)
+
+
 def height(t: Array, a: Array, b: Array) -> Array:
     return t * (a + t * (3 - 2 * a - b + t * (a + b - 2)))
 
@@ -56,7 +67,7 @@ def solve(h: Array, a: Array, b: Array) -> Array:
     curvature = 2 - 1.5 * a - 0.5 * b
     t = 2 * h / (a + xp.sqrt(xp.maximum(a * a + 4 * curvature * h, 0)) + tiny)
     # The steps give the root its derivative, and the start's own is infinite at 0.
-    t = xp.minimum(t, _LATEST_HALF) if on_host() else lax.stop_gradient(xp.minimum(t, _LATEST_HALF))
+    t = constant(xp.minimum(t, _LATEST_HALF))
     for _ in range(_NEWTON_STEPS[h.dtype.name]):
         t = t - (height(t, a, b) - h) / (slope(t, a, b) + tiny)
-    return xp.clip(xp.where(flip, 1 - t, t), 0, 1)
+    return within_cell(xp.where(flip, 1 - t, t))
