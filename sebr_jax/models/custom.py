@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from sebr_jax.core import checks, randomness
 from sebr_jax.core.batching import map_batches
+from sebr_jax.core.derivatives import forbid_derivatives
 from sebr_jax.core.devices import require_memory
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless, per_draw, record
@@ -83,6 +84,7 @@ def sample_transformation(
     task = f"{num_draws:,} draws of z for {len(y):,} rows"
     require_memory(2 * num_draws * len(y), dtype, task, "Lower num_draws.")
     inputs = Inputs({}, y, support=support, y_type=y_type)
+    forbid_derivatives(inputs, latent)
     kind = Refined if options.refined else Paper
     algorithm = kind.prepare(read_data(inputs), inputs, options)
     result = _sample(key, narrow(algorithm, dtype), latent, options=options)
