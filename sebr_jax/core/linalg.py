@@ -1,8 +1,10 @@
 """Factorizations: NumPy's on the host, and under a trace JAX's, made safe for `vmap`."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,6 +20,13 @@ _SMALL = 40
 
 _NOT_QUITE_ZERO = 1e-30
 """Stands for a zero pivot, so that the inverse still shows which column caused it."""
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Full-precision matrix products, for traced code that runs outside `tracing.compiled`."""
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def _either(host: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..., Any]:

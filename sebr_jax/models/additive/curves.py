@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core.columns import Columns, standardize, whiten
+from sebr_jax.core.linalg import full_precision
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Float
@@ -117,6 +118,7 @@ class Curves:
         owners = np.concatenate([trends, np.repeat(blocks, np.array(self.widths, int))])
         return by_column[len(self.linear) :] @ own[owners]
 
+    @full_precision()
     def curve(self, coefficients: Array, number: int, x: Any) -> Float[Array, "draws len"]:
         """One smooth term at the rows of x, which has a column for each of its variables.
 

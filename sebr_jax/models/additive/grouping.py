@@ -6,6 +6,7 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.columns import Columns, standardize
+from sebr_jax.core.linalg import full_precision
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import is_traced, namespace
 from sebr_jax.core.typing import Array, Float, Int
@@ -67,6 +68,7 @@ class Grouping:
             parts.append(values + shift)
         return arrays.concatenate(parts, axis=1)
 
+    @full_precision()
     def in_own_units(self, effects: Float[Array, "... effects"]) -> Float[Array, "... effects"]:
         """The effects of the user's columns, from those of the standardized ones."""
         if self.columns is None:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core import checks
+from sebr_jax.core.linalg import full_precision
 from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import is_traced, namespace, widen
 from sebr_jax.core.typing import Array, Float
@@ -52,6 +53,7 @@ class SmoothBasis:
     """What multiplies each penalized column. A curve without `by` keeps its margin's own."""
 
     @classmethod
+    @full_precision()
     def of(cls, data: DataSet, term: Term, terms: tuple[Term, ...]) -> tuple["SmoothBasis", Any]:
         """The basis of one of the terms, and whether the data allow it."""
         X, names, weighting = data.covariates["X"], data.names["X"], data.weighting
