@@ -5,8 +5,8 @@ import functools
 import jax
 import numpy as np
 
-_STEP = 1e-6
-"""In float64, rounding then costs 1e-10, and a step seldom spans a kink."""
+_STEP = 1e-7
+"""In float64, rounding then costs 1e-9, and a step seldom spans a kink."""
 
 
 def _like(tree, rng):

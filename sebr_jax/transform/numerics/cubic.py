@@ -10,7 +10,7 @@ secants, so a, b ≤ 2 and H has no flat point inside the cell, which makes it e
 
 import numpy as np
 
-from sebr_jax.core.derivatives import constant, with_slope_of
+from sebr_jax.core.derivatives import implicit, with_slope_of
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array
@@ -58,7 +58,7 @@ def slope(t: Array, a: Array, b: Array) -> Array:
     return a + t * (2 * (3 - 2 * a - b) + 3 * t * (a + b - 2))
 
 
-def solve(h: Array, a: Array, b: Array) -> Array:
+def _newton(h: Array, a: Array, b: Array) -> Array:
     """The t with H(t) = h, by Newton's method from the nearer end of the cell."""
     flip = h > 0.5
     h, a, b = xp.where(flip, 1 - h, h), xp.where(flip, b, a), xp.where(flip, a, b)
@@ -66,8 +66,15 @@ def solve(h: Array, a: Array, b: Array) -> Array:
     # Start on the parabola with H's slope at 0 and its value at 1/2.
     curvature = 2 - 1.5 * a - 0.5 * b
     t = 2 * h / (a + xp.sqrt(xp.maximum(a * a + 4 * curvature * h, 0)) + tiny)
-    # The steps give the root its derivative, and the start's own is infinite at 0.
-    t = constant(xp.minimum(t, _LATEST_HALF))
+    t = xp.minimum(t, _LATEST_HALF)
     for _ in range(_NEWTON_STEPS[h.dtype.name]):
         t = t - (height(t, a, b) - h) / (slope(t, a, b) + tiny)
-    return within_cell(xp.where(flip, 1 - t, t))
+    return xp.clip(xp.where(flip, 1 - t, t), 0, 1)
+
+
+def _excess(t: Array, h: Array, a: Array, b: Array) -> Array:
+    # Rounding can make b zero, and the last term keeps the root's derivative finite then.
+    return height(t, a, b) - h + np.finfo(h.dtype).tiny * t
+
+
+solve = implicit(_newton, _excess)
