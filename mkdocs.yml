@@ -64,6 +64,7 @@ nav:
       - predictions.md
       - effects.md
       - batches.md
+      - jax.md
       - r-users.md
       - upgrading.md
       - examples.md

@@ -11,7 +11,7 @@ from scipy import stats
 import sebr_jax as sj
 from sebr_jax.baselines import box_cox, box_cox_inverse
 from tests.derivatives import assert_derivatives
-from tests.support import regression
+from tests.support import regression, slow_unless
 from tests.test_every_model import SAMPLERS, case
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -81,6 +81,7 @@ NO_DERIVATIVE_TO_TAKE = {
     *("compare", "dirichlet_weights", "fit", "load", "load_study", "run_study", "save"),
     *("sir_adjust", "stack"),
 }
+QUICK = [name for name in SMOOTH if name.startswith(("mixture", "box_cox", "crps"))]
 
 
 def test_no_function_is_left_out():
@@ -90,7 +91,7 @@ def test_no_function_is_left_out():
     assert public - NO_DERIVATIVE_TO_TAKE <= {*SMOOTH, *STEPS, *REFUSED, *SAMPLERS, "pit"}
 
 
-@pytest.mark.parametrize("name", SMOOTH | STEPS)
+@pytest.mark.parametrize("name", slow_unless(SMOOTH | STEPS, QUICK))
 def test_both_modes_agree_with_differences(name):
     function, *arguments = (SMOOTH | STEPS)[name]
     point = [np.asarray(each) for each in arguments]

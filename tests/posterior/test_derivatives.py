@@ -53,7 +53,7 @@ COMMON = ("g", "g_inv", "predict", "quantile", "interval", "mean", "cdf", "log_p
 # noise takes those in which its own code runs.
 TRIED = {
     **dict.fromkeys(["sblm", "zeros", "counts", "levels", "censored"], COMMON),
-    "paper": ("g", "g_inv", "interval", "log_prob"),
+    "paper": ("g", "g_inv", "cdf", "log_prob"),  # `test_gradients.py` has its interval
     "blm_box_cox": (*COMMON, "pooled mean", "pit"),
     "logistic": ("quantile", "brackets"),
     "gumbel": ("quantile", "brackets"),
