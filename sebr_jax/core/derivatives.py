@@ -5,7 +5,7 @@ On the host, and in a program that is not differentiated, none of these computes
 
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn, TypeVar, cast
+from typing import NoReturn, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,11 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from sebr_jax.core.tracing import compiled, is_traced, on_host
-from sebr_jax.core.typing import Array, Bool
+from sebr_jax.core.typing import Array, Bool, Tree
 
 F = TypeVar("F", bound=Callable[..., Array])
 
-_Arguments = tuple[Any, ...]
+_Arguments = tuple[Tree, ...]
 _Changes = dict[int, Array]
 """The tangents of the leaves that have one, by the leaf's place among the arguments."""
 
@@ -99,7 +99,8 @@ def _jvp(function: Callable[..., Array], arguments: _Arguments, changes: _Change
     leaves, structure = jax.tree.flatten(arguments)
 
     def of_changing(changing: _Changes) -> Array:
-        return function(*structure.unflatten(changing.get(*each) for each in enumerate(leaves)))
+        merged = [changing.get(j, leaf) for j, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, merged))
 
     return jax.jvp(of_changing, ({j: leaves[j] for j in changes},), (changes,))[1]
 

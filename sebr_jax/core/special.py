@@ -1,7 +1,6 @@
 """Special functions, from SciPy on the host and JAX under a trace."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -60,17 +59,8 @@ def ndtri(u: Any) -> Array:
     """Φ⁻¹. In float32 it has no branch, and takes a third of the time and code of the exact one."""
     if getattr(u, "dtype", None) != np.float32:
         return _exact_ndtri(u)
-    return _fitted_ndtri(u) if on_host() else _differentiable_ndtri(u)
-
-
-def _fitted_ndtri(u: Array) -> Array:
     r = xp.sqrt(xp.abs(xp.log(xp.maximum(4 * u * (1 - u), np.finfo(u.dtype).tiny))))
     return (2 * u - 1) * polynomial(_NUMERATOR, r) / polynomial(_DENOMINATOR, r)
-
-
-# The formula's own derivative is not finite near u = 1/2, where it takes the root of zero.
-_differentiable_ndtri = jax.custom_jvp(_fitted_ndtri)
-_differentiable_ndtri.defjvps(lambda du, x, _: du * (math.sqrt(2 * math.pi) * xp.exp(x * x / 2)))
 
 
 def softmax(logits: Array, axis: int = -1) -> Array:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from sebr_jax.core import flow, special
-from sebr_jax.core.derivatives import implicit
+from sebr_jax.core.derivatives import differentiated_as, implicit
 from sebr_jax.core.scans import running_max
 from sebr_jax.core.tracing import is_traced, narrow, xp
 from sebr_jax.core.typing import Array, Float
@@ -163,6 +163,10 @@ def _ordered(y: Float[Array, "q m"], q: Array) -> Float[Array, "q m"]:
     return xp.where(valid, rising[xp.argsort(order)], np.nan)
 
 
+# In float32 our Φ⁻¹ takes the root of zero at the median, where its own derivative is not finite.
+_normal_score = differentiated_as(special.ndtri, jax.scipy.special.ndtri)
+
+
 def _each_quantile(block: Block, q: Array) -> Float[Array, "draws q m"]:
     """Within one draw there is nothing to solve."""
 
@@ -170,7 +174,7 @@ def _each_quantile(block: Block, q: Array) -> Float[Array, "draws q m"]:
         noise = block.noise.from_normal(score)
         return block.transformation.inverse((block.loc + block.scale * noise).T)
 
-    y = xp.moveaxis(flow.for_each(at, special.ndtri(q)), 0, 1)
+    y = xp.moveaxis(flow.for_each(at, _normal_score(q)), 0, 1)
     return xp.where(((q > 0) & (q < 1))[:, None], y, np.nan)
 
 
