@@ -5,7 +5,7 @@ keeps the rest as an atom. On a grid, rounding makes ties by itself, so a tie ke
 exceeds the rows that its neighbours lead one to expect, and only if chance would not explain it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Knots(NamedTuple):
     """How many separate observations lie at or below each."""
     opens: Bool[Array, " knots"]
     """Whether it is the lower edge of a tie."""
-    is_limit: Any = False
+    is_limit: Bool[Array, " knots"] | bool = False
     """Whether it is a limit of censored rows, and not a value."""
 
     @classmethod

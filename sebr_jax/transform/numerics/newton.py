@@ -1,13 +1,13 @@
 """Newton's method with backtracking, for every concave or nearly concave objective."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sebr_jax.core import flow
 from sebr_jax.core.tracing import xp
-from sebr_jax.core.typing import Array, Bool, Float, Int
+from sebr_jax.core.typing import Array, Bool, Float, Int, Tree
 
 _ROUNDING = 8
 """Times the precision: a fall of the objective by less than this share of it is not one."""
@@ -20,7 +20,7 @@ class Expansion(NamedTuple):
     step: Float[Array, " size"]
     converged: Bool[Array, ""]
     """Whether that step is so small that it should be the last."""
-    kept: Any = None
+    kept: Tree = None
     """Arrays that the caller needs from the last point, such as a factor of the Hessian."""
     gradient: Float[Array, " size"] | None = None
     """Without it, a step that fails is only halved."""
@@ -35,7 +35,7 @@ class Fallback(NamedTuple):
 
 class Maximum(NamedTuple):
     point: Float[Array, " size"]
-    kept: Any
+    kept: Tree
     evaluations: Int[Array, ""]
     converged: Bool[Array, ""]
 
@@ -48,7 +48,7 @@ def maximize(
     expand: Callable[[Array], Expansion],
     start: Array,
     max_evaluations: int,
-    blank: Any = None,
+    blank: Tree = None,
     fallback: Fallback | None = None,
 ) -> Maximum:
     """The maximum nearest `start`. `blank` has the shapes of what an expansion keeps."""
@@ -60,7 +60,7 @@ def maximize(
         # A point outside the objective's domain gives a NaN, which fails here too.
         better = there.value >= here.value - slack * xp.abs(there.value)
         better = better & xp.isfinite(there.value + there.step.sum())
-        share: Any = 0.5
+        share: Array | float = 0.5
         next_rise = rise
         if there.gradient is not None:
             share = _where_tangents_meet(there.value - here.value, rise, there.gradient @ here.step)

@@ -1,6 +1,6 @@
 """The law of the noise ε of a latent regression, at unit scale."""
 
-from typing import Any, ClassVar, Protocol
+from typing import ClassVar, Protocol
 
 from sebr_jax.core import special
 from sebr_jax.core.records import record
@@ -12,10 +12,10 @@ from sebr_jax.transform.numerics import normal
 class Noise(Protocol):
     """What predictions need of a law."""
 
-    def tail(self, x: Array, upper: Array) -> Array:
+    def tail(self, x: Array, upper: Array | bool) -> Array:
         """P(ε > x) where `upper`, else P(ε ≤ x)."""
 
-    def log_tail(self, x: Array, upper: Array) -> Array: ...
+    def log_tail(self, x: Array, upper: Array | bool) -> Array: ...
 
     def log_pdf(self, x: Array) -> Array: ...
 
@@ -38,7 +38,7 @@ class SmoothNoise:
     reach: ClassVar[float] = 20
     """Beyond this lies less mass, about 1e-9, than any bootstrap weight."""
 
-    def log_tail(self, x: Array, upper: Any) -> Array:
+    def log_tail(self, x: Array, upper: Array | bool) -> Array:
         raise NotImplementedError
 
     def log_pdf(self, x: Array) -> Array:
@@ -52,7 +52,7 @@ class SmoothNoise:
         """ε given a < ε ≤ b. Either end may be infinite."""
         raise NotImplementedError
 
-    def tail(self, x: Array, upper: Any) -> Array:
+    def tail(self, x: Array, upper: Array | bool) -> Array:
         return xp.exp(self.log_tail(x, upper))
 
     def cdf(self, x: Array) -> Array:
@@ -80,10 +80,10 @@ class NormalNoise(SmoothNoise):
     peak: ClassVar[float] = normal.PEAK
     reach: ClassVar[float] = 6
 
-    def tail(self, x: Array, upper: Array) -> Array:
+    def tail(self, x: Array, upper: Array | bool) -> Array:
         return normal.tail(x, upper)
 
-    def log_tail(self, x: Array, upper: Array) -> Array:
+    def log_tail(self, x: Array, upper: Array | bool) -> Array:
         return special.log_ndtr(xp.where(upper, -x, x))
 
     def from_uniform(self, u: Array) -> Array:
@@ -115,11 +115,11 @@ class LaplaceNoise:
         tau = self.tau
         return xp.where(x > 0, xp.log1p(-tau) - tau * x, xp.log(tau) + (1 - tau) * x)
 
-    def tail(self, x: Array, upper: Array) -> Array:
+    def tail(self, x: Array, upper: Array | bool) -> Array:
         outer = xp.exp(self._log_outer_tail(x))
         return xp.where(upper == (x > 0), outer, 1 - outer)
 
-    def log_tail(self, x: Array, upper: Array) -> Array:
+    def log_tail(self, x: Array, upper: Array | bool) -> Array:
         outer = self._log_outer_tail(x)
         return xp.where(upper == (x > 0), outer, xp.log(-xp.expm1(outer)))
 

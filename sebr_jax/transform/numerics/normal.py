@@ -1,7 +1,7 @@
 """The normal distribution's tails and truncations, stable in float32."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def pdf(x: Array) -> Array:
     return xp.exp(log_pdf(x))
 
 
-def tail(x: Array, upper: Bool[Array, "..."]) -> Array:
+def tail(x: Array, upper: Bool[Array, "..."] | bool) -> Array:
     """P(Z > x) where `upper`, else P(Z ≤ x); each keeps its relative accuracy when small."""
     return cdf(x * special.sign_of(xp.logical_not(upper), x.dtype))
 
@@ -150,7 +150,7 @@ class Interval(NamedTuple):
     by_a: Array
     by_b: Array
     """The slope of that in each end."""
-    narrow: Any = False
+    narrow: Bool[Array, "..."] | bool = False
 
     @classmethod
     def of(cls, a: Array, b: Array) -> "Interval":

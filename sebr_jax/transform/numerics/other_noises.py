@@ -1,7 +1,7 @@
 """Logistic and Gumbel noise, under which a slope is a log odds ratio or a log hazard ratio."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,10 +27,10 @@ class LogisticNoise(SmoothNoise):
     sd: ClassVar[float] = math.pi / math.sqrt(3)
     peak: ClassVar[float] = 1 / 4
 
-    def tail(self, x: Array, upper: Any) -> Array:
+    def tail(self, x: Array, upper: Array | bool) -> Array:
         return special.expit(xp.where(upper, -x, x))
 
-    def log_tail(self, x: Array, upper: Any) -> Array:
+    def log_tail(self, x: Array, upper: Array | bool) -> Array:
         x = xp.where(upper, -x, x)
         return xp.minimum(x, 0) - xp.log1p(xp.exp(-xp.abs(x)))
 
@@ -58,7 +58,7 @@ class GumbelMinNoise(SmoothNoise):
     sd: ClassVar[float] = math.pi / math.sqrt(6)
     peak: ClassVar[float] = 1 / math.e
 
-    def log_tail(self, x: Array, upper: Any) -> Array:
+    def log_tail(self, x: Array, upper: Array | bool) -> Array:
         hazard = xp.exp(xp.clip(x, -_EXP_REACH, _EXP_REACH))
         return xp.where(upper, -hazard, xp.log(-xp.expm1(-hazard)) + xp.minimum(x + _EXP_REACH, 0))
 
@@ -97,7 +97,7 @@ class GumbelMaxNoise(SmoothNoise):
     sd: ClassVar[float] = _MIRROR.sd
     peak: ClassVar[float] = _MIRROR.peak
 
-    def log_tail(self, x: Array, upper: Any) -> Array:
+    def log_tail(self, x: Array, upper: Array | bool) -> Array:
         return _MIRROR.log_tail(-x, xp.logical_not(upper))
 
     def log_pdf(self, x: Array) -> Array:

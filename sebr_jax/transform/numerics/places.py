@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from sebr_jax.core import special
 from sebr_jax.core.records import record
@@ -31,7 +32,7 @@ class Places:
         start, width = lookup(nodes[:-1], cell), lookup(nodes[1:] - nodes[:-1], cell)
         return cls(cell, special.safe_ratio(t - start, width))
 
-    def take(self, index: Any) -> "Places":
+    def take(self, index: Int[Array, " m"] | slice) -> "Places":
         return jax.tree.map(lambda each: each[index], self)
 
     def entries(self, amount: Float[Array, " n"]) -> Entries:
@@ -40,7 +41,7 @@ class Places:
             return [(self.cell, amount)]
         return [(self.cell, amount * (1 - self.fraction)), (self.cell + 1, amount * self.fraction)]
 
-    def hats(self, size: int, dtype: Any) -> Float[Array, "n size"]:
+    def hats(self, size: int, dtype: DTypeLike) -> Float[Array, "n size"]:
         """The matrix that reads values at `size` nodes, for points that lie within them."""
         distance = (self.cell[:, None] - xp.arange(size, dtype=np.int32)).astype(dtype)
         if self.fraction is not None:

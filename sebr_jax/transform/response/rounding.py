@@ -6,8 +6,6 @@ rounding leaves them, they stand far apart from all others, and each looks like 
 Values that are truly tiny, such as p-values, fail the second or the third.
 """
 
-from typing import Any
-
 import numpy as np
 
 from sebr_jax.core import flow
@@ -30,7 +28,7 @@ def rounding_error(y: Array, typical: Array) -> Array:
     return _ULPS * np.finfo(y.dtype).eps * xp.maximum(xp.abs(y), typical)
 
 
-def isolation(dtype: Any) -> float:
+def isolation(dtype: np.dtype) -> float:
     return _ISOLATION[np.dtype(dtype).name]
 
 

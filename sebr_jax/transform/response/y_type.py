@@ -1,8 +1,9 @@
 """Which values y can take: any, those of an even grid, or only those that were seen."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from sebr_jax.core import flow
 from sebr_jax.core.batching import reduce_rows
@@ -69,7 +70,7 @@ class YType:
     def value(self, index: Array) -> Array:
         return index * self.units / self.per
 
-    def nearest(self, y: Array, shift: Any = 0) -> Array:
+    def nearest(self, y: Array, shift: ArrayLike = 0) -> Array:
         """The nearest value on the grid, moved by `shift` steps; without a grid, y."""
         if on_host() and not self.has_grid:
             return y
@@ -83,7 +84,7 @@ class YType:
         )
 
 
-def _miss(steps: Array, dtype: Any) -> Array:
+def _miss(steps: Array, dtype: np.dtype | type[np.floating]) -> Array:
     return _GRID_ULPS * np.finfo(dtype).eps * xp.abs(steps)
 
 
@@ -97,7 +98,7 @@ class Seen(NamedTuple):
     y: Float[Array, " knots"]
     weight_to: Float[Array, " knots"]
     """Of the rows up to and including each."""
-    precision: Any
+    precision: np.dtype | type[np.floating]
     """The coarser of the dtype in which y came and that of the fit."""
     complete: bool = True
     """Whether no row is censored, and so might hold a value that was not seen."""
