@@ -6,6 +6,7 @@ import numpy as np
 from sebr_jax.core import checks, special
 from sebr_jax.core.derivatives import differentiated_as
 from sebr_jax.core.records import per_draw, record
+from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Data, Float
 from sebr_jax.transform.curve.transformation import Image, Path
@@ -19,6 +20,7 @@ _EXPM1_OVER_X = 1, 1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720
 _LOG1P_OVER_X = 1, -1 / 2, 1 / 3, -1 / 4, 1 / 5, -1 / 6
 
 
+@usual_promotion()
 def box_cox(y: Data, power: Data) -> Array:
     """(sign(y)·|y|^λ − 1) / λ, which is log y at λ = 0.
 
@@ -47,6 +49,7 @@ def log_size(y: Array) -> Array:
     return xp.log(xp.where(y == 0, 1, xp.abs(y)))
 
 
+@usual_promotion()
 def box_cox_inverse(z: Data, power: Data) -> Array:
     """sign(λz + 1)·|λz + 1|^(1/λ), which is exp z at λ = 0.
 

@@ -174,3 +174,15 @@ def test_importance_resampling_takes_a_placed_fit(name):
 
     for found in (resampled(), jax.jit(resampled)()):
         np.testing.assert_allclose(found, expected, rtol=2e-3)
+
+
+def test_traced_curves_and_group_effects_under_strict_promotion():
+    fit = concrete("sbam groups")[0]
+
+    def terms(fit, x):
+        return fit.curve(0, x), fit.group_effects()
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = jax.jit(terms)(fit, y)
+    for each, expected in zip(found, terms(fit, y), strict=True):
+        np.testing.assert_allclose(each, expected, rtol=1e-4, atol=1e-4)

@@ -13,6 +13,7 @@ import numpy as np
 from sebr_jax.core.columns import Columns, standardize, whiten
 from sebr_jax.core.linalg import full_precision
 from sebr_jax.core.records import record, static
+from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.additive.smooths import SmoothBasis
@@ -119,6 +120,7 @@ class Curves:
         return by_column[len(self.linear) :] @ own[owners]
 
     @full_precision()
+    @usual_promotion()
     def curve(self, coefficients: Array, number: int, x: Any) -> Float[Array, "draws len"]:
         """One smooth term at the rows of x, which has a column for each of its variables.
 

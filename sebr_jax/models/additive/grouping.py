@@ -8,6 +8,7 @@ from sebr_jax.core import checks
 from sebr_jax.core.columns import Columns, standardize
 from sebr_jax.core.linalg import full_precision
 from sebr_jax.core.records import record, static
+from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.tracing import is_traced, namespace
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.transform.response.observations import DataSet
@@ -69,6 +70,7 @@ class Grouping:
         return arrays.concatenate(parts, axis=1)
 
     @full_precision()
+    @usual_promotion()
     def in_own_units(self, effects: Float[Array, "... effects"]) -> Float[Array, "... effects"]:
         """The effects of the user's columns, from those of the standardized ones."""
         if self.columns is None:
