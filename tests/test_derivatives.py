@@ -4,6 +4,7 @@ import inspect
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as distributions
 import pytest
 from scipy import stats
@@ -27,6 +28,11 @@ def of_logits(function):
 
 def grouped(**options):
     return sj.hierarchical_bootstrap(0, y, GROUPS, num_draws=3, **options).weights
+
+
+def linear_model(X):
+    slopes = numpyro.sample("slopes", distributions.Normal().expand([X.shape[1]]))
+    return distributions.Normal(X @ slopes)
 
 
 def simulated(power, t):
@@ -73,13 +79,14 @@ REFUSED = {
         lambda loc: sj.sample_transformation(0, y, distributions.Normal(loc), 3).z,
         X[:, 0],
     ),
+    "from_numpyro": (lambda X: sj.from_numpyro(0, linear_model, X, y).theta, X),
     "sblm, in y": (lambda y: sj.sblm(0, X, y).theta, y),
     "sblm, in weights": (lambda weights: sj.sblm(0, X, y, weights=weights).theta, y),
     "sbqr, in tau": (lambda tau: sj.sbqr(0, X, y, tau=tau).theta, 0.3),
 }
 NO_DERIVATIVE_TO_TAKE = {
     *("compare", "dirichlet_weights", "fit", "load", "load_study", "run_study", "save"),
-    *("sir_adjust", "stack"),
+    *("numpyro_model", "sir_adjust", "stack"),
 }
 QUICK = [name for name in SMOOTH if name.startswith(("mixture", "box_cox", "crps"))]
 
