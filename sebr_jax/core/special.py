@@ -8,7 +8,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from sebr_jax.core.derivatives import constant, constant_if_infinite
+from sebr_jax.core.derivatives import constant_if_infinite, differentiated_as
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array
 
@@ -84,12 +84,13 @@ def safe_ratio(numerator: Any, denominator: Any, default: float = 0.0) -> Array:
     return xp.where(positive, numerator / denominator, default)
 
 
-def standard_score(x: Array, loc: Array, scale: Array) -> Array:
-    """(x − loc) / scale, whose derivative is zero where x is infinite."""
-    if on_host():
-        return (x - loc) / scale
+def _finite_score(x: Array, loc: Array, scale: Array) -> Array:
     infinite = xp.isinf(x)
-    return xp.where(infinite, constant(x), (xp.where(infinite, 0, x) - loc) / scale)
+    return xp.where(infinite, 0, (xp.where(infinite, 0, x) - loc) / scale)
+
+
+standard_score = differentiated_as(lambda x, loc, scale: (x - loc) / scale, _finite_score)
+"""(x − loc) / scale, whose derivative is zero where x is infinite."""
 
 
 def sign_of(positive: Any, dtype: Any) -> Array:
