@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax
 import numpy as np
 
 from sebr_jax.core import flow, randomness, special
@@ -31,12 +32,16 @@ def _sample(block: Block, _: None, keys: Key) -> Float[Array, "draws m"]:
 
 
 @on_host_if_concrete
-def _row_keys(key: Key, features: Array) -> Key:
-    return randomness.keys_for(randomness.stream(key, "predict"), xp.arange(features.shape[0]))
+def _row_keys(key: Key, *, count: int) -> Key:
+    return randomness.keys_for(randomness.stream(key, "predict"), xp.arange(count))
 
 
 def sample(law: Law, key: Key, features: Array) -> Float[Array, "draws m"]:
-    return run(Member(_sample, FEW_INVERSES), law, features, _row_keys(key, features))
+    count = features.shape[0]
+    if jax.export.is_symbolic_dim(count):
+        # The host cannot count such rows, so the key must be traced.
+        key = jax.lax.optimization_barrier(key)
+    return run(Member(_sample, FEW_INVERSES), law, features, _row_keys(key, count=count))
 
 
 def _at_location(block: Block, _: None) -> Float[Array, "draws m"]:

@@ -55,6 +55,7 @@ def test_rows_that_fill_their_batches_unevenly():
     assert_exports(
         lambda key, X: (
             fit.predict(key, X),
+            fit.predict(1, X),
             fit.cdf(X, 1.0),
             fit.log_prob(X, X[:, 0]),
             fit.g(X[:, 0]),
