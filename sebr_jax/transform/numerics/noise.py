@@ -12,10 +12,10 @@ from sebr_jax.transform.numerics import normal
 class Noise(Protocol):
     """What predictions need of a law."""
 
-    def tail(self, x: Array, upper: Array | bool) -> Array:
+    def tail(self, x: Array, upper: Array) -> Array:
         """P(ε > x) where `upper`, else P(ε ≤ x)."""
 
-    def log_tail(self, x: Array, upper: Array | bool) -> Array: ...
+    def log_tail(self, x: Array, upper: Array) -> Array: ...
 
     def log_pdf(self, x: Array) -> Array: ...
 
