@@ -8,6 +8,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
+from sebr_jax.core.derivatives import constant_if_infinite, differentiated_as
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array
 
@@ -70,7 +71,8 @@ def softmax(logits: Array, axis: int = -1) -> Array:
 def log_mean_exp(values: Array, axis: int) -> Array:
     largest = values.max(axis=axis, keepdims=True)
     largest = xp.where(xp.isfinite(largest), largest, 0)
-    return xp.log(xp.exp(values - largest).mean(axis=axis)) + largest.squeeze(axis)
+    mean = xp.exp(values - largest).mean(axis=axis)
+    return constant_if_infinite(xp.log(mean) + largest.squeeze(axis))
 
 
 def safe_ratio(numerator: Any, denominator: Any, default: float = 0.0) -> Array:
@@ -80,6 +82,15 @@ def safe_ratio(numerator: Any, denominator: Any, default: float = 0.0) -> Array:
         # A division by zero would spoil a gradient even where it is not chosen.
         denominator = xp.where(positive, denominator, 1)
     return xp.where(positive, numerator / denominator, default)
+
+
+def _finite_score(x: Array, loc: Array, scale: Array) -> Array:
+    infinite = xp.isinf(x)
+    return xp.where(infinite, 0, (xp.where(infinite, 0, x) - loc) / scale)
+
+
+standard_score = differentiated_as(lambda x, loc, scale: (x - loc) / scale, _finite_score)
+"""(x − loc) / scale, whose derivative is zero where x is infinite."""
 
 
 def sign_of(positive: Any, dtype: Any) -> Array:

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core.columns import Columns, standardize, whiten
+from sebr_jax.core.linalg import full_precision
 from sebr_jax.core.records import record, static
+from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.additive.smooths import SmoothBasis
@@ -82,7 +84,7 @@ class Curves:
         return namespace(parts).concatenate(parts, axis=1)
 
     def encode(self, X: Any) -> Float[Array, "rows width"]:
-        parts: list[Any] = [np.zeros((len(X), 0), self.unit.dtype)]
+        parts = [X[:, :0].astype(self.unit.dtype)]
         if self.columns is not None:
             parts = [self.columns.encode(self._straight(X)) * self.unit]
         parts += [each.penalized_columns(X) for each in self.smooths]
@@ -117,6 +119,8 @@ class Curves:
         owners = np.concatenate([trends, np.repeat(blocks, np.array(self.widths, int))])
         return by_column[len(self.linear) :] @ own[owners]
 
+    @full_precision()
+    @usual_promotion()
     def curve(self, coefficients: Array, number: int, x: Any) -> Float[Array, "draws len"]:
         """One smooth term at the rows of x, which has a column for each of its variables.
 

@@ -6,7 +6,9 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.columns import Columns, standardize
+from sebr_jax.core.linalg import full_precision
 from sebr_jax.core.records import record, static
+from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.tracing import is_traced, namespace
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.transform.response.observations import DataSet
@@ -59,7 +61,7 @@ class Grouping:
         )
         parts = [arrays.where(valid, level.astype(dtype), np.nan)[:, None]]
         if self.intercept:
-            parts.append(np.ones((len(X), 1), dtype))
+            parts.append(arrays.ones((X.shape[0], 1), dtype))
         if self.columns is not None:
             values = self.columns.encode(X[:, np.array(self.slopes)])
             # With no intercept to absorb it, a shift of the columns would change the model.
@@ -67,6 +69,8 @@ class Grouping:
             parts.append(values + shift)
         return arrays.concatenate(parts, axis=1)
 
+    @full_precision()
+    @usual_promotion()
     def in_own_units(self, effects: Float[Array, "... effects"]) -> Float[Array, "... effects"]:
         """The effects of the user's columns, from those of the standardized ones."""
         if self.columns is None:
