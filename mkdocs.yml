@@ -53,11 +53,13 @@ nav:
       - A skewed cost with zeros: tutorials/cost.md
       - Grouped and curved data: tutorials/growth.md
       - Censored times: tutorials/survival.md
+      - A nonlinear model in NumPyro: tutorials/ozone.md
       - Thousands of data sets: tutorials/batch.md
       - A simulation study: tutorials/study.md
   - Manual:
       - choosing.md
       - models.md
+      - numpyro.md
       - additive.md
       - censoring.md
       - interface.md

@@ -73,16 +73,16 @@ STEPS = {
     "selection_rates": (lambda draws: sum(sj.scores.selection_rates(draws, [1, 0, 0])), DRAWS),
     "a bootstrap's cdf": (lambda y, t: sj.bayesian_bootstrap(0, y, num_draws=3).cdf(t), y, [1.0]),
 }
-REFUSED = {
+FITS = {
+    "sblm, in y": (lambda y: sj.sblm(0, X, y, num_draws=3).mean(X[:2]), y),
+    "sblm, in psi": (lambda psi: sj.sblm(0, X, y, psi=psi, num_draws=3).theta, 5.0),
+    "blm, in y and psi": (lambda y, psi: sj.baselines.blm(0, X, y, psi=psi, num_draws=3).theta, y, 5.0),
     "rank_slopes": (lambda X: sj.rank_slopes(X, y), X),
     "sample_transformation": (
         lambda loc: sj.sample_transformation(0, y, distributions.Normal(loc), 3).z,
         X[:, 0],
     ),
-    "from_numpyro": (lambda X: sj.from_numpyro(0, linear_model, X, y).theta, X),
-    "sblm, in y": (lambda y: sj.sblm(0, X, y).theta, y),
-    "sblm, in weights": (lambda weights: sj.sblm(0, X, y, weights=weights).theta, y),
-    "sbqr, in tau": (lambda tau: sj.sbqr(0, X, y, tau=tau).theta, 0.3),
+    "from_numpyro": (lambda X: sj.from_numpyro(0, linear_model, X, y, num_draws=4, num_warmup=0).theta, X),
 }
 NO_DERIVATIVE_TO_TAKE = {
     *("compare", "dirichlet_weights", "fit", "load", "load_study", "run_study", "save"),

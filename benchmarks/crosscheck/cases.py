@@ -58,6 +58,7 @@ class Case:
     left_side: str = "y"
     terms: dict[str, str | None] = field(default_factory=dict)
     options: dict[str, object] = field(default_factory=dict)
+    fit: Callable | None = None  # It takes the place of `sj.fit`.
 
     # These judge the answers.
     questions: list = field(default_factory=list)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from benchmarks.crosscheck import user_model
 from benchmarks.crosscheck.cases import Case
 from benchmarks.crosscheck.flags import MISLEADING
 from benchmarks.crosscheck.questions import Effect, Slope
@@ -96,6 +97,8 @@ def _blank(seed: int, index: int) -> Case:
 def _add(case: Case, name: str) -> None:
     case.features.append(name)
     FEATURES[name].apply(case)
+    if case.has("from_numpyro"):
+        case.questions = [each for each in case.questions if isinstance(each, Slope)]
 
 
 def _lay_out(case: Case, sizes) -> None:
@@ -143,6 +146,12 @@ def mixed(case):
     case.group_sd = case.rng.choice([0.1, 0.7, 1.5])
     num_groups, size = [(15, 12), (40, 6), (100, 4)][case.rng.integers(3)]
     _lay_out(case, np.full(num_groups, size))
+
+
+@feature("model", 1)
+def from_numpyro(case):
+    """It has no formula, and so no effects."""
+    case.takes, case.fit = ("noise", "weights", "censor"), user_model.fit
 
 
 def _curve(case, model, **options):
@@ -564,7 +573,7 @@ def labels_differ_by_case(case):
 
 # Kinds of effect
 
-ASKED = *CURVES, "brackets", "unreached_chance"
+ASKED = *CURVES, "from_numpyro", "brackets", "unreached_chance"
 
 
 @feature("effect", 2, unless=(*ASKED, "sbqr", *CENSORED))

@@ -179,7 +179,7 @@ def _try(case: Case, repeat: int, questions: list, fit: Callable, report: Report
     samples = map(case.sample, itertools.count(repeat, MOST_REPEATS + 1))
     sample = next(each for each in samples if np.ptp(each.lower[each.seen]) != 0)
     options = {"num_draws": NUM_DRAWS, "seed": repeat} | case.options
-    result, fit_warnings = _listen(fit, case.formula, case.frame(sample), **options)
+    result, fit_warnings = _listen(case.fit or fit, case.formula, case.frame(sample), **options)
     if isinstance(result, Exception):
         report.refused = _is_refusal(case, result)
         if not report.refused:

@@ -103,22 +103,3 @@ def _jvp(function: Callable[..., Array], arguments: _Arguments, changes: _Change
         return function(*jax.tree.unflatten(structure, merged))
 
     return jax.jvp(of_changing, ({j: leaves[j] for j in changes},), (changes,))[1]
-
-
-def forbid_derivatives(*inputs: object) -> None:
-    """Raise if any input of a fit is differentiated, now or once the caller's `jit` is."""
-    if traced := [leaf for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]:
-        _underivable(*traced)
-
-
-@jax.custom_jvp
-def _underivable(*leaves: Array) -> tuple[Array, ...]:
-    return leaves
-
-
-@_underivable.defjvp
-def _refuse(*_: object) -> NoReturn:
-    raise TypeError(
-        "A fit cannot be differentiated in its data or settings; pass them through "
-        "jax.lax.stop_gradient. Its methods have derivatives in their own arguments."
-    )

@@ -14,7 +14,6 @@ import jax
 
 from sebr_jax.core import checks, devices, interrupts, randomness
 from sebr_jax.core.batching import size_class
-from sebr_jax.core.derivatives import forbid_derivatives
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless
 from sebr_jax.core.settings import usual_promotion
@@ -60,7 +59,6 @@ def run(
 
     A `variant` is a model that this call takes in place of the registered one.
     """
-    forbid_derivatives(inputs, settings)
     sampler, key = registry.sampler_of(function), randomness.as_key(key)
     model_class, algorithm_class = sampler.chosen(options.method)
     model_class = variant or model_class

@@ -7,7 +7,7 @@ from numpyro.distributions import constraints, transforms
 from scipy import optimize, stats
 
 import sebr_jax as sj
-from tests.support import assert_mean
+from tests.support import assert_mean, slow_unless
 
 rng = np.random.default_rng(0)
 LOC, y = rng.normal(size=30), rng.exponential(size=30)
@@ -182,3 +182,60 @@ def test_under_a_trace_only_the_invalid_law_is_flagged():
     assert np.isnan(draws.z[1]).all()
     levels = stats.logistic.cdf(draws.z[0, 0][:, None], LOC).mean(axis=1)
     np.testing.assert_allclose(levels, (stats.rankdata(y) - 0.5) / 30, atol=1e-3)
+
+
+def stack_of(loc, kind):
+    """A law for each row of `loc`, and one of them by itself."""
+
+    def law(loc):
+        if kind == "mixture":
+            parts = dist.Normal(loc[..., None] + jnp.array([0.0, 1.5]), 1.0)
+            return dist.MixtureSameFamily(dist.Categorical(jnp.full((len(y), 2), 0.5)), parts)
+        return dist.StudentT(4.0, loc, 1.0) if kind == "student" else dist.LogNormal(loc)
+
+    return law(loc), law
+
+
+@pytest.mark.parametrize("kind", slow_unless(["student", "mixture", "log-normal"], ["log-normal"]))
+def test_with_a_law_for_each_draw_each_draw_is_that_of_its_own_law(kind):
+    # As many draws as rows, so that no shape tells the two axes apart.
+    loc = LOC * np.linspace(0.5, 2, len(y))[:, None]
+    (stack, one), tied = stack_of(loc, kind), np.maximum(y, np.median(y))
+    found = sj.sample_transformation(0, tied, stack).z
+    assert found.shape == loc.shape
+    for number in (3, 29):
+        alone = sj.sample_transformation(0, tied, one(loc[number]), len(y)).z
+        np.testing.assert_allclose(found[number], alone[number], rtol=2e-3, atol=2e-3)
+    with pytest.raises(ValueError, match="30 laws, but num_draws is 7"):
+        sj.sample_transformation(0, tied, stack, 7)
+
+
+def test_weights_count_as_copies_and_an_absent_row_keeps_its_place():
+    weights, tied = np.arange(len(y)) % 3, np.round(y, 0)
+    spoiled = np.where(weights > 0, tied, np.nan)
+    counted = sj.sample_transformation(0, spoiled, dist.Normal(LOC), 2000, weights=weights)
+    np.testing.assert_allclose(counted.z[0, ::3], LOC[::3], atol=1e-5)
+    copied = sj.sample_transformation(1, tied.repeat(weights), dist.Normal(LOC.repeat(weights)), 2000)
+    rows = np.flatnonzero(weights).repeat(weights[weights > 0])
+    # A single row that counts twice is one value of z, where its two copies are a tie.
+    shared = np.array([len(set(rows[tied[rows] == tied[row]])) > 1 for row in rows])
+    assert shared.sum() > 15
+    assert_mean((counted.z[:, rows] - copied.z)[:, shared], 0, slack=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", [dist.Normal, dist.Laplace])
+def test_without_covariates_censored_rows_give_kaplan_and_meier_with_greenwoods_spread(law):
+    rng, n = np.random.default_rng(0), 300
+    time, end = rng.exponential(size=(2, n))
+    seen, upper = np.minimum(time, end), np.where(time < end, time, np.inf)
+    draws = sj.sample_transformation(0, seen, law(np.zeros(n)), 600, upper=upper)
+    events = np.flatnonzero(time < end)[np.argsort(seen[time < end])][[30, 75, 120]]
+    curve = stats.ecdf(stats.CensoredData.right_censored(seen, time >= end)).cdf
+    low, high = (each.evaluate(seen[events]) for each in curve.confidence_interval(0.6827))
+    levels = np.asarray(law().cdf(draws.z[:, events]))
+    # A row stands half of its jump below the estimate, which is up to 0.005 here.
+    assert_mean(levels, curve.evaluate(seen[events]), slack=0.007)
+    np.testing.assert_allclose(levels.std(axis=0), (high - low) / 2, rtol=4 / 1200**0.5)
+    later = (time >= end) & (seen > seen[events[1]])
+    assert (draws.z[:, later] >= draws.z[:, events[1], None]).all()

@@ -1,7 +1,6 @@
 """The semiparametric Bayesian linear model."""
 
 from sebr_jax.core import checks, devices
-from sebr_jax.core.derivatives import forbid_derivatives
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import blank_unless
 from sebr_jax.core.settings import usual_promotion
@@ -99,7 +98,6 @@ def rank_slopes(X: Data, y: Data) -> Float[Array, " p"]:
     Returns:
         Slopes on the latent scale, (p,).
     """
-    forbid_derivatives(X, y)
     data = read_data(Inputs({"X": X}, y))
     design = Design.of(data)
     response = prepare_response(data, rank_as_published)

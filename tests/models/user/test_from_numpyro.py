@@ -58,7 +58,8 @@ def assert_like_sblm(fit, theirs):
     assert (abs(fit.theta.mean(0) - theirs.theta.mean(0)) < 0.25 * theirs.theta.std(0)).all()
     np.testing.assert_allclose(fit.theta.std(0), theirs.theta.std(0), rtol=0.15)
     t = np.quantile(y, [0.3, 0.5, 0.7])
-    assert (abs(fit.g(t).mean(0) - theirs.g(t).mean(0)) < 0.35 * theirs.g(t).std(0)).all()
+    # sblm's g is a bootstrap about a plug-in estimate, and not this posterior; a test below has the exact one.
+    assert (abs(fit.g(t).mean(0) - theirs.g(t).mean(0)) < 0.5 * theirs.g(t).std(0)).all()
     np.testing.assert_allclose(fit.g(t).std(0), theirs.g(t).std(0), rtol=0.2)
     np.testing.assert_allclose(fit.cdf(X, t[1]), theirs.cdf(X, t[1]), atol=0.02)
 
@@ -100,6 +101,20 @@ def test_it_agrees_with_sblm_on_each_kind_of_response(kind):
         model, noise = lambda X: dist.Logistic(slopes(X)), {"noise": "logistic"}
     fit = sj.from_numpyro(0, model, X, **data, **SHORT | {"num_draws": 3000})
     assert_like_sblm(fit, sj.sblm(0, X, **data, **noise, num_draws=4000))
+
+
+@slow
+def test_the_posterior_is_that_of_draws_from_the_prior_that_fall_in_order():
+    x, rng = np.array([-1.0, 0.5, -0.3, 1.0, 0.2]), np.random.default_rng(0)
+    slope = rng.normal(size=2_000_000)
+    z = slope[:, None] * x + rng.normal(size=(len(slope), 5))
+    exact = np.c_[slope, z[:, 0], z[:, -1]][(np.diff(z) > 0).all(axis=1)]
+    options = SHORT | {"num_draws": 8000, "target_accept_prob": 0.95, "y_type": "continuous"}
+    fit = sj.from_numpyro(0, lambda x: dist.Normal(free("b") * x), x, np.arange(5.0), **options)
+    found = np.c_[fit.samples["b"], fit.g([0.0, 4.0])]
+    # Four standard errors, with 2,000 effective draws.
+    np.testing.assert_allclose(found.mean(axis=0), exact.mean(axis=0), atol=4 * 0.7 / 2000**0.5)
+    np.testing.assert_allclose(found.std(axis=0), exact.std(axis=0), rtol=4 / 4000**0.5)
 
 
 def gamma(X):

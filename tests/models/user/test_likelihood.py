@@ -88,9 +88,10 @@ def test_the_gradient_is_that_of_the_density(noise):
 
 @pytest.mark.slow
 @settings(max_examples=5)
-@given(st.lists(st.integers(1, 3), min_size=5, max_size=5), st.floats(0.2, 3))
+@given(st.lists(st.integers(1, 3), min_size=4, max_size=4), st.floats(0.2, 3))
 def test_weights_count_as_copies_and_only_ranks_matter(weights, power):
-    y = np.array([1.0, 1, 2, 3, 3])
+    # Copies of the middle row would be a tie, which has a cut on each side.
+    y, weights = np.array([1.0, 1, 2, 3, 3]), [*weights[:2], 1, *weights[2:]]
     counted, size = joint_density(dist.Normal, X, y**power, weights=weights)
     copied, _ = joint_density(dist.Normal, np.repeat(X, weights), np.repeat(y, weights))
     free = np.linspace(-1, 1, size)
