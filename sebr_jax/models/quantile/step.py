@@ -9,7 +9,6 @@ from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.core.workarounds import materialize, one_at_a_time
 from sebr_jax.engine.protocol import Draw
-from sebr_jax.models.quantile import gig
 from sebr_jax.transform.draws.z import LatentData
 
 _CORNER = 1e30
@@ -56,19 +55,23 @@ class QuantileStep:
         return self.initial
 
     def variates(self, key: Key) -> tuple[Array, ...]:
+        from sebr_jax.models.quantile.gig import HalfOrderGIG
+
         xi_key, normal_key = randomness.split(key)
         normals = randomness.normal(normal_key, self.initial.shape, self.rows.dtype)
-        return *gig.variates(xi_key, len(self.rows), self.rows.dtype), normals
+        return *HalfOrderGIG.variates(xi_key, (len(self.rows),), self.rows.dtype), normals
 
     def __call__(
         self, variates: tuple[Array, ...], theta: Array, data: LatentData
     ) -> tuple[Array, Draw]:
+        from sebr_jax.models.quantile.gig import HalfOrderGIG
+
         z, count, spread = data.z, self.weighting.weight, self.tau * (1 - self.tau)
         a, b_squared = (1 - 2 * self.tau) / spread, 2 / spread
         *for_xi, normals = variates
         error = count * (z - theta @ self.columns[:-1])
-        xi = gig.from_variates(b_squared / 4, error**2 / b_squared, *for_xi)
-        xi = jnp.maximum(xi, _LEAST_XI * jnp.finfo(z.dtype).eps)
+        law = HalfOrderGIG(b_squared / 4, error**2 / b_squared, validate_args=False)
+        xi = jnp.maximum(law.from_variates(*for_xi), _LEAST_XI * jnp.finfo(z.dtype).eps)
 
         precision = count / (b_squared * xi)
         gram = (self.columns * (count * precision)) @ self.rows

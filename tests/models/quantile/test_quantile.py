@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
 import statsmodels.api as sm
@@ -7,9 +8,8 @@ from scipy import integrate, optimize, stats
 
 import sebr_jax as sj
 from benchmarks import quantile_bands, quantile_spread, quantile_sweep
-from sebr_jax.core.randomness import as_key
-from sebr_jax.models.quantile import gig
 from sebr_jax.models.quantile.classical import minimize_check_loss
+from sebr_jax.models.quantile.gig import HalfOrderGIG
 from sebr_jax.models.quantile.latent import NormalLaplaceLatent
 from tests.support import assert_mean, regression, short_chains, slow_unless
 
@@ -18,14 +18,32 @@ from tests.support import assert_mean, regression, short_chains, slow_unless
 def test_gig_agrees_with_scipy_in_float32(residual):
     a, b = 2.0, residual**2 / 8
     w = (a * b) ** 0.5
-    draw = jax.jit(lambda key, a, b: gig.from_variates(a, b, *gig.variates(key, 4000, np.float32)))
-    draws = np.asarray(draw(as_key(0), a, b), float)
+    draw = jax.jit(lambda key, a, b: HalfOrderGIG(a, b).sample(key, (4000,)))
+    draws = np.asarray(draw(jax.random.key(0), a, b), float)
     assert (draws > 0).all()
     assert_mean(draws, (1 + w) / a)
     if residual < 1e-3:
         assert stats.kstest(draws, stats.gamma(0.5, scale=2 / a).cdf).pvalue > 1e-3
     else:
         assert stats.kstest(1 / draws, stats.invgauss(1 / w, scale=a).cdf).pvalue > 1e-3
+
+
+def test_gig_is_a_numpyro_distribution_with_the_density_of_scipy(x64):
+    a, b, x = np.array([[0.3], [2.0]]), np.array([1e-3, 0.5, 40.0]), np.geomspace(1e-3, 50, 9)
+    law, exact = HalfOrderGIG(a, b), stats.geninvgauss(0.5, (a * b) ** 0.5, scale=(b / a) ** 0.5)
+    found = jax.jit(lambda law: law.log_prob(x[:, None, None]))(law)
+    np.testing.assert_allclose(found, exact.logpdf(x[:, None, None]), rtol=1e-10)
+    gamma = stats.gamma(0.5, scale=2 / 0.3)
+    np.testing.assert_allclose(HalfOrderGIG(0.3, 0.0).log_prob(x), gamma.logpdf(x), rtol=1e-10)
+
+    draws = numpyro.sample("xi", law, rng_key=jax.random.key(0), sample_shape=(4000,))
+    assert draws.shape == (4000, 2, 3)
+    np.testing.assert_allclose(law.mean, exact.mean(), rtol=1e-10)
+    assert_mean(draws, exact.mean())
+    assert_mean(np.log(draws[:, 1, 1]), stats.geninvgauss(0.5, 1, scale=0.5).expect(np.log))
+    np.testing.assert_array_equal(law.support(np.array([-1.0, 0.0, 1e-9])), [False, False, True])
+    with pytest.raises(ValueError, match="invalid b"):
+        HalfOrderGIG(1.0, -1.0, validate_args=True)
 
 
 @pytest.mark.parametrize(("tau", "scale"), [(0.05, 0.2), (0.5, 1.0), (0.9, 12.0)])
