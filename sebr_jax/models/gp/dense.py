@@ -1,17 +1,61 @@
 """The exact solver: one n × n Cholesky factorization."""
 
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from sebr_jax.core import linalg, randomness
 from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.core.workarounds import one_at_a_time
 from sebr_jax.models.gp.kernels import Kernel, least_nugget
-from sebr_jax.models.gp.solver import least_squares, profile_log_likelihood
+from sebr_jax.models.gp.solver import least_squares
 
 _NUGGET_DIVISOR = 20
 """f keeps a twentieth of the noise, since a smooth kernel cannot interpolate it stably."""
+_ABSENT_SD = (2 * math.pi) ** -0.5
+"""A normal with this sd has density 1 at zero, so an absent row adds nothing to the likelihood."""
+
+
+@one_at_a_time
+def _log_density(root: Float[Array, "n n"], residual: Float[Array, " n"]) -> Array:
+    from numpyro.distributions import MultivariateNormal
+
+    law = MultivariateNormal(jnp.zeros_like(residual), scale_tril=root, validate_args=False)
+    return law.log_prob(residual)
+
+
+def _profile(covariance: Array, z: Array, mean: Array) -> tuple[Array, Array, Array, Array]:
+    """The log likelihood at the best mean and variance, and its gradient in each argument."""
+    present, root = mean[:, 0], linalg.cholesky(covariance)
+    inverse_root = linalg.invert_root(root)
+    coefficients = least_squares(inverse_root @ mean, inverse_root @ z)[0]
+    residual = z - mean @ coefficients
+    white = inverse_root @ residual
+    variance = white @ white / present.sum()
+    sd = jnp.where(present > 0, jnp.sqrt(variance), _ABSENT_SD)
+    # The mean and the variance are at their optimum, so they add nothing to the gradient.
+    score = white @ inverse_root / variance
+    by_covariance = (variance * jnp.outer(score, score) - inverse_root.T @ inverse_root) / 2
+    value = _log_density(sd[:, None] * root, residual)
+    return value, by_covariance, -score, jnp.outer(score, coefficients)
+
+
+@jax.custom_jvp
+def _log_likelihood(covariance: Array, z: Array, mean: Array) -> Array:
+    return _profile(covariance, z, mean)[0]
+
+
+@_log_likelihood.defjvp
+def _log_likelihood_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    # The closed form is far cheaper than a pass back through the factorization.
+    value, *gradients = _profile(*primals)
+    by_covariance, by_z, by_mean = map(jnp.sum, map(jnp.multiply, gradients, tangents))
+    return value, by_covariance + by_z + by_mean
 
 
 @record
@@ -40,22 +84,7 @@ class DenseSolver:
     locs: Float[Array, "n d"]
 
     def log_likelihood(self, kernel: Kernel, z: Array, mean: Array) -> Array:
-        present = mean[:, 0]
-        covariance = kernel.covariance(self.locs, kernel.nugget * present)
-        root = linalg.cholesky(lax.stop_gradient(covariance))
-        inverse_root = linalg.invert_root(root)
-        residual = z - mean @ least_squares(inverse_root @ mean, inverse_root @ z)[0]
-        squares = jnp.sum((inverse_root @ residual) ** 2)
-        variance = squares / present.sum()
-        value = profile_log_likelihood(
-            squares, 2 * jnp.log(jnp.diagonal(root)).sum(), present.sum()
-        )
-        # The gradient in the covariance has a closed form, far cheaper than a pass back through
-        # the factorization. The mean and variance are at their optimum, so they add nothing to it.
-        precision = inverse_root.T @ inverse_root
-        score = precision @ residual
-        change = jnp.sum((jnp.outer(score, score) / variance - precision) * covariance) / 2
-        return value + (change - lax.stop_gradient(change))
+        return _log_likelihood(kernel.covariance(self.locs, kernel.nugget * mean[:, 0]), z, mean)
 
     def remaining_nugget(self, kernel: Kernel) -> Array:
         return jnp.maximum(kernel.nugget / _NUGGET_DIVISOR, least_nugget(self.locs.dtype))

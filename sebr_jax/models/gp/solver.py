@@ -53,11 +53,6 @@ class Solver(Protocol):
         """The mean and variance of f at new locations, given f plus noise of size `nugget`."""
 
 
-def profile_log_likelihood(squares: Array, log_determinant: Array, n: Array) -> Array:
-    """The normal log likelihood of n values, at the variance that their whitened squares give."""
-    return -0.5 * (n * (jnp.log(2 * jnp.pi * squares / n) + 1) + log_determinant)
-
-
 def least_squares(columns: Float[Array, "n p"], z: Float[Array, " n"]) -> tuple[Array, Array]:
     """The coefficients, and a square root of their covariance. A zero column gets zero."""
     gram = columns.T @ columns

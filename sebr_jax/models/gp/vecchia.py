@@ -11,7 +11,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.models.gp import neighbors
 from sebr_jax.models.gp.kernels import Kernel
-from sebr_jax.models.gp.solver import least_squares, profile_log_likelihood
+from sebr_jax.models.gp.solver import least_squares
 
 _BLOCK_ELEMENTS = 2**19
 _KRIGING_FACTOR = 3
@@ -92,6 +92,8 @@ class VecchiaSolver:
         return map_rows(block, (new, near), _block_size(near))
 
     def log_likelihood(self, kernel: Kernel, z: Array, mean: Array) -> Array:
+        from numpyro.distributions import Normal
+
         data = jnp.column_stack([z, mean])
 
         def block(new: Array, near: Array, own: Array) -> tuple[Array, ...]:
@@ -126,8 +128,9 @@ class VecchiaSolver:
         white = lax.stop_gradient(errors / sd[:, None])
         residual = errors[:, 0] - errors[:, 1:] @ least_squares(white[:, 1:], white[:, 0])[0]
         present = mean[:, 0]
-        squares = jnp.sum((residual / sd) ** 2)
-        return profile_log_likelihood(squares, 2 * present @ jnp.log(sd), present.sum())
+        # The mean and the variance are at their optimum, so they add nothing to the gradient.
+        signal_sd = lax.stop_gradient(jnp.sqrt(jnp.sum((residual / sd) ** 2) / present.sum()))
+        return present @ Normal(0, signal_sd * sd, validate_args=False).log_prob(residual)
 
     def remaining_nugget(self, kernel: Kernel) -> Array:
         return kernel.nugget

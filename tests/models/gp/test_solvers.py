@@ -12,7 +12,7 @@ from sebr_jax.models.gp.kernels import FIXED_SMOOTHNESS, Kernel
 from sebr_jax.models.gp.matern import matern
 from sebr_jax.models.gp.optimize import maximize, starting_at
 from sebr_jax.models.gp.vecchia import VecchiaSolver
-from tests.support import assert_mean
+from tests.support import assert_mean, differences, python
 
 rng = np.random.default_rng(0)
 LOCS, Z, FREE = rng.normal(size=(20, 2)), rng.normal(size=20), np.array([-0.5, 0.3, 0.2, -0.4])
@@ -32,10 +32,10 @@ def scipy_covariance(free):
     ) + kernel.nugget * np.eye(20)
 
 
-def scipy_log_likelihood(free):
+def scipy_log_likelihood(free, z=Z, mean=MEAN):
     covariance = scipy_covariance(free)
     precision = np.linalg.inv(covariance)
-    residual = Z - MEAN @ np.linalg.solve(MEAN.T @ precision @ MEAN, MEAN.T @ precision @ Z)
+    residual = z - mean @ np.linalg.solve(mean.T @ precision @ mean, mean.T @ precision @ z)
     return stats.multivariate_normal(
         cov=covariance * (residual @ precision @ residual) / 20
     ).logpdf(residual)
@@ -100,6 +100,22 @@ def test_solvers_are_exact_with_all_neighbours(build, x64):
     np.testing.assert_allclose(
         kriged, [cross @ precision @ Z, 1 - np.diag(cross @ precision @ cross.T)], atol=1e-5
     )
+
+
+def test_the_closed_form_gradient_holds_in_z_and_in_the_mean(x64):
+    def likelihood(data):
+        kernel = Kernel.from_free("matern", jnp.asarray(FREE))
+        return DenseSolver(LOCS).log_likelihood(kernel, data[:20], jnp.c_[np.ones(20), data[20:]])
+
+    data = np.r_[Z, MEAN[:, 1]]
+    expected = differences(
+        lambda data: scipy_log_likelihood(FREE, data[:20], np.c_[np.ones(20), data[20:]]), data
+    )
+    np.testing.assert_allclose(jax.jit(jax.grad(likelihood))(data), expected, atol=1e-5)
+
+
+def test_numpyro_is_not_imported_until_it_is_needed():
+    assert python("-c", "import sys, sebr_jax; print('numpyro' in sys.modules)").strip() == "False"
 
 
 def test_draws_of_f_have_the_posterior_mean_and_variance(x64):
