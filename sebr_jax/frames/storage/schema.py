@@ -25,9 +25,10 @@ from sebr_jax.models.additive.smooths import CURVED, LINE, SmoothBasis
 from sebr_jax.models.additive.terms import Group, Smooth
 from sebr_jax.models.design import LinearPredictor
 from sebr_jax.models.gp.dense import DenseSolver
+from sebr_jax.models.gp.fourier import FourierSeries
 from sebr_jax.models.gp.kernels import Kernel
 from sebr_jax.models.gp.model import ProcessPosterior
-from sebr_jax.models.gp.predictors import FunctionPredictor, PluginPredictor
+from sebr_jax.models.gp.predictors import PathPredictor, PluginPredictor, PointwisePredictor
 from sebr_jax.models.gp.process import Process
 from sebr_jax.models.gp.vecchia import VecchiaSolver
 from sebr_jax.models.quantile.model import QuantilePosterior
@@ -106,8 +107,12 @@ _POSTERIORS: dict[str, Layout] = {
         PluginPredictor, "process sigma kernel coefficients residual widened"
     ),
     "function_predictor": layout(
-        FunctionPredictor, "process sigma kernels coefficients values candidate"
+        PointwisePredictor, "process sigma kernels coefficients values candidate"
     ),
+    "path_predictor": layout(
+        PathPredictor, "process sigma kernels coefficients values candidate prior"
+    ),
+    "fourier_series": layout(FourierSeries, "frequencies weights"),
     "columns": layout(Columns, "center scale active whitening"),
     "spline_basis": layout(SplineBasis, "columns knots rotation"),
     "process": layout(Process, "solver mean locations columns ok kernel_name num_ranges"),

@@ -4,17 +4,15 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from sebr_jax.core import linalg, randomness
+from sebr_jax.core import linalg
 from sebr_jax.core.records import record
-from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.core.tracing import namespace
+from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import one_at_a_time
-from sebr_jax.models.gp.kernels import Kernel, least_nugget
+from sebr_jax.models.gp.kernels import Kernel
 from sebr_jax.models.gp.solver import least_squares
 
-_NUGGET_DIVISOR = 20
-"""f keeps a twentieth of the noise, since a smooth kernel cannot interpolate it stably."""
 _ABSENT_SD = (2 * math.pi) ** -0.5
 """A normal with this sd has density 1 at zero, so an absent row adds nothing to the likelihood."""
 
@@ -61,8 +59,6 @@ def _log_likelihood_jvp(
 @record
 class DenseFactor:
     inverse_root: Float[Array, "n n"]
-    function_root: Float[Array, "n n"]
-    removed_nugget: Float[Array, ""]
 
     @property
     def log_variances(self) -> Array:
@@ -70,13 +66,6 @@ class DenseFactor:
 
     def whiten(self, values: Array) -> Array:
         return self.inverse_root @ values
-
-    def draw_function(self, key: Key, residual: Array, sd: Array) -> Array:
-        """Matheron's rule: simulate f and noise from the prior, then correct them by the data."""
-        first, second = sd * randomness.normal(key, (2, len(residual)), residual.dtype)
-        noise = jnp.sqrt(self.removed_nugget) * second
-        surprise = self.whiten(residual - self.function_root @ first - noise) @ self.inverse_root
-        return residual - noise - self.removed_nugget * surprise
 
 
 @record
@@ -86,16 +75,8 @@ class DenseSolver:
     def log_likelihood(self, kernel: Kernel, z: Array, mean: Array) -> Array:
         return _log_likelihood(kernel.covariance(self.locs, kernel.nugget * mean[:, 0]), z, mean)
 
-    def remaining_nugget(self, kernel: Kernel) -> Array:
-        return jnp.maximum(kernel.nugget / _NUGGET_DIVISOR, least_nugget(self.locs.dtype))
-
     def factor(self, kernel: Kernel) -> DenseFactor:
-        remaining = self.remaining_nugget(kernel)
-        return DenseFactor(
-            linalg.invert_root(linalg.cholesky(kernel.covariance(self.locs))),
-            linalg.cholesky(kernel.covariance(self.locs, remaining)),
-            kernel.nugget - remaining,
-        )
+        return DenseFactor(linalg.invert_root(linalg.cholesky(kernel.covariance(self.locs))))
 
     def leave_one_out(self, kernel: Kernel, residual: Array) -> tuple[Array, Array]:
         root = linalg.cholesky(kernel.covariance(self.locs))
@@ -103,11 +84,9 @@ class DenseSolver:
         return residual - variance * linalg.solve_with_root(root, residual), variance
 
     def neighbors(self, new: Array) -> Array:
-        return np.zeros((len(new), 0), np.int32)  # type: ignore[return-value]
+        return namespace(new).zeros((new.shape[0], 0), jnp.int32)
 
-    def krige(
-        self, kernel: Kernel, nugget: Array, values: Array, new: Array, near: Array
-    ) -> tuple[Array, Array]:
-        inverse_root = linalg.invert_root(linalg.cholesky(kernel.covariance(self.locs, nugget)))
+    def krige(self, kernel: Kernel, values: Array, new: Array, near: Array) -> tuple[Array, Array]:
+        inverse_root = self.factor(kernel).inverse_root
         cross = inverse_root @ kernel(self.locs, new)
         return (values @ inverse_root.T) @ cross, jnp.maximum(1 - (cross**2).sum(axis=0), 0)

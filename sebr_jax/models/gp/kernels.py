@@ -65,6 +65,14 @@ class Kernel:
         identity = jnp.eye(locs.shape[-2], dtype=locs.dtype)
         return self(locs, locs) + (self.nugget if nugget is None else nugget) * identity
 
+    def log_spectral_density(self, frequencies: Float[Array, "m d"]) -> Float[Array, " m"]:
+        """Up to a constant, the log density of a Student t with 2ν degrees of freedom."""
+        squared = ((frequencies * self.range) ** 2).sum(axis=1)
+        if self.name == "squared_exponential":
+            return -squared / 2
+        power = self.smoothness + frequencies.shape[1] / 2
+        return -power * jnp.log1p(squared / (2 * self.smoothness))
+
     @staticmethod
     def _squared_differences(a: Array, b: Array) -> list[Array]:
         # One term per dimension: XLA vectorizes this, but not a sum over a short last axis.

@@ -12,10 +12,11 @@ from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Bool, Data, Float, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
+from sebr_jax.models.gp.fourier import NUM_FEATURES, FourierSeries, spectrum
 from sebr_jax.models.gp.kernels import Kernel
 from sebr_jax.models.gp.optimize import Optimum
 from sebr_jax.models.gp.pilot import Estimate, averaged_law, process_pilot
-from sebr_jax.models.gp.predictors import FunctionPredictor, PluginPredictor
+from sebr_jax.models.gp.predictors import PathPredictor, PluginPredictor
 from sebr_jax.models.gp.process import Process, prepare_process
 from sebr_jax.models.gp.steps import Conditional, FunctionStep, PluginStep
 from sebr_jax.posterior.fit import Posterior
@@ -89,7 +90,8 @@ class ProcessModel:
         if uncertainty != "plugin":
             task = f"{options.num_steps:,} draws of f at {data.num_rows:,} locations"
             advice = "Lower num_draws, or use sbgp with uncertainty='plugin'."
-            require_memory(3 * options.num_steps * data.num_rows, data.dtype, task, advice)
+            size = 3 * options.num_steps * (data.num_rows + NUM_FEATURES)
+            require_memory(size, data.dtype, task, advice)
         return cls(prepare_process(data, **settings), uncertainty)
 
     def pilot(self, key: Key, response: Response, options: Options) -> Pilot:
@@ -122,18 +124,10 @@ class ProcessModel:
 
     def finish(self, state: _State, step: Any, draws: Draw, options: Options) -> Fitted:
         process, intercept = self.process, draws.intercept
-        predictor: PluginPredictor | FunctionPredictor
+        predictor: PluginPredictor | PathPredictor
         if state.plugin is None:
-            values, candidate = draws.extra
-            predictor = FunctionPredictor(
-                process=process,
-                sigma=draws.sigma,
-                kernels=step.candidates.kernel,
-                coefficients=draws.coefficients,
-                values=values,
-                candidate=candidate,
-            )
-            kernels = jax.tree.map(lambda leaf: leaf[candidate], predictor.kernels)
+            predictor = self._paths(step.candidates.kernel, draws)
+            kernels = jax.tree.map(lambda leaf: leaf[draws.extra.candidate], predictor.kernels)
         else:
             coefficients = state.plugin.smooth.coefficients
             intercept = intercept + coefficients[0]
@@ -157,6 +151,21 @@ class ProcessModel:
             offset=offset,
             members={"hyperparameters": self._hyperparameters(kernels)},
             reports={"optimizer_converged": state.converged},
+        )
+
+    def _paths(self, kernels: Kernel, draws: Draw) -> PathPredictor:
+        """Each draw's function from the prior, and the values that correct it by the data."""
+        locs, (candidate, normals, residual) = self.process.solver.locs, draws.extra
+        frequencies, sds = spectrum(kernels, locs.shape[1])
+        prior = FourierSeries(frequencies, sds[candidate] * normals)
+        return PathPredictor(
+            process=self.process,
+            sigma=draws.sigma,
+            kernels=kernels,
+            coefficients=draws.coefficients,
+            values=self.process.present * (residual - prior(locs).T),
+            candidate=candidate,
+            prior=prior,
         )
 
     def _hyperparameters(self, kernels: Kernel) -> dict[str, Array]:

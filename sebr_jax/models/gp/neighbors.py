@@ -29,7 +29,7 @@ def _query(locs: Any, new: Any, count: int) -> Any:
 
 def nearest(locs: Float[Array, "n d"], new: Float[Array, "m d"], count: int) -> Int[Array, "m k"]:
     if is_traced(locs, new):
-        return _scan_pairs(locs, jnp.zeros(len(locs)), new, jnp.ones(len(new)), count=count)
+        return _scan_pairs(locs, jnp.zeros(len(locs)), new, jnp.ones(new.shape[0]), count=count)
     # A row that is not finite is flagged later; the tree would refuse it.
     return _query(np.nan_to_num(locs), np.nan_to_num(new), count)
 

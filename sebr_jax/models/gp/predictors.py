@@ -1,5 +1,6 @@
 """The Gaussian process at new locations."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -7,8 +8,13 @@ import jax.numpy as jnp
 from sebr_jax.core import flow
 from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.typing import Array, Float, Int
-from sebr_jax.models.gp.kernels import Kernel
+from sebr_jax.models.gp.dense import DenseSolver
+from sebr_jax.models.gp.fourier import FourierSeries
+from sebr_jax.models.gp.kernels import Kernel, least_nugget
 from sebr_jax.models.gp.process import Process
+
+_NUGGET_DIVISOR = 20
+"""The values that a `PointwisePredictor` stored under the dense solver keep a twentieth of the noise."""
 
 
 @record
@@ -43,7 +49,7 @@ class PluginPredictor(_ProcessPredictor):
 
     def locate(self, features: Array) -> tuple[Array, Array]:
         (new, mean, near), nugget = self.process.decode(features), self.kernel.nugget
-        fitted, variance = self.process.solver.krige(self.kernel, nugget, self.residual, new, near)
+        fitted, variance = self.process.solver.krige(self.kernel, self.residual, new, near)
         scale = (
             jnp.sqrt(1 + variance[:, None] / nugget) if self.widened else jnp.ones((), new.dtype)
         )
@@ -51,26 +57,54 @@ class PluginPredictor(_ProcessPredictor):
 
 
 @record
-class FunctionPredictor(_ProcessPredictor):
-    """Each draw's own f, kriged under its own kernel."""
+class _DrawnPredictor(_ProcessPredictor):
+    """A predictor in which each draw has its own mean, values to krige from, and kernel."""
 
     kernels: Kernel
     coefficients: Float[Array, "draws p"] = per_draw()
     values: Float[Array, "draws n"] = per_draw()
     candidate: Int[Array, " draws"] = per_draw()
 
-    def locate(self, features: Array) -> tuple[Array, Array]:
-        solver, (new, mean, near) = self.process.solver, self.process.decode(features)
+    def _krige(self, kernels: Kernel, features: Array) -> tuple[Array, Array]:
+        """The mean plus the kriged values, and the kriging variance, both as (m, draws)."""
+        new, mean, near = self.process.decode(features)
 
         def fill(known: tuple[Array, Array], entry: tuple[Kernel, Array]) -> Any:
             kernel, number = entry
-            fitted, variance = solver.krige(
-                kernel, solver.remaining_nugget(kernel), self.values, new, near
-            )
-            own, scale = (self.candidate == number)[:, None], jnp.sqrt(1 + variance / kernel.nugget)
-            return (jnp.where(own, fitted, known[0]), jnp.where(own, scale, known[1])), None
+            fitted, variance = self.process.solver.krige(kernel, self.values, new, near)
+            own = (self.candidate == number)[:, None]
+            return (jnp.where(own, fitted, known[0]), jnp.where(own, variance, known[1])), None
 
-        blank = jnp.zeros((self.num_draws, len(new)), new.dtype)
-        entries = self.kernels, jnp.arange(len(self.kernels.nugget))
-        fitted, scale = flow.scan(fill, (blank, blank), entries)[0]
-        return (mean[:, 1:] @ self.coefficients[:, 1:].T + fitted.T) / self.sigma, scale.T
+        blank = jnp.zeros((self.num_draws, new.shape[0]), new.dtype)
+        entries = kernels, jnp.arange(len(kernels.nugget))
+        fitted, variance = flow.scan(fill, (blank, blank), entries)[0]
+        return mean[:, 1:] @ self.coefficients[:, 1:].T + fitted.T, variance.T
+
+
+@record
+class PathPredictor(_DrawnPredictor):
+    """Each draw's own function, by Matheron's rule: f = h + krige(z − mean − h − noise).
+
+    h is the draw from the prior, and `values` holds what is kriged.
+    """
+
+    unit_scale: ClassVar[bool] = True
+
+    prior: FourierSeries
+
+    def locate(self, features: Array) -> tuple[Array, Array]:
+        new = self.process.decode(features)[0]
+        f = self.prior(new) + self._krige(self.kernels, features)[0]
+        return f / self.sigma, jnp.ones((), new.dtype)
+
+
+@record
+class PointwisePredictor(_DrawnPredictor):
+    """The predictor of fits saved by 0.3.0 and before: f's kriging variance is added to the noise."""
+
+    def locate(self, features: Array) -> tuple[Array, Array]:
+        nugget = remaining = self.kernels.nugget
+        if isinstance(self.process.solver, DenseSolver):
+            remaining = jnp.maximum(nugget / _NUGGET_DIVISOR, least_nugget(nugget.dtype))
+        f, variance = self._krige(dataclasses.replace(self.kernels, nugget=remaining), features)
+        return f / self.sigma, jnp.sqrt(1 + variance / nugget[self.candidate])

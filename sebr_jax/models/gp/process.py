@@ -114,7 +114,7 @@ class Process:
 
 
 def _mean_columns(columns: Columns | None, X: Any, dtype: Any, n: int) -> Any:
-    parts = [np.ones((len(X), 1), dtype)]
+    parts = [namespace(X).ones((X.shape[0], 1), dtype)]
     if columns is not None:
         parts.append(columns.encode(X) * n**0.5)
     return namespace(parts).concatenate(parts, axis=1)

@@ -5,11 +5,11 @@ from typing import Protocol
 import jax.numpy as jnp
 
 from sebr_jax.core import linalg
-from sebr_jax.core.typing import Array, Float, Int, Key
+from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.models.gp.kernels import Kernel
 
 
-class Factor(Protocol):
+class CovarianceFactor(Protocol):
     """A factorization of the covariance of z under one kernel."""
 
     @property
@@ -18,11 +18,6 @@ class Factor(Protocol):
 
     def whiten(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
         """A linear map under which z has unit covariance."""
-
-    def draw_function(
-        self, key: Key, residual: Float[Array, " n"], sd: Array
-    ) -> Float[Array, " n"]:
-        """Values to krige from, with the nugget `Solver.remaining_nugget`, that carry a draw of f."""
 
 
 class Solver(Protocol):
@@ -37,9 +32,7 @@ class Solver(Protocol):
         The first of those is 1 in the rows that are present. In the others, it and z are 0.
         """
 
-    def factor(self, kernel: Kernel) -> Factor: ...
-
-    def remaining_nugget(self, kernel: Kernel) -> Array: ...
+    def factor(self, kernel: Kernel) -> CovarianceFactor: ...
 
     def leave_one_out(self, kernel: Kernel, residual: Float[Array, " n"]) -> tuple[Array, Array]:
         """The mean and variance of each residual, given the others."""
@@ -48,9 +41,9 @@ class Solver(Protocol):
         """The training rows that `krige` needs, where it does not use all."""
 
     def krige(
-        self, kernel: Kernel, nugget: Array, values: Float[Array, "sets n"], new: Array, near: Array
+        self, kernel: Kernel, values: Float[Array, "sets n"], new: Array, near: Array
     ) -> tuple[Float[Array, "sets m"], Float[Array, " m"]]:
-        """The mean and variance of f at new locations, given f plus noise of size `nugget`."""
+        """The mean and variance of f at new locations, given values of f plus noise."""
 
 
 def least_squares(columns: Float[Array, "n p"], z: Float[Array, " n"]) -> tuple[Array, Array]:

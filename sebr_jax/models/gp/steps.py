@@ -1,19 +1,20 @@
 """The regression steps of the Gaussian process: with f held at its estimate, or drawn."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sebr_jax.core import flow, randomness
+from sebr_jax.core import randomness
 from sebr_jax.core.records import record
-from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.core.typing import Array, Float, Int, Key
 from sebr_jax.engine.protocol import Draw
 from sebr_jax.models.gaussian import PenalizedRss, Variates
+from sebr_jax.models.gp.fourier import NUM_FEATURES
 from sebr_jax.models.gp.kernels import Kernel
 from sebr_jax.models.gp.process import Process
-from sebr_jax.models.gp.solver import Factor, least_squares
+from sebr_jax.models.gp.solver import CovarianceFactor, least_squares
 from sebr_jax.transform.draws.z import LatentData
 
 
@@ -22,7 +23,7 @@ class Conditional:
     """Generalized least squares under one kernel."""
 
     kernel: Kernel
-    factor: Factor
+    factor: CovarianceFactor
     white_mean: Float[Array, "n p"]
     present: Float[Array, " n"]
 
@@ -84,6 +85,16 @@ class PluginStep(_TakesAKey):
         return None, Draw(intercept, sigma, slopes)
 
 
+class FunctionDraw(NamedTuple):
+    """What Matheron's rule needs of one draw, or of a stack of them."""
+
+    candidate: Int[Array, "..."]
+    normals: Float[Array, "... features"]
+    """For the Fourier features of the prior, with the signal's sd."""
+    residual: Float[Array, "... n"]
+    """z, less the mean and a draw of the noise."""
+
+
 @record
 class FunctionStep(_TakesAKey):
     """Draw the mean, the variance and f given z, under a kernel chosen among candidates.
@@ -110,17 +121,14 @@ class FunctionStep(_TakesAKey):
         count = len(self.log_weights)
         gumbel = -jnp.log(-jnp.log(randomness.uniform(choice_key, (count,), z.dtype)))
 
-        def consider(best: tuple[Array, Draw], entry: tuple[Conditional, Array, Array]) -> Any:
-            candidate, bonus, number = entry
-            coefficients, sd, evidence = candidate.draw(mean_key, z)
-            residual = z * candidate.present - self.mean @ coefficients
-            values = candidate.factor.draw_function(function_key, residual, sd)
-            sigma = sd * jnp.sqrt(candidate.kernel.nugget)
-            draw = Draw(coefficients[0], sigma, coefficients, (values, number))
-            score = jnp.where(jnp.isfinite(values).all(), evidence + bonus, -jnp.inf)
-            return flow.choose(score > best[0], (score, draw), best), None
+        # One kernel at a time, since each whitens the whole batch of z.
+        coefficients, sd, evidence = lax.map(lambda each: each.draw(mean_key, z), self.candidates)
+        score = evidence + self.log_weights + gumbel
+        chosen = jnp.argmax(jnp.where(jnp.isfinite(score), score, -jnp.inf)).astype(jnp.int32)
+        coefficients, sd = coefficients[chosen], sd[chosen]
+        sigma = sd * jnp.sqrt(self.candidates.kernel.nugget[chosen])
 
-        nothing = jnp.full((), jnp.nan, z.dtype)
-        first = Draw(nothing, nothing, nothing * self.mean[0], (nothing * z, jnp.int32(0)))
-        entries = self.candidates, self.log_weights + gumbel, jnp.arange(count, dtype=jnp.int32)
-        return None, flow.scan(consider, (jnp.full_like(nothing, -jnp.inf), first), entries)[0][1]
+        normals = randomness.normal(function_key, (NUM_FEATURES + len(z),), z.dtype)
+        residual = z - self.mean @ coefficients - sigma * normals[NUM_FEATURES:]
+        function = FunctionDraw(chosen, sd * normals[:NUM_FEATURES], residual)
+        return None, Draw(coefficients[0], sigma, coefficients, function)

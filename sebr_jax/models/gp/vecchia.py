@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from sebr_jax.core import flow, linalg
 from sebr_jax.core.batching import map_rows
 from sebr_jax.core.records import record
-from sebr_jax.core.typing import Array, Float, Int, Key
+from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.models.gp import neighbors
 from sebr_jax.models.gp.kernels import Kernel
 from sebr_jax.models.gp.solver import least_squares
@@ -31,7 +31,7 @@ def _weighted_sum(weights: Float[Array, "m k"], near: Int[Array, "m k"], values:
     def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
         return total + column[0] * values[..., column[1]], None
 
-    zeros = jnp.zeros((*values.shape[:-1], len(near)), values.dtype)
+    zeros = jnp.zeros((*values.shape[:-1], near.shape[0]), values.dtype)
     return flow.scan(add, zeros, (weights.T, near.T))[0]
 
 
@@ -49,10 +49,6 @@ class VecchiaFactor:
         error = values - _weighted_sum(self.weights, self.earlier, values)
         return error / jnp.sqrt(self.variance)
 
-    def draw_function(self, key: Key, residual: Array, sd: Array) -> Array:
-        """The residual itself: f is not drawn jointly, and prediction integrates over it by row."""
-        return residual
-
 
 @record
 class VecchiaSolver:
@@ -68,24 +64,20 @@ class VecchiaSolver:
             locs, earlier, neighbors.nearest_others(locs, min(_KRIGING_FACTOR * count, most))
         )
 
-    def _system(
-        self, kernel: Kernel, nugget: Array, new: Array, near: Array
-    ) -> tuple[Array, Array]:
+    def _system(self, kernel: Kernel, new: Array, near: Array) -> tuple[Array, Array]:
         """The covariance among each row's neighbours, and with the row. An absent one is inert."""
         points, present = self.locs[near], near >= 0
         identity = jnp.eye(near.shape[1], dtype=new.dtype)
         among = jnp.where(
-            present[:, :, None] & present[:, None], kernel.covariance(points, nugget), identity
+            present[:, :, None] & present[:, None], kernel.covariance(points), identity
         )
         return among, kernel(new[:, None], points)[:, 0] * present
 
-    def _weights(
-        self, kernel: Kernel, nugget: Array, new: Array, near: Array
-    ) -> tuple[Array, Array]:
+    def _weights(self, kernel: Kernel, new: Array, near: Array) -> tuple[Array, Array]:
         """Kriging weights, and the variance of f that they leave."""
 
         def block(new: Array, near: Array) -> tuple[Array, Array]:
-            among, cross = self._system(kernel, nugget, new, near)
+            among, cross = self._system(kernel, new, near)
             weights = _solve(among, cross[..., None])[..., 0]
             return weights, jnp.maximum(1 - (weights * cross).sum(axis=1), 0)
 
@@ -98,7 +90,7 @@ class VecchiaSolver:
 
         def block(new: Array, near: Array, own: Array) -> tuple[Array, ...]:
             def system(kernel: Kernel) -> tuple[Array, Array]:
-                return self._system(kernel, kernel.nugget, new, near)
+                return self._system(kernel, new, near)
 
             (among, cross), linear = jax.linearize(system, fixed)
             theirs = data[near] * (near >= 0)[..., None]
@@ -132,22 +124,17 @@ class VecchiaSolver:
         signal_sd = lax.stop_gradient(jnp.sqrt(jnp.sum((residual / sd) ** 2) / present.sum()))
         return present @ Normal(0, signal_sd * sd, validate_args=False).log_prob(residual)
 
-    def remaining_nugget(self, kernel: Kernel) -> Array:
-        return kernel.nugget
-
     def factor(self, kernel: Kernel) -> VecchiaFactor:
-        weights, variance = self._weights(kernel, kernel.nugget, self.locs, self.earlier)
+        weights, variance = self._weights(kernel, self.locs, self.earlier)
         return VecchiaFactor(self.earlier, weights, variance + kernel.nugget)
 
     def leave_one_out(self, kernel: Kernel, residual: Array) -> tuple[Array, Array]:
-        mean, variance = self.krige(kernel, kernel.nugget, residual, self.locs, self.others)
+        mean, variance = self.krige(kernel, residual, self.locs, self.others)
         return mean, variance + kernel.nugget
 
     def neighbors(self, new: Array) -> Array:
         return neighbors.nearest(self.locs, new, self.others.shape[1] + 1)
 
-    def krige(
-        self, kernel: Kernel, nugget: Array, values: Array, new: Array, near: Array
-    ) -> tuple[Array, Array]:
-        weights, variance = self._weights(kernel, nugget, new, near)
+    def krige(self, kernel: Kernel, values: Array, new: Array, near: Array) -> tuple[Array, Array]:
+        weights, variance = self._weights(kernel, new, near)
         return _weighted_sum(weights, near, values), variance
