@@ -113,6 +113,7 @@ def main() -> None:
     arguments.add_argument("--rows", type=int, default=ROWS)
     arguments.add_argument("--uncertainty", default="function")
     arguments.add_argument("--neighbors", type=int, help="use Vecchia's solver, with so many")
+    arguments.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     given = arguments.parse_args()
     options = {"rows": given.rows, "uncertainty": given.uncertainty}
     options["num_neighbors"] = given.neighbors
@@ -123,7 +124,7 @@ def main() -> None:
         trials = pd.DataFrame([trial(DESIGNS[name], seed, **options) for seed in seeds])
         return {"Design": name} | {each: common.with_error(trials[each], 2) for each in trials}
 
-    common.print_table([row(name) for name in DESIGNS])
+    common.print_table([row(name) for name in given.designs])
 
 
 if __name__ == "__main__":

@@ -89,4 +89,8 @@ class DenseSolver:
     def krige(self, kernel: Kernel, values: Array, new: Array, near: Array) -> tuple[Array, Array]:
         inverse_root = self.factor(kernel).inverse_root
         cross = inverse_root @ kernel(self.locs, new)
-        return (values @ inverse_root.T) @ cross, jnp.maximum(1 - (cross**2).sum(axis=0), 0)
+        variance = jnp.maximum(1 - (cross**2).sum(axis=0), 0)
+        if values.ndim == 1:
+            return (values @ inverse_root.T) @ cross, variance
+        # A block has fewer rows than there are draws, so its kriging weights come first.
+        return values @ (inverse_root.T @ cross), variance

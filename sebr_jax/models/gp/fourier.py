@@ -14,11 +14,11 @@ from sebr_jax.core.records import per_draw, record
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.gp.kernels import Kernel
 
-_FREQUENCIES = 128
+_FREQUENCIES = 256
 """These give the posterior sd of f within about a tenth, in up to three dimensions."""
 NUM_FEATURES = 2 * _FREQUENCIES
-_TAIL_POWER = 3
-"""The radii get a heavier tail than any kernel's spectrum has.
+_TAIL_POWER = 2.5
+"""The radii get a tail as heavy as that of the spectrum of the roughest kernel, whose ν is 0.2.
 
 What dense data leave unknown of f lies at high frequencies, which a sample of the spectrum misses.
 """
@@ -28,7 +28,7 @@ def _quadrature(dims: int) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies for a range of 1, and the log of the volume that each stands for."""
     u = (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES
     # Most of a spectrum lies near the radius √dims.
-    radius = dims**0.5 / 2 * u ** (1 / dims) / (1 - u) ** _TAIL_POWER
+    radius = dims**0.5 * u ** (1 / dims) / (1 - u) ** _TAIL_POWER
     log_volume = dims * np.log(radius) + np.log(1 / (dims * u) + _TAIL_POWER / (1 - u))
     # Neighbouring radii take orthogonal directions, which cover the sphere more evenly.
     normals = np.random.default_rng(0).normal(size=(-(-_FREQUENCIES // dims), dims, dims))

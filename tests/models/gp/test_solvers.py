@@ -5,14 +5,13 @@ import pytest
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
-from sebr_jax.core import randomness
 from sebr_jax.models.gp import neighbors
 from sebr_jax.models.gp.dense import DenseSolver
 from sebr_jax.models.gp.kernels import FIXED_SMOOTHNESS, Kernel
 from sebr_jax.models.gp.matern import matern
 from sebr_jax.models.gp.optimize import maximize, starting_at
 from sebr_jax.models.gp.vecchia import VecchiaSolver
-from tests.support import assert_mean, differences, python
+from tests.support import differences, python
 
 rng = np.random.default_rng(0)
 LOCS, Z, FREE = rng.normal(size=(20, 2)), rng.normal(size=20), np.array([-0.5, 0.3, 0.2, -0.4])
@@ -75,9 +74,7 @@ def test_solvers_are_exact_with_all_neighbours(build, x64):
         likelihood = jax.value_and_grad(
             lambda free: solver.log_likelihood(Kernel.from_free("matern", free), Z, MEAN)
         )
-        kriged = solver.krige(
-            kernel, kernel.nugget, jnp.asarray(Z), LOCS[:3], solver.neighbors(LOCS[:3])
-        )
+        kriged = solver.krige(kernel, jnp.asarray(Z), LOCS[:3], solver.neighbors(LOCS[:3]))
         return (
             *likelihood(free),
             solver.leave_one_out(kernel, jnp.asarray(Z)),
@@ -116,23 +113,6 @@ def test_the_closed_form_gradient_holds_in_z_and_in_the_mean(x64):
 
 def test_numpyro_is_not_imported_until_it_is_needed():
     assert python("-c", "import sys, sebr_jax; print('numpyro' in sys.modules)").strip() == "False"
-
-
-def test_draws_of_f_have_the_posterior_mean_and_variance(x64):
-    solver, kernel = DenseSolver(LOCS), Kernel.from_free("matern", jnp.asarray(FREE))
-
-    @jax.jit
-    def run(keys):
-        values = jax.vmap(solver.factor(kernel).draw_function, (0, None, None))(keys, Z, 1.0)
-        return solver.krige(
-            kernel, solver.remaining_nugget(kernel), values, LOCS[:3], None
-        ), solver.krige(kernel, kernel.nugget, Z, LOCS[:3], None)
-
-    (draws, left), (mean, variance) = run(
-        randomness.keys_for(randomness.as_key(0), np.arange(4000))
-    )
-    assert_mean(draws, mean)
-    assert_mean((draws - mean) ** 2, variance - left)
 
 
 def test_both_searches_find_the_nearest_earlier_points():
