@@ -14,14 +14,27 @@ from sebr_jax.core.records import per_draw, record
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.gp.kernels import Kernel
 
-_FREQUENCIES = 256
+_FREQUENCIES = 128
 """These give the posterior sd of f within about a tenth, in up to three dimensions."""
 NUM_FEATURES = 2 * _FREQUENCIES
-_TAIL_POWER = 2.5
-"""The radii get a tail as heavy as that of the spectrum of the roughest kernel, whose ν is 0.2.
+_TAIL_POWER = 3
+"""The radii get a heavier tail than any kernel's spectrum has.
 
 What dense data leave unknown of f lies at high frequencies, which a sample of the spectrum misses.
 """
+_POOL, _FADING, _SHARPNESS = 1024, 0.95, 8
+"""A direction is chosen among 1,024, and avoids those of the last twenty within about 30°."""
+
+
+def _directions(dims: int) -> np.ndarray:
+    """Unit vectors of which every short run covers the sphere more evenly than a sample would."""
+    pool = np.random.default_rng(0).normal(size=(_POOL, dims))
+    pool /= np.linalg.norm(pool, axis=1, keepdims=True)
+    crowding, chosen = np.zeros(_POOL), []
+    for _ in range(_FREQUENCIES):
+        chosen.append(pool[crowding.argmin()])
+        crowding = _FADING * crowding + (pool @ chosen[-1]) ** _SHARPNESS
+    return np.array(chosen)
 
 
 def _quadrature(dims: int) -> tuple[np.ndarray, np.ndarray]:
@@ -30,10 +43,7 @@ def _quadrature(dims: int) -> tuple[np.ndarray, np.ndarray]:
     # Most of a spectrum lies near the radius √dims.
     radius = dims**0.5 * u ** (1 / dims) / (1 - u) ** _TAIL_POWER
     log_volume = dims * np.log(radius) + np.log(1 / (dims * u) + _TAIL_POWER / (1 - u))
-    # Neighbouring radii take orthogonal directions, which cover the sphere more evenly.
-    normals = np.random.default_rng(0).normal(size=(-(-_FREQUENCIES // dims), dims, dims))
-    directions = np.linalg.qr(normals)[0].reshape(-1, dims)[:_FREQUENCIES]
-    return radius[:, None] * directions, log_volume
+    return radius[:, None] * _directions(dims), log_volume
 
 
 def spectrum(
