@@ -5,14 +5,14 @@ On the host, and in a program that is not differentiated, none of these computes
 
 import functools
 from collections.abc import Callable
-from typing import NoReturn, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from sebr_jax.core.tracing import compiled, is_traced, on_host
+from sebr_jax.core.tracing import compiled, on_host
 from sebr_jax.core.typing import Array, Bool, Tree
 
 F = TypeVar("F", bound=Callable[..., Array])

@@ -215,7 +215,9 @@ def test_weights_count_as_copies_and_an_absent_row_keeps_its_place():
     spoiled = np.where(weights > 0, tied, np.nan)
     counted = sj.sample_transformation(0, spoiled, dist.Normal(LOC), 2000, weights=weights)
     np.testing.assert_allclose(counted.z[0, ::3], LOC[::3], atol=1e-5)
-    copied = sj.sample_transformation(1, tied.repeat(weights), dist.Normal(LOC.repeat(weights)), 2000)
+    copied = sj.sample_transformation(
+        1, tied.repeat(weights), dist.Normal(LOC.repeat(weights)), 2000
+    )
     rows = np.flatnonzero(weights).repeat(weights[weights > 0])
     # A single row that counts twice is one value of z, where its two copies are a tie.
     shared = np.array([len(set(rows[tied[rows] == tied[row]])) > 1 for row in rows])

@@ -81,7 +81,9 @@ class RankLikelihood:
         middle = jnp.maximum(self.from_below.sum() - 1, 0)
         # The rows in a cell, or beyond the middle cut, scale each free value to an sd of about 1.
         beyond = self.weight.sum() * jax.nn.sigmoid(-jnp.abs(self.log_odds[middle]))
-        moves = self._held(free) / jnp.sqrt(jnp.maximum(jnp.where(number > 0, self.count[:-1], beyond), 1))
+        moves = self._held(free) / jnp.sqrt(
+            jnp.maximum(jnp.where(number > 0, self.count[:-1], beyond), 1)
+        )
         log_stretch = jnp.where(self.cells.used & (number > 0), moves, 0)
         widths = jnp.diff(score, prepend=score[:1]) * jnp.exp(log_stretch)
         outward = (number <= number[:, None]).astype(free.dtype) - (number <= middle).astype(

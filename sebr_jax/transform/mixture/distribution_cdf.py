@@ -36,7 +36,7 @@ class Cdf(NamedTuple):
         return jnp.where(t <= self.lower, 0, jnp.where(t >= self.upper, 1, inside))
 
     def holds(self, t: Array) -> Array:
-        return (t >= self.lower) & (t <= self.upper)
+        return (t > self.lower) & (t < self.upper)
 
 
 def quantiles_of(

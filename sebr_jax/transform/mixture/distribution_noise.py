@@ -1,10 +1,11 @@
 """A NumPyro distribution as loc + scale · ε, with tails of ε that can be differentiated.
 
-A `cdf` often has no derivative in its shape, and no digits far in its upper tail. So a tail is an
+A `cdf` often has no derivative in its shape, and no digits far in its upper tail. So a chance is an
 integral of the density. The `cdf` gives only its value, and only where that is not small.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -33,6 +34,8 @@ _MOST_AT_ONCE = 2**18
 """More points than this take the nodes of that rule in turn, to save memory."""
 _FARTHEST = 1e8
 """A limit beyond this is infinite. The square of its farthest node is still within float32."""
+_NARROWEST = 1e-12
+"""Stands for a width of zero."""
 _LEAST_LOG = -1e9
 """Stands for the log of zero, whose differences would be NaN."""
 _GREATEST_LOG_RATIO = 60.0
@@ -95,14 +98,12 @@ class DistributionNoise(SmoothNoise):
         return jnp.where(upper == (x > 0), outer, jnp.log1p(-jnp.exp(outer)))
 
     def log_mass(self, a: Array, b: Array) -> Array:
-        ends = jnp.broadcast_arrays(a, b, self.log_pdf(jnp.zeros((), a.dtype)))[:2]
-        at_a, at_b = self._log_outer(jnp.stack(ends))
-        near, far = jnp.maximum(at_a, at_b), jnp.minimum(at_a, at_b)
-        # An interval holds the median, or else lies within one tail.
-        across = (a <= 0) & (b > 0)
-        left_out = jnp.where(across, jnp.logaddexp(near, far), far - near)
-        left_out = jnp.minimum(left_out, -jnp.finfo(a.dtype).eps)
-        return jnp.where(across, 0, near) + jnp.log(-jnp.expm1(left_out))
+        a, b = jnp.broadcast_arrays(a, b, self.log_pdf(jnp.zeros((), a.dtype)))[:2]
+        # The interval's parts below and above the median, each from its inner end outward.
+        inner = jnp.stack([jnp.where(b > 0, 0, b), jnp.where(a > 0, a, 0)])
+        is_part = jnp.stack([a <= 0, b > 0]) & (a < b)
+        parts = self._log_outward(inner, jnp.where(is_part, jnp.stack([a, b]), inner + 1))
+        return jnp.logaddexp(*jnp.where(is_part, parts, _LEAST_LOG))
 
     def interval(self, a: Array, b: Array) -> normal.Interval:
         a, b = jnp.maximum(a, -normal.FAR), jnp.minimum(b, normal.FAR)
@@ -122,7 +123,7 @@ class DistributionNoise(SmoothNoise):
         def excess(warped: Array) -> Array:
             return target - self._log_outer(side * jnp.sinh(warped))
 
-        start = jnp.arcsinh(jnp.sqrt(-2 * jnp.minimum(target + np.log(2).item(), -1e-6)))
+        start = jnp.arcsinh(jnp.sqrt(-2 * jnp.minimum(target + math.log(2), -1e-6)))
         start = jnp.broadcast_to(start, jax.eval_shape(excess, start).shape)
         bracket = jnp.zeros_like(start), jnp.full_like(start, np.arcsinh(_FARTHEST))
         last_step = jnp.finfo(tail.dtype).eps ** (1 / 3)
@@ -134,25 +135,39 @@ class DistributionNoise(SmoothNoise):
 
     def _log_outer(self, x: Array) -> Array:
         """The log of the mass beyond x, on its own side of the median."""
-        finite = ~(jnp.abs(x) > _FARTHEST)
-        outer = _log_outer(self, jnp.where(finite, x, 1))
+        return self._log_outward(x, _far_side(x))
+
+    def _log_outward(self, inner: Array, outer: Array) -> Array:
+        """The log of the mass between two points on one side of the median."""
+        finite = ~(jnp.abs(inner) > _FARTHEST)
+        inner, outer = jnp.where(finite, inner, 0), jnp.clip(outer, -normal.FAR, normal.FAR)
+        log_mass = _log_between(self, inner, outer)
         if self.symmetric:
-            # The two halves then meet exactly.
-            outer = outer - _log_outer(self, jnp.zeros((), x.dtype)) - np.log(2).item()
-        return jnp.where(finite, outer, _LEAST_LOG)
+            # This cancels the rounding of the density's constant, which a large df makes severe.
+            zero = jnp.zeros((), inner.dtype)
+            log_mass = log_mass - _log_between(self, zero, _far_side(zero)) - math.log(2)
+        return jnp.where(finite, log_mass, _LEAST_LOG)
 
 
-def _beyond(noise: DistributionNoise, x: Array, factor: Callable[[Array, Array], Array]) -> Array:
-    """∫ factor(t, f(t) / f(x)) dt, outward from x."""
-    log_density, slope = noise._with_slope(x)
-    length = lax.rsqrt(jnp.minimum(slope * slope, _FARTHEST) + 1 / (1 + x * x))
+def _far_side(x: Array) -> Array:
+    return normal.FAR * special.sign_of(x > 0, x.dtype)
+
+
+def _integral(
+    noise: DistributionNoise, inner: Array, outer: Array, factor: Callable[[Array, Array], Array]
+) -> Array:
+    """∫ factor(t, f(t) / f(inner)) dt between the two, by a rule for (0, ∞) that is bent to fit."""
+    log_density, slope = noise._with_slope(inner)
+    width = jnp.maximum(jnp.abs(outer - inner), _NARROWEST)
+    length = lax.rsqrt(jnp.minimum(slope**2, _FARTHEST) + 1 / (1 + inner**2) + width**-2)
 
     def term(distance: Array, weight: Array) -> Array:
-        t = x + jnp.where(x > 0, length, -length) * distance
+        bend = 1 / (1 + length * distance / width)
+        t = inner + jnp.where(outer > inner, length, -length) * distance * bend
         ratio = jnp.exp(jnp.minimum(noise.log_pdf(t) - log_density, _GREATEST_LOG_RATIO))
-        return weight * factor(t, ratio)
+        return weight * bend**2 * factor(t, ratio)
 
-    rule = jnp.asarray(_DISTANCES, x.dtype), jnp.asarray(_WEIGHTS, x.dtype)
+    rule = jnp.asarray(_DISTANCES, inner.dtype), jnp.asarray(_WEIGHTS, inner.dtype)
     if jax.export.is_symbolic_dim(length.size) or length.size > _MOST_AT_ONCE:
         total = lax.scan(lambda total, node: (total + term(*node), None), 0 * length, rule)[0]
         return length * total
@@ -160,33 +175,35 @@ def _beyond(noise: DistributionNoise, x: Array, factor: Callable[[Array, Array],
 
 
 @jax.custom_jvp
-def _log_outer(noise: DistributionNoise, x: Array) -> Array:
-    integral = noise.log_pdf(x) + jnp.log(_beyond(noise, x, lambda _, ratio: ratio))
+def _log_between(noise: DistributionNoise, inner: Array, outer: Array) -> Array:
+    by_rule = noise.log_pdf(inner) + jnp.log(_integral(noise, inner, outer, lambda _, ratio: ratio))
     if noise.symmetric:
-        return integral
-    below = cdf_of(noise.distribution)(LINKS[noise.link].onto(noise.loc + noise.scale * x))
-    tail = jnp.where(x > 0, 1 - below, below).astype(x.dtype)
-    # The integral of a valid law is then small too, unless the rule has met a second mode.
-    small = jnp.minimum(integral, np.log(2 * _LEAST_FROM_CDF).item())
-    return jnp.where(tail <= _LEAST_FROM_CDF, small, jnp.log(tail))
+        return by_rule
+    ends = noise.loc + noise.scale * jnp.stack(jnp.broadcast_arrays(inner, outer, by_rule)[:2])
+    mass = jnp.abs(jnp.subtract(*cdf_of(noise.distribution)(LINKS[noise.link].onto(ends))))
+    # The rule agrees that such a mass is small, unless it has met a second mode.
+    small = jnp.minimum(by_rule, math.log(2 * _LEAST_FROM_CDF))
+    return jnp.where(mass <= _LEAST_FROM_CDF, small, jnp.log(mass)).astype(inner.dtype)
 
 
-@_log_outer.defjvp
-def _log_outer_jvp(
-    primals: tuple[DistributionNoise, Array], tangents: tuple[DistributionNoise, Array]
+@_log_between.defjvp
+def _log_between_jvp(
+    primals: tuple[DistributionNoise, Array, Array],
+    tangents: tuple[DistributionNoise, Array, Array],
 ) -> tuple[Array, Array]:
-    """The tail moves by the density at x, and by the integral of the change in the density."""
-    (noise, x), (noise_change, x_change) = primals, tangents
+    """It moves by the density at each end, and by the mean change of the log density between them."""
+    (noise, inner, outer), (noise_change, inner_change, outer_change) = primals, tangents
 
     def change(t: Array, ratio: Array) -> Array:
         # Where the density has vanished, its derivative may be NaN.
-        felt = ratio > jnp.finfo(x.dtype).tiny
+        felt = ratio > jnp.finfo(t.dtype).tiny
         at = functools.partial(DistributionNoise.log_pdf, x=jnp.where(felt, t, 0))
         return jnp.where(felt, ratio, 0) * jax.jvp(at, (noise,), (noise_change,))[1]
 
-    value = _log_outer(noise, x)
-    hazard = jnp.exp(noise.log_pdf(x) - value)
-    return value, hazard * (_beyond(noise, x, change) - jnp.where(x > 0, x_change, -x_change))
+    value, total = _log_between(*primals), _integral(*primals, lambda _, ratio: ratio)
+    at_inner, at_outer = (jnp.exp(noise.log_pdf(end) - value) for end in (inner, outer))
+    by_ends = at_outer * outer_change - at_inner * inner_change
+    return value, _integral(*primals, change) / total + jnp.where(outer > inner, by_ends, -by_ends)
 
 
 def location_scale(distribution: Distribution, dtype: np.dtype) -> LocationScale:
@@ -223,7 +240,7 @@ def _by_quartiles(distribution: Distribution, dtype: np.dtype) -> DistributionNo
     # The tail beyond a quartile stays as it is, which gives the quartile's derivative.
     noise = between(found)
     x = (found - noise.loc) / noise.scale
-    tails = jnp.exp(_log_outer(noise, x))
+    tails = jnp.exp(noise._log_outer(x))
     slope = lax.stop_gradient(jnp.exp(noise.log_pdf(x)) / noise.scale)
     moved = special.safe_ratio(tails - lax.stop_gradient(tails), slope)
     return between(found + jnp.where(x > 0, moved, -moved))
