@@ -8,7 +8,7 @@ from jax import export
 from tests.posterior.test_placement import CASES, concrete, pytestmark  # noqa: F401
 
 # Between them these have every predictor, kind of g and kind of noise.
-EXPORTED = ["sblm", "sblm paper", "sbqr", "sbsm", "sbam groups", "blm_box_cox"]
+EXPORTED = ["sblm", "sblm paper", "sbqr", "sbsm", "sbam groups", "sbgp", "blm_box_cox"]
 BATCH = 2**18 // 32
 """The rows that go at once, with the 32 draws of these fits."""
 

@@ -159,6 +159,7 @@ def _integral(
     """∫ factor(t, f(t) / f(inner)) dt between the two, by a rule for (0, ∞) that is bent to fit."""
     log_density, slope = noise._with_slope(inner)
     width = jnp.maximum(jnp.abs(outer - inner), _NARROWEST)
+    width = jnp.where(jnp.abs(outer) < normal.FAR, width, normal.FAR**2)
     length = lax.rsqrt(jnp.minimum(slope**2, _FARTHEST) + 1 / (1 + inner**2) + width**-2)
 
     def term(distance: Array, weight: Array) -> Array:

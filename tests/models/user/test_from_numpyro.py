@@ -58,7 +58,7 @@ def assert_like_sblm(fit, theirs):
     assert (abs(fit.theta.mean(0) - theirs.theta.mean(0)) < 0.25 * theirs.theta.std(0)).all()
     np.testing.assert_allclose(fit.theta.std(0), theirs.theta.std(0), rtol=0.15)
     t = np.quantile(y, [0.3, 0.5, 0.7])
-    # sblm's g is a bootstrap about a plug-in estimate, and not this posterior; a test below has the exact one.
+    # sblm's g is a bootstrap about an estimate, and not this posterior, which a test below checks.
     assert (abs(fit.g(t).mean(0) - theirs.g(t).mean(0)) < 0.5 * theirs.g(t).std(0)).all()
     np.testing.assert_allclose(fit.g(t).std(0), theirs.g(t).std(0), rtol=0.2)
     np.testing.assert_allclose(fit.cdf(X, t[1]), theirs.cdf(X, t[1]), atol=0.02)
@@ -266,14 +266,14 @@ def test_a_changed_variable_is_not_hidden_by_the_compiled_program():
     def model(X):
         return dist.Normal(scale * slopes(X))
 
-    spreads = []
-    for scale in (1.0, 3.0):
-        spreads.append(float(np.ptp(given(model).g(y).mean(axis=0))))
-    assert spreads[1] > 1.5 * spreads[0]
+    scale = 1.0
+    before = np.ptp(given(model).g(y).mean(axis=0))
+    scale = 3.0
+    assert np.ptp(given(model).g(y).mean(axis=0)) > 1.5 * before
 
 
-def free(name, law=dist.Normal()):
-    return numpyro.sample(name, law)
+def free(name, law=None):
+    return numpyro.sample(name, law or dist.Normal())
 
 
 @pytest.mark.parametrize(

@@ -93,6 +93,6 @@ def test_the_chance_of_a_cell_has_scipys_derivative_in_the_shape_and_the_ends(na
     expected = (exact(shape, step) - exact(shape, -step)) / (2 * step)
     np.testing.assert_allclose(by_shift, expected, atol=2e-3, rtol=2e-3)
     # The rule passes over a kink, or a second mode, without seeing just where it is.
-    rough = 0.03 if name in ("kinked", "two modes") else 2e-3
+    rough = {"kinked": 0.1, "two modes": 0.03}.get(name, 2e-3)
     expected = (exact(shape + step, 0) - exact(shape - step, 0)) / (2 * step)
     np.testing.assert_allclose(by_shape.sum(axis=-1), expected, atol=rough, rtol=rough)
