@@ -9,7 +9,7 @@ import pandas as pd
 
 import sebr_jax as sj
 from benchmarks import common, designs
-from sebr_jax.models.gp import pilot
+from sebr_jax.models.gp import kernel_pilot
 
 N, TEST_ROWS, PASSES = 128, 200, (7, 3, 14)
 DESIGNS = {
@@ -37,7 +37,7 @@ def main() -> None:
     warnings.simplefilter("ignore", sj.FitWarning)
     for passes in PASSES:
         jax.clear_caches()
-        with mock.patch.dict(pilot._PASSES, refined=passes):
+        with mock.patch.dict(kernel_pilot._PASSES, refined=passes):
             for name in DESIGNS:
                 results[name, passes] = pd.DataFrame([trial(name, seed) for seed in seeds])
 

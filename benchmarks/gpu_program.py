@@ -67,7 +67,7 @@ def programs() -> dict[str, tuple[Callable[..., Any], list[tuple[int, ...]]]]:
         options = {"smooth": [0]} if entry.takes("smooth") else {}
         return lambda key, X, y: entry.function(key, X, y, **options), [(rows, width), (rows,)]
 
-    def members(key: Any, X: Any, y: Any, new: Any) -> Any:
+    def methods(key: Any, X: Any, y: Any, new: Any) -> Any:
         fit = sj.sblm(key, X, y)
         scores = fit.cdf(new, 1.0), fit.log_prob(new, 1.0), fit.g(y), fit.g_inv(y)
         return fit.interval(new), fit.mean(new), fit.predict(key, X), scores
@@ -77,7 +77,7 @@ def programs() -> dict[str, tuple[Callable[..., Any], list[tuple[int, ...]]]]:
         "sblm, weights": (lambda key, X, y, w: sj.sblm(key, X, y, weights=w), [*small, (ROWS,)]),
         "sblm, paper": (lambda key, X, y: sj.sblm(key, X, y, method="paper"), small),
         "sblm, a million rows": (sj.sblm, [(NEW_ROWS, COLUMNS), (NEW_ROWS,)]),
-        "sblm, members at a million rows": (members, [*small, (NEW_ROWS, COLUMNS)]),
+        "sblm, methods at a million rows": (methods, [*small, (NEW_ROWS, COLUMNS)]),
     }
 
 

@@ -1,4 +1,4 @@
-"""`sblm` beside NumPyro's NUTS on a cumulative probit, for the same effective sample size.
+"""`sblm` and `from_numpyro` beside NumPyro's NUTS on a cumulative probit, for the same effective sample size.
 
 NUTS gets y cut into 20 cells. Each time is for 1,000 effective draws of the slowest slope: the
 draws of `sblm` are independent, and the time that NUTS spends on drawing is scaled by its own
@@ -52,15 +52,38 @@ def sblm(key: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
     return sj.sblm(key, X, y, num_draws=DRAWS).theta
 
 
+def linear(X: jax.Array) -> dist.Distribution:
+    return dist.Normal(X @ numpyro.sample("theta", dist.Normal(0, 5).expand([COLUMNS])))
+
+
+def fit_of(key: jax.Array, X: jax.Array, y: jax.Array) -> sj.Posterior:
+    chain = {"num_chains": 1, "num_warmup": WARMUP, "num_draws": DRAWS, "progress": False}
+    return sj.from_numpyro(key, linear, X, y, **chain)
+
+
+def from_numpyro(key: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
+    return fit_of(key, X, y).theta
+
+
+SAMPLERS = {"sblm": sblm, "NUTS": nuts, "from_numpyro": from_numpyro}
+
+
+def growth(rows: int) -> dict[str, object]:
+    data = workloads.linear(rows, COLUMNS)
+    steps = fit_of(0, data.X, data.y).diagnostics["leapfrog_steps"]
+    warm = seconds(partial(from_numpyro, 0, data.X, data.y))
+    return {"Rows": rows, "from_numpyro, warm, s": f"{warm:.3g}", "Leapfrog steps": f"{steps:.0f}"}
+
+
 def measure(name: str) -> dict[str, float]:
     data, keys = workloads.linear(ROWS, COLUMNS), jax.random.split(jax.random.key(0), SETS)
-    X, y, sampler = data.X, data.y.astype(np.float32), {"sblm": sblm, "NUTS": nuts}[name]
+    X, y, sampler = data.X, data.y.astype(np.float32), SAMPLERS[name]
     # Without `jit`, NumPyro would compile again in every call.
     one = partial(jax.jit(sampler) if name == "NUTS" else sampler, keys[0], X, y)
     stack = partial(jax.jit(jax.vmap(sampler)), keys, np.stack([X] * SETS), np.stack([y] * SETS))
     first, warm, first_stack, warm_stack = map(seconds, (one, one, stack, stack))
     size = np.median([effective_sample_size(each[None]).min() for each in np.asarray(stack())])
-    more = (DRAWS / size - 1) * DRAWS / (DRAWS + WARMUP) if name == "NUTS" else 0
+    more = (DRAWS / size - 1) * DRAWS / (DRAWS + WARMUP) if name != "sblm" else 0
     return {
         "First call, s": first + more * warm,
         "Warm, s": warm * (1 + more),
@@ -77,12 +100,13 @@ def main() -> None:
         print(json.dumps(measure(name)))
         return
     rows = []
-    for name in ("sblm", "NUTS"):
+    for name in SAMPLERS:
         printed = subprocess.check_output(
             [sys.executable, "-m", "benchmarks.nuts", "--child", name]
         )
         rows.append({"Sampler": name} | {k: f"{v:.3g}" for k, v in json.loads(printed).items()})
     print_table(rows)
+    print_table([growth(rows) for rows in (200, 2000, 20_000)])
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """A new model through the shared driver: a ridge regression with a fixed penalty.
 
 In the library it would be a folder under `sebr_jax/models`. It uses private modules, which may
-change between releases. Weights, `vmap`, formulas and every member of a fit come with the driver.
+change between releases. Weights, `vmap`, formulas and every method of a fit come with the driver.
 """
 
 from typing import ClassVar
@@ -20,8 +20,8 @@ from sebr_jax.engine.registry import register
 from sebr_jax.models.design import Design, DesignModel
 from sebr_jax.models.gaussian import Variates
 from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.pilot.iterations import MAX_ITERATIONS, iterate
 from sebr_jax.transform.pilot.kinds import Pilot
-from sebr_jax.transform.pilot.passes import MAX_PASSES, iterate
 from sebr_jax.transform.response.observations import Inputs
 
 
@@ -54,7 +54,7 @@ class Ridge(DesignModel):
             sigma = xp.sqrt(rss / weighting.total + weighting.mean(variance))
             return state, LocationScale(self.design.basis @ mean / sigma, xp.ones_like(z))
 
-        passes = iterate(response, regress, None, MAX_PASSES)
+        passes = iterate(response, regress, None, MAX_ITERATIONS)
         return Pilot(passes.law, state=None, reports=passes.reports)
 
     def step(self, state, options):

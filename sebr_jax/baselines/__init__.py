@@ -1,6 +1,6 @@
 """The paper's competitors: the same regressions with no transformation, or with Box-Cox.
 
-Their fits have the members of any other, on the same identified scale.
+Their fits have the methods of any other, on the same identified scale.
 """
 
 from sebr_jax.baselines.power import box_cox, box_cox_inverse

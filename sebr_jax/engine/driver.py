@@ -105,7 +105,7 @@ def _padded_size(given: int, kept: int) -> int:
 
 
 def _placed(parts: dict[str, Tree], device: jax.Device | None) -> dict[str, Tree]:
-    """On a CPU the private parts stay in NumPy: moving each costs more than a member's use of it."""
+    """On a CPU the private parts stay in NumPy: moving each costs more than a method's use of it."""
     if is_traced(parts["ok"]):
         return devices.place(parts, device)
     if device is not None or not devices.is_cpu():

@@ -20,7 +20,7 @@ from sebr_jax.transform.draws.weights import bootstrap_weights
 from sebr_jax.transform.draws.z import LatentData
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.table import Table
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.nodes import published_nodes, spread_knots
 from sebr_jax.transform.response.observations import DataSet, Inputs
@@ -41,7 +41,7 @@ class PaperDraws:
     at_nodes: Int[Array, " nodes"]
     """The place in that order of the last row at each node."""
     table: Table
-    places: Places
+    places: Interpolation
     held: Float[Array, " nodes"] | None
     """The estimate of g, where g is fixed."""
 
@@ -114,7 +114,7 @@ class Paper:
             order=response.order,
             at_nodes=lookup(response.marginal.position, estimate.chosen),
             table=Table.of(pilot.latent, response.weighting.weight),
-            places=Places(knots) if all_are_nodes else estimate.places(knots),
+            places=Interpolation(knots) if all_are_nodes else estimate.places(knots),
             held=estimate.nodes if options.fixed_g else None,
         )
         return draws, estimate

@@ -9,13 +9,13 @@ from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int, Key, Values
 from sebr_jax.transform.draws.weights import exponential_weights
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 
 
 @record
 class Proposal:
     prior_basis: Float[Array, "n p"]
-    places: Places
+    places: Interpolation
     """Of the rows, among the values of z that the transformation holds."""
     x_key: Key | None
     """Gives each draw's x weights again; None where the rows had none of their own."""

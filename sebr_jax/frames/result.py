@@ -99,8 +99,8 @@ class Result(FrameFit):
         """
         q = checks.as_vector(q, "q").tolist()
         if checks.as_flag(per_draw, "per_draw"):
-            member = functools.partial(self._law().quantile, q=q)
-            return self._decoded(self._draws(frame, member, (len(q),)))
+            method = functools.partial(self._law().quantile, q=q)
+            return self._decoded(self._draws(frame, method, (len(q),)))
         return self._labelled(self._table(frame, lambda X: self._law().quantile(X, q), q))
 
     def sample(self, frame: Any, seed: Seed = 0) -> np.ndarray:
@@ -394,26 +394,26 @@ class Result(FrameFit):
     def _draws(
         self,
         frame: Any,
-        member: Callable[..., Any],
+        method: Callable[..., Any],
         shape: tuple[int, ...] = (),
         with_response: bool = False,
     ) -> np.ndarray:
-        """A member in each draw, (draws, *shape, rows)."""
+        """A method in each draw, (draws, *shape, rows)."""
         shape = (self.posterior.num_draws, *shape)
 
         def flat(*arguments: Any, **options: Any) -> np.ndarray:
-            return np.reshape(member(*arguments, **options, per_draw=True), (np.prod(shape), -1))
+            return np.reshape(method(*arguments, **options, per_draw=True), (np.prod(shape), -1))
 
         table = self._table(frame, flat, range(np.prod(shape)), with_response)
         return table.to_numpy().T.reshape(*shape, len(table))
 
     def _table(
-        self, frame: Any, member: Callable[..., Any], names: Any, with_response: bool = False
+        self, frame: Any, method: Callable[..., Any], names: Any, with_response: bool = False
     ) -> "DataFrame":
         rows = self._new_rows(frame, with_response)
         values = np.full((len(rows.index), len(names)), np.nan)
         if rows.complete.any():
             arguments = (rows.X, rows.y) if with_response else (rows.X,)
             ends = {} if rows.upper is None else {"upper": rows.upper}
-            values[rows.complete] = np.atleast_2d(in_float64(member, *arguments, **ends)).T
+            values[rows.complete] = np.atleast_2d(in_float64(method, *arguments, **ends)).T
         return require("pandas", "formula").DataFrame(values, rows.index, names, copy=False)

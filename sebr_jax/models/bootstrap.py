@@ -97,7 +97,7 @@ def bayesian_bootstrap(key: Seed, y: Data, *, num_draws: int = 1000) -> Bootstra
         num_draws: Draws kept.
 
     Returns:
-        Draws with the members `y`, `weights`, (draws, n), `cdf` and `ok`.
+        Draws with `y`, `weights`, (draws, n), `cdf` and `ok`.
 
     Examples:
         >>> import sebr_jax as sj

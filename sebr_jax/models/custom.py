@@ -85,7 +85,7 @@ def sample_transformation(
         progress: Show a progress bar.
 
     Returns:
-        Draws with the members `z`, (draws, n), `g`, `g_inv` and `ok`.
+        Draws with `z`, (draws, n), `g`, `g_inv` and `ok`.
     """
     key, given, y = randomness.as_key(key), y, checks.as_vector(y, "y")
     check_distribution(latent, len(y))

@@ -1,1 +1,1 @@
-"""The members of a fit, written once for every model."""
+"""The methods of a fit, written once for every model."""

@@ -10,7 +10,7 @@ from sebr_jax.core.tracing import is_traced, xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.posterior import predictive
 from sebr_jax.posterior.law import Block, Law
-from sebr_jax.posterior.streaming import Member, run
+from sebr_jax.posterior.streaming import Method, run
 
 _MOST_UNSEEN = 0.01
 """A mean rests on a tail that holds more of the chance than this; a long tail multiplies its part."""
@@ -35,8 +35,8 @@ def _log_prob(block: Block, _: None, y: Array, upper: Array) -> Float[Array, " m
 
 
 def log_prob(law: Law, features: Array, y: Array, upper: Array, *, per_draw: bool) -> Array:
-    member = Member(_each_log_prob if per_draw else _log_prob, predictive.FEW_IMAGES)
-    return run(member, law, features, y, upper)
+    method = Method(_each_log_prob if per_draw else _log_prob, predictive.FEW_IMAGES)
+    return run(method, law, features, y, upper)
 
 
 def share_inside(below: Any, up_to: Any, level: float) -> Any:

@@ -89,7 +89,7 @@ class TransformationDraws:
     def _require_usable(self) -> None:
         if np.ndim(self.ok):
             raise ValueError(
-                "This is a stack of fits. Call its members under jax.vmap, as in "
+                "This is a stack of fits. Call its methods under jax.vmap, as in "
                 "jax.vmap(lambda fit, X: fit.mean(X))(fits, Xs), or take one out with "
                 "jax.tree.map(lambda leaf: leaf[0], fits)."
             )
@@ -110,7 +110,7 @@ class TransformationDraws:
 class Posterior(TransformationDraws):
     """Draws from the posterior of a model g(y) = f(x) + noise, on the identified scale.
 
-    An immutable pytree: it passes through `jax.jit` and `jax.vmap`, and so do its members.
+    An immutable pytree: it passes through `jax.jit` and `jax.vmap`, and so do its methods.
     """
 
     theta: Float[Array, "draws p"] = per_draw()

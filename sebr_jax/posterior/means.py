@@ -18,7 +18,7 @@ from sebr_jax.core.workarounds import row_means
 from sebr_jax.posterior.law import Block, Law
 from sebr_jax.posterior.predictive import FEW_IMAGES, FEW_INVERSES
 from sebr_jax.posterior.stairs import Stairs
-from sebr_jax.posterior.streaming import Member, run
+from sebr_jax.posterior.streaming import Method, run
 from sebr_jax.transform.curve.warped import WarpedTransformation
 from sebr_jax.transform.numerics.noise import Noise, NormalNoise, SmoothNoise
 from sebr_jax.transform.numerics.search import pick
@@ -226,18 +226,18 @@ def has_table(law: Law) -> bool:
     return warped and isinstance(law.noise, SmoothNoise) and law.predictor.unit_scale
 
 
-def _member(law: Law, per_draw: bool) -> Member:
+def _method(law: Law, per_draw: bool) -> Method:
     if has_table(law):
         if per_draw:
-            return Member(_each_by_table, FEW_IMAGES, tabulate, quick=(_each_quickly,))
-        return Member(_by_table, FEW_IMAGES, tabulate, quick=(_quickly,))
+            return Method(_each_by_table, FEW_IMAGES, tabulate, quick=(_each_quickly,))
+        return Method(_by_table, FEW_IMAGES, tabulate, quick=(_quickly,))
     if not per_draw:
-        return Member(_by_quadrature, FEW_INVERSES // 2)
+        return Method(_by_quadrature, FEW_INVERSES // 2)
     if isinstance(law.transformation, WarpedTransformation):
-        return Member(_each_by_stairs, _FEW_OWN_MEANS, _cap)
-    return Member(_each_by_quadrature, _FEW_OWN_MEANS)
+        return Method(_each_by_stairs, _FEW_OWN_MEANS, _cap)
+    return Method(_each_by_quadrature, _FEW_OWN_MEANS)
 
 
 def mean(law: Law, features: Array, limit: Array, *, per_draw: bool = False) -> Array:
     """E[min(Y, limit) | x], as (m,) or (draws, m)."""
-    return run(_member(law, per_draw), law, features, shared=limit)
+    return run(_method(law, per_draw), law, features, shared=limit)

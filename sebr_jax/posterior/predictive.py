@@ -1,4 +1,4 @@
-"""The members that need no search or quadrature: draws, the CDF, the density, and g itself."""
+"""The methods that need no search or quadrature: draws, the CDF, the density, and g itself."""
 
 from typing import ClassVar
 
@@ -11,7 +11,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import namespace, on_host_if_concrete, xp
 from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.posterior.law import Block, Law
-from sebr_jax.posterior.streaming import Member, run
+from sebr_jax.posterior.streaming import Method, run
 from sebr_jax.transform.curve.transformation import Transformation
 from sebr_jax.transform.curve.warped import y_type_of
 from sebr_jax.transform.numerics.noise import Noise, NormalNoise
@@ -41,7 +41,7 @@ def sample(law: Law, key: Key, features: Array) -> Float[Array, "draws m"]:
     if jax.export.is_symbolic_dim(count):
         # The host cannot count such rows, so the key must be traced.
         key = jax.lax.optimization_barrier(key)
-    return run(Member(_sample, FEW_INVERSES), law, features, _row_keys(key, count=count))
+    return run(Method(_sample, FEW_INVERSES), law, features, _row_keys(key, count=count))
 
 
 def _at_location(block: Block, _: None) -> Float[Array, "draws m"]:
@@ -50,7 +50,7 @@ def _at_location(block: Block, _: None) -> Float[Array, "draws m"]:
 
 def at_location(law: Law, features: Array) -> Float[Array, "draws m"]:
     """g⁻¹ where the noise is zero."""
-    return run(Member(_at_location, 4 * FEW_INVERSES), law, features)
+    return run(Method(_at_location, 4 * FEW_INVERSES), law, features)
 
 
 def standardized(block: Block, edge: Float[Array, "draws m"]) -> Float[Array, "m draws"]:
@@ -70,8 +70,8 @@ def _cdf(block: Block, strict: Array, y: Array) -> Float[Array, " m"]:
 def cdf(
     law: Law, features: Array, y: Array, *, strict: bool = False, per_draw: bool = False
 ) -> Array:
-    member = Member(_each_cdf if per_draw else _cdf, FEW_IMAGES)
-    return run(member, law, features, y, shared=np.bool_(strict))
+    method = Method(_each_cdf if per_draw else _cdf, FEW_IMAGES)
+    return run(method, law, features, y, shared=np.bool_(strict))
 
 
 def log_mass(noise: Noise, a: Array, b: Array) -> Array:
@@ -112,7 +112,7 @@ def _log_prob(block: Block, _: None, y: Array) -> Float[Array, " m"]:
 
 
 def log_prob(law: Law, features: Array, y: Array, *, per_draw: bool = False) -> Array:
-    return run(Member(each_log_prob if per_draw else _log_prob, FEW_IMAGES), law, features, y)
+    return run(Method(each_log_prob if per_draw else _log_prob, FEW_IMAGES), law, features, y)
 
 
 @record
@@ -131,11 +131,11 @@ class _Origin:
 
 
 def _at_origin(
-    member: Member, transformation: Transformation, offset: Array, ok: Array, values: Array
+    method: Method, transformation: Transformation, offset: Array, ok: Array, values: Array
 ) -> Array:
     law = Law(transformation, _Origin(offset), NormalNoise(), ok)  # type: ignore[arg-type]
     origins = namespace(values).zeros((values.shape[0], 1), values.dtype)
-    return run(member, law, origins, values)
+    return run(method, law, origins, values)
 
 
 def _g(block: Block, _: None, t: Array) -> Float[Array, "draws m"]:
@@ -143,7 +143,7 @@ def _g(block: Block, _: None, t: Array) -> Float[Array, "draws m"]:
 
 
 def g(transformation: Transformation, offset: Array, ok: Array, t: Array) -> Array:
-    return _at_origin(Member(_g, FEW_IMAGES), transformation, offset, ok, t)
+    return _at_origin(Method(_g, FEW_IMAGES), transformation, offset, ok, t)
 
 
 def _g_inv(block: Block, _: None, z: Float[Array, "m draws"]) -> Float[Array, "draws m"]:
@@ -152,4 +152,4 @@ def _g_inv(block: Block, _: None, z: Float[Array, "m draws"]) -> Float[Array, "d
 
 def g_inv(transformation: Transformation, offset: Array, ok: Array, z: Array) -> Array:
     rows = namespace(z).atleast_2d(z).T
-    return _at_origin(Member(_g_inv, 4 * FEW_INVERSES), transformation, offset, ok, rows)
+    return _at_origin(Method(_g_inv, 4 * FEW_INVERSES), transformation, offset, ok, rows)

@@ -18,7 +18,7 @@ from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import row_means
 from sebr_jax.posterior.law import Block, Law
 from sebr_jax.posterior.predictive import FEW_IMAGES, FEW_INVERSES
-from sebr_jax.posterior.streaming import Member, run
+from sebr_jax.posterior.streaming import Method, run
 from sebr_jax.transform.curve.transformation import Path
 from sebr_jax.transform.curve.warped import WarpedTransformation
 from sebr_jax.transform.numerics.noise import NormalNoise
@@ -180,9 +180,9 @@ def _each_quantile(block: Block, q: Array) -> Float[Array, "draws q m"]:
 
 def quantile(law: Law, features: Array, q: Array, *, per_draw: bool = False) -> Array:
     if per_draw:
-        return run(Member(_each_quantile, FEW_INVERSES), law, features, shared=q)
+        return run(Method(_each_quantile, FEW_INVERSES), law, features, shared=q)
     warped = isinstance(law.transformation, WarpedTransformation)
     central = not is_traced(q) and np.abs(np.asarray(q) - 0.5).max() < 0.5 - _LEAST_QUICK_TAIL
     usual = warped and central and isinstance(law.noise, NormalNoise)
-    member = Member(_quantiles, FEW_IMAGES // 2, quick=_QUICK if usual else ())
-    return run(member, law, features, shared=q)
+    method = Method(_quantiles, FEW_IMAGES // 2, quick=_QUICK if usual else ())
+    return run(method, law, features, shared=q)

@@ -1,4 +1,4 @@
-"""Run a member over blocks of rows, so that neither memory nor compilation grows with their number.
+"""Run a method over blocks of rows, so that neither memory nor compilation grows with their number.
 
 Concrete rows go one of two ways, chosen from the arguments alone. Few run in NumPy, which has
 nothing to compile. Many run in a program for one block, which every larger call uses again.
@@ -26,7 +26,7 @@ _FEW_COMPILED_ROWS = 256
 """Where even one row is compiled, it is padded no further: a row's mean is costly at any number of draws."""
 
 
-class Member(NamedTuple):
+class Method(NamedTuple):
     kernel: Callable[..., Array]
     """From a `Block`, what all rows share, and any arrays by row, to a result with rows last."""
     host_elements: int
@@ -37,29 +37,29 @@ class Member(NamedTuple):
     """For many concrete rows: kernels with no search. Each leaves its hard rows, as NaN, to the next."""
 
 
-def run(member: Member, law: Law, features: Array, *by_row: Array, shared: Any = None) -> Array:
+def run(method: Method, law: Law, features: Array, *by_row: Array, shared: Any = None) -> Array:
     if is_traced(law, features, by_row, shared) or under_transformation():
-        return _traced(law, features, by_row, shared, member=member)
+        return _traced(law, features, by_row, shared, method=method)
     device = devices.committed(law.ok)
-    small = len(features) * law.predictor.num_draws <= member.host_elements
+    small = len(features) * law.predictor.num_draws <= method.host_elements
     if small and law.predictor.portable:
-        result = in_numpy(_whole, law, features, by_row, shared, member=member)
+        result = in_numpy(_whole, law, features, by_row, shared, method=method)
     elif not len(features):
-        result = _traced(law, features, by_row, shared, member=member)
+        result = _traced(law, features, by_row, shared, method=method)
     else:
         with devices.working_on(device):
-            result = _many_rows(member, law, *to_numpy((features, by_row, shared)))
+            result = _many_rows(method, law, *to_numpy((features, by_row, shared)))
     return devices.place(result, device)
 
 
-def _prepared(law: Law, shared: Any, *, member: Member) -> Any:
+def _prepared(law: Law, shared: Any, *, method: Method) -> Any:
     return (
-        shared if member.prepare is None else member.prepare(law.transformation, law.noise, shared)
+        shared if method.prepare is None else method.prepare(law.transformation, law.noise, shared)
     )
 
 
-def _apply(block: Block, valid: Array, shared: Any, by_row: Any, *, member: Member) -> Array:
-    return xp.where(valid, member.kernel(block, shared, *by_row), np.nan)
+def _apply(block: Block, valid: Array, shared: Any, by_row: Any, *, method: Method) -> Array:
+    return xp.where(valid, method.kernel(block, shared, *by_row), np.nan)
 
 
 def _locate(
@@ -71,13 +71,13 @@ def _locate(
     return noise, *predictor.locate(features), ok & xp.isfinite(features).all(axis=1)
 
 
-def _whole(law: Law, features: Array, by_row: Any, shared: Any, *, member: Member) -> Array:
-    shared = _prepared(law, shared, member=member)
+def _whole(law: Law, features: Array, by_row: Any, shared: Any, *, method: Method) -> Array:
+    shared = _prepared(law, shared, method=method)
 
     def block(features: Array, by_row: Any) -> Array:
         noise, loc, scale, valid = _locate(law.predictor, law.noise, law.ok, features)
         rows = Block(law.transformation, noise, loc, scale)
-        return xp.moveaxis(_apply(rows, valid, shared, by_row, member=member), -1, 0)
+        return xp.moveaxis(_apply(rows, valid, shared, by_row, method=method), -1, 0)
 
     size = default_batch(law.predictor.num_draws, on_cpu=_CPU_BLOCK)
     return xp.moveaxis(map_rows(block, (features, by_row), size), 0, -1)
@@ -97,27 +97,27 @@ def _block_size(num_rows: int, predictor: Predictor) -> int:
     return min(most, max(least, 2 ** (num_rows - 1).bit_length()))
 
 
-def _many_rows(member: Member, law: Law, features: Any, by_row: Any, shared: Any) -> Any:
-    if not member.quick:
-        return _block_by_block(member, law, features, by_row, shared)
-    result = _block_by_block(member._replace(kernel=member.quick[0]), law, features, by_row, shared)
+def _many_rows(method: Method, law: Law, features: Any, by_row: Any, shared: Any) -> Any:
+    if not method.quick:
+        return _block_by_block(method, law, features, by_row, shared)
+    result = _block_by_block(method._replace(kernel=method.quick[0]), law, features, by_row, shared)
     hard = np.flatnonzero(np.isnan(result).reshape(-1, len(features)).any(axis=0))
     if len(hard):
         rows = (each[hard] for each in (features, *by_row))
-        result[..., hard] = run(member._replace(quick=member.quick[1:]), law, *rows, shared=shared)
+        result[..., hard] = run(method._replace(quick=method.quick[1:]), law, *rows, shared=shared)
     return result
 
 
-def _block_by_block(member: Member, law: Law, features: Any, by_row: Any, shared: Any) -> Any:
+def _block_by_block(method: Method, law: Law, features: Any, by_row: Any, shared: Any) -> Any:
     size = _block_size(len(features), law.predictor)
-    shared = in_numpy(_prepared, law, shared, member=member)
+    shared = in_numpy(_prepared, law, shared, method=method)
     law, shared = jax.device_put((law, shared))
 
     def one_block(start: int) -> np.ndarray:
         rows, *others = (pad_rows(each[start : start + size], size) for each in (features, *by_row))
         noise, loc, scale, valid = _compiled_locate(law.predictor, law.noise, law.ok, rows)
         block = Block(law.transformation, noise, loc, scale)
-        part = _compiled_apply(block, valid, shared, others, member=member)
+        part = _compiled_apply(block, valid, shared, others, method=method)
         return np.asarray(part)[..., : len(features) - start]
 
     # The first block compiles; the others then run side by side.

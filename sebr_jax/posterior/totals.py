@@ -1,4 +1,4 @@
-"""Each draw's weighted sums of a member over many concrete rows, a block of them at a time."""
+"""Each draw's weighted sums of a method over many concrete rows, a block of them at a time."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -52,12 +52,12 @@ def _summed(parts: _Parts, weights: np.ndarray, num_draws: int) -> Totals:
     return Totals(sums, row_means)
 
 
-def total_of(member: Callable[[np.ndarray], Any], num_draws: int) -> Total:
-    """For a member that gives (draws, rows)."""
+def total_of(method: Callable[[np.ndarray], Any], num_draws: int) -> Total:
+    """For a method that gives (draws, rows)."""
 
     def total(X: np.ndarray, weights: np.ndarray) -> Totals:
         blocks = _blocks(len(X), max(_HELD // num_draws, 1))
-        return _summed(((b, np.asarray(member(X[b])).T) for b in blocks), weights, num_draws)
+        return _summed(((b, np.asarray(method(X[b])).T) for b in blocks), weights, num_draws)
 
     return total
 

@@ -40,10 +40,10 @@ class Levels:
 
 @dataclass(frozen=True)
 class LevelLaw:
-    """The members of a fit, for the level in whose cell its prediction falls.
+    """The methods of a fit, for the level in whose cell its prediction falls.
 
     A fit can put mass between two codes: everywhere if it has no atoms, and otherwise beside a level
-    that occurs once. Every member cuts the line at the same places, so all describe one law on the codes.
+    that occurs once. Every method cuts the line at the same places, so all describe one law on the codes.
     """
 
     posterior: Any

@@ -19,14 +19,14 @@ from sebr_jax.frames.storage import archive
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
 
-Member = Callable[[Label, "DataFrame"], Any]
+Method = Callable[[Label, "DataFrame"], Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GroupedResult(GroupFits, Mapping[Any, Result]):
     """What `sebr_jax.fit` returns with `by`: a mapping from each fitted group's label to its `Result`.
 
-    Members that take a frame send each row to its group's fit. A row whose label is missing, or
+    Methods that take a frame send each row to its group's fit. A row whose label is missing, or
     whose group failed, gives NaN; a label that the training rows lacked is an error.
     """
 
@@ -164,7 +164,7 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _table(self, frame: Any, member: Member) -> Any:
+    def _table(self, frame: Any, method: Method) -> Any:
         from sebr_jax.frames.columns import reading
         from sebr_jax.frames.columns.categories import rows_by_label
 
@@ -176,7 +176,7 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         tables, messages = [], {}
         for label, positions in routes.items():
             with checks.gathering_warnings() as messages[label]:
-                tables.append(member(label, frame.iloc[positions]).set_axis(positions))
+                tables.append(method(label, frame.iloc[positions]).set_axis(positions))
         warn_once({label: texts for label, texts in messages.items() if texts})
         table = require("pandas", "formula").concat(tables)
         return table.reindex(range(len(frame))).set_axis(frame.index)

@@ -27,7 +27,7 @@ class View(NamedTuple):
     y: np.ndarray
     response: str
     call: Callable[..., Any]
-    """Runs a member in the precision of the fit."""
+    """Runs a method in the precision of the fit."""
     levels: Levels | None = None
     rows: Rows | None = None
     kept: np.ndarray | None = None
@@ -116,5 +116,5 @@ def _view_of_frame(fit: FrameFit, frame: Any) -> View:
     )
 
 
-def _as_given(member: Callable[..., Any], *args: Any, **options: Any) -> np.ndarray:
-    return np.asarray(member(*args, **options))
+def _as_given(method: Callable[..., Any], *args: Any, **options: Any) -> np.ndarray:
+    return np.asarray(method(*args, **options))

@@ -43,9 +43,9 @@ from sebr_jax.posterior.fit import Posterior
 from sebr_jax.transform.curve.curve import Curve
 from sebr_jax.transform.curve.knots import KnotTransformation
 from sebr_jax.transform.curve.warped import WarpedTransformation
+from sebr_jax.transform.numerics.interpolation import Interpolation
 from sebr_jax.transform.numerics.noise import LaplaceNoise, NormalNoise
 from sebr_jax.transform.numerics.other_noises import GumbelMaxNoise, GumbelMinNoise, LogisticNoise
-from sebr_jax.transform.numerics.places import Places
 from sebr_jax.transform.response.y_type import YType
 
 FORMAT, VERSION = "sebr-jax-fit", 4
@@ -127,7 +127,7 @@ _POSTERIORS: dict[str, Layout] = {
     "dense_solver": layout(DenseSolver, "locs"),
     "vecchia_solver": layout(VecchiaSolver, "locs earlier others"),
     "proposal": layout(Proposal, "prior_basis places x_key ids packed"),
-    "places": layout(Places, "cell fraction"),
+    "places": layout(Interpolation, "cell fraction"),
     "quick_key": layout(QuickKey, "words"),
 }
 

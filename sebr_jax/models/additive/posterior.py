@@ -1,4 +1,4 @@
-"""What a fit of the additive model adds to the members of every fit."""
+"""What a fit of the additive model adds to the methods of every fit."""
 
 from typing import Any
 

@@ -13,9 +13,9 @@ from sebr_jax.core.tracing import namespace
 from sebr_jax.core.typing import Array, Bool, Data, Float, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.gp.fourier import NUM_FEATURES, FourierSeries, spectrum
+from sebr_jax.models.gp.kernel_pilot import Estimate, averaged_law, process_pilot
 from sebr_jax.models.gp.kernels import Kernel
 from sebr_jax.models.gp.optimize import Optimum
-from sebr_jax.models.gp.pilot import Estimate, averaged_law, process_pilot
 from sebr_jax.models.gp.predictors import PathPredictor, PluginPredictor
 from sebr_jax.models.gp.process import Process, prepare_process
 from sebr_jax.models.gp.steps import Conditional, FunctionStep, PluginStep

@@ -8,8 +8,8 @@ from sebr_jax.models.linear.ordinal_fit import Covariates, ordinal_pilot
 from sebr_jax.models.linear.pairwise import pairwise_probit
 from sebr_jax.models.linear.step import GPrior, RefinedGPrior
 from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.pilot.iterations import MAX_ITERATIONS, Iterations, iterate, published_z
 from sebr_jax.transform.pilot.kinds import Pilot
-from sebr_jax.transform.pilot.passes import MAX_PASSES, Passes, iterate, published_z
 from sebr_jax.transform.response.response import Response
 
 
@@ -57,7 +57,7 @@ def _prior_law(basis: Float[Array, "n p"], psi: Psi) -> LocationScale:
 
 def _fit_under(
     response: Response, basis: Float[Array, "n p"], prior: LocationScale
-) -> Passes[None]:
+) -> Iterations[None]:
     """Least squares, to convergence, on the g that the prior gives. It serves the tied rows only."""
     weighting = response.weighting
     weight = weighting.weight
@@ -69,4 +69,4 @@ def _fit_under(
         sigma = xp.sqrt(weight @ (z - fitted) ** 2 / freedom + weighting.mean(variance))
         return None, LocationScale(fitted, sigma * xp.ones_like(z))
 
-    return iterate(response, regress, None, MAX_PASSES, fixed=prior)
+    return iterate(response, regress, None, MAX_ITERATIONS, fixed=prior)

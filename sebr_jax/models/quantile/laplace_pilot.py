@@ -10,7 +10,7 @@ from sebr_jax.models.quantile.latent import NormalLaplaceLatent
 from sebr_jax.transform.draws.weights import bootstrap_weights
 from sebr_jax.transform.mixture.estimate import point_estimate
 from sebr_jax.transform.mixture.latent import Latent
-from sebr_jax.transform.pilot.passes import PUBLISHED_PASSES, normal_scores
+from sebr_jax.transform.pilot.iterations import PUBLISHED_PASSES, normal_scores
 from sebr_jax.transform.response.response import Response
 
 _RESAMPLES = 63

@@ -1,4 +1,4 @@
-"""What the two selection models share: the prior on subsets, and the members of their fits."""
+"""What the two selection models share: the prior on subsets, and the attributes of their fits."""
 
 from typing import Any
 

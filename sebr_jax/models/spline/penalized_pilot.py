@@ -7,8 +7,8 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.spline.step import PENALTY_PRIOR, SplineStep
 from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.pilot.iterations import MAX_ITERATIONS, iterate, published_z
 from sebr_jax.transform.pilot.kinds import Pilot
-from sebr_jax.transform.pilot.passes import MAX_PASSES, iterate, published_z
 from sebr_jax.transform.response.response import Response
 
 LOG_PSI = np.linspace(-9, 16, 100)
@@ -62,5 +62,5 @@ def refined_spline_pilot(
         sigma = xp.sqrt(fit.rss / step.freedom + weighting.mean(variance))
         return psi, LocationScale(basis @ fit.mean / sigma, xp.ones_like(z))
 
-    passes = iterate(response, regress, step.psi, MAX_PASSES)
+    passes = iterate(response, regress, step.psi, MAX_ITERATIONS)
     return Pilot(passes.law, state=passes.state, reports=passes.reports)

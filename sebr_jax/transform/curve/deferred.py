@@ -1,4 +1,4 @@
-"""From draws of g at its nodes to draws of a function, when a member first needs them.
+"""From draws of g at its nodes to draws of a function, when a method first needs them.
 
 Slopes need none of this work, which is as many operations as the rest of a fit. So a fit keeps what
 the function is made from. A concrete fit builds it once, and a traced one in each program.
@@ -24,7 +24,7 @@ from sebr_jax.transform.curve.tails import steadied
 from sebr_jax.transform.curve.transformation import Transformation
 from sebr_jax.transform.curve.warped import WarpedTransformation
 from sebr_jax.transform.mixture.estimate import Estimate
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 
 _LEAST_SLOPE = 0.1
 """Of that of the mean draw. Noise can cross two nodes, and a flat g would have no density."""
@@ -111,10 +111,10 @@ def _made_increasing(z: Float[Array, "draws nodes"], estimate: Estimate) -> Arra
     return (xp.where(upper, rising, xp.minimum(falling, middle)) + least).T
 
 
-def among_warped_nodes(estimate: Estimate) -> Places:
+def among_warped_nodes(estimate: Estimate) -> Interpolation:
     """Where each row lies among the nodes of that g, which has one more node at each end."""
-    places = Places.of(estimate.response.bounds.middle(estimate.g), estimate.nodes)
-    return Places(places.cell + 1, places.fraction)
+    places = Interpolation.of(estimate.response.bounds.middle(estimate.g), estimate.nodes)
+    return Interpolation(places.cell + 1, places.fraction)
 
 
 def _rise_in_tails(estimate: Estimate, inner: Array, z: Array) -> Float[Array, "draws 2"]:

@@ -1,4 +1,4 @@
-"""What the members of a fit need from its draws of g."""
+"""What the methods of a fit need from its draws of g."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol

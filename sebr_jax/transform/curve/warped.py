@@ -1,7 +1,7 @@
 """Draws of g that share one curve: g_s(y) = h_s(t(y)), where each h_s is a broken line.
 
 The curve holds every atom and the fine shape, once. A draw holds only its values at a few nodes,
-so a fit's size and the cost of its members do not grow with n.
+so a fit's size and the cost of its methods do not grow with n.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.workarounds import materialize
 from sebr_jax.transform.curve.curve import Curve
 from sebr_jax.transform.curve.transformation import Image, Path, Transformation
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 from sebr_jax.transform.numerics.search import find_cell, pick
 from sebr_jax.transform.response.y_type import YType
 
@@ -43,15 +43,15 @@ class WarpedTransformation:
         return np.unique(self.curve.y)
 
     def warp(self, t: Float[Array, " m"]) -> Float[Array, "draws m"]:
-        return Places.of(t, self.nodes).read(self.z.T).T
+        return Interpolation.of(t, self.nodes).read(self.z.T).T
 
     def typical_t(self, z: Float[Array, " m"]) -> Float[Array, " m"]:
         """Where the mean of the draws' h has these values."""
-        return Places.of(z, self.z.mean(axis=0)).read(self.nodes[:, None])[:, 0]
+        return Interpolation.of(z, self.z.mean(axis=0)).read(self.nodes[:, None])[:, 0]
 
     def forward(self, y: Array) -> Image:
         image = self.curve.to_t(y)
-        cell = Places.of(image.value, self.nodes).cell
+        cell = Interpolation.of(image.value, self.nodes).cell
         slopes = safe_ratio(xp.diff(self.z, axis=1), xp.diff(self.nodes))
         return Image(
             value=self.warp(image.value),
@@ -72,9 +72,9 @@ class WarpedTransformation:
         mean = z.mean(axis=1)
 
         def y(v: Array) -> Array:
-            return self.curve.to_y(Places.of(v, mean).read(self.nodes[:, None])[:, 0])
+            return self.curve.to_y(Interpolation.of(v, mean).read(self.nodes[:, None])[:, 0])
 
-        return Path(y, lambda v: materialize(Places.of(v, mean)).read(z))
+        return Path(y, lambda v: materialize(Interpolation.of(v, mean)).read(z))
 
 
 def y_type_of(transformation: Transformation) -> YType | None:

@@ -7,7 +7,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.mixture.estimate import Estimate
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 from sebr_jax.transform.pilot.kinds import DrawnPilot
 from sebr_jax.transform.response.ranks import Marginal
 
@@ -24,7 +24,7 @@ class GivenDraws:
         `marginal` is the F_Y by which the pilot placed those points.
         """
         t = xp.interp(pilot.log_odds, marginal.log_odds, estimate.g)
-        places = Places.of(xp.clip(estimate.nodes, t[0], t[-1]), t)
+        places = Interpolation.of(xp.clip(estimate.nodes, t[0], t[-1]), t)
         departures = places.read(pilot.g.T - t[:, None])
         return cls(estimate.response.weighting, estimate.nodes + departures.T)
 

@@ -22,7 +22,7 @@ from sebr_jax.transform.draws.g import Shares
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.numerics import normal
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 from sebr_jax.transform.pilot.cells import Cells, Limits, censored_cells
 from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.pilot.mode import Mode, Prior, find_mode
@@ -128,7 +128,7 @@ class Redistribution(NamedTuple):
             by_deviation=rows.take(jacobian).chain(by_means, by_log_scales),
         )
 
-    def _interpolation(self, mass: Array, count: Array, nodes: Places) -> Array:
+    def _interpolation(self, mass: Array, count: Array, nodes: Interpolation) -> Array:
         """The matrix that takes shares at the edges of the cells to shares at the nodes."""
         border, below = self.cells.border, cumulative(mass)
         at_edges = below[xp.concatenate([border[:1] * 0, border, count[None]])]
@@ -136,7 +136,7 @@ class Redistribution(NamedTuple):
         past_cut = below[nodes.cell] - at_edges[cell] + mass[nodes.cell] * nodes.fraction
         fraction = xp.clip(special.safe_ratio(past_cut, xp.diff(at_edges)[cell]), 0, 1)
         return group_matrix(
-            len(at_edges), *Places(cell, fraction).entries(xp.ones_like(fraction))
+            len(at_edges), *Interpolation(cell, fraction).entries(xp.ones_like(fraction))
         ).T
 
 

@@ -11,7 +11,7 @@ from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.latent import LocationScale, Truncatable
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 from sebr_jax.transform.pilot.kinds import Pilot, RegressionPilot
 from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
 from sebr_jax.transform.response.ranks import RowBounds
@@ -45,8 +45,8 @@ class RowLimits:
     """Every leaf has a row for each row of the data, so that the host can take just the tied ones."""
 
     bounds: RowBounds
-    lower: Places
-    upper: Places
+    lower: Interpolation
+    upper: Interpolation
     law: Truncatable
     """Of each z before its y is seen."""
     jacobian: LinearJacobian | None

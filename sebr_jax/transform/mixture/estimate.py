@@ -10,7 +10,7 @@ from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.transform.mixture.latent import Latent, LocationScale, UnitScale
 from sebr_jax.transform.mixture.lattice import unit_mixture
 from sebr_jax.transform.mixture.table import Mixture, Table, place_grid, to_log_odds
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.response import Response
 
@@ -76,9 +76,9 @@ class Estimate:
         position = lookup(self.response.marginal.position, self.chosen)
         return xp.concatenate([position, position + 1])
 
-    def places(self, knots: Int[Array, " m"]) -> Places:
+    def places(self, knots: Int[Array, " m"]) -> Interpolation:
         """Where these knots lie among the nodes."""
-        return Places.of(lookup(self.g, knots), self.nodes)
+        return Interpolation.of(lookup(self.g, knots), self.nodes)
 
 
 def _noise_sd(latent: Latent, mixture: Mixture) -> Float[Array, ""]:

@@ -14,7 +14,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.transform.mixture.latent import Latent
 from sebr_jax.transform.numerics import cubic
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 from sebr_jax.transform.numerics.search import find_cell, pick
 
 _EVEN_WITHIN = 3
@@ -90,9 +90,9 @@ class Mixture:
         return running_max(by_rows(lambda part: self.invert(part[:, None])[:, 0], (log_odds,)))
 
     def log_odds_at(self, t: Array) -> Array:
-        return Places.of(xp.clip(t, self.grid[0], self.grid[-1]), self.grid).read(self.log_odds)[
-            :, 0
-        ]
+        return Interpolation.of(xp.clip(t, self.grid[0], self.grid[-1]), self.grid).read(
+            self.log_odds
+        )[:, 0]
 
 
 @record

@@ -14,7 +14,7 @@ from sebr_jax.core.sums import sum_by_group
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.numerics import normal
-from sebr_jax.transform.numerics.places import Entries, Places
+from sebr_jax.transform.numerics.interpolation import Entries, Interpolation
 from sebr_jax.transform.response.censoring import Censoring, cumulative
 from sebr_jax.transform.response.nodes import MANY_NODES, refined_nodes, spread_knots
 from sebr_jax.transform.response.ranks import Marginal, weight_beside_borders
@@ -33,13 +33,13 @@ PSEUDO_ROWS = 0.25
 class Limits(NamedTuple):
     """Each row's limits among the edges: the cuts, with an infinite one at each end."""
 
-    lower: Places
-    upper: Places
+    lower: Interpolation
+    upper: Interpolation
 
     def read(self, edges: Float[Array, "cuts+2 ..."]) -> tuple[Array, Array]:
         """Values at the edges, read at each row's two limits."""
 
-        def at(places: Places) -> Array:
+        def at(places: Interpolation) -> Array:
             if is_short(places.cell):
                 return places.hats(len(edges), edges.dtype) @ edges
             if places.fraction is None:
@@ -118,7 +118,7 @@ def _exact_cells(response: Response, most: Array) -> tuple[Cells, Limits]:
     border = xp.where(used, lookup(border, kept), len(weight))
     cell = search_sorted(border, response.position, side="right")
     cells = Cells(border, xp.where(used, lookup(score, kept), 0), used)
-    return cells, Limits(Places(cell), Places(cell + 1))
+    return cells, Limits(Interpolation(cell), Interpolation(cell + 1))
 
 
 def _evenly(candidate: Bool[Array, " size"], most: Array) -> tuple[Array, Array]:
@@ -180,6 +180,6 @@ def _censored_limits(sets: Censoring, border: Int[Array, " cuts"]) -> Limits:
 
     low, high = search_sorted(border, sets.first, side="right"), search_sorted(border, sets.past)
     return Limits(
-        Places(low, xp.where(low == high, 0, fraction(sets.first, low))),
-        Places(high, xp.where(low == high, 1, fraction(sets.past, high))),
+        Interpolation(low, xp.where(low == high, 0, fraction(sets.first, low))),
+        Interpolation(high, xp.where(low == high, 1, fraction(sets.past, high))),
     )

@@ -13,7 +13,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.scans import running_max, where_true
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 from sebr_jax.transform.response.censoring import Censoring, Ends, log_odds_at
 from sebr_jax.transform.response.limits import count_kinds
 from sebr_jax.transform.response.ranks import Marginal, RowBounds
@@ -27,7 +27,7 @@ _MOST_EDGES = 24
 @record
 class Censored:
     sets: Censoring
-    knots: Places
+    knots: Interpolation
     """Each knot's set, and how far through it the knot stands."""
     is_limit: Bool[Array, " knots"]
     is_firm: Bool[Array, " knots"]
@@ -94,7 +94,7 @@ def rank_censored(ends: Ends, sets: Censoring, lower: Array, upper: Array, weigh
 
     half_a_row = 1 / (2 * xp.maximum(sets.mass * weight.sum(), 2))
     zero = xp.zeros_like(half_a_row)
-    places = Places(
+    places = Interpolation(
         cell=at_knots(number, number, number + ~is_last),
         fraction=at_knots(
             zero, xp.where(tie, half_a_row * (number == 0), 0.5), (1 - half_a_row) * is_last

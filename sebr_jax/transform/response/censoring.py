@@ -14,7 +14,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.scans import running_count, running_max, running_sum, where_true
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 
 _PASSES = 12
 """Of self-consistency without covariates. The pilot corrects all but the fine shape of the masses."""
@@ -121,7 +121,7 @@ def cumulative(mass: Array) -> Array:
     return running_sum(xp.concatenate([xp.zeros_like(mass[:1]), mass]))
 
 
-def log_odds_at(places: Places, mass: Float[Array, " sets"]) -> Array:
+def log_odds_at(places: Interpolation, mass: Float[Array, " sets"]) -> Array:
     """F_Y at increasing places within the sets. Each tail is summed from its own end."""
     own = mass[places.cell]
     below = cumulative(mass)[places.cell] + own * places.fraction

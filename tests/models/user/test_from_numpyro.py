@@ -15,6 +15,7 @@ from scipy import stats
 
 import sebr_jax as sj
 from benchmarks import user_models
+from tests.derivatives import assert_derivatives
 from tests.support import assert_mean, regression, short_chains, slow_unless
 
 slow = pytest.mark.slow
@@ -167,6 +168,22 @@ def test_the_density_and_the_mean_are_those_of_the_cdf(name):
     np.testing.assert_allclose((mass - mass[100])[100:-100], (cdf - cdf[100])[100:-100], atol=3e-3)
     assert fit.mean(X[:1])[0] == pytest.approx((1 - cdf).mean(), abs=2e-3)
     assert fit.mean(X[:1], per_draw=True).mean() == pytest.approx((1 - cdf).mean(), abs=2e-3)
+
+
+@slow
+@pytest.mark.usefixtures("x64")
+def test_its_methods_have_derivatives_and_export():
+    fit = given(student, df=4.0)
+
+    def methods(at):
+        return {"cdf": fit.cdf(*at), "interval": fit.interval(at[0]), "g": fit.g(at[1])}
+
+    assert_derivatives(methods, (X[:3], y[:3] + 0.01), rtol=2e-3)
+    rows = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("m"), 2), float)
+    stored = jax.export.export(jax.jit(fit.interval))(rows).serialize()
+    np.testing.assert_allclose(
+        jax.export.deserialize(stored).call(X[:5]), fit.interval(X[:5]), 1e-5
+    )
 
 
 def test_a_file_needs_the_model_that_was_fitted(tmp_path):

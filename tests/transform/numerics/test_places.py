@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 
 from sebr_jax.core.sums import group_matrix
 from sebr_jax.core.tracing import in_numpy, xp
-from sebr_jax.transform.numerics.places import Places
+from sebr_jax.transform.numerics.interpolation import Interpolation
 
 
 def readings(t, nodes, values):
-    places = Places.of(t, nodes)
+    places = Interpolation.of(t, nodes)
     return (
         places.hats(len(nodes), t.dtype) @ values,
         group_matrix(len(nodes), *places.entries(xp.ones_like(t))).T @ values,
@@ -35,4 +35,6 @@ def test_every_way_to_read_is_numpys_interpolation(seed):
 
 def test_the_hats_of_points_at_nodes_pick_those_nodes():
     cell = np.array([2, 0, 3, 2], np.int32)
-    np.testing.assert_array_equal(in_numpy(lambda: Places(cell).hats(4, float)), np.eye(4)[cell])
+    np.testing.assert_array_equal(
+        in_numpy(lambda: Interpolation(cell).hats(4, float)), np.eye(4)[cell]
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from sebr_jax.frames.reports.correction.sample import Factor
+from sebr_jax.frames.reports.correction.sample import GroupTerm
 
 _JITTER = 1e-10
 """The share of the rows' weight that keeps collinear columns solvable."""
@@ -35,7 +35,7 @@ class Regression(NamedTuple):
 
     @classmethod
     def of(
-        cls, D: np.ndarray, weights: np.ndarray, penalties: np.ndarray, factors: list[Factor]
+        cls, D: np.ndarray, weights: np.ndarray, penalties: np.ndarray, factors: list[GroupTerm]
     ) -> "Regression":
         """The first column of D is the constant."""
         varies = np.append(True, (D[:, 1:] != D[0, 1:]).any(axis=0))
@@ -71,7 +71,7 @@ def indicators(codes: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
 
-def _group_effects(D: np.ndarray, weights: np.ndarray, factors: list[Factor]) -> np.ndarray:
+def _group_effects(D: np.ndarray, weights: np.ndarray, factors: list[GroupTerm]) -> np.ndarray:
     """The part of each column that the groups' effects would take up.
 
     A factorization would fill in where factors are crossed, so it is found by conjugate gradients.

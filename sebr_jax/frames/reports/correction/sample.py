@@ -16,15 +16,15 @@ _TEST_DRAWS = 20
 """Enough to test a model, if each level of a factor has one; the mean of so many errs by 0.2 sd."""
 
 
-class Factor(NamedTuple):
+class GroupTerm(NamedTuple):
     """The effects of one grouping term."""
 
     level: np.ndarray
     values: np.ndarray
     """What multiplies a level's effects in each row, if those are standard normal: (rows, effects)."""
 
-    def of(self, rows: np.ndarray) -> "Factor":
-        return Factor(np.unique(self.level[rows], return_inverse=True)[1], self.values[rows])
+    def of(self, rows: np.ndarray) -> "GroupTerm":
+        return GroupTerm(np.unique(self.level[rows], return_inverse=True)[1], self.values[rows])
 
 
 class Sample(NamedTuple):
@@ -41,7 +41,7 @@ class Sample(NamedTuple):
     weights: np.ndarray
     copies: np.ndarray
     """How many independent rows each row stands for."""
-    factors: list[Factor]
+    factors: list[GroupTerm]
     clusterings: list[np.ndarray]
     """Each way in which rows depend on each other, as codes; empty if they are independent."""
     seed: int
@@ -82,11 +82,11 @@ def _groups_of(posterior: Any) -> tuple[Any, ...]:
     return predictor.groups if isinstance(predictor, AdditivePredictor) else ()
 
 
-def _factor(group: Any, X: np.ndarray, pattern: np.ndarray) -> Factor:
+def _factor(group: Any, X: np.ndarray, pattern: np.ndarray) -> GroupTerm:
     features = np.asarray(group.grouping.encode(X, None, float))[pattern]
     root = np.asarray(group.root)
     covariance = np.einsum("sij,skj->ik", root, root) / len(root)
-    return Factor(features[:, 0].astype(int), features[:, 1:] @ np.linalg.cholesky(covariance))
+    return GroupTerm(features[:, 0].astype(int), features[:, 1:] @ np.linalg.cholesky(covariance))
 
 
 def _outermost(levels: list[np.ndarray]) -> list[np.ndarray]:

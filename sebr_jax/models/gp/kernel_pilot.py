@@ -11,7 +11,7 @@ from sebr_jax.core.typing import Array, Float, Key
 from sebr_jax.models.gp.optimize import Optimum
 from sebr_jax.models.gp.process import Process, Smooth
 from sebr_jax.transform.mixture.latent import LocationScale
-from sebr_jax.transform.pilot.passes import iterate
+from sebr_jax.transform.pilot.iterations import iterate
 from sebr_jax.transform.response.response import Response
 
 _PASSES = {"paper": 2, "refined": 7}

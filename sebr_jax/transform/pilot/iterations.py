@@ -17,7 +17,7 @@ from sebr_jax.transform.response.response import Response
 State = TypeVar("State")
 
 PUBLISHED_PASSES = 2
-MAX_PASSES = 200
+MAX_ITERATIONS = 200
 TOLERANCE = 1e-3
 """In noise sd, the root mean square change of the fit below which the passes have converged."""
 
@@ -46,7 +46,7 @@ def expected_z(response: Response, knots: Array, law: LocationScale) -> tuple[Ar
     return both[:, 0], both[:, 1]
 
 
-class Passes(NamedTuple, Generic[State]):
+class Iterations(NamedTuple, Generic[State]):
     """A regression's law of Z, and the g and z that follow from it."""
 
     law: LocationScale
@@ -73,14 +73,14 @@ def iterate(
     state: State,
     max_passes: int,
     fixed: Latent | None = None,
-) -> Passes[State]:
+) -> Iterations[State]:
     """Repeat `regress(state, z, variance)` and z = F_Z⁻¹(F_Y(y)) until the fit stops moving.
 
     F_Z is at first standard normal and then follows the regression, unless it is `fixed`.
     """
     weighting = response.weighting
 
-    def one_pass(old: Passes[State]) -> Passes[State]:
+    def one_pass(old: Iterations[State]) -> Iterations[State]:
         state, law = regress(old.state, old.z, old.variance)
         knots = point_estimate(response, law) if fixed is None else old.knots
         z, variance = expected_z(response, knots, law)
@@ -88,16 +88,16 @@ def iterate(
         change = xp.sqrt(moved @ moved / weighting.total)
         # The first pass has nothing to be compared with.
         change = xp.where(old.number == 0, change + 1, change)
-        return Passes(law, knots, z, variance, state, number=old.number + 1, change=change)
+        return Iterations(law, knots, z, variance, state, number=old.number + 1, change=change)
 
-    def unfinished(now: Passes[State]) -> Array:
+    def unfinished(now: Iterations[State]) -> Array:
         # A NaN also ends the loop, so a bad data set does not hold up its stack.
         return (now.change >= TOLERANCE) & (now.number < max_passes)
 
     knots = normal_scores(response) if fixed is None else point_estimate(response, fixed)
     z = response.bounds.middle(knots)
     zeros = xp.zeros_like(z)
-    first = Passes(
+    first = Iterations(
         law=LocationScale(zeros, zeros),
         knots=knots,
         z=z,

@@ -17,8 +17,8 @@ Entries = list[tuple[Array, Array]]
 
 
 @record
-class Places:
-    """Points between the nodes."""
+class Interpolation:
+    """The interpolation weights of points between nodes."""
 
     cell: Int[Array, " n"]
     """The node at or below each."""
@@ -26,13 +26,13 @@ class Places:
     """How far it is toward the next; None where every point is at its node."""
 
     @classmethod
-    def of(cls, t: Float[Array, " n"], nodes: Float[Array, " nodes"]) -> "Places":
+    def of(cls, t: Float[Array, " n"], nodes: Float[Array, " nodes"]) -> "Interpolation":
         """The places of these values among increasing nodes."""
         cell = search_sorted(nodes[1:-1], t, side="right")
         start, width = lookup(nodes[:-1], cell), lookup(nodes[1:] - nodes[:-1], cell)
         return cls(cell, special.safe_ratio(t - start, width))
 
-    def take(self, index: Int[Array, " m"] | slice) -> "Places":
+    def take(self, index: Int[Array, " m"] | slice) -> "Interpolation":
         return jax.tree.map(lambda each: each[index], self)
 
     def entries(self, amount: Float[Array, " n"]) -> Entries:
