@@ -78,7 +78,7 @@ def sample_transformation(
             of a row share one z, and a row of weight 0 gets the median of its law.
         method: "refined", or "paper" for the published algorithm.
         fixed_x: Give each x the weight 1/n in place of a bootstrap weight.
-        fixed_g: Hold g at its point estimate.
+        fixed_g: Hold g at its point estimate under each law.
         support: (lower, upper) of y, either of which may be infinite.
         y_type: The values that y can take: "continuous", "count", "levels", or "auto" to choose.
         batch_size: Draws computed at once. It changes the result by rounding only.

@@ -43,6 +43,7 @@ from sebr_jax.posterior.fit import Posterior
 from sebr_jax.transform.curve.curve import Curve
 from sebr_jax.transform.curve.knots import KnotTransformation
 from sebr_jax.transform.curve.warped import WarpedTransformation
+from sebr_jax.transform.mixture.link import Link
 from sebr_jax.transform.numerics.interpolation import Interpolation
 from sebr_jax.transform.numerics.noise import LaplaceNoise, NormalNoise
 from sebr_jax.transform.numerics.other_noises import GumbelMaxNoise, GumbelMinNoise, LogisticNoise
@@ -87,7 +88,8 @@ _POSTERIORS: dict[str, Layout] = {
     ),
     "numpyro_posterior": layout(NumPyroPosterior, f"{_FIT} samples"),
     "user_predictor": layout(UserPredictor, "values center unit params by_row probe program"),
-    "program": layout(Program, "covariates link indexes"),
+    "program": layout(Program, "covariates link indexes num_rows"),
+    "link": layout(Link, "lower upper"),
     "covariates": layout(Covariates, "keys shapes kinds"),
     "additive_predictor": layout(
         AdditivePredictor, "mean spread groups coefficients delta num_inputs"

@@ -7,11 +7,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from sebr_jax.core import checks
-from sebr_jax.core.tracing import namespace
+from sebr_jax.core.tracing import is_traced, namespace
 from sebr_jax.core.typing import Array, Data, Float, Tree
 
 _GREATEST_CODE = 2**24
 """Float32 holds every integer up to this."""
+_LEAST_STEPS = 1000
+"""A column must span so many of the steps by which it is rounded."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +72,9 @@ class Covariates:
                 require_codes(columns[label], label)
         arrays = list(columns.values())
         dtype = checks.working_dtype(*arrays)
+        if name == "X":
+            for label, each in columns.items():
+                require_resolved(each, dtype, label)
         return namespace(arrays).concatenate([each.astype(dtype) for each in arrays], axis=1)
 
     def unpacked(self, matrix: Float[Array, "m width"]) -> Tree:
@@ -80,6 +85,20 @@ class Covariates:
             arrays.append(columns if kind == "float" else columns.astype(kind))
             start += math.prod(shape)
         return arrays[0] if self.keys is None else dict(zip(self.keys, arrays, strict=True))
+
+
+def require_resolved(columns: Data, dtype: np.dtype, name: str) -> None:
+    """Refuse a concrete column, such as Unix time, whose spread is lost in a narrower precision."""
+    if is_traced(columns) or columns.dtype.itemsize <= dtype.itemsize:
+        return
+    finite = np.ma.masked_invalid(columns)
+    spread, size = finite.max(axis=0) - finite.min(axis=0), abs(finite).max(axis=0)
+    lost = (spread > 0) & (spread < _LEAST_STEPS * np.finfo(dtype).eps * size)
+    if columns.dtype.kind == "f" and lost.any():
+        raise ValueError(
+            f"Column {lost.argmax()} of {name} varies too little beside its size for {dtype}. Subtract "
+            "an origin before the fit, or fit and predict under jax.enable_x64(True)."
+        )
 
 
 def require_codes(values: Data, name: str) -> None:

@@ -29,6 +29,7 @@ _ANY_FREEDOM = 1e6
 """No cut is fitted, so none takes a degree of freedom, and every one that can be made is."""
 _GREATEST_STRETCH = 15.0
 """The log of the most that a cell may widen or narrow, which keeps every cut well within `FAR`."""
+_PRIME = 65521
 _ROUNDINGS = 8
 _GREATEST_LOG = 70.0
 """Its exponential, and a sum of many such, is within float32."""
@@ -71,6 +72,13 @@ class RankLikelihood:
         in_use = xp.minimum(xp.arange(size), cells.used.sum() - 1)
         log_odds = xp.log((below + moved)[in_use] / (above - moved)[in_use])
         return RankLikelihood(cells, limits, weight, log_odds, count, from_below & cells.used)
+
+    @property
+    def checksum(self) -> Array:
+        """Of the cells of the rows that are present. It is small enough for any precision."""
+        cells = (self.limits.lower.cell + self.limits.upper.cell + 1) * (self.weight > 0)
+        row = np.arange(1, len(self.weight) + 1, dtype=np.uint32)
+        return (cells.astype(np.uint32) * row * row).sum(dtype=np.uint32) % _PRIME
 
     def cuts(self, law: LocationScale, free: Float[Array, " cuts"]) -> tuple[Array, Array]:
         """The cuts that the free values stand for, and the log of each one's own move with its value."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from sebr_jax.core import checks
 from sebr_jax.core.batching import default_batch, map_batches
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record, static
@@ -20,7 +21,7 @@ from sebr_jax.models.user.identification import free_parameters
 from sebr_jax.models.user.likelihood import RankLikelihood
 from sebr_jax.models.user.nuts import Nuts
 from sebr_jax.models.user.posterior import NumPyroPosterior, UserPredictor, agree, signature
-from sebr_jax.models.user.program import CELLS, Program
+from sebr_jax.models.user.program import CELLS, ORDER, Program
 from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.pilot.cells import Cuts
 from sebr_jax.transform.pilot.kinds import DrawnPilot
@@ -28,7 +29,8 @@ from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.ranks import rank_with_ties
 from sebr_jax.transform.response.response import Response, prepare_response
 
-_PROBED_ROWS = 8
+_PROBED_ROWS = 1024
+"""A fit keeps at most so many rows, by which to know its model again."""
 _WIDTH = 256
 """A draw's working arrays are taken to be this many times as large as its rows, as a network's are."""
 
@@ -57,6 +59,7 @@ class Joint:
         law = self.program(jnp.asarray(self.X))
         standard = dist.Normal(jnp.zeros_like(self.likelihood.log_odds)).to_event(1)
         free = numpyro.sample(CELLS, standard)
+        numpyro.deterministic(ORDER, jnp.asarray(self.likelihood.checksum))
         numpyro.factor(f"{CELLS}_likelihood", self.likelihood.log_density(law, free))
 
 
@@ -113,7 +116,7 @@ class _UserModel:
         theta = jax.vmap(lambda each: ravel_pytree(each)[0], axis_size=count)(values)
         theta, last = theta.astype(X.dtype), _draw(values, -1)
         law = program.given(last | self.params, X)[0]
-        rows = np.linspace(0, len(X) - 1, _PROBED_ROWS).astype(int)
+        rows = np.linspace(0, len(X) - 1, min(len(X), _PROBED_ROWS)).astype(int)
         probe = last, X[rows], signature(law)[rows]
         by_row = self._is_by_row(last, law)
         if theta.shape[1] and not (options.stacked or _has_integers(values)):
@@ -123,7 +126,9 @@ class _UserModel:
             latent=LocationScale(
                 (law.loc - center[-1]) / unit[-1], law.scale / unit[-1], law.noise
             ),
-            state=_State(predictor, theta, samples | derived),
+            state=_State(
+                predictor, theta, samples | derived | {ORDER: jnp.full(count, likelihood.checksum)}
+            ),
             reports=reports,
             cuts=Cuts(likelihood.cells, g[-1]),
             log_odds=likelihood.log_odds,
@@ -196,8 +201,13 @@ class GivenModel(_UserModel):
         cls, data: DataSet, options: Options, program: Program, X: Data, **fields: Tree
     ) -> Self:
         joint = Joint.of(program, X, data)
-        free = _for_cells(fields["samples"][CELLS], joint.likelihood)
-        return cls(joint, **fields | {"samples": fields["samples"] | {CELLS: free}})
+        samples = dict(fields.pop("samples"))
+        if ORDER in samples:
+            given = samples.pop(ORDER)
+            fix = "These draws are of other data. Draw from numpyro_model with the same y, weights and upper."
+            checks.require(given == joint.likelihood.checksum, given, f"samples[{ORDER!r}]", fix)
+        samples[CELLS] = _for_cells(samples[CELLS], joint.likelihood)
+        return cls(joint, samples=samples, **fields)
 
     def pilot(self, key: Key, response: Response, options: Options) -> DrawnPilot[_State]:
         return self._pilot(self.samples, {}, options)

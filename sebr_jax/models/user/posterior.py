@@ -13,10 +13,10 @@ from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.settings import usual_promotion
 from sebr_jax.core.tracing import compiled, is_traced, namespace, narrow
 from sebr_jax.core.typing import Array, Bool, Data, Float, Tree
-from sebr_jax.models.user.covariates import require_codes
+from sebr_jax.models.user.covariates import require_codes, require_resolved
 from sebr_jax.models.user.program import Program
 from sebr_jax.posterior.fit import Posterior
-from sebr_jax.transform.mixture.distribution_noise import LINKS, DistributionNoise
+from sebr_jax.transform.mixture.distribution_noise import DistributionNoise
 from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.numerics.noise import Noise
 
@@ -96,6 +96,11 @@ class UserPredictor:
                 "X or on their number. Centre and scale X outside the model, and index a state or an "
                 "effect by a column of X, as in level[X['time']]."
             )
+        if not is_traced(self) and np.isfinite(self.center).all() and not _as_it_is_now(self):
+            raise ValueError(
+                "The model has changed since the fit: it reads a variable that now has another value. "
+                "Restore that value, or fit again."
+            )
         features = X.astype(self.center.dtype)
         self.program.require_indices(self.probe[0] | self.params, features, "X_new")
         return features
@@ -117,9 +122,25 @@ class UserPredictor:
 
 
 @compiled
-def _is_known(predictor: UserPredictor) -> Bool[Array, ""]:
+def _has_its_signature(predictor: UserPredictor) -> Bool[Array, ""]:
     values, X, expected = predictor.probe
     return agree(signature(predictor.program.given(values | predictor.params, X)[0]), expected)
+
+
+def _as_it_is_now(predictor: UserPredictor) -> UserPredictor | None:
+    """With the present trace of its function; None if that is not the function that was fitted."""
+    dtype, before = checks.working_dtype(predictor.center), predictor.program
+    require_resolved(predictor.probe[1], dtype, "X")
+    program, sites = before.retraced(dtype)
+    if program == before:
+        return predictor
+    now = dataclasses.replace(predictor, program=program)
+    shapes = {name: each.shape[1:] for name, each in predictor.values.items()}
+    if sites.latent != shapes or program.link != before.link:
+        return None
+    # The answer is needed now, even inside a caller's trace.
+    with jax.core.eval_context():
+        return now if _has_its_signature(narrow(now, dtype)) else None
 
 
 @record
@@ -140,7 +161,7 @@ class NumPyroPosterior(Posterior):
             An array (draws, len).
         """
         identified = super().g(t)
-        return LINKS[self._user.program.link].onto(identified * self._unit)
+        return self._user.program.link.onto(identified * self._unit)
 
     @usual_promotion()
     def g_inv(self, z: Data) -> Float[Array, "draws len"]:
@@ -153,7 +174,7 @@ class NumPyroPosterior(Posterior):
             Values of y, (draws, len).
         """
         z = self._latent_values(z)
-        return super().g_inv(LINKS[self._user.program.link].back(jnp.atleast_2d(z)) / self._unit)
+        return super().g_inv(self._user.program.link.back(jnp.atleast_2d(z)) / self._unit)
 
     @property
     def _user(self) -> UserPredictor:
@@ -196,15 +217,10 @@ def with_model(fit: NumPyroPosterior, function: Data) -> NumPyroPosterior:
         stored, program=dataclasses.replace(stored.program, function=function)
     )
     if np.ndim(fit.ok) == 0 and fit.ok and stored.by_row:
-        X = narrow(stored.probe[1], checks.working_dtype(stored.center))
-        program, sites = Program.of(function, stored.program.covariates, X)
-        predictor = dataclasses.replace(stored, program=program)
-        same = sites.latent == {name: each.shape[1:] for name, each in stored.values.items()}
-        if not (
-            same and program.link == stored.program.link and _is_known(*fit._in_use(predictor))
-        ):
+        if (known := _as_it_is_now(predictor)) is None:
             raise ValueError(
                 "model is not the function that was fitted: its sites, or its law of z under a saved "
                 f"draw, are different. The fit has the sites {list(stored.values)}."
             )
+        predictor = known
     return dataclasses.replace(fit, _predictor=predictor)

@@ -13,19 +13,23 @@ from sebr_jax.core.tracing import is_traced, under_transformation
 from sebr_jax.core.typing import Array, Data, Float, Tree
 from sebr_jax.models.user.covariates import Covariates
 from sebr_jax.transform.mixture.distribution_cdf import Distribution
-from sebr_jax.transform.mixture.distribution_noise import link_of, location_scale
+from sebr_jax.transform.mixture.distribution_noise import location_scale
 from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.mixture.link import Link
 
 CELLS = "g_cells"
 """The site that the likelihood adds."""
+ORDER = "g_cells_order"
+"""A deterministic site that holds a checksum of the rows' cells, and so tells whose draws these are."""
+_FAR_INDEX = 2**23
 
 
 class Sites(NamedTuple):
     latent: dict[str, tuple[int, ...]]
     """The shape of each sample site that is not observed."""
     discrete: list[str]
-    params: list[str]
-    """The names of `numpyro.param` sites, which have no posterior."""
+    params: dict[str, Tree]
+    """The shapes of `numpyro.param` sites, which have no posterior."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +37,12 @@ class Program:
     """A static argument of JAX. Two are equal only if the function also traced alike."""
 
     covariates: Covariates
-    link: str
+    link: Link
     """The scale on which z has no bound."""
     indexes: bool
     """Whether it may read an array at a place that X gives."""
+    num_rows: int
+    """Those of the fit, at which it was traced."""
     function: Callable[[Tree], Distribution] | None = dataclasses.field(
         default=None, hash=False, metadata={"stored": False}
     )
@@ -57,9 +63,10 @@ class Program:
             laws = {
                 name: each.get("fn") for name, each in sites.items() if each["type"] == "sample"
             }
-            found.update(link=link_of(law), sites=_sites(sites), names=list(sites))
+            found.update(link=Link.of(law), sites=_sites(sites), names=list(sites))
             found.update(classes=[type(each) for each in (law, *laws.values())])
-            return location_scale(law, X.dtype), _log_density(sites)
+            _require_unobserved(law, sites)
+            return law, _log_density(sites)
 
         try:
             trace = jax.make_jaxpr(run)(jax.ShapeDtypeStruct(X.shape, X.dtype))
@@ -72,7 +79,9 @@ class Program:
         indexes, digest = "gather" in text or "dynamic_slice" in text, hashlib.sha256(text.encode())
         for each in trace.consts:
             digest.update(_bytes(each))
-        return cls(covariates, found["link"], indexes, function, digest.hexdigest()), found["sites"]
+        return cls(
+            covariates, found["link"], indexes, X.shape[0], function, digest.hexdigest()
+        ), found["sites"]
 
     def __call__(self, X: Float[Array, "m width"]) -> LocationScale:
         """The law of each row, under the caller's handlers."""
@@ -80,7 +89,7 @@ class Program:
         law = self.function(self.covariates.unpacked(X))
         if len(law.batch_shape) != 1 or law.batch_shape[0] != X.shape[0]:
             law = law.expand(X.shape[:1])
-        return location_scale(law, X.dtype)
+        return location_scale(law, self.link, X.dtype)
 
     def given(self, values: dict[str, Tree], X: Array) -> tuple[LocationScale, dict[str, Array]]:
         """The law of each row and the deterministic sites, under one value of each other site."""
@@ -100,6 +109,19 @@ class Program:
                 f"For a row of {name}, the model reads outside an array ({message.strip()}). "
                 "Number groups from 0, and give the model a value for every group that it predicts."
             )
+        # JAX reads −1 as the last entry, and pandas gives that code to a missing category.
+        if (missing := X == -1).any():
+            far = np.where(missing, _FAR_INDEX, X).astype(X.dtype)
+            if _index_error(values, far, self).get() is not None:
+                raise ValueError(
+                    f"{name} is -1 in row {np.argwhere(missing)[0, 0]}, and the model uses such a value "
+                    "as an index. Number groups from 0; pandas gives -1 to a missing category."
+                )
+
+    def retraced(self, dtype: np.dtype) -> tuple["Program", Sites]:
+        """What the function is now."""
+        X = jax.ShapeDtypeStruct((self.num_rows, self.covariates.width), dtype)
+        return Program.of(self.function, self.covariates, X)
 
 
 def _read_indices(values: dict[str, Tree], X: Array, program: Program) -> checkify.Error:
@@ -136,8 +158,17 @@ def _require_law_of_rows(law: Distribution, n: int) -> None:
         )
 
 
+def _require_unobserved(law: Distribution, trace: dict[str, Tree]) -> None:
+    for name, each in trace.items():
+        if each.get("is_observed") and law in (each["fn"], getattr(each["fn"], "base_dist", None)):
+            raise ValueError(
+                f"The model observes {name!r} under the law that it returns, so y would count twice. "
+                "Leave out that numpyro.sample."
+            )
+
+
 def _sites(trace: dict[str, Tree]) -> Sites:
-    if CELLS in trace:
+    if CELLS in trace or ORDER in trace:
         raise ValueError(f"The model has a site {CELLS!r}, which the likelihood needs; rename it.")
     drawn = {
         name: each
@@ -147,7 +178,11 @@ def _sites(trace: dict[str, Tree]) -> Sites:
     return Sites(
         latent={name: np.shape(each["value"]) for name, each in drawn.items()},
         discrete=[name for name, each in drawn.items() if each["fn"].support.is_discrete],
-        params=[name for name, each in trace.items() if each["type"] == "param"],
+        params={
+            name: [np.shape(leaf) for leaf in jax.tree.leaves(each["value"])]
+            for name, each in trace.items()
+            if each["type"] == "param"
+        },
     )
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 
+import jax
 import numpy as np
 
 from sebr_jax.core import checks
@@ -17,7 +18,7 @@ from sebr_jax.models.user.identification import warn_of_free
 from sebr_jax.models.user.model import GivenModel, Joint, SampledModel
 from sebr_jax.models.user.nuts import Nuts
 from sebr_jax.models.user.posterior import NumPyroPosterior
-from sebr_jax.models.user.program import CELLS, Program, Sites
+from sebr_jax.models.user.program import CELLS, ORDER, Program, Sites
 from sebr_jax.transform.mixture.distribution_cdf import Distribution
 from sebr_jax.transform.response.observations import Inputs, read_data
 
@@ -127,6 +128,8 @@ def _read(model: Data, X: Data, y: Data) -> tuple[Program, Sites, Data, Data]:
     covariates = Covariates.of(X)
     packed = covariates.packed(X, "X")
     program, sites = Program.of(model, covariates, packed)
+    # A law that has no cdf is refused before any sampler meets it.
+    jax.eval_shape(lambda X: program.given({}, X), packed)
     return program, sites, packed, X if hasattr(X, "columns") else packed
 
 
@@ -139,7 +142,7 @@ def _require_continuous(sites: Sites) -> None:
         )
     if sites.params:
         raise ValueError(
-            f"NUTS would leave the numpyro.param site {sites.params[0]!r} at its first value. Give it a "
+            f"NUTS would leave the numpyro.param site {next(iter(sites.params))!r} at its first value. Give it a "
             f"prior with numpyro.sample. {other.format('SVI')}"
         )
 
@@ -166,4 +169,11 @@ def _checked_samples(samples: Data, sites: Sites) -> tuple[dict[str, Data], dict
                 "for the draws of all chains, and then the shape of the site."
             )
         checks.require(abs(each) < np.inf, each, f"samples[{name!r}]", "Draws must be finite.")
+    for name, shapes in sites.params.items():
+        if [np.shape(leaf) for leaf in jax.tree.leaves(samples[name])] != shapes:
+            raise ValueError(
+                f"{name!r} is a param site, so pass its one value, with no axis for draws."
+            )
+    if ORDER in samples:
+        draws[ORDER] = checks.as_numbers(samples[ORDER], ORDER)
     return draws, {name: samples[name] for name in sites.params}

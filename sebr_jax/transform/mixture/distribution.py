@@ -8,6 +8,7 @@ from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.transform.mixture.distribution_cdf import Distribution, cdf_of, quantiles_of
 from sebr_jax.transform.mixture.distribution_noise import location_scale
 from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.mixture.link import Link
 from sebr_jax.transform.mixture.table import place_grid
 from sebr_jax.transform.numerics.search import bisect
 
@@ -103,7 +104,7 @@ class DistributionLatent:
         return jnp.clip(jnp.where(above > below, drawn, self.loc), lower, upper)
 
     def location_scale(self) -> LocationScale:
-        return location_scale(self.distribution, self.loc.dtype)
+        return location_scale(self.distribution, Link.of(self.distribution), self.loc.dtype)
 
     def _for_each_row(self, t: Float[Array, "m 1"]) -> Float[Array, "m n"]:
         return jnp.broadcast_to(t, (len(t), len(self.loc)))

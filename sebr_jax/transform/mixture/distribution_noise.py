@@ -7,23 +7,23 @@ integral of the density. The `cdf` gives only its value, and only where that is 
 import functools
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import logit
 
 from sebr_jax.core import special
 from sebr_jax.core.records import record, static
-from sebr_jax.core.tracing import narrow
+from sebr_jax.core.tracing import is_traced, narrow
 from sebr_jax.core.typing import Array
 from sebr_jax.transform.mixture.distribution_cdf import Distribution, cdf_of, quantiles_of
 from sebr_jax.transform.mixture.latent import LocationScale
+from sebr_jax.transform.mixture.link import Link
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.numerics.noise import NormalNoise, SmoothNoise
-from sebr_jax.transform.numerics.other_noises import GumbelMaxNoise, LogisticNoise
+from sebr_jax.transform.numerics.other_noises import GumbelMaxNoise, GumbelMinNoise, LogisticNoise
 from sebr_jax.transform.numerics.roots import increasing_root
 
 _T, _SPACING = np.linspace(-3.3, 3.3, 20, retstep=True)
@@ -46,31 +46,6 @@ _QUARTILES = np.array([0.25, 0.5, 0.75])
 _NORMAL_IQR = 1.349
 
 
-class Link(NamedTuple):
-    """An increasing map from the whole line onto the support of a law."""
-
-    onto: Callable[[Array], Array]
-    back: Callable[[Array], Array]
-    log_slope: Callable[[Array], Array]
-
-
-LINKS = {
-    "identity": Link(lambda t: t, lambda z: z, jnp.zeros_like),
-    "log": Link(jnp.exp, lambda z: jnp.log(jnp.maximum(z, 0)), lambda t: t),
-    "logit": Link(jax.nn.sigmoid, lambda z: logit(jnp.clip(z, 0, 1)), LogisticNoise().log_pdf),
-}
-
-
-def link_of(distribution: Distribution) -> str:
-    """The name of the map on whose scale the law has no fixed bound."""
-    from numpyro.distributions import constraints
-
-    support = type(distribution.support)
-    if support in (type(constraints.positive), type(constraints.nonnegative)):
-        return "log"
-    return "logit" if support is type(constraints.unit_interval) else "identity"
-
-
 @record
 class DistributionNoise(SmoothNoise):
     """ε = (link⁻¹(Z) − loc) / scale. Its median is 0, and it need not be log-concave."""
@@ -82,12 +57,12 @@ class DistributionNoise(SmoothNoise):
     distribution: Distribution
     loc: Array
     scale: Array
-    link: str = static(default="identity")
+    link: Link = static(default=Link())
     symmetric: bool = static(default=False)
     """Whether the density is known to fall smoothly and alike on both sides. No `cdf` is then used."""
 
     def log_pdf(self, x: Array) -> Array:
-        link, t = LINKS[self.link], self.loc + self.scale * x
+        link, t = self.link, self.loc + self.scale * x
         log_density = self.distribution.log_prob(link.onto(t)) + link.log_slope(t)
         inside = self.symmetric or cdf_of(self.distribution).holds(link.onto(t))
         log_density = jnp.where(inside & (log_density > _LEAST_LOG), log_density, _LEAST_LOG)
@@ -181,7 +156,7 @@ def _log_between(noise: DistributionNoise, inner: Array, outer: Array) -> Array:
     if noise.symmetric:
         return by_rule
     ends = noise.loc + noise.scale * jnp.stack(jnp.broadcast_arrays(inner, outer, by_rule)[:2])
-    mass = jnp.abs(jnp.subtract(*cdf_of(noise.distribution)(LINKS[noise.link].onto(ends))))
+    mass = jnp.abs(jnp.subtract(*cdf_of(noise.distribution)(noise.link.onto(ends))))
     # The rule agrees that such a mass is small, unless it has met a second mode.
     small = jnp.minimum(by_rule, math.log(2 * _LEAST_FROM_CDF))
     return jnp.where(mass <= _LEAST_FROM_CDF, small, jnp.log(mass)).astype(inner.dtype)
@@ -207,7 +182,7 @@ def _log_between_jvp(
     return value, _integral(*primals, change) / total + jnp.where(outer > inner, by_ends, -by_ends)
 
 
-def location_scale(distribution: Distribution, dtype: np.dtype) -> LocationScale:
+def location_scale(distribution: Distribution, link: Link, dtype: np.dtype) -> LocationScale:
     """The law of link⁻¹(Z) in each row, with a location and a scale that can be differentiated."""
     import numpyro.distributions as dist
 
@@ -222,22 +197,34 @@ def location_scale(distribution: Distribution, dtype: np.dtype) -> LocationScale
     elif type(law) in (dist.StudentT, dist.Cauchy, dist.Laplace):
         standard = type(law)(*([law.df] if hasattr(law, "df") else []), zero, zero + 1)
         noise = DistributionNoise(narrow(standard, dtype), zero, zero + 1, symmetric=True)
+    elif _is_mirrored_gumbel(law):
+        base, mirror, noise = law.base_dist, law.transforms[0], GumbelMinNoise()
+        law = LocationScale(mirror(base.loc), -mirror.scale * base.scale)
     else:
-        law = noise = _by_quartiles(law, dtype)
+        law = noise = _by_quartiles(law, link, dtype)
     loc, scale = (jnp.broadcast_to(each, shape).astype(dtype) for each in (law.loc, law.scale))
     return LocationScale(loc, scale, noise)
 
 
-def _by_quartiles(distribution: Distribution, dtype: np.dtype) -> DistributionNoise:
+def _is_mirrored_gumbel(law: Distribution) -> bool:
+    """NumPyro has no class for the law of a proportional hazards model."""
+    import numpyro.distributions as dist
+
+    if type(law) is not dist.TransformedDistribution or type(law.base_dist) is not dist.Gumbel:
+        return False
+    affine = [type(each) for each in law.transforms] == [dist.transforms.AffineTransform]
+    return affine and not is_traced(scale := law.transforms[0].scale) and bool(np.all(scale < 0))
+
+
+def _by_quartiles(distribution: Distribution, link: Link, dtype: np.dtype) -> DistributionNoise:
     """Centred on its median, with the interquartile range of a standard normal."""
-    link = link_of(distribution)
 
     def between(quartiles: Array) -> DistributionNoise:
         low, median, high = quartiles
         return DistributionNoise(distribution, median, (high - low) / _NORMAL_IQR, link)
 
     held = lax.stop_gradient(distribution)
-    found = quantiles_of(held, _QUARTILES.astype(dtype), LINKS[link].onto)
+    found = quantiles_of(held, _QUARTILES.astype(dtype), link.onto)
     # The tail beyond a quartile stays as it is, which gives the quartile's derivative.
     noise = between(found)
     x = (found - noise.loc) / noise.scale

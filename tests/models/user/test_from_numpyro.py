@@ -81,6 +81,8 @@ def test_its_own_draws_give_the_same_fit_back():
     again = sj.from_numpyro(1, linear, X, y, samples=fit.samples)
     np.testing.assert_allclose(again.g(y), fit.g(y), atol=1e-4)
     assert again.num_chains is None
+    with pytest.raises(ValueError, match="draws are of other data"):
+        sj.from_numpyro(1, linear, X, y[::-1], samples=fit.samples)
 
 
 @slow
@@ -116,6 +118,16 @@ def test_the_posterior_is_that_of_draws_from_the_prior_that_fall_in_order():
     # Four standard errors, with 2,000 effective draws.
     np.testing.assert_allclose(found.mean(axis=0), exact.mean(axis=0), atol=4 * 0.7 / 2000**0.5)
     np.testing.assert_allclose(found.std(axis=0), exact.std(axis=0), rtol=4 / 4000**0.5)
+
+
+@slow
+def test_a_fixed_bound_of_z_is_no_wall():
+    def model(X):
+        return dist.TruncatedNormal(slopes(X), 1.0, low=-2.0)
+
+    fit = sj.from_numpyro(0, model, X, y, **SHORT, target_accept_prob=0.9)
+    assert fit.diagnostics["num_divergences"] == 0
+    assert -2 < fit.g(y).min() < -1.9
 
 
 def gamma(X):
@@ -200,7 +212,12 @@ def test_a_file_needs_the_model_that_was_fitted(tmp_path):
     def other(X):
         return dist.StudentT(numpyro.sample("df", dist.Gamma(2, 0.1)), slopes(X))
 
-    for model in (linear, other):
+    def in_one_row(X):
+        law = student(X)
+        return dist.StudentT(law.df, law.loc + (X[:, 0] == one_value), law.scale)
+
+    one_value = np.float32(X[3, 0])
+    for model in (linear, other, in_one_row):
         with pytest.raises(ValueError, match="not the function that was fitted"):
             sj.load(path, model=model)
     sj.save(sj.sblm(0, X, y, num_draws=5), path)
@@ -223,7 +240,11 @@ def test_a_dict_keeps_its_integers_and_an_unknown_group_is_refused():
     np.testing.assert_allclose(
         fit.cdf(new, 1.0, per_draw=True), stats.norm.cdf(fit.g([1.0]) - mean), atol=1e-4
     )
-    for bad, message in (([0, 1, 2, 4], "outside an array"), ([0, 1, 2, 2.5], "must be whole")):
+    for bad, message in (
+        ([0, 1, 2, 4], "outside an array"),
+        ([0, 1, 2, 2.5], "must be whole"),
+        ([0, 1, 2, -1], "-1 in row 3"),
+    ):
         with pytest.raises(ValueError, match=message):
             fit.mean(new | {"group": bad})
     with pytest.raises(ValueError, match="X_new lacks 'group'"):
@@ -284,8 +305,11 @@ def test_a_changed_variable_is_not_hidden_by_the_compiled_program():
         return dist.Normal(scale * slopes(X))
 
     scale = 1.0
-    before = np.ptp(given(model).g(y).mean(axis=0))
+    fit = given(model)
+    before = np.ptp(fit.g(y).mean(axis=0))
     scale = 3.0
+    with pytest.raises(ValueError, match="has changed since the fit"):
+        fit.cdf(X, 1.0)
     assert np.ptp(given(model).g(y).mean(axis=0)) > 1.5 * before
 
 
@@ -327,6 +351,17 @@ def test_poor_chains_and_divergences_warn():
     assert "have not mixed well" in messages
 
 
+def observed(X):
+    law = dist.Normal(slopes(X))
+    numpyro.sample("y", law, obs=y)
+    return law
+
+
+def test_a_column_that_float32_cannot_resolve_is_refused():
+    with pytest.raises(ValueError, match="Column 1 of X varies too little"):
+        sj.from_numpyro(0, linear, np.c_[X[:, 0], 1.7e9 + np.arange(len(y))], y)
+
+
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
@@ -340,6 +375,7 @@ def test_poor_chains_and_divergences_warn():
         (lambda X: dist.Normal(X[:, 0] * numpyro.param("w", 1.0)), {}, "param site 'w'"),
         (lambda X: dist.Normal(X[:, 0] * free("g_cells")), {}, "rename it"),
         (X, {}, "must be a function"),
+        (observed, {}, "would count twice"),
         (linear, {"cluster": y}, "takes no clusters"),
         (linear, {"num_samples": 5}, "no option 'num_samples'"),
         (linear, {"target_accept_prob": 1.5}, "target_accept_prob"),

@@ -7,7 +7,8 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
-from sebr_jax.transform.mixture.distribution_noise import LINKS, link_of, location_scale
+from sebr_jax.transform.mixture.distribution_noise import location_scale as split
+from sebr_jax.transform.mixture.link import Link
 from tests.support import slow_unless
 
 
@@ -38,9 +39,25 @@ LAWS = {
     ),
     "gamma": (lambda s: dist.Gamma(s, 1.0), stats.gamma, [0.7, 2, 30]),
     "beta": (lambda s: dist.Beta(s, 3.0), lambda s: stats.beta(s, 3), [0.7, 2, 8]),
+    "truncated": (
+        lambda s: dist.TruncatedNormal(s, 1.0, low=-2.0),
+        lambda s: stats.truncnorm(-2 - s, np.inf, s),
+        [-1, 0, 1],
+    ),
+    "mirrored gumbel": (
+        lambda s: dist.TransformedDistribution(
+            dist.Gumbel(0.0, s), dist.transforms.AffineTransform(1.0, -1.0)
+        ),
+        lambda s: stats.gumbel_l(1, s),
+        [0.5, 1, 2],
+    ),
     "two modes": (two_modes, TwoModes, [1, 2, 3]),
 }
 POINTS = np.array([-4, -1.3, 0, 0.02, 0.7, 3])[:, None]
+
+
+def location_scale(law, dtype):
+    return split(law, Link.of(law), dtype)
 
 
 @pytest.mark.parametrize("name", slow_unless(LAWS, ["student", "gamma"]))
@@ -51,7 +68,7 @@ def test_tails_and_quantiles_are_scipys(name):
     @jax.jit
     def found(shape):
         law = location_scale(ours(shape), np.dtype("float32"))
-        x, onto = law.noise.from_uniform(jnp.asarray(levels)), LINKS[link_of(ours(shape))].onto
+        x, onto = law.noise.from_uniform(jnp.asarray(levels)), Link.of(ours(shape)).onto
         return onto(law.loc + law.scale * x), law.noise.tail(x, levels > 0.5)
 
     z, tails = found(shape)
@@ -70,7 +87,7 @@ def test_the_chance_of_a_cell_has_scipys_derivative_in_the_shape_and_the_ends(na
     ours, theirs, shape = LAWS[name]
     shape = np.array(shape, float)
     centre = location_scale(ours(shape), np.dtype(float))
-    onto = LINKS[link_of(ours(shape))].onto
+    onto = Link.of(ours(shape)).onto
     edges = np.r_[[[-np.inf] * 3], centre.loc + centre.scale * POINTS, [[np.inf] * 3]]
 
     def log_mass(shape, shift):
