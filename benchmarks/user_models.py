@@ -128,6 +128,12 @@ def asymmetric(rng):
     return plain(rng, noise, truth={"kappa": 0.6}, to_y=np.arcsinh)
 
 
+def drawn_df(rng):
+    """The ranks of 150 rows say little of df, so an interval for a fixed one mostly tests its prior."""
+    df = rng.gamma(2, 10)
+    return plain(rng, rng.standard_t(df, SIZE), truth={"df": df})
+
+
 def wrong(noise):
     """No parameter has a true value, so only predictions are judged."""
     return lambda rng: plain(rng, noise(rng))._replace(truth={})
@@ -151,6 +157,7 @@ DESIGNS = {
     "skewed noise": (skewed_noise, asymmetric),
     "wrong: t noise": (linear, wrong(lambda rng: rng.standard_t(3, SIZE))),
     "wrong: skewed noise": (linear, wrong(lambda rng: rng.exponential(size=SIZE))),
+    "student, df from its prior": (student, drawn_df),
 }
 
 

@@ -9,6 +9,7 @@ Spacings of order statistics are nearly independent, and the model's parameters 
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sebr_jax.core.records import record
 from sebr_jax.core.scans import lookup

@@ -141,8 +141,9 @@ def _require_continuous(sites: Sites) -> None:
             f"dist.MixtureSameFamily does. {other.format('DiscreteHMCGibbs')}"
         )
     if sites.params:
+        name = next(iter(sites.params))
         raise ValueError(
-            f"NUTS would leave the numpyro.param site {next(iter(sites.params))!r} at its first value. Give it a "
+            f"NUTS would leave the numpyro.param site {name!r} at its first value. Give it a "
             f"prior with numpyro.sample. {other.format('SVI')}"
         )
 
