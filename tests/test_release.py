@@ -22,6 +22,7 @@ PINNED_REFINED = read("refined")
 PINNED_FILES = read("fits-v1")
 PINNED_FILES_2 = read("fits-v2")
 PINNED_FILES_3 = read("fits-v3")
+PINNED_FILES_4 = read("fits-v4")
 
 ROUNDING = 1e-6
 SEARCH = 1e-4
@@ -118,7 +119,7 @@ def test_refined_draws_change_only_when_they_are_renewed(name):
 def test_no_pin_or_file_is_left_untested():
     assert set(PINNED_DRAWS) == set(cases.PROMISED)
     assert set(PINNED_REFINED) == set(cases.REFINED)
-    for version, pins in ((2, PINNED_FILES_2), (3, PINNED_FILES_3)):
+    for version, pins in ((2, PINNED_FILES_2), (3, PINNED_FILES_3), (4, PINNED_FILES_4)):
         assert set(pins) == {path.stem for path in stored.path_of("", version).parent.iterdir()}
 
 
@@ -140,6 +141,13 @@ def test_a_version_2_file_gives_the_pinned_values_and_saves_again(name, tmp_path
 def test_a_version_3_file_gives_the_pinned_values(name):
     values = stored.values_of(sj.load(stored.path_of(name, 3)), name)
     assert_pinned(values, PINNED_FILES_3[name], SINGLE if "float32" in name else ROUNDING)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PINNED_FILES_4)
+def test_a_version_4_file_gives_the_pinned_values(name):
+    values = stored.values_of(stored.load(name, 4), name)
+    assert_pinned(values, PINNED_FILES_4[name], SINGLE if "float32" in name else ROUNDING)
 
 
 @pytest.mark.filterwarnings("ignore::sebr_jax.FitWarning")

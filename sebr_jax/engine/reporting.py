@@ -12,6 +12,8 @@ from sebr_jax.posterior.fit import Posterior
 
 _MAX_R_HAT, _MIN_ESS = 1.1, 50
 """Gelman's usual limit; and with fewer draws than this, an interval's ends are guesses."""
+_MOST_DIVERGED = 0.005
+"""Sound fits have up to a fifth of this share, at the wall of an outermost cut, and still cover."""
 _MOST_NAMED = 10
 
 
@@ -46,7 +48,7 @@ def warn_about(fit: Posterior, traits: Traits) -> None:
             "The search for the kernel's parameters did not converge. Try a kernel of fixed "
             "smoothness, such as kernel='matern32', or float64."
         )
-    if report.get("num_divergences", 0):
+    if report.get("num_divergences", 0) > _MOST_DIVERGED * fit.num_draws:
         checks.warn(
             f"{report['num_divergences']} of {fit.num_draws} draws followed a divergence, so NUTS may "
             "have missed a part of the posterior. Raise target_accept_prob, write group effects as "

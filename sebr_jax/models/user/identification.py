@@ -14,6 +14,8 @@ _CONTRASTS = 3
 """A change that is not the same in all rows is very unlikely to be orthogonal to so many."""
 _SAME = 1e-4
 """A change is the same in all rows if its contrasts are this small beside its mean."""
+_UNMOVED = 0.02
+"""A change that is smaller than this share of another is rounding, or the error of a quadrature."""
 _UNEXPLAINED = 0.01
 """The other parameters can make a change if they leave less than this share of its length."""
 _STEPS = 50
@@ -24,36 +26,38 @@ _LEAST_CORRELATION = 0.99
 
 
 def free_parameters(
-    law_of: Callable[[Array], tuple[Array, Array]],
+    law_of: Callable[[Array], tuple[Array, Array, Array]],
     theta: Float[Array, "draws p"],
     level: Float[Array, " draws"],
 ) -> dict[str, Bool[Array, " p"]]:
-    """Which are an intercept and which a common scale, from each row's location and log scale.
+    """Which are an intercept and which a common scale, from each row's location, log scale and shape.
 
     `level` is the mean location in each draw, in units of the noise.
     """
-    (loc, _), forward = jax.linearize(law_of, theta[-1])
+    (loc, _, _), forward = jax.linearize(law_of, theta[-1])
     backward, zero = jax.linear_transpose(forward, theta[-1]), jnp.zeros_like(loc)
     contrasts = np.random.default_rng(0).normal(size=(_CONTRASTS, len(loc)))
     contrasts = (contrasts - contrasts.mean(axis=1, keepdims=True)) / len(loc) ** 0.5
     sums = np.vstack([np.full(len(loc), 1 / len(loc)), contrasts]).astype(loc.dtype)
 
-    def moves_all_alike(cotangent: Callable[[Array], tuple[Array, Array]]) -> Array:
-        sizes = jnp.abs(jax.vmap(lambda each: backward(cotangent(each))[0])(sums))
-        return sizes[1:].max(axis=0) < _SAME * sizes[0]
+    def sizes(part: int) -> Float[Array, "sums p"]:
+        """How far each parameter moves the mean and the contrasts of one of the three."""
+        cotangents = tuple(jnp.asarray(sums * (each == part)) for each in range(3))
+        return jnp.abs(jax.vmap(backward)(cotangents)[0])
+
+    def moves_all_alike(own: Array, others: Array) -> Array:
+        return (own[1:].max(axis=0) < _SAME * own[0]) & (others.max(axis=0) < _UNMOVED * own[0])
 
     def can_make(change: Array, view: Callable[[Array], Array]) -> Array:
-        """Whether the parameters can move the view of the locations by this, and no scale."""
+        """Whether the parameters can move the view of the locations by this, and nothing else."""
 
-        def moved(step: Array) -> tuple[Array, Array]:
-            by_loc, by_scale = forward(step)
-            return view(by_loc), by_scale
+        def moved(step: Array) -> tuple[Array, ...]:
+            by_loc, *others = forward(step)
+            return view(by_loc), *others
 
-        step = cg(
-            lambda step: backward(moved(step))[0], backward((change, zero))[0], maxiter=_STEPS
-        )
-        by_loc, by_scale = moved(step[0])
-        left = ((by_loc - change) ** 2 + by_scale**2).sum()
+        wanted = change, zero, zero
+        step = cg(lambda step: backward(moved(step))[0], backward(wanted)[0], maxiter=_STEPS)[0]
+        left = ((jnp.stack(moved(step)) - jnp.stack(wanted)) ** 2).sum()
         return left <= _UNEXPLAINED**2 * (change @ change)
 
     def centered(values: Array) -> Array:
@@ -63,9 +67,10 @@ def free_parameters(
     spread = theta.std(axis=0) * level.std()
     follows = jnp.abs(centered(level) @ (theta - theta.mean(axis=0))) / len(level)
     wanders = (level.std() > _WANDERING) & can_make(zero + 1, lambda same: same)
-    intercept = moves_all_alike(lambda each: (each, zero))
+    by_loc, by_scale, by_shape = map(sizes, range(3))
+    intercept = moves_all_alike(by_loc, by_scale + by_shape)
     followers = wanders & ~intercept.any() & (follows > _LEAST_CORRELATION * spread)
-    scale = moves_all_alike(lambda each: (zero, each))
+    scale = moves_all_alike(by_scale, by_shape)
     return {
         "free_intercept": intercept | followers,
         "free_scale": scale & can_make(centered(loc), centered),

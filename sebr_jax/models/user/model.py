@@ -135,11 +135,11 @@ class _UserModel:
             g=g,
         )
 
-    def _law_at(self, like: dict[str, Array], theta: Array) -> tuple[Array, Array]:
+    def _law_at(self, like: dict[str, Array], theta: Array) -> tuple[Array, Array, Array]:
         flat, unravel = ravel_pytree(like)
         moved = unravel(theta.astype(flat.dtype))
         law = self.joint.program.given(moved | self.params, self.joint.X)[0]
-        return law.loc, jnp.log(law.scale)
+        return law.loc, jnp.log(law.scale), signature(law)[:, 2]
 
     def _is_by_row(self, values: dict[str, Array], law: LocationScale) -> Bool[Array, ""]:
         """Whether each row has the same law when the model is given that row alone."""

@@ -75,9 +75,10 @@ def test_tails_and_quantiles_are_scipys(name):
     exact = theirs(shape.astype(float))
     smaller = np.broadcast_to(np.minimum(levels, 1 - levels), z.shape)
     # The rule is right to 1e-4, and a float32 quantile loses a digit more in a light tail.
-    np.testing.assert_allclose(
-        np.where(levels > 0.5, exact.sf(z), exact.cdf(z)), smaller, rtol=2e-3
-    )
+    error = np.abs(np.where(levels > 0.5, exact.sf(z), exact.cdf(z)) - smaller)
+    # Beside a bound, one step of a float32 z holds more than that.
+    step = np.abs(exact.cdf(np.nextafter(z, np.float32(np.inf))) - exact.cdf(z))
+    np.testing.assert_array_less(error, 2e-3 * smaller + step)
     np.testing.assert_allclose(np.broadcast_to(tails, z.shape), smaller, rtol=1e-3)
 
 
