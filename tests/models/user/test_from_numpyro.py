@@ -62,7 +62,10 @@ def assert_like_sblm(fit, theirs):
     # sblm's g is a bootstrap about an estimate, and not this posterior, which a test below checks.
     assert (abs(fit.g(t).mean(0) - theirs.g(t).mean(0)) < 0.5 * theirs.g(t).std(0)).all()
     np.testing.assert_allclose(fit.g(t).std(0), theirs.g(t).std(0), rtol=0.2)
-    np.testing.assert_allclose(fit.cdf(X, t[1]), theirs.cdf(X, t[1]), atol=0.02)
+    # Half an sd of g, times the peak of the density.
+    np.testing.assert_allclose(
+        fit.cdf(X, t[1]), theirs.cdf(X, t[1]), atol=0.2 * theirs.g(t)[:, 1].std()
+    )
 
 
 def test_a_linear_model_agrees_with_sblm_and_shows_its_progress(capsys):
