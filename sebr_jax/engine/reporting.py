@@ -13,7 +13,7 @@ from sebr_jax.posterior.fit import Posterior
 _MAX_R_HAT, _MIN_ESS = 1.1, 50
 """Gelman's usual limit; and with fewer draws than this, an interval's ends are guesses."""
 _MOST_DIVERGED = 0.005
-"""Sound fits have up to a fifth of this share, at the wall of an outermost cut, and still cover."""
+"""Sound fits have a divergence in a few thousand draws, and still cover."""
 _MOST_NAMED = 10
 
 
