@@ -18,6 +18,7 @@ _BAR_STEPS = 50
 class Nuts:
     target_accept_prob: float
     dense_mass: bool
+    progress: bool
 
     def run(
         self, key: Array, model: Callable[[], None], options: Options
@@ -27,7 +28,12 @@ class Nuts:
 
         chains = options.num_chains
         # A network's weights start where their prior puts them, and not in (−2, 2).
-        kernel = NUTS(model, init_strategy=init_to_median, **dataclasses.asdict(self))
+        kernel = NUTS(
+            model,
+            init_strategy=init_to_median,
+            target_accept_prob=self.target_accept_prob,
+            dense_mass=self.dense_mass,
+        )
         first = kernel.init(
             jax.random.split(key, chains) if chains > 1 else key, options.num_warmup
         )
@@ -41,8 +47,8 @@ class Nuts:
             return flow.long_scan(step, state, times)
 
         length = options.num_warmup + -(-options.num_draws // chains)
-        size = -(-length // _BAR_STEPS) if options.progress else length
-        steps = scan_batches(batch, first, length, size, options.progress, flow.long_scan)
+        size = -(-length // _BAR_STEPS) if self.progress else length
+        steps = scan_batches(batch, first, length, size, self.progress, flow.long_scan)
         energy, z, diverging, num_steps = jax.tree.map(
             lambda leaf: leaf.reshape(length * chains, *leaf.shape[2:])[draw_ids(options)], steps
         )

@@ -76,9 +76,11 @@ def from_numpyro(
     if samples is None:
         _require_continuous(sites)
         shown = not under_transformation() if progress is None else progress
-        options = Options(num_draws, progress=shown, num_warmup=num_warmup, num_chains=num_chains)
+        options = Options(num_draws, num_warmup=num_warmup, num_chains=num_chains)
         accept = float(checks.as_scalar(target_accept_prob, "target_accept_prob", float, upper=1))
-        nuts = Nuts(accept, checks.as_flag(dense_mass, "dense_mass"))
+        nuts = Nuts(
+            accept, checks.as_flag(dense_mass, "dense_mass"), checks.as_flag(shown, "progress")
+        )
         fit = driver.run(from_numpyro, key, inputs, options, nuts=nuts, **settings)
     else:
         draws, params = _checked_samples(samples, sites)

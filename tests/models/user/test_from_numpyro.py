@@ -70,7 +70,9 @@ def assert_like_sblm(fit, theirs):
 
 def test_a_linear_model_agrees_with_sblm_and_shows_its_progress(capsys):
     fit = linear_fit()
-    assert "Sampling: 100%" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "Sampling: 100%" in shown
+    assert shown.count("\n") == 1
     assert_like_sblm(fit, sj.sblm(0, X, y, num_draws=4000))
     np.testing.assert_allclose(fit.samples["first"], fit.samples["b"] @ X[0], atol=1e-5)
     report = fit.diagnostics
