@@ -20,7 +20,7 @@ from sebr_jax.transform.mixture.distribution_noise import DistributionNoise
 from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.numerics.noise import SmoothNoise
-from sebr_jax.transform.pilot.cells import PSEUDO_ROWS, Cells, Limits, cut_into_cells
+from sebr_jax.transform.pilot.cells import Cells, Limits, cut_into_cells
 from sebr_jax.transform.response.censoring import cumulative
 from sebr_jax.transform.response.response import Response
 
@@ -81,8 +81,8 @@ class RankLikelihood:
         row = np.arange(1, len(self.weight) + 1, dtype=np.uint32)
         return (cells.astype(np.uint32) * row * row).sum(dtype=np.uint32) % _PRIME
 
-    def cuts(self, law: LocationScale, free: Float[Array, " cuts"]) -> tuple[Array, Array]:
-        """The cuts that the free values stand for, and the log of each one's own move with its value."""
+    def cuts(self, law: LocationScale, free: Float[Array, " cuts"]) -> tuple[Array, Array, Array]:
+        """The cuts that the free values stand for, the log sd of F_Z, and each cell's log stretch."""
         share, scale = self.weight / self.weight.sum(), law.scale * law.noise.sd
         mean = share @ (law.loc + law.scale * law.noise.mean)
         sd = jnp.sqrt(share @ ((law.loc - share @ law.loc) ** 2 + scale**2))
@@ -98,21 +98,24 @@ class RankLikelihood:
         outward = (number <= number[:, None]).astype(free.dtype) - (number <= middle).astype(
             free.dtype
         )
-        return mean + sd * (score[middle] + moves[0] + outward @ widths), jnp.log(sd) + log_stretch
+        return mean + sd * (score[middle] + moves[0] + outward @ widths), jnp.log(sd), log_stretch
 
     @compiled
     def log_density(self, law: LocationScale, free: Float[Array, " cuts"]) -> Float[Array, ""]:
         """Of the ranks and the free values, over the standard normal density of those."""
         free = self._held(free)
-        cuts, log_slopes = self.cuts(law, free)
+        cuts, log_sd, log_stretch = self.cuts(law, free)
         present, (lower, upper) = self.weight > 0, self.limits.read(self.cells.edges(cuts))
         a = jnp.where(present & (lower > -normal.FAR / 2), law.standardize(lower), -normal.FAR)
         b = jnp.where(present & (upper < normal.FAR / 2), law.standardize(upper), normal.FAR)
         # Rounding must not close a cell.
         b = jnp.maximum(b, a + _ROUNDINGS * jnp.finfo(a.dtype).eps * (1 + jnp.abs(a)))
         log_mass = _log_mass(law.noise, a, b)
-        by_cut = self._log_at_cuts(law, a, b, log_mass, cuts) + log_slopes + free**2 / 2
-        return self.weight @ log_mass + jnp.where(self.cells.used, by_cut, 0).sum()
+        at_cuts = self._log_at_cuts(law, a, b, log_mass) + self._has_row * log_sd
+        # Censoring can leave a cell without a row. Its width then has the exponential law of one row's.
+        widths = log_stretch - (self.count[:-1] == 0) * jnp.exp(log_stretch)
+        by_cut = jnp.where(self.cells.used, at_cuts + widths + free**2 / 2, 0)
+        return self.weight @ log_mass + by_cut.sum()
 
     def _held(self, free: Array) -> Array:
         """Far out, a free value moves nothing, and only its standard normal density is left."""
@@ -120,7 +123,7 @@ class RankLikelihood:
         return jnp.clip(free, -limit, limit)
 
     def _log_at_cuts(
-        self, law: LocationScale, a: Array, b: Array, log_mass: Array, cuts: Array
+        self, law: LocationScale, a: Array, b: Array, log_mass: Array
     ) -> Float[Array, " cuts"]:
         """The log density that one of its cell's rows lies at each cut, given all rows' cells."""
         cell = self.limits.lower.cell
@@ -129,13 +132,15 @@ class RankLikelihood:
         log_at_end = jnp.clip(law.noise.log_pdf(end) - log_mass, -_GREATEST_LOG, _GREATEST_LOG)
         amount = self.weight * _is_whole(self.limits) * jnp.exp(log_at_end) / law.scale
         totals = sum_by_group(amount[:, None], len(self.count), (cell, jnp.ones_like(amount)))[:, 0]
-        total, count, width = (
-            jnp.where(self.from_below, each[:-1], each[1:])
-            for each in (totals, self.count, jnp.diff(self.cells.edges(cuts)))
-        )
-        # Only censoring leaves a cell without a row of its own.
-        power = jnp.where(count > 0, 1, PSEUDO_ROWS - 1)
-        return power * jnp.log(jnp.where(self.cells.used, jnp.where(count > 0, total, width), 1))
+        return jnp.log(jnp.where(self._has_row, self._outer(totals), 1))
+
+    def _outer(self, by_cell: Float[Array, " cuts+1"]) -> Float[Array, " cuts"]:
+        """The value of the cell that gives each cut."""
+        return jnp.where(self.from_below, by_cell[:-1], by_cell[1:])
+
+    @property
+    def _has_row(self) -> Bool[Array, " cuts"]:
+        return self.cells.used & (self._outer(self.count) > 0)
 
 
 def _is_whole(limits: Limits) -> Bool[Array, " n"]:

@@ -26,7 +26,7 @@ _NARROWEST_CELL = 0.003
 """In normal scores. A narrower cell says almost nothing, and float32 cannot resolve it."""
 _OPEN_ROW = 0.2
 """What a row that is open on one side is worth toward the number of cuts."""
-PSEUDO_ROWS = 0.25
+_PSEUDO_ROWS = 0.25
 """In a cell that holds no whole row, which the likelihood alone might close."""
 
 
@@ -140,7 +140,7 @@ def censored_cells(response: Response, most: Array | int = MANY_NODES) -> tuple[
     limits = _censored_limits(sets, border)
     whole = limits.lower.cell, weight * (limits.lower.cell == limits.upper.cell)
     held = sum_by_group(xp.ones_like(weight)[:, None], len(used) + 1, whole)[1:-1, 0]
-    pseudo_rows = xp.where(used[1:] & (held == 0), PSEUDO_ROWS, xp.zeros_like(held))
+    pseudo_rows = xp.where(used[1:] & (held == 0), _PSEUDO_ROWS, xp.zeros_like(held))
     return Cells(border, sets.scores[border], used, pseudo_rows), limits
 
 

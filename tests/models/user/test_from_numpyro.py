@@ -112,6 +112,17 @@ def test_it_agrees_with_sblm_on_each_kind_of_response(kind):
 
 
 @slow
+def test_rows_seen_only_between_visits_mix_and_agree_with_sblm():
+    rows = user_models.visits(np.random.default_rng(2))
+    lower, upper = rows.limits(rows.to_y(rows.z))
+    options = SHORT | {"num_draws": 2000, "target_accept_prob": 0.9}
+    ours = sj.from_numpyro(0, linear, rows.X, lower, upper=upper, **options).theta
+    theirs = sj.sblm(0, rows.X, lower, upper=upper).theta
+    assert (abs(ours.mean(0) - theirs.mean(0)) < 0.25 * theirs.std(0)).all()
+    np.testing.assert_allclose(ours.std(0), theirs.std(0), rtol=0.15)
+
+
+@slow
 def test_the_posterior_is_that_of_draws_from_the_prior_that_fall_in_order():
     x, rng = np.array([-1.0, 0.5, -0.3, 1.0, 0.2]), np.random.default_rng(0)
     slope = rng.normal(size=2_000_000)
