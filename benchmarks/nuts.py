@@ -56,23 +56,12 @@ def linear(X: jax.Array) -> dist.Distribution:
     return dist.Normal(X @ numpyro.sample("theta", dist.Normal(0, 5).expand([COLUMNS])))
 
 
-def fit_of(key: jax.Array, X: jax.Array, y: jax.Array) -> sj.Posterior:
-    chain = {"num_chains": 1, "num_warmup": WARMUP, "num_draws": DRAWS, "progress": False}
-    return sj.from_numpyro(key, linear, X, y, **chain)
-
-
 def from_numpyro(key: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
-    return fit_of(key, X, y).theta
+    chain = {"num_chains": 1, "num_warmup": WARMUP, "num_draws": DRAWS, "progress": False}
+    return sj.from_numpyro(key, linear, X, y, **chain).theta
 
 
 SAMPLERS = {"sblm": sblm, "NUTS": nuts, "from_numpyro": from_numpyro}
-
-
-def growth(rows: int) -> dict[str, object]:
-    data = workloads.linear(rows, COLUMNS)
-    steps = fit_of(0, data.X, data.y).diagnostics["leapfrog_steps"]
-    warm = seconds(partial(from_numpyro, 0, data.X, data.y))
-    return {"Rows": rows, "from_numpyro, warm, s": f"{warm:.3g}", "Leapfrog steps": f"{steps:.0f}"}
 
 
 def measure(name: str) -> dict[str, float]:
@@ -106,7 +95,6 @@ def main() -> None:
         )
         rows.append({"Sampler": name} | {k: f"{v:.3g}" for k, v in json.loads(printed).items()})
     print_table(rows)
-    print_table([growth(rows) for rows in (200, 2000, 20_000)])
 
 
 if __name__ == "__main__":

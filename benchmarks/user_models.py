@@ -288,7 +288,7 @@ def main() -> None:
             [{"Seed": seed, "Coverage": f"{network_coverage(seed):.3f}"} for seed in range(5)]
         )
     else:
-        print_table([own_regression(name, options.sets) for name in ("zeros", "censored")])
+        print_table([own_regression(name, options.sets) for name in options.designs])
 
 
 if __name__ == "__main__":

@@ -96,3 +96,14 @@ def test_weights_count_as_copies_and_only_ranks_matter(weights, power):
     copied, _ = joint_density(dist.Normal, np.repeat(X, weights), np.repeat(y, weights))
     free = np.linspace(-1, 1, size)
     assert jax.jit(counted)(0.7, free) == pytest.approx(jax.jit(copied)(0.7, free), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_work_of_a_gradient_is_linear_in_the_rows():
+    def operations(n):
+        x = np.random.default_rng(0).normal(size=n)
+        density, size = joint_density(dist.Normal, x, np.arange(n))
+        program = jax.jit(jax.grad(density, (0, 1))).lower(0.5, np.zeros(size))
+        return program.cost_analysis()["flops"]
+
+    assert operations(40_000) / operations(4000) == pytest.approx(10, rel=0.1)
