@@ -16,7 +16,7 @@ from scipy import stats
 import sebr_jax as sj
 from benchmarks import user_models
 from tests.derivatives import assert_derivatives
-from tests.support import assert_mean, regression, short_chains, slow_unless
+from tests.support import assert_mean, regression, short_chains
 
 slow = pytest.mark.slow
 X, y = regression(n=120, theta=(0.6, -0.4))
@@ -164,7 +164,8 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_unless(LAWS, ["student"]))
+@slow
+@pytest.mark.parametrize("name", LAWS)
 def test_predictions_follow_each_draws_own_law_and_g(name):
     model, sites, scipy_law = LAWS[name]
     fit, new, t = given(model, **sites), X[:6], y[:6]
