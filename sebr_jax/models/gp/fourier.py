@@ -22,6 +22,8 @@ _TAIL_POWER = 3
 
 What dense data leave unknown of f lies at high frequencies, which a sample of the spectrum misses.
 """
+_HIGHEST, _SQUEEZE = 1000, 0.9
+"""Higher frequencies keep their variance but are lowered, or rounding x would change a rough f."""
 _POOL, _FADING, _SHARPNESS = 1024, 0.95, 8
 """A direction is chosen among 1,024, and avoids those of the last twenty within about 30°."""
 
@@ -53,6 +55,8 @@ def spectrum(
     unit, log_volume = (each.astype(kernels.range.dtype) for each in _quadrature(dims))
     frequencies = unit / jnp.exp(jnp.log(kernels.range).mean(axis=0))
     log_density = jax.vmap(lambda kernel: kernel.log_spectral_density(frequencies))(kernels)
+    excess = jnp.maximum(jnp.linalg.norm(unit, axis=1, keepdims=True) / _HIGHEST, 1)
+    frequencies = frequencies / excess**_SQUEEZE
     return frequencies, jnp.tile(jnp.sqrt(jax.nn.softmax(log_density + log_volume)), 2)
 
 
