@@ -83,7 +83,7 @@ def _warn_of_separation(columns: np.ndarray, names: checks.Names, additive: bool
 
 
 def _warn_of_poor_mixing(report: Mapping[str, Values], num_draws: int) -> None:
-    measured = np.isfinite(report.get("r_hat", np.nan))
+    measured = ~np.isnan(report.get("r_hat", np.nan))
     if not measured.any():
         return
     r_hat, ess = report["r_hat"][measured].max(), np.fmin.reduce(report["ess"][measured])

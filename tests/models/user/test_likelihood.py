@@ -5,7 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpyro.infer.util import log_density
 from scipy import special, stats
@@ -87,7 +87,7 @@ def test_the_gradient_is_that_of_the_density(noise):
 
 
 @pytest.mark.slow
-@settings(max_examples=5)
+@settings(max_examples=5, phases=[Phase.generate])
 @given(st.lists(st.integers(1, 3), min_size=4, max_size=4), st.floats(0.2, 3))
 def test_weights_count_as_copies_and_only_ranks_matter(weights, power):
     # Copies of the middle row would be a tie, which has a cut on each side.
@@ -95,7 +95,7 @@ def test_weights_count_as_copies_and_only_ranks_matter(weights, power):
     counted, size = joint_density(dist.Normal, X, y**power, weights=weights)
     copied, _ = joint_density(dist.Normal, np.repeat(X, weights), np.repeat(y, weights))
     free = np.linspace(-1, 1, size)
-    assert jax.jit(counted)(0.7, free) == pytest.approx(jax.jit(copied)(0.7, free), abs=1e-3)
+    np.testing.assert_allclose(jax.jit(counted)(0.7, free), jax.jit(copied)(0.7, free), atol=1e-3)
 
 
 @pytest.mark.slow
