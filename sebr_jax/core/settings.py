@@ -2,14 +2,14 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_CARRIED = (
+_CARRIED: tuple[Any, ...] = (
     jax.enable_x64,
     jax.default_device,
     jax.default_matmul_precision,

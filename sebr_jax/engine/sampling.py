@@ -116,12 +116,27 @@ def _sample_chains(
         states, draws = flow.long_scan(one_step, states, (data, numbers))
         return states, (kept, draws)
 
-    length = options.num_warmup + -(-options.num_draws // chains)
     states = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (chains, *np.shape(leaf))), state)
     steps = max(batch_size // chains, 1)
-    results = scan_batches(batch, states, length, steps, options.progress, flow.long_scan)
-    kept = draw_ids(options)
-    return jax.tree.map(lambda leaf: leaf.reshape(length * chains, *leaf.shape[2:])[kept], results)
+    return run_chains(batch, states, steps, options.progress, options)
+
+
+def chain_length(options: Options) -> int:
+    return options.num_warmup + -(-options.num_draws // options.num_chains)
+
+
+def run_chains(
+    batch: Callable[[Tree, Array], tuple[Tree, Tree]],
+    states: Tree,
+    steps: int,
+    progress: bool,
+    options: Options,
+) -> Tree:
+    """The kept draws of chains that `batch` advances side by side, by so many steps a call."""
+    length, kept = chain_length(options), draw_ids(options)
+    results = scan_batches(batch, states, length, steps, progress, flow.long_scan)
+    total = length * options.num_chains
+    return jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:])[kept], results)
 
 
 def draw_ids(options: Options) -> np.ndarray:

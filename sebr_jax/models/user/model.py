@@ -1,5 +1,6 @@
 """A user's model as the engine sees it: a pilot that is the final posterior, given as draws."""
 
+import dataclasses
 import functools
 from typing import ClassVar, NamedTuple, Self
 
@@ -33,6 +34,13 @@ _PROBED_ROWS = 1024
 """A fit keeps at most so many rows, by which to know its model again."""
 _WIDTH = 256
 """A draw's working arrays are taken to be this many times as large as its rows, as a network's are."""
+_TRAITS = Traits(
+    posterior=NumPyroPosterior,
+    portable_pilot=False,
+    portable_step=True,
+    host_elements=0,
+    keeps_rows=True,
+)
 
 
 @record
@@ -117,8 +125,8 @@ class _UserModel:
         theta, last = theta.astype(X.dtype), _draw(values, -1)
         law = program.given(last | self.params, X)[0]
         rows = np.linspace(0, len(X) - 1, min(len(X), _PROBED_ROWS)).astype(int)
-        probe = last, X[rows], signature(law)[rows]
-        by_row = self._is_by_row(last, law)
+        known = signature(law)
+        probe, by_row = (last, X[rows], known[rows]), self._is_by_row(last, known)
         if theta.shape[1] and not (options.stacked or _has_integers(values)):
             reports |= free_parameters(functools.partial(self._law_at, last), theta, center / unit)
         predictor = UserPredictor(values, center, unit, self.params, by_row, probe, program)
@@ -141,14 +149,14 @@ class _UserModel:
         law = self.joint.program.given(moved | self.params, self.joint.X)[0]
         return law.loc, jnp.log(law.scale), signature(law)[:, 2]
 
-    def _is_by_row(self, values: dict[str, Array], law: LocationScale) -> Bool[Array, ""]:
-        """Whether each row has the same law when the model is given that row alone."""
+    def _is_by_row(self, values: dict[str, Array], known: Array) -> Bool[Array, ""]:
+        """Whether each row has its `known` signature when the model is given that row alone."""
 
         def alone(row: Array) -> Array:
             return signature(self.joint.program.given(values | self.params, row[None])[0])[0]
 
         try:
-            return agree(jax.vmap(alone)(self.joint.X), signature(law))
+            return agree(jax.vmap(alone)(self.joint.X), known)
         except (TypeError, ValueError, IndexError, AssertionError):
             # These are how JAX and NumPyro refuse shapes that do not match.
             return jnp.array(False)
@@ -158,14 +166,7 @@ class _UserModel:
 class SampledModel(_UserModel):
     """NUTS draws the sites."""
 
-    traits: ClassVar[Traits] = Traits(
-        posterior=NumPyroPosterior,
-        portable_pilot=False,
-        portable_step=True,
-        host_elements=0,
-        keeps_rows=True,
-        runs_chains=True,
-    )
+    traits: ClassVar[Traits] = dataclasses.replace(_TRAITS, runs_chains=True)
 
     nuts: Nuts = static()
 
@@ -185,14 +186,7 @@ class SampledModel(_UserModel):
 class GivenModel(_UserModel):
     """The user has drawn the sites."""
 
-    traits: ClassVar[Traits] = Traits(
-        posterior=NumPyroPosterior,
-        portable_pilot=False,
-        portable_step=True,
-        host_elements=0,
-        keeps_rows=True,
-        independent=True,
-    )
+    traits: ClassVar[Traits] = dataclasses.replace(_TRAITS, independent=True)
 
     samples: dict[str, Array]
 

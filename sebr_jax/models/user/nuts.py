@@ -6,10 +6,9 @@ from collections.abc import Callable
 import jax
 
 from sebr_jax.core import flow
-from sebr_jax.core.batching import scan_batches
 from sebr_jax.core.options import Options
 from sebr_jax.core.typing import Array, Tree
-from sebr_jax.engine.sampling import draw_ids
+from sebr_jax.engine.sampling import chain_length, run_chains
 
 _BAR_STEPS = 50
 
@@ -46,12 +45,8 @@ class Nuts:
         def batch(state: Tree, times: Array) -> tuple[Tree, Tree]:
             return flow.long_scan(step, state, times)
 
-        length = options.num_warmup + -(-options.num_draws // chains)
-        size = -(-length // _BAR_STEPS) if self.progress else length
-        steps = scan_batches(batch, first, length, size, self.progress, flow.long_scan)
-        energy, z, diverging, num_steps = jax.tree.map(
-            lambda leaf: leaf.reshape(length * chains, *leaf.shape[2:])[draw_ids(options)], steps
-        )
+        size = -(-chain_length(options) // (_BAR_STEPS if self.progress else 1))
+        energy, z, diverging, num_steps = run_chains(batch, first, size, self.progress, options)
         reports = {
             "num_divergences": diverging.sum(),
             "leapfrog_steps": num_steps.mean(),
