@@ -15,6 +15,8 @@ from sebr_jax.frames.formula import fit
 from sebr_jax.frames.groups.grouped import GroupedResult
 from sebr_jax.frames.loading import load
 from sebr_jax.frames.result import Result
+from sebr_jax.frames.screens.result import ScreenResult
+from sebr_jax.frames.screens.screen_frame import screen_frame
 from sebr_jax.frames.storage.archive import save
 from sebr_jax.models.additive.sampler import sbam
 from sebr_jax.models.additive.terms import Group, Smooth
@@ -29,9 +31,12 @@ from sebr_jax.models.sparse.samplers import sblm_hs, sblm_modelsel, sblm_ssvs
 from sebr_jax.models.spline.sampler import sbsm
 from sebr_jax.models.user.sampler import from_numpyro, numpyro_model
 from sebr_jax.posterior.fit import Posterior
+from sebr_jax.screening.screen import screen
+from sebr_jax.screening.table import Screen
 from sebr_jax.study.designs import simulate
 from sebr_jax.study.folder import load_study
 from sebr_jax.study.runner import run_study
+from sebr_jax.study.summary import summarize_study
 from sebr_jax.transform.draws.weights import dirichlet_weights
 from sebr_jax.transform.mixture.exact import mixture_cdf, mixture_quantile
 
@@ -43,6 +48,8 @@ __all__ = [
     "GroupedResult",
     "Posterior",
     "Result",
+    "Screen",
+    "ScreenResult",
     "Smooth",
     "baselines",
     "bayesian_bootstrap",
@@ -71,9 +78,12 @@ __all__ = [
     "sbqr",
     "sbsm",
     "scores",
+    "screen",
+    "screen_frame",
     "simulate",
     "sir_adjust",
     "stack",
+    "summarize_study",
 ]
 
 

@@ -6,7 +6,9 @@ from sebr_jax.frames.plots.check_page import check
 from sebr_jax.frames.plots.curve import curve
 from sebr_jax.frames.plots.effects import effects
 from sebr_jax.frames.plots.latent import coefficients, transformation
+from sebr_jax.frames.plots.study import study
 from sebr_jax.frames.plots.survival import survival
+from sebr_jax.frames.plots.volcano import volcano
 
 __all__ = [
     "check",
@@ -17,7 +19,9 @@ __all__ = [
     "groups",
     "pit",
     "predictions",
+    "study",
     "survival",
     "terms",
     "transformation",
+    "volcano",
 ]

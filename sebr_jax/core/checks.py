@@ -108,7 +108,7 @@ def joined_names(*parts: Data) -> Names:
     given = [each for each in parts if each is not None]
     if not any(map(column_names, given)):
         return None
-    names = (column_names(each) or [None] * _as_rows(each, "").shape[1] for each in given)
+    names = (column_names(each) or [None] * as_rows(each, "").shape[1] for each in given)
     return tuple(itertools.chain(*names))
 
 
@@ -202,12 +202,13 @@ def as_vector(values: Data, name: str) -> Any:
 
 def as_matrix(values: Data, name: str) -> Any:
     """A finite 2-D array; a vector is one column."""
-    matrix = _as_rows(values, name)
+    matrix = as_rows(values, name)
     require_finite(matrix, name, column_names(values))
     return matrix
 
 
-def _as_rows(values: Data, name: str) -> Any:
+def as_rows(values: Data, name: str) -> Any:
+    """A 2-D array, whose values are not checked; a vector is one column."""
     array = as_numbers(values, name)
     if array.ndim not in (1, 2):
         raise ValueError(
@@ -219,7 +220,7 @@ def _as_rows(values: Data, name: str) -> Any:
 
 def as_regression_data(X: Data, y: Data, name: str = "X") -> tuple[Any, Any]:
     """A matrix and a response with the same rows. Their values are not checked."""
-    response, matrix = as_numbers(y, "y"), _as_rows(X, name)
+    response, matrix = as_numbers(y, "y"), as_rows(X, name)
     if response.ndim == 2 and response.shape[1] > 1 and matrix.shape[1] == 1:
         raise ValueError(
             f"y has {response.shape[1]} columns and {name} has one, so they look swapped. "

@@ -35,6 +35,11 @@ def has_mesh() -> bool:
     return not jax.sharding.get_abstract_mesh().empty
 
 
+def without_mesh() -> contextlib.AbstractContextManager[object]:
+    """For a program that has a mesh of its own."""
+    return jax.set_mesh(None) if has_mesh() else contextlib.nullcontext()
+
+
 def for_another_thread(function: Callable[P, T]) -> Callable[P, T]:
     """`function`, under the settings that this thread has now."""
     values = [setting.value for setting in _CARRIED]

@@ -4,12 +4,11 @@ A batch is padded to a common size, and sharded over the local devices. If it ra
 worker, its items are tried again in smaller batches, so that one bad item costs no other its result.
 """
 
-import contextlib
 import functools
 import itertools
 import math
 import queue
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -17,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from sebr_jax.core.batching import pad_rows
-from sebr_jax.core.settings import has_mesh
+from sebr_jax.core.settings import without_mesh
 from sebr_jax.core.threads import side_by_side
 from sebr_jax.core.tracing import to_numpy
 
@@ -81,14 +80,20 @@ def describe(error: Exception) -> str:
     return f"{type(error).__name__}: {cause}"[:_LONGEST_FAILURE]
 
 
+def sharded(function: Callable[..., Any], num_shared: int = 0) -> Callable[..., Any]:
+    """`function`, with each local device taking a share of the first axis of its last argument."""
+    mesh, spec = Mesh(jax.local_devices(), ("items",)), PartitionSpec("items")
+    if mesh.size == 1:
+        return function
+    specs = (*[PartitionSpec()] * num_shared, spec)
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)
+
+
 @functools.lru_cache(maxsize=2)
 def programs(job: Job) -> tuple[Any, Any]:
     """The job compiled for one item, and for a batch whose shards each device runs on its own."""
-    one, mesh = jax.jit(job.one), Mesh(jax.local_devices(), ("items",))
-    batch, spec = jax.vmap(one), PartitionSpec("items")
-    if mesh.size > 1:
-        batch = jax.shard_map(batch, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    return one, jax.jit(batch)
+    one = jax.jit(job.one)
+    return one, jax.jit(sharded(jax.vmap(one)))
 
 
 def run_batch(task: Task, stacked: Any, part_size: int | None = None) -> Any:
@@ -103,8 +108,8 @@ def run_batch(task: Task, stacked: Any, part_size: int | None = None) -> Any:
     def part(start: int) -> Any:
         return jax.tree.map(lambda leaf: pad_rows(leaf[start : start + size], size), stacked)
 
-    # The program has a mesh of its own. It is compiled here, so that the threads do not each do so.
-    with jax.set_mesh(None) if has_mesh() else contextlib.nullcontext():
+    # The program is compiled here, so that the threads do not each do so.
+    with without_mesh():
         program, starts = programs(task.job)[1], range(0, len(task.items), size)
         if len(starts) > 1:
             program = program.lower(part(0)).compile()

@@ -94,6 +94,8 @@ class Folder:
         different = [name for name, value in identity.items() if stored.get(name) != value]
         if set(map(canonical, stored["settings"])) != set(map(canonical, settings)):
             different.append("settings")
+        if "seed" in different and stored.get("seed", [])[:2] == identity["seed"][:2]:
+            different[different.index("seed")] = "share_keys"
         if different:
             raise ValueError(
                 f"{self.path} holds a different study (not the same {', '.join(different)}). "

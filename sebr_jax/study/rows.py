@@ -1,13 +1,56 @@
 """Results by batch, and their assembly into one table."""
 
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sebr_jax.core.tasks import JobError
 from sebr_jax.study.settings import Setting
 
-Rows = dict[str, np.ndarray]
+_ELEMENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]")
+
+
+class Rows(dict[str, np.ndarray]):
+    """A study's columns by name.
+
+    A result that is an array has a column for each element, such as "slopes[0]", so that the rows are a
+    table. Under its own name it is stacked again, with a first axis for the rows.
+    """
+
+    def __missing__(self, name: str) -> np.ndarray:
+        if not (elements := elements_of(name, self)):
+            raise KeyError(name)
+        shape = np.max(list(elements), axis=0) + 1
+        blank = np.full(len(self["ok"]), np.nan, np.float32)
+        columns = [self[elements[at]] if at in elements else blank for at in np.ndindex(*shape)]
+        return np.stack(columns, axis=1).reshape(-1, *shape)
+
+
+def _parts(column: str) -> tuple[str, tuple[int, ...]]:
+    """The name of a column's result, and its index in that."""
+    match = _ELEMENT.fullmatch(column)
+    return (match[1], tuple(map(int, match[2].split(",")))) if match else (column, ())
+
+
+def elements_of(name: str, columns: Iterable[str]) -> dict[tuple[int, ...], str]:
+    """The column of each element of the array of this name."""
+    return {at: each for each in columns for stem, at in [_parts(each)] if at and stem == name}
+
+
+def as_columns(results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Results with a first axis for the replicates, as vectors."""
+    columns = {}
+    for name, values in results.items():
+        for at in np.ndindex(values.shape[1:]):
+            column = f"{name}[{','.join(map(str, at))}]" if at else name
+            if at and column in results:
+                raise JobError(
+                    f"The trial returns {column!r} beside the array {name!r}; rename it."
+                )
+            columns[column] = values[:, *at]
+    return columns
 
 
 class Batch(NamedTuple):
@@ -55,7 +98,7 @@ def tabulate(settings: list[Setting], batches: Iterable[Batch]) -> Rows:
         for name in dict.fromkeys(name for setting in settings for name in setting)
     }
     rows["replicate"] = np.concatenate([b.replicates for b in batches] or [index]).astype(int)
-    for name in sorted({name for b in batches for name in b.results} - {"ok"}):
+    for name in sorted({name for b in batches for name in b.results} - {"ok"}, key=_parts):
         parts = [
             b.results.get(name, np.full(len(b.replicates), np.nan, np.float32)) for b in batches
         ]
@@ -63,7 +106,7 @@ def tabulate(settings: list[Setting], batches: Iterable[Batch]) -> Rows:
     errors = np.array([message for b in batches for message in _errors(b)], str)
     rows |= {"ok": errors == "", "failure": errors}
     _, kept = np.unique(np.column_stack([index, rows["replicate"]]), axis=0, return_index=True)
-    return {name: column[kept] for name, column in rows.items()}
+    return Rows({name: column[kept] for name, column in rows.items()})
 
 
 def _errors(batch: Batch) -> list[str]:

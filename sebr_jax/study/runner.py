@@ -17,7 +17,7 @@ from sebr_jax.study.fingerprint import fingerprint
 from sebr_jax.study.folder import Folder
 from sebr_jax.study.replicates import Replicates
 from sebr_jax.study.rows import Rows, join_alike, tabulate
-from sebr_jax.study.settings import checked_settings, setting_key
+from sebr_jax.study.settings import checked_names, checked_settings, grids
 
 _UNVECTORIZED_BATCH = 10
 """Such a batch only shares a file and a message, and an interruption loses all of it."""
@@ -32,6 +32,8 @@ def run_study(
     out: str | os.PathLike[str] | None = None,
     executor: Any = None,
     *,
+    share_keys: bool | str | Sequence[str] = False,
+    traced: bool | str | Sequence[str] = False,
     vectorize: bool = True,
     progress: bool = True,
 ) -> Rows:
@@ -40,21 +42,27 @@ def run_study(
     A replicate's key depends only on the seed, its setting and its number.
 
     Args:
-        trial: A JAX function that returns a dict of scalars.
-        settings: Dicts of numbers, text, booleans, None or tuples. They are static in the trial.
+        trial: A JAX function that returns a dict of scalars or arrays.
+        settings: Dicts of numbers, text, booleans, None or tuples. They are static in the trial,
+            unless they are `traced`.
         seed: A JAX key of either kind, or an int, from which all replicates' keys come.
         num_replicates: Of each setting.
         batch_size: Replicates computed at once, over all local devices; the default suits their
             memory. A batch that fails is halved until it runs.
         out: A folder that receives each finished batch. A rerun computes only what it lacks.
         executor: A Dask `distributed.Client`, whose workers then run the batches.
+        share_keys: Names of settings that do not enter the key, or True for all. Settings that differ
+            only in these then get the same keys, so that methods are compared on the same data.
+        traced: Names of settings that the trial gets as traced arrays, or True for all. Settings that
+            differ only in these compile once. They must be numbers that decide no shape or branch.
         vectorize: With False, the trial is called on one concrete key at a time, and may use
-            any library.
+            any library. Nothing is traced then.
         progress: Show a progress bar.
 
     Returns:
         NumPy columns of the settings, `replicate`, the results, `ok` and `failure`. A replicate
-        fails if it raises, returns a NaN, or returns `ok=False`.
+        fails if it raises, returns a NaN, or returns `ok=False`. An array has a column for each
+        element, such as `slopes[0]`, and `rows["slopes"]` stacks those again.
 
     Examples:
         >>> import jax
@@ -74,7 +82,13 @@ def run_study(
     wanted = np.arange(checks.as_count(num_replicates, "num_replicates"))
     batch_size = None if batch_size is None else checks.as_count(batch_size, "batch_size")
     x64 = checks.working_dtype() == np.float64
-    identity = {"seed": words, "precision": "float64" if x64 else "float32"}
+    shared, varying = (
+        checked_names(share_keys, "share_keys", plain),
+        checked_names(traced, "traced", plain),
+    )
+    programs = grids(plain, words, shared, varying if vectorize else [])
+    # The shared names are stored as part of the seed, so that no release resumes with other keys.
+    identity = {"seed": words + shared, "precision": "float64" if x64 else "float32"}
     folder = None if out is None else Folder(out, plain, identity | {"trial": fingerprint(trial)})
     batches = folder.read() if folder else []
 
@@ -86,11 +100,13 @@ def run_study(
     limits = functools.cache(lambda: on_worker(executor, local_limits))
 
     def tasks() -> Iterator[Task]:
-        for number, (setting, replicates) in enumerate(zip(plain, todo, strict=True)):
+        for number, grid in enumerate(programs):
+            own = [todo[each] for each in grid.numbers]
+            places = np.repeat(np.arange(len(own)), list(map(len, own)))
+            replicates = np.column_stack([places, np.concatenate(own)])
             if not len(replicates):
                 continue
-            key = setting_key(words, setting)
-            job = Replicates(run_id, number, trial, setting, key, x64, vectorize)
+            job = Replicates(run_id, number, trial, grid, x64, vectorize)
             try:
                 largest = job.largest_array() if vectorize else None
             except JobError:
@@ -119,7 +135,7 @@ def run_study(
             bar.update(len(batch.replicates))
 
     rows = tabulate(plain, batches)
-    rows = {name: column[rows["replicate"] < len(wanted)] for name, column in rows.items()}
+    rows = Rows({name: column[rows["replicate"] < len(wanted)] for name, column in rows.items()})
     if not rows["ok"].all():
         checks.warn(
             f"{(~rows['ok']).sum()} of {total} replicates failed; see the columns ok and failure. "

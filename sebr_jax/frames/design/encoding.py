@@ -227,6 +227,14 @@ class Encoding:
         notes.report(len(data))
         return matrix
 
+    def terms_of_columns(self, part: Part, data: pd.DataFrame) -> np.ndarray:
+        """The number of each column's term. That is not stored, and encoding one row tells it."""
+        row = data[:1]
+        evaluator = self.evaluator(part, row, row.index)
+        values = {factor: evaluator.factor(factor) for factor in part.factors}
+        numbers = self.expand(part, values, row.index)[2]
+        return np.delete(numbers, part.redundancy.columns if part.redundancy else [])
+
     def _block(
         self, part: Part, data: pd.DataFrame, rows: pd.Index, notes: _Extrapolations
     ) -> np.ndarray:

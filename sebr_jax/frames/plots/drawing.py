@@ -61,9 +61,11 @@ def draw_band(line: Any, x: np.ndarray, draws: np.ndarray, level: float, **style
     line.axes.fill_between(x, lower, upper, color=line.get_color(), lw=0, **style)
 
 
-def draw_intervals(ax: Any, names: list[str], series: dict[str, Any], reference: float = 0) -> None:
+def draw_intervals(
+    ax: Any, names: list[str], series: dict[str, Any], reference: float | None = 0
+) -> None:
     """A forest plot, with a row for each name. Each series is (estimates, lower ends, upper ends)."""
-    ends = np.append(list(series.values()), reference)
+    ends = np.append(list(series.values()), [] if reference is None else reference)
     finite = ends[np.isfinite(ends)]
     # An interval without an end runs off the axes.
     left, right = finite.min() - np.ptp(finite) / 4, finite.max() + np.ptp(finite) / 4
@@ -75,7 +77,8 @@ def draw_intervals(ax: Any, names: list[str], series: dict[str, Any], reference:
             np.nan_to_num(each, nan=np.nan, neginf=left, posinf=right) for each in (lower, upper)
         )
         ax.hlines(rows, lower, upper, color=points.get_color())
-    ax.axvline(reference, color="0.6", lw=1, zorder=0)
+    if reference is not None:
+        ax.axvline(reference, color="0.6", lw=1, zorder=0)
     if np.isinf(ends).any():
         ax.set_xlim(left, right)
     ax.set_yticks(range(len(names)), [literal(name) for name in names])

@@ -22,13 +22,8 @@ def wide_terms(result: FrameFit) -> Terms:
     """The terms that have more than one coefficient."""
     encoding, terms, start = result._encoding, {}, 0
     for part in result._linear_parts:
-        # A fit does not keep the term of each column, and encoding one row tells it.
         if part.levels or part.redundancy or len(part.names) > len(part.terms):
-            row = result._data[:1]
-            evaluator = encoding.evaluator(part, row, row.index)
-            values = {factor: evaluator.factor(factor) for factor in part.factors}
-            numbers = encoding.expand(part, values, row.index)[2]
-            numbers = np.delete(numbers, part.redundancy.columns if part.redundancy else [])
+            numbers = encoding.terms_of_columns(part, result._data)
             for number in np.flatnonzero(np.bincount(numbers) > 1):
                 name = encoding.label(":".join(part.terms[number]))
                 terms[name] = start + np.flatnonzero(numbers == number)

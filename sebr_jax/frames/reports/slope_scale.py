@@ -20,7 +20,7 @@ class SlopeScale(NamedTuple):
     direction: str = ""
 
 
-_SCALES = {
+SCALES = {
     "normal": SlopeScale("coefficient on the latent scale", "g({y}), in noise standard deviations"),
     "logistic": SlopeScale(
         "log odds ratio of a greater {y}",
@@ -41,7 +41,7 @@ _SCALES = {
         "log hazard ratio in reverse time", "g({y}), as a log hazard ratio in reverse time"
     ),
 }
-_OF_QUANTILE = _SCALES["normal"]._replace(unit="a quantile of g({y}), in units of the noise scale")
+_OF_QUANTILE = SCALES["normal"]._replace(unit="a quantile of g({y}), in units of the noise scale")
 
 
 def noise_name(posterior: Any) -> str | None:
@@ -51,7 +51,7 @@ def noise_name(posterior: Any) -> str | None:
 
 def scale_of(posterior: Any) -> SlopeScale:
     name = noise_name(posterior)
-    return _SCALES[name] if name else _OF_QUANTILE
+    return SCALES[name] if name else _OF_QUANTILE
 
 
 def ratio_columns(scale: SlopeScale, table: Any) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.numerics.noise import NORMAL, SmoothNoise
 from sebr_jax.transform.pilot.cells import Cells, Cuts, cut_into_cells
 from sebr_jax.transform.pilot.kinds import RegressionPilot
-from sebr_jax.transform.pilot.mode import Prior, find_mode, laplace_root
+from sebr_jax.transform.pilot.mode import Prior, find_mode, laplace_root, prior_power
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
 from sebr_jax.transform.pilot.sandwich import Sandwich
 from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
@@ -58,8 +58,7 @@ def ordinal_pilot(
     rows = OrdinalRows(
         winsorized.X, limits, weighting.weight, LocationScale(0 * scale, scale, noise)
     )
-    # Overfitting lengthens θ half as much for a binary y as for a continuous one.
-    power = num_free - (num_free - 1) / (2 * cells.used.sum(dtype=scale.dtype))
+    power = prior_power(num_free, cells.used.sum(dtype=scale.dtype))
     empty = _EMPTY_PRECISION * weighting.total * winsorized.empty
     prior = Prior(xp.ones(p, scale.dtype), power, empty)
     sample = few.take(rows)._replace(weight=few.weighting.weight)

@@ -89,6 +89,9 @@ class NormalNoise(SmoothNoise):
     def from_uniform(self, u: Array) -> Array:
         return special.ndtri(u)
 
+    def quantile(self, below: Array, above: Array) -> Array:
+        return xp.sign(above - below) * special.ndtri(xp.minimum(below, above))
+
     def from_normal(self, x: Array) -> Array:
         return x
 

@@ -96,12 +96,12 @@ class Cuts(NamedTuple):
 def cut_into_cells(response: Response, freedom: Array) -> tuple[Cells, Limits]:
     """As many cells as the degrees of freedom that the regression leaves can support."""
     if response.censored is None:
-        return _exact_cells(response, _most_cuts(freedom))
+        return _exact_cells(response, most_cuts(freedom))
     closed = response.weighting.mean(~(response.bounds.open_below | response.bounds.open_above))
-    return censored_cells(response, _most_cuts(freedom * (closed + (1 - closed) * _OPEN_ROW)))
+    return censored_cells(response, most_cuts(freedom * (closed + (1 - closed) * _OPEN_ROW)))
 
 
-def _most_cuts(freedom: Array) -> Array:
+def most_cuts(freedom: Array) -> Array:
     return xp.maximum(xp.floor(freedom / _FREEDOM_PER_CUT), _LEAST_CUTS)
 
 

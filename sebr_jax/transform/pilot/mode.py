@@ -58,6 +58,11 @@ class Prior(NamedTuple):
         return self.variances * theta * (self.strength(theta) * xp.sqrt(2 / self.power))
 
 
+def prior_power(num_slopes: Array, num_cuts: Array) -> Array:
+    """Overfitting lengthens θ half as much for a binary y as for a continuous one."""
+    return num_slopes - (num_slopes - 1) / (2 * num_cuts)
+
+
 class Mode(NamedTuple):
     cuts: Float[Array, " cuts"]
     theta: Float[Array, " p"]
@@ -95,15 +100,9 @@ def find_mode(
         theta, (value, gradient, information) = point[size:], log_likelihood(cells, rows, point)
         precision = xp.pad(prior.local_precision(theta), (size, 0))
         root = linalg.inverse_root(information + precision)
-        # Sherman and Morrison's rule adds the rest of the prior's Hessian.
-        u = padded(prior.convexity(theta), size, 0)
         gradient = gradient - precision @ point
-        whitened = xp.stack([gradient, u]) @ root
-        (gain, shared), (_, own) = whitened @ whitened.T
-        extra = shared / xp.maximum(1 - own, _LEAST_CURVATURE)
-        step = root @ (whitened[0] + extra * whitened[1])
-        small = _drift(rows.X, theta, step[size:]) < _MOVE
-        converged = small & (gain + extra * shared < tolerance)
+        step, gain = ascent(root, gradient, padded(prior.convexity(theta), size, 0))
+        converged = (_drift(rows.X, theta, step[size:]) < _MOVE) & (gain < tolerance)
         if cells.pseudo_rows is not None:
             converged = converged & (xp.diff(cells.edges((point + step)[:size])) >= 0).all()
         return newton.Expansion(value + prior.log_density(theta), step, converged, root, gradient)
@@ -115,6 +114,17 @@ def find_mode(
     if theta.dtype == np.float32 and len(theta):
         converged = converged & (xp.abs(rows.X @ theta).max() < _FLOAT32_REACH)
     return Mode(cuts, theta, found.kept, found.evaluations, converged)
+
+
+def ascent(root: Array, gradient: Array, convexity: Array) -> tuple[Array, Array]:
+    """Newton's step and the gradient times it, given a root of the covariance under the local prior.
+
+    Sherman and Morrison's rule adds the rest of the prior's Hessian.
+    """
+    whitened = xp.stack([gradient, convexity]) @ root
+    (gain, shared), (_, own) = whitened @ whitened.T
+    extra = shared / xp.maximum(1 - own, _LEAST_CURVATURE)
+    return root @ (whitened[0] + extra * whitened[1]), gain + extra * shared
 
 
 def _no_slopes(cells: Cells, rows: OrdinalRows) -> newton.Fallback:
@@ -131,7 +141,11 @@ def _no_slopes(cells: Cells, rows: OrdinalRows) -> newton.Fallback:
 
 def laplace_root(mode: Mode, prior: Prior) -> Float[Array, "cuts+p p"]:
     """How a deviation moves cuts and slopes under the whole Hessian, which is wider along θ itself."""
-    u, root = prior.convexity(mode.theta) @ mode.theta_root, mode.root[:, len(mode.cuts) :]
+    return widened(mode.root[:, len(mode.cuts) :], prior.convexity(mode.theta) @ mode.theta_root)
+
+
+def widened(root: Array, u: Float[Array, " p"]) -> Array:
+    """A root of the covariance, once the information of its whitened axes has lost uuᵀ."""
     left = xp.sqrt(xp.maximum(1 - (u * u).sum(), _LEAST_CURVATURE))
     widening = special.safe_ratio(1 / left - 1, (u * u).sum())
     return root + xp.outer(root @ u, widening * u)

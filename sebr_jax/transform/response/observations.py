@@ -129,7 +129,7 @@ def read_data(inputs: Inputs, keep_rows: bool = False) -> DataSet:
     names = {name: checks.column_names(X) for name, X in covariates.items()}
     values = checks.as_vector(y, "y")
     dtype = checks.working_dtype(values, *matrices.values())
-    weighting, ok = _read_weights(y, values, inputs.weights, inputs.sampling_weights, dtype)
+    weighting, ok = read_weights(y, values, inputs.weights, inputs.sampling_weights, dtype)
     for name, matrix in matrices.items():
         checks.require_finite(matrix, name, names[name], absent=~weighting.present)
     ends = None
@@ -153,7 +153,7 @@ def read_data(inputs: Inputs, keep_rows: bool = False) -> DataSet:
             weighting = dataclasses.replace(weighting, weight=weighting.weight[weighting.present])
     _check_response(values, ends, weighting, dtype)
     if labels is None and not weighting.survey and not is_traced(weighting):
-        _warn_of_sampling_weights(np.asarray(weighting.weight), values)
+        warn_of_sampling_weights(np.asarray(weighting.weight), values)
     if labels is not None:
         checks.warn_of_typos_in(cluster, "cluster")
         weighting = dataclasses.replace(weighting, cluster=(numbers := numbered(labels)))
@@ -194,7 +194,7 @@ def _check_response(y: Values, upper: Values | None, weighting: Weighting, dtype
     checks.warn_if_unrepresentable(np.asarray(y), dtype)
 
 
-def _read_weights(
+def read_weights(
     y: Data, values: Values, weights: Data, sampling_weights: Data, dtype: np.dtype
 ) -> tuple[Weighting, Any]:
     survey = sampling_weights is not None
@@ -230,7 +230,7 @@ def _read_weights(
     return Weighting(weight, binary=binary, survey=survey), np.True_
 
 
-def _warn_of_sampling_weights(weight: np.ndarray, y: Values) -> None:
+def warn_of_sampling_weights(weight: np.ndarray, y: Values | None = None) -> None:
     """Warn if positive weights do not look like counts, and counting them narrows the intervals.
 
     A weighted mean of sampled rows has the variance Σw²/(Σw)², where counts give it 1/Σw. So weights
@@ -241,7 +241,7 @@ def _warn_of_sampling_weights(weight: np.ndarray, y: Values) -> None:
         return
     if (np.abs(weight - np.rint(weight)) > _COUNT_ROUNDING * np.maximum(weight, 1)).any():
         sign = "are not whole numbers, yet count"
-    elif _are_too_large_for_counts(weight, y):
+    elif y is not None and _are_too_large_for_counts(weight, y):
         sign = "count"
     else:
         return

@@ -1,0 +1,1 @@
+"""The screen: its error rates, its agreement with `sblm`, and its speed."""

@@ -1,0 +1,1 @@
+"""A screen from a formula over the samples and a table of responses."""

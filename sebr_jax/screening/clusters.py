@@ -1,0 +1,92 @@
+"""The test and the variances of one response, where rows of a cluster may depend on each other.
+
+The score of the tested slopes is a sum over clusters. Its variance is taken in two ways: by the sandwich,
+and as a random intercept would make it. The larger counts, since the sandwich sees no noise in an arm
+that has few events, and the random intercept none that comes from a slope.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from sebr_jax.core import flow, linalg
+from sebr_jax.core.special import safe_ratio
+from sebr_jax.core.sums import sum_by_level
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Float, Int
+from sebr_jax.screening.likelihood import Local, Modes, Rows
+
+_LEAST_VARIANCE = 0.02
+"""Relative to that of independent rows. An estimated correlation of 1 must not leave none."""
+_STEPS, _LEAST_CURVATURE = 5, 1e-3
+"""They leave a few hundredths of the deviance, even if all clusters have the same sign."""
+_LOG_2 = math.log(2)
+
+
+class Clustered(NamedTuple):
+    statistic: Float[Array, ""]
+    """It is to be referred to χ² with q degrees of freedom."""
+    variances: Float[Array, "2 q q"]
+    """Of the tested slopes at the mode, in both ways, where independent rows would give the identity."""
+    freedom: Float[Array, ""]
+
+
+def clustered(
+    rows: Rows, modes: Modes, cluster: Int[Array, " n"], deviance: Array, q: int
+) -> Clustered:
+    """The test is of the score, as if each cluster's part could as well have had the other sign."""
+    parts, variances = jax.vmap(lambda local: _scores(rows, local, cluster, q))(modes.local)
+    count, freedom = _count_clusters(rows, cluster, q)
+    score, roots = parts[0].sum(axis=0), jax.vmap(linalg.inverse_root)(variances[0])
+    whitened = score @ roots
+    # Where the score is skewed, the deviance may be the smaller of the two, and is then the safer.
+    square = (whitened**2).sum(axis=1).min() * xp.minimum(safe_ratio(deviance, score @ score), 1)
+    along = parts[0] @ (roots[0] @ whitened[0])
+    sizes = safe_ratio(xp.abs(along), xp.linalg.norm(along))
+    statistic = _deviance_of_signs(xp.sqrt(square), sizes) * (freedom + (q - 1) / 2) / count
+    return Clustered(statistic, variances[1] * (count / freedom), freedom)
+
+
+def _deviance_of_signs(total: Array, sizes: Float[Array, " clusters"]) -> Array:
+    """2·max over t of t·total − Σ log cosh(t·size): the saddlepoint of a sum with random signs.
+
+    Newton's method rises toward that from below, so that too few steps err toward no discovery.
+    """
+
+    def step(_: Array, t: Array) -> Array:
+        means = xp.tanh(t * sizes)
+        return t + (total - sizes @ means) / (sizes**2 @ (1 - means**2) + _LEAST_CURVATURE)
+
+    t = flow.repeat(_STEPS, step, total)
+    return xp.maximum(2 * (t * total - (xp.logaddexp(t * sizes, -t * sizes) - _LOG_2).sum()), 0)
+
+
+def _scores(rows: Rows, local: Local, cluster: Array, q: int) -> tuple[Array, Array]:
+    """Each cluster's whitened score of the tested slopes, with all else at its best; and the two variances."""
+    z, w = rows.interval(local.point), rows.weight
+    axes = local.root[:, -q:]
+    a, b = jax.vmap(lambda axis: rows.limits(local.following @ axis, axis, 0), 1)(axes)
+    # The last two are the score and the information of a shift of the row's own location.
+    by_row = xp.vstack([z.at_b * b - z.at_a * a, z.by_a * a + z.by_b * b, z.mean, z.by_a + z.by_b])
+    sums = sum_by_level((w * by_row).T, cluster, len(cluster))
+    products = sums.T @ sums
+    among_pairs = products - (w * by_row) @ by_row.T
+    intercepts = safe_ratio(among_pairs[-2, -2], among_pairs[-1, -1])
+    pooled = np.eye(q, dtype=w.dtype) + intercepts * among_pairs[q:-2, q:-2]
+    return sums[:, :q], jax.vmap(_floored)(xp.stack([products[:q, :q], pooled]))
+
+
+def _floored(variance: Float[Array, "q q"]) -> Array:
+    """Its diagonal is raised by the shortfall of any entry."""
+    return variance + xp.diag(xp.maximum(_LEAST_VARIANCE - xp.diagonal(variance), 0))
+
+
+def _count_clusters(rows: Rows, cluster: Array, q: int) -> tuple[Array, Array]:
+    """How many have a row, and the degrees of freedom that the columns leave among them."""
+    w = rows.weight
+    sums = sum_by_level(xp.vstack([w, w * rows.X]).T, cluster, len(cluster))
+    between = safe_ratio(sums**2, sums[:, :1]).sum(axis=0) / w.sum()
+    count = (sums[:, 0] > 0).sum(dtype=w.dtype)
+    return count, count - between[-q:].mean() * between[:-q].sum() - q
