@@ -81,6 +81,7 @@ FITS = {
         y,
         5.0,
     ),
+    "screen": (lambda X: sj.screen(X, y, test=0).estimate, X),
     "rank_slopes": (lambda X: sj.rank_slopes(X, y), X),
     "sample_transformation": (
         lambda loc: sj.sample_transformation(0, y, distributions.Normal(loc), 3).z,
@@ -93,7 +94,7 @@ FITS = {
 }
 NO_DERIVATIVE_TO_TAKE = {
     *("compare", "dirichlet_weights", "fit", "load", "load_study", "run_study", "save"),
-    *("numpyro_model", "sir_adjust", "stack"),
+    *("numpyro_model", "screen_frame", "sir_adjust", "stack", "summarize_study"),
 }
 QUICK = [name for name in SMOOTH if name.startswith(("mixture", "box_cox", "crps"))]
 

@@ -11,7 +11,8 @@ PACKAGE = ROOT / "sebr_jax"
 ORDER = {
     "sebr_jax": "core transform posterior engine models baselines screening study frames interop",
     "sebr_jax.transform": "numerics response mixture pilot curve draws",
-    "sebr_jax.frames": "columns syntax design fitting reports plots storage validation result groups formula screens",
+    "sebr_jax.frames": "columns syntax design fitting reports plots storage validation result "
+    "groups formula screens",
 }
 """The parts of each package. A part uses only those before it; a file not listed comes last."""
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import sebr_jax as sj
 from sebr_jax.frames.validation.cross_validation import CrossValidation
+from sebr_jax.posterior.effect import Effect
 
 
 def is_ours(thing: Any) -> bool:
@@ -24,7 +25,7 @@ def top_level() -> list[Any]:
     functions = filter(inspect.isfunction, things)
     returned = [inspect.signature(each).return_annotation for each in functions]
     classes = [each for each in returned if inspect.isclass(each) and is_ours(each)]
-    return list(dict.fromkeys([*things, *classes, CrossValidation]))
+    return list(dict.fromkeys([*things, *classes, CrossValidation, Effect]))
 
 
 def members(cls: type) -> Iterator[Any]:

@@ -47,13 +47,14 @@ def discoveries(name, seed, count):
         parts.append(np.array([slopes, *last, found.fdr])[:, np.asarray(found.ok)])
     slopes, estimate, lower, upper, shrunk, false_sign, fdr = np.hstack(parts)
     real, chosen, signed = slopes != 0, fdr < 0.05, false_sign < 0.05
+    squares = ((np.array([shrunk, estimate]) - slopes) ** 2).sum(axis=1)
     return {
         "Design": name,
         "Discoveries": chosen.sum(),
         "False, at 0.05": f"{np.mean(~real[chosen]):.3f}",
         "False signs, at 0.05": f"{np.mean((shrunk * slopes <= 0)[signed]):.3f}",
         "95% intervals of real slopes": f"{np.mean(((lower <= slopes) & (slopes <= upper))[real]):.3f}",
-        "Squared error, shrunk over not": f"{np.mean((shrunk - slopes) ** 2) / np.mean((estimate - slopes) ** 2):.2f}",
+        "Squared error, shrunk over not": f"{squares[0] / squares[1]:.2f}",
     }
 
 

@@ -116,6 +116,20 @@ def column_label(index: int, names: Names) -> str:
     return repr(names[index]) if names else str(index)
 
 
+def column_number(given: Any, argument: str, names: Names, count: int) -> int:
+    """The place of a column of X that is given by its name or its number, which may be negative."""
+    if is_traced(given):
+        raise ValueError(f"{argument} cannot be traced; make it a static argument.")
+    if isinstance(given, str) and names and given in names:
+        return names.index(given)
+    is_number = isinstance(given, numbers.Integral) and not isinstance(given, bool)
+    if is_number and -count <= given < count:
+        return int(given) % count
+    close = nearest(given, names or ())
+    hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are 0 to {count - 1}."
+    raise ValueError(f"{argument} names {given!r}, which is no column of X. {hint}")
+
+
 def as_numbers(values: Data, name: str) -> Any:
     """A numeric NumPy array in its own dtype, or a traced array. Missing values become NaN."""
     if is_traced(values) if isinstance(values, jax.Array) else _holds_tracer(values):

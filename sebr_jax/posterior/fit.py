@@ -14,11 +14,13 @@ from sebr_jax.core.tracing import is_traced, namespace, narrow, to_numpy
 from sebr_jax.core.typing import Array, Bool, Data, Float, Seed
 from sebr_jax.posterior import censored, means, predictive, quantiles
 from sebr_jax.posterior.chains import chain_diagnostics
+from sebr_jax.posterior.effect import Effect, effect
 from sebr_jax.posterior.law import Law, Predictor
 from sebr_jax.transform.curve.deferred import Deferred, built
 from sebr_jax.transform.curve.transformation import Transformation
 from sebr_jax.transform.curve.warped import y_type_of
 from sebr_jax.transform.numerics.noise import Noise
+from sebr_jax.transform.response.observations import Inputs
 from sebr_jax.transform.response.y_type import YType
 
 
@@ -261,6 +263,46 @@ class Posterior(TransformationDraws):
         upper = self._by_row(features, upper, "upper")
         censored.require_ordered(y, upper)
         return censored.log_prob(self._law, features, y, upper, per_draw=each)
+
+    def effect(
+        self,
+        X: Data,
+        y: Data,
+        column: int | str,
+        values: Data = None,
+        *,
+        of: Any = "mean",
+        ratio: bool = False,
+        weights: Data = None,
+        sampling_weights: Data = None,
+        cluster: Data = None,
+        level: float = 0.95,
+        robust: bool | None = None,
+    ) -> Effect:
+        """How y changes, on average over the rows, when a column goes from one value to another.
+
+        It is the effect of a `Result`, for arrays. A fit keeps no data, so pass them as they were fitted.
+
+        Args:
+            X: The fitted covariates, (n, p). Only the one column is set, so no other may be made from it.
+            y: The fitted response, (n,). The model's own answer does not read it, and takes any rows as X.
+            column: The number of a column, or its name.
+            values: The two values. By default the column's quartiles, or its ends if those are equal.
+            of: "mean"; "median" or a probability; ("above", c); or ("restricted_mean", t).
+            ratio: Divide the two averages, in place of subtracting them.
+            weights: How many times each row counts, (n,).
+            sampling_weights: A survey's weights, (n,).
+            cluster: A label for each row, (n,).
+            level: Of the central credible interval.
+            robust: Correct the effect by the residuals, so that it survives a wrong model. By default
+                that is done for all but a quantile. False gives the model's own answer.
+
+        Returns:
+            An `Effect`, with `estimate`, `lower`, `upper` and `draws`.
+        """
+        self._require_usable()
+        inputs = Inputs({"X": X}, y, weights, cluster=cluster, sampling_weights=sampling_weights)
+        return effect(self, inputs, column, values, of, ratio, level, robust)
 
     @property
     def diagnostics(self) -> dict[str, Any]:

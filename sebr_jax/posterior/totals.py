@@ -10,9 +10,8 @@ from scipy.linalg import block_diag
 
 from sebr_jax.core.batching import pad_rows
 from sebr_jax.core.tracing import compiled, in_numpy
-from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.core.typing import Array, Bool, Float, Tree
 from sebr_jax.posterior import means
-from sebr_jax.posterior.fit import Posterior
 from sebr_jax.posterior.law import Predictor
 from sebr_jax.posterior.predictive import FEW_IMAGES
 
@@ -84,7 +83,7 @@ def totals_by_part(
     yield from together(batch)
 
 
-def total_of_means(fit: Posterior, limit: float) -> Total:
+def total_of_means(fit: Tree, limit: float) -> Total:
     """For E[min(Y, limit) | x]. Where that has a table, one serves all calls."""
     directly = total_of(lambda X: fit._restricted_mean(X, limit, per_draw=True), fit.num_draws)
     law = fit._law
@@ -107,7 +106,7 @@ def total_of_means(fit: Posterior, limit: float) -> Total:
 
 
 def _total_by_table(
-    fit: Posterior, table: means.Table, X: np.ndarray, weights: np.ndarray, otherwise: Total
+    fit: Tree, table: means.Table, X: np.ndarray, weights: np.ndarray, otherwise: Total
 ) -> Totals:
     outside = np.zeros(len(X), bool)
 

@@ -5,7 +5,6 @@ and as a random intercept would make it. The larger counts, since the sandwich s
 that has few events, and the random intercept none that comes from a slope.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -20,9 +19,10 @@ from sebr_jax.screening.likelihood import Local, Modes, Rows
 
 _LEAST_VARIANCE = 0.02
 """Relative to that of independent rows. An estimated correlation of 1 must not leave none."""
+_EVENED = 0.25
+"""The clusters' sizes are noisy, so this share of their squares is spread evenly. Simulation chose it."""
 _STEPS, _LEAST_CURVATURE = 5, 1e-3
 """They leave a few hundredths of the deviance, even if all clusters have the same sign."""
-_LOG_2 = math.log(2)
 
 
 class Clustered(NamedTuple):
@@ -44,27 +44,36 @@ def clustered(
     # Where the score is skewed, the deviance may be the smaller of the two, and is then the safer.
     square = (whitened**2).sum(axis=1).min() * xp.minimum(safe_ratio(deviance, score @ score), 1)
     along = parts[0] @ (roots[0] @ whitened[0])
-    sizes = safe_ratio(xp.abs(along), xp.linalg.norm(along))
-    statistic = _deviance_of_signs(xp.sqrt(square), sizes) * (freedom + (q - 1) / 2) / count
+    shares = safe_ratio(along**2, along @ along)
+    sizes = xp.sqrt((1 - _EVENED) * shares + _EVENED * (shares > 0) / count)
+    statistic = _deviance_of_signs(xp.sqrt(square), sizes) * (freedom + q / 2) / count
     return Clustered(statistic, variances[1] * (count / freedom), freedom)
 
 
 def _deviance_of_signs(total: Array, sizes: Float[Array, " clusters"]) -> Array:
-    """2·max over t of t·total − Σ log cosh(t·size): the saddlepoint of a sum with random signs.
+    """The square of the normal score of `total`, among sums of these sizes with random signs.
 
-    Newton's method rises toward that from below, so that too few steps err toward no discovery.
+    It is the saddlepoint approximation r*, for the cumulant function K(t) = Σ log cosh(t·size).
+    Newton's method rises toward the saddle from below, so too few steps err toward no discovery.
     """
 
-    def step(_: Array, t: Array) -> Array:
+    def slopes(t: Array) -> tuple[Array, Array]:
         means = xp.tanh(t * sizes)
-        return t + (total - sizes @ means) / (sizes**2 @ (1 - means**2) + _LEAST_CURVATURE)
+        return sizes @ means, sizes**2 @ (1 - means**2) + _LEAST_CURVATURE
+
+    def step(_: Array, t: Array) -> Array:
+        slope, curvature = slopes(t)
+        return t + (total - slope) / curvature
 
     t = flow.repeat(_STEPS, step, total)
-    return xp.maximum(2 * (t * total - (xp.logaddexp(t * sizes, -t * sizes) - _LOG_2).sum()), 0)
+    # In this form of log cosh, a small size keeps its digits and a large one does not overflow.
+    deviance = 2 * (t * total - (t * sizes + xp.log1p(xp.expm1(-2 * t * sizes) / 2)).sum())
+    ratio = xp.minimum(safe_ratio(t * t * slopes(t)[1], deviance, default=1), 1)
+    return xp.maximum(deviance + xp.log(ratio), 0)
 
 
 def _scores(rows: Rows, local: Local, cluster: Array, q: int) -> tuple[Array, Array]:
-    """Each cluster's whitened score of the tested slopes, with all else at its best; and the two variances."""
+    """Each cluster's whitened score of the tested slopes, with all else at its best; and both variances."""
     z, w = rows.interval(local.point), rows.weight
     axes = local.root[:, -q:]
     a, b = jax.vmap(lambda axis: rows.limits(local.following @ axis, axis, 0), 1)(axes)
@@ -84,9 +93,13 @@ def _floored(variance: Float[Array, "q q"]) -> Array:
 
 
 def _count_clusters(rows: Rows, cluster: Array, q: int) -> tuple[Array, Array]:
-    """How many have a row, and the degrees of freedom that the columns leave among them."""
-    w = rows.weight
-    sums = sum_by_level(xp.vstack([w, w * rows.X]).T, cluster, len(cluster))
-    between = safe_ratio(sums**2, sums[:, :1]).sum(axis=0) / w.sum()
-    count = (sums[:, 0] > 0).sum(dtype=w.dtype)
-    return count, count - between[-q:].mean() * between[:-q].sum() - q
+    """How many have a row, and the degrees of freedom that the columns leave among them.
+
+    Fitting the other columns takes a share of the variance out of the clusters' scores. It is that of
+    least squares, and for a column that is constant within equal clusters it is one cluster's for each.
+    """
+    w, others = rows.weight, xp.vstack([xp.ones_like(rows.weight), rows.X[:-q]])
+    products = (rows.X[-q:, None] * others).reshape(-1, len(w))
+    sums = sum_by_level((w * xp.vstack([others[0], products])).T, cluster, len(cluster))
+    count, taken = (sums[:, 0] > 0).sum(dtype=w.dtype), ((sums[:, 1:] / w.sum()) ** 2).sum() / q
+    return count, count * (1 - taken) - q

@@ -1,7 +1,5 @@
 """What all responses of a screen share: the covariates, the weights and the clusters."""
 
-import numbers
-
 import numpy as np
 
 from sebr_jax.core import checks
@@ -72,24 +70,11 @@ def read_design(
 
 def tested_columns(test: Data, X: Data) -> list[int]:
     """The numbers of the columns that `test` names or numbers."""
-    p, names = checks.as_rows(X, "X").shape[1], checks.column_names(X) or ()
-    if is_traced(test):
-        raise ValueError("test sets a shape, so it cannot be traced; make it a static argument.")
-
-    def number(each: object) -> int:
-        if isinstance(each, str) and each in names:
-            return names.index(each)
-        if (
-            isinstance(each, numbers.Integral)
-            and not isinstance(each, bool)
-            and -p <= int(each) < p
-        ):
-            return int(each) % p
-        close = checks.nearest(each, names)
-        hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are 0 to {p - 1}."
-        raise ValueError(f"test names {each!r}, which is no column of X. {hint}")
-
-    tested = list(range(p)) if test is None else list(map(number, np.array(test, object).ravel()))
+    p, names = checks.as_rows(X, "X").shape[1], checks.column_names(X)
+    listed = (
+        [test] if is_traced(test) else np.array(range(p) if test is None else test, object).flat
+    )
+    tested = [checks.column_number(each, "test", names, p) for each in listed]
     if not tested or len(set(tested)) < len(tested):
         raise ValueError(f"test must list one or more distinct columns of X, not {test!r}.")
     return tested

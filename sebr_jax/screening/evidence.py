@@ -14,8 +14,9 @@ from sebr_jax.screening.design import Design
 from sebr_jax.screening.likelihood import Rows, find_modes
 from sebr_jax.transform.pilot.mode import Prior, prior_power, widened
 
-_RIDGE = 1e-4
-"""A column that keeps less than this share of its variance among the rows that were seen is lost."""
+_RIDGE, _ROUNDING = 1e-4, 1e-11
+"""Among a response's own rows, a column is lost if the earlier ones leave less than that share of its
+variance, or if that variance is only the rounding of float32."""
 _PER_LEVERAGE, _PER_LEVERAGE_IF_SKEWED = 0.15, 0.4
 """For a continuous y, the deviance is too large by this share of Σ leverage², as found by simulation."""
 _ALL_BUT_PERFECT = 2.0
@@ -88,7 +89,7 @@ def _whitened(basis: Array, w: Array) -> tuple[Array, Float[Array, "p p"], Bool[
     share = w / w.sum()
     centered = basis - (basis @ share)[:, None]
     gram = (centered * share) @ centered.T
-    whitening = linalg.inverse_root(gram + _RIDGE * np.eye(len(gram), dtype=gram.dtype))
+    whitening = linalg.inverse_root(gram + xp.diag(_RIDGE * xp.diagonal(gram) + _ROUNDING))
     kept = ((gram @ whitening) * whitening).sum(axis=0) > 1 / 2
     return (whitening * kept).T @ centered, whitening, kept
 

@@ -99,7 +99,7 @@ def _as_the_test(estimate: Array, sd: Array, root: Array, z: Array) -> tuple[Arr
 
 
 def _t_quantile(z: Array, freedom: Array) -> Array:
-    """Student's quantile at the normal score z: to 1% from five degrees of freedom, and too large below."""
+    """Student's quantile at the normal score z: 1% too large at five degrees of freedom, and more below."""
     finite = xp.where(xp.isinf(freedom), 1, xp.maximum(freedom, 1))
     return xp.where(xp.isinf(freedom), z, xp.sqrt(finite * xp.expm1(z * z / (finite - 1 / 2))))
 

@@ -4,6 +4,7 @@ Each measure comes with every replicate's influence on it. The sd of those over 
 is its Monte Carlo error, and the same of their differences is that of a paired comparison.
 """
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -101,7 +102,7 @@ def summarize_study(
             known = ~np.isnan(list(columns.values())).any(axis=0)
             if element and ok[own].any() and not known[own].any():
                 continue
-            usable = np.all([(ok & known)[each] for each in sides], axis=0)
+            usable = (ok & known)[np.array(sides)].all(axis=0)
             counts = {"replicates": usable.sum(), "failures": (~usable).sum()}
             found = [
                 _measures({role: each[side[usable]] for role, each in columns.items()}, tail, null)
@@ -145,8 +146,8 @@ def _text(index: tuple[int, ...]) -> str:
 
 def _elements(frame: "DataFrame", name: str) -> _Columns:
     if name in frame and all(isinstance(each, tuple) for each in frame[name]):
-        parts = type(frame)(frame[name].tolist())
-        return {str(j): parts[j].to_numpy(float) for j in parts}
+        parts = itertools.zip_longest(*frame[name], fillvalue=np.nan)
+        return {str(j): np.array(each, float) for j, each in enumerate(parts)}
     names = {(): name} if name in frame else elements_of(name, frame.columns)
     if not names:
         close = checks.nearest(name, {each.partition("[")[0] for each in frame})
@@ -222,7 +223,7 @@ def _root_of_mean(squares: np.ndarray) -> _Measure:
 
 def _entry(*sides: dict[str, _Measure]) -> dict[str, float]:
     """Each measure of the first side, less that of the second if there is one, and its error."""
-    entry = {}
+    entry: dict[str, float] = {}
     for name in sides[0] if sides else ():
         (value, influences), *other = (each[name] for each in sides)
         # An interval without an end has a width, but no error of it.

@@ -369,7 +369,7 @@ def test_failures_stay_in_their_rows():
     ("options", "message"),
     [
         ({"trial": lambda key, n, label: 1.0}, "dict of scalars"),
-        ({"trial": lambda key, n, label: {"x": jnp.ones(n)}}, "'x' must be a scalar"),
+        ({"trial": lambda key, n, label: {"x": label}}, "'x' must be a number"),
         ({"trial": lambda key, n, label: {"n": 1.0}}, "rename"),
         ({"trial": lambda key, n, label: {"x": float(jax.random.normal(key))}}, "vectorize=False"),
         ({"settings": {"n": 5}}, "list of dicts"),

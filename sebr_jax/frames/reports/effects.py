@@ -24,16 +24,16 @@ from sebr_jax.frames.columns.floats import widened_value
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.encoding import Encoding
 from sebr_jax.frames.fitting.fitted import FrameFit
-from sebr_jax.frames.reports.contrast import Contrast
 from sebr_jax.frames.reports.correction import misfit
 from sebr_jax.frames.reports.correction.averages import NoCorrection, is_saturated
-from sebr_jax.frames.reports.correction.one_step import OneStep
+from sebr_jax.frames.reports.correction.contrasts import OneStep
 from sebr_jax.frames.reports.correction.outcomes import Outcome, obstacle_to, outcome_of
 from sebr_jax.frames.reports.correction.overlap import warn_of_overlap
 from sebr_jax.frames.reports.correction.sample import Sample
 from sebr_jax.frames.reports.population import Patterns, population_of
 from sebr_jax.frames.reports.quantities import Quantity, quantity_of
 from sebr_jax.models.gp.predictors import PluginPredictor
+from sebr_jax.posterior.correction.contrast import Contrast
 from sebr_jax.posterior.totals import Total, totals_by_part
 
 _QUARTILES = 0.25, 0.75

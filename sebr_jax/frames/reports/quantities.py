@@ -1,6 +1,5 @@
 """What an effect is on: one number that describes the law of y at a row, in each posterior draw."""
 
-import numbers
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,9 +10,8 @@ from sebr_jax.core import checks
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.levels import Levels
 from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.posterior.effect import read_quantity
 from sebr_jax.posterior.totals import Total, total_of, total_of_means
-
-_CHOICES = "'mean', 'median', a probability, ('above', c) or ('restricted_mean', t)"
 
 
 class Quantity(NamedTuple):
@@ -31,19 +29,15 @@ class Quantity(NamedTuple):
 
 def quantity_of(result: FrameFit, of: Any) -> Quantity:
     y = result._response_name
-    match of:
-        case str("mean"):
-            return _mean(result, f"mean of {y}", np.inf)
-        case str("median"):
-            return _quantile(f"median of {y}", 0.5)
-        case numbers.Real():
-            q = float(checks.as_scalar(of, "of", float, upper=1))
-            return _quantile(f"{q:g} quantile of {y}", q)
-        case ("above", limit):
-            return _above(result, f"chance of {y} > {_shown(limit)}", limit)
-        case ("restricted_mean", limit):
-            return _mean(result, f"mean of min({y}, {_shown(limit)})", _as_limit(result, limit))
-    raise ValueError(f"of must be {_CHOICES}, not {of!r}.")
+    kind, number = read_quantity(of)
+    if kind == "quantile":
+        q = float(number)
+        return _quantile(f"median of {y}" if of == "median" else f"{q:g} quantile of {y}", q)
+    if kind == "above":
+        return _above(result, f"chance of {y} > {_shown(number)}", number)
+    if of == "mean":
+        return _mean(result, f"mean of {y}", np.inf)
+    return _mean(result, f"mean of min({y}, {_shown(number)})", _as_limit(result, number))
 
 
 def law_at(result: FrameFit, q: float) -> Any:

@@ -65,6 +65,19 @@ class AdditivePredictor:
         parts += [each.grouping.encode(X, None, self.delta.dtype) for each in self.groups]
         return namespace(parts).concatenate(parts, axis=1)
 
+    def smooth_columns(self, X: Any) -> Array:
+        if not self.mean.smooths:
+            return X[:, :0]
+        return namespace(self, X).asarray(self.mean.encode(X))[:, len(self.mean.linear) :]
+
+    def smooth_precisions(self) -> Array:
+        """Zero for each term's trends, and for its curved columns one over their mean square."""
+        numpy, curves = namespace(self.coefficients), self.mean
+        squares = (numpy.asarray(self.coefficients)[:, curves.num_straight :] ** 2).mean(axis=0)
+        terms = numpy.split(squares, np.cumsum(curves.widths, dtype=int))[:-1]
+        trends = np.zeros(curves.num_straight - len(curves.linear))
+        return numpy.concatenate([trends, *(numpy.full(len(t), 1 / t.mean()) for t in terms)])
+
     def locate(self, features: Array) -> tuple[Array, Array]:
         first, start = self.mean.width, self.mean.width + self.spread.width
         loc, scale = features[:, :first] @ self.coefficients.T, xp.ones((), features.dtype)

@@ -10,8 +10,8 @@ import statsmodels.formula.api as smf
 
 import sebr_jax as sj
 from benchmarks.effect_designs import clustered, grouped, independent, smooth
-from sebr_jax.frames.reports.contrast import Contrast
 from sebr_jax.posterior import totals
+from sebr_jax.posterior.correction.contrast import Contrast
 
 DRAWS, NUM_ROWS = 100, 2000
 WIDTH = 0.1

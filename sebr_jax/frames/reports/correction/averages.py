@@ -1,5 +1,6 @@
 """Each draw's average of an outcome at some values of a column, plus that of its residuals."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -7,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sebr_jax.frames.columns.categories import codes_among
 from sebr_jax.frames.fitting.fitted import FrameFit
-from sebr_jax.frames.reports.correction.basis import Basis, as_numbers, nearness
+from sebr_jax.frames.reports.correction.group_effects import group_effects, indicators
 from sebr_jax.frames.reports.correction.outcomes import Outcome
-from sebr_jax.frames.reports.correction.regression import Regression, indicators
 from sebr_jax.frames.reports.correction.sample import Sample
 from sebr_jax.frames.reports.population import Patterns, members_of
+from sebr_jax.posterior.correction.basis import Basis, arms_of, nearness
+from sebr_jax.posterior.correction.one_step import Average, Residuals
+from sebr_jax.posterior.correction.regression import Regression
 from sebr_jax.posterior.totals import totals_by_part
 
 
@@ -20,35 +24,17 @@ class NoCorrection(Exception):
     """The fitted rows cannot correct this effect. The message says why."""
 
 
-class Residuals(NamedTuple):
-    """The regression of each draw's residuals on the basis, over some of the rows."""
+class Regressed(NamedTuple):
+    """The residuals of some of the rows."""
 
     rows: np.ndarray
-    regression: Regression
-    slopes: np.ndarray
-    """(columns, draws)"""
-    left: np.ndarray
-    """What it leaves of the mean residuals."""
-    leverages: np.ndarray
+    residuals: Residuals
     errors: np.ndarray
     """Of the slopes in each draw, from the model's part in the visits that were missed."""
 
 
-class Average(NamedTuple):
-    """A(v) over one group."""
-
-    model: np.ndarray
-    """Each draw's own."""
-    d: np.ndarray
-    """The mean row of the basis."""
-    corrected: np.ndarray
-    """Each draw's, at equal weights."""
-    departures: np.ndarray
-    """Of the corrected means of the group's patterns from their average."""
-
-
 class Averages:
-    """`at[value][group]`, with the `residuals` of each group."""
+    """`at[value][group]`, with what was `regressed` for each group."""
 
     def __init__(
         self, sample: Sample, patterns: Patterns, values: pd.Series, outcome: Outcome
@@ -56,20 +42,29 @@ class Averages:
         _require_residuals(sample, patterns, outcome)
         self.sample, self.patterns, self.outcome = sample, patterns, outcome
         column, group = sample.fit._data[patterns.alias], patterns.population.group
-        self.column, self.values = as_numbers(column, column), as_numbers(values, column)
+        self.column, self.values = _as_numbers(column, column), _as_numbers(values, column)
         self.rows = members_of(group)
 
         designs = patterns.designs(sample.fit, values)
         first = next(designs)
         moved = (first[patterns.of_row[sample.first]] != sample.X).any(axis=0)
-        self._basis = Basis.of(sample, patterns.alias, moved)
+        codes = [each.term.column for each in sample.fit._structure.groups]
+        numbers, is_category = np.setdiff1d(range(len(moved)), codes), column.dtype == "category"
+        weights, arms = (
+            np.bincount(sample.pattern, sample.weights),
+            arms_of(self.column, is_category),
+        )
+        self._basis = Basis.of(
+            sample.fit.posterior._predictor, sample.X, weights, numbers, moved, arms
+        )
         self._penalties = self._basis.penalties
-        self.has_arms = column.dtype == "category" or np.isin(self.values, self._basis.arms).all()
-        arm = np.searchsorted(self._basis.arms, self.column)
+        self.has_arms = is_category or np.isin(self.values, arms).all()
+        arm = np.searchsorted(arms, self.column)
         self.observed = outcome.within(group * (arm.max() + 1) + arm)
         could_show = self.observed.chance > 0
-        self._weights = sample.weights * nearness(column, values, sample.weights) * could_show
-        self.residuals = list(self._regress(self.rows))
+        near = 1 if is_category else nearness(self.column, self.values, sample.weights)
+        self._weights = sample.weights * near * could_show
+        self.regressed = list(self._regress(self.rows))
         self.at = self._averages(itertools.chain([first], designs), range(len(self.rows)))
 
         # A group that lacks a value, as the treated lack controls, is compared with all rows.
@@ -77,7 +72,7 @@ class Averages:
         if self.borrowers and len(self.rows) > 1:
             (pooled,) = self._regress([np.arange(len(group))])
             for each in self.borrowers:
-                self.residuals[each] = pooled
+                self.regressed[each] = pooled
             anew = self._averages(patterns.designs(sample.fit, values), self.borrowers)
             self.at = [old | new for old, new in zip(self.at, anew, strict=True)]
         if self._undetermined():
@@ -86,10 +81,10 @@ class Averages:
 
     def squares(self, d: np.ndarray, group: int) -> float:
         """Σ α²: the variance of the fit at d, if the rows are independent and each has variance 1."""
-        rows, regression, *_ = self.residuals[group]
-        return (regression.representer(d) ** 2 / self.sample.copies[rows]).sum()
+        rows, residuals, _ = self.regressed[group]
+        return (residuals.regression.representer(d) ** 2 / self.sample.copies[rows]).sum()
 
-    def _regress(self, groups: list[np.ndarray]) -> Iterator[Residuals]:
+    def _regress(self, groups: list[np.ndarray]) -> Iterator[Regressed]:
         sample, (y, _, _, imputed) = self.sample, self.observed
         regressions = [self._regression(rows) for rows in groups]
 
@@ -106,17 +101,18 @@ class Averages:
         for rows, fit, (sums, means), error in zip(
             groups, regressions, totals, errors, strict=True
         ):
-            slopes = fit.inverse @ ((y[rows] @ fit.weighted)[:, None] - sums)
             pattern = np.unique(sample.pattern[rows], return_inverse=True)[1]
-            left = y[rows] - means[pattern] - fit.D @ slopes.mean(axis=1)
-            yield Residuals(rows, fit, slopes, left, fit.row_leverages(), fit.inverse @ error)
+            yield Regressed(
+                rows, Residuals.of(fit, y[rows], sums, means[pattern]), fit.inverse @ error
+            )
 
     def _regression(self, rows: np.ndarray) -> Regression:
         sample = self.sample
         distinct, pattern = np.unique(sample.pattern[rows], return_inverse=True)
         D = self._basis.at(sample.X[distinct], self.column[sample.first[distinct]])[pattern]
-        factors = [each.of(rows) for each in sample.factors]
-        return Regression.of(D, self._weights[rows], self._penalties, factors)
+        weights, factors = self._weights[rows], [each.of(rows) for each in sample.factors]
+        absorbed = functools.partial(group_effects, weights=weights, factors=factors)
+        return Regression.of(D, weights, self._penalties, absorbed if factors else None)
 
     def _averages(
         self, designs: Iterable[np.ndarray], groups: Sequence[int]
@@ -129,20 +125,24 @@ class Averages:
             for group, (own, (shares,)), ((model,), means) in zip(
                 groups, parts, totals, strict=True
             ):
-                _, regression, slopes, *_ = self.residuals[group]
-                D = self._basis.at(X[own], value)
-                d, means = shares @ D, means + D[:, regression.kept] @ slopes.mean(axis=1)
-                corrected = model + d[regression.kept] @ slopes
-                yield group, Average(model, d, corrected, means - shares @ means)
+                residuals, D = self.regressed[group].residuals, self._basis.at(X[own], value)
+                yield group, Average.of(residuals, D, shares, model, means)
 
         return [dict(at_value(*each)) for each in zip(designs, self.values, strict=True)]
 
     def _undetermined(self) -> list[int]:
         return [
             group
-            for group, residuals in enumerate(self.residuals)
+            for group, (_, residuals, _) in enumerate(self.regressed)
             if not all(residuals.regression.determines(each[group].d) for each in self.at)
         ]
+
+
+def _as_numbers(values: pd.Series, column: pd.Series) -> np.ndarray:
+    """Values of a column: as numbers, or as the codes of its categories."""
+    if column.dtype == "category":
+        return codes_among(values, column.cat.categories.tolist())
+    return values.to_numpy(float)
 
 
 def _require_residuals(sample: Sample, patterns: Patterns, outcome: Outcome) -> None:

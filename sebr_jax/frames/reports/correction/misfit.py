@@ -6,7 +6,7 @@ from scipy.special import ndtri
 
 from sebr_jax.core import checks
 from sebr_jax.frames.reports.correction.averages import NoCorrection
-from sebr_jax.frames.reports.correction.one_step import OneStep
+from sebr_jax.frames.reports.correction.contrasts import OneStep
 from sebr_jax.frames.reports.correction.outcomes import Outcome
 from sebr_jax.frames.reports.correction.sample import Sample
 from sebr_jax.frames.reports.population import Patterns

@@ -34,10 +34,10 @@ def warn_of_overlap(averages: Averages, shown: list[str]) -> None:
 
 
 def _is_wild(averages: Averages, value: int, group: int) -> bool:
-    d, (rows, regression, *_) = averages.at[value][group].d, averages.residuals[group]
+    d, (rows, residuals, _) = averages.at[value][group].d, averages.regressed[group]
     arm = rows[averages.column[rows] == averages.values[value]]
     weights, copies = averages.sample.weights[arm], averages.sample.copies[arm]
     size = weights.sum() ** 2 / (weights**2 / copies).sum() if len(arm) else 0
     if 1 / averages.squares(d, group) < max(_FEW_ROWS, _LEAST_EFFICIENCY * size):
         return True
-    return np.abs(regression.representer(d)).sum() > _MOST_EXTRAPOLATION
+    return np.abs(residuals.regression.representer(d)).sum() > _MOST_EXTRAPOLATION

@@ -9,9 +9,9 @@ from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.reports.correction import dropout
 from sebr_jax.frames.reports.population import distinct
 from sebr_jax.models.additive.predictor import AdditivePredictor
+from sebr_jax.posterior.correction.one_step import MOST_DRAWS
+from sebr_jax.posterior.thinning import thinned
 
-_MOST_DRAWS = 200
-"""The correction cancels most of what differs between draws, so more would change little."""
 _TEST_DRAWS = 20
 """Enough to test a model, if each level of a factor has one; the mean of so many errs by 0.2 sd."""
 
@@ -63,7 +63,7 @@ class Sample(NamedTuple):
         clusters = [fit._clusters.codes] if fit._clusters else []
         clusterings = _outermost(clusters + [each.level for each in factors])
         levels = max((int(each.level.max()) + 1 for each in factors), default=1)
-        most = min(-(-_TEST_DRAWS // levels) * levels, _MOST_DRAWS) if only_to_test else _MOST_DRAWS
+        most = min(-(-_TEST_DRAWS // levels) * levels, MOST_DRAWS) if only_to_test else MOST_DRAWS
         fit = _over_groups(thinned_fit(fit, most), seed)
         return cls(
             result, panel, fit, X, first, pattern, weights, copies, factors, clusterings, seed
@@ -99,13 +99,9 @@ def _outermost(levels: list[np.ndarray]) -> list[np.ndarray]:
     return kept
 
 
-def thinned_fit(result: FrameFit, most_draws: int = _MOST_DRAWS) -> FrameFit:
-    def thinned(posterior: Any) -> Any:
-        count = min(posterior.num_draws, most_draws)
-        whole = dataclasses.replace(posterior, _transformation=posterior._g, _proposal=None)
-        return _thinned(whole, np.arange(count) * posterior.num_draws // count)
-
-    return dataclasses.replace(result, posteriors=tuple(map(thinned, result.posteriors)))
+def thinned_fit(result: FrameFit, most_draws: int = MOST_DRAWS) -> FrameFit:
+    posteriors = tuple(thinned(each, most_draws) for each in result.posteriors)
+    return dataclasses.replace(result, posteriors=posteriors)
 
 
 def _over_groups(result: FrameFit, seed: int) -> FrameFit:
@@ -116,22 +112,6 @@ def _over_groups(result: FrameFit, seed: int) -> FrameFit:
     groups = tuple(_with_one_level(each, rng) for each in _groups_of(fit))
     fit = dataclasses.replace(fit, _predictor=dataclasses.replace(fit._predictor, groups=groups))
     return dataclasses.replace(result, posteriors=(fit,))
-
-
-def _thinned(tree: Any, kept: np.ndarray, per_draw: bool = False) -> Any:
-    """These draws of a fit, taken on the host, where nothing compiles."""
-    if isinstance(tree, tuple):
-        return tuple(_thinned(each, kept, per_draw) for each in tree)
-    if isinstance(tree, dict):
-        return {name: _thinned(each, kept, per_draw) for name, each in tree.items()}
-    if not dataclasses.is_dataclass(tree) or isinstance(tree, type):
-        return np.asarray(tree)[kept] if per_draw and tree is not None else tree
-    changes = {
-        field.name: _thinned(getattr(tree, field.name), kept, "per_draw" in field.metadata)
-        for field in dataclasses.fields(tree)
-        if "static" not in field.metadata
-    }
-    return dataclasses.replace(tree, **changes)
 
 
 def _with_one_level(group: Any, rng: np.random.Generator) -> Any:
