@@ -32,10 +32,7 @@ def lazy() -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static, per_draw, lazy))
 def record(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree."""
-    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-    if getattr(cls, "_outlives_precision", False):
-        return _register_unshared(frozen)
-    return jax.tree_util.register_dataclass(frozen)
+    return _registered(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
 
 
 def unshared(tree: T) -> T:
@@ -49,21 +46,31 @@ def unshared(tree: T) -> T:
     )
 
 
-def _register_unshared(cls: Any) -> Any:
-    """As `register_dataclass`, for a record that users may pass to JAX in either precision."""
+def _registered(cls: Any) -> Any:
+    """The dataclass, as a pytree whose structure differs from that of every other class.
+
+    To JAX 0.10, two classes under `register_dataclass` with like fields have equal structures. When
+    their hashes nearly collide, `jit` then runs the program of one noise law for another.
+    """
     fields = dataclasses.fields(cls)
     fixed = [each.name for each in fields if each.metadata.get("static")]
     arrays = [each.name for each in fields if each.name not in fixed]
     keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
+    # Users may pass such a record to JAX in either precision.
+    prepare = unshared if getattr(cls, "_outlives_precision", False) else tuple
 
     def flatten(value: Any) -> tuple[Any, Any]:
-        children = unshared([getattr(value, name) for name in arrays])
-        return zip(keys, children, strict=True), tuple(getattr(value, name) for name in fixed)
+        children = prepare([getattr(value, name) for name in arrays])
+        return children, tuple(getattr(value, name) for name in fixed)
+
+    def with_keys(value: Any) -> tuple[Any, Any]:
+        children, statics = flatten(value)
+        return zip(keys, children, strict=True), statics
 
     def unflatten(statics: Any, children: Any) -> Any:
         return cls(**dict(zip([*fixed, *arrays], [*statics, *children], strict=True)))
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
     return cls
 
 
