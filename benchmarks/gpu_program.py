@@ -72,9 +72,12 @@ def programs() -> dict[str, tuple[Callable[..., Any], list[tuple[int, ...]]]]:
         scores = fit.cdf(new, 1.0), fit.log_prob(new, 1.0), fit.g(y), fit.g_inv(y)
         return fit.interval(new), fit.mean(new), fit.predict(key, X), scores
 
-    small = [(ROWS, COLUMNS), (ROWS,)]
+    small, many = [(ROWS, COLUMNS), (ROWS,)], [(200, COLUMNS), (200, 20_000)]
     return {name: sampler(name) for name in registry.names_of(lambda _: True)} | {
         "sblm, weights": (lambda key, X, y, w: sj.sblm(key, X, y, weights=w), [*small, (ROWS,)]),
+        "sblm, effect": (lambda key, X, y: sj.sblm(key, X, y).effect(X, y, 0), small),
+        "screen": (lambda key, X, Y: sj.screen(X, Y, test=0), many),
+        "screen, clusters": (lambda key, X, Y, c: sj.screen(X, Y, cluster=c), [*many, (200,)]),
         "sblm, paper": (lambda key, X, y: sj.sblm(key, X, y, method="paper"), small),
         "sblm, a million rows": (sj.sblm, [(NEW_ROWS, COLUMNS), (NEW_ROWS,)]),
         "sblm, methods at a million rows": (methods, [*small, (NEW_ROWS, COLUMNS)]),

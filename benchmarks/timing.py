@@ -1,11 +1,13 @@
 """Seconds, memory, and the unit of time that makes machines comparable."""
 
 import functools
+import multiprocessing
 import resource
 import statistics
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
@@ -16,6 +18,12 @@ def seconds(function: Callable[[], object]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(function())
     return time.perf_counter() - start
+
+
+def alone(function: Callable, *arguments: object) -> object:
+    """The function's value, from a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def unit() -> jax.Array:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from benchmarks.crosscheck import user_model
+from benchmarks.crosscheck import routes, user_model
 from benchmarks.crosscheck.cases import Case
 from benchmarks.crosscheck.flags import MISLEADING
 from benchmarks.crosscheck.questions import Effect, Slope
@@ -28,6 +29,7 @@ SLOTS = {
     "effect": 0,
     "scale": 2,
     "subgroup": 0,
+    "route": 20,
 }
 # Now and then a case has an option that its model does not take, to see it refused by name.
 _UNSUPPORTED_SHARE = 0.02
@@ -613,3 +615,37 @@ def ratio(case):
 @feature("subgroup", needs=("interaction", "dropout"), unless=ASKED)
 def by(case):
     case.questions[-1] = replace(case.questions[-1], by="visit" if case.has("dropout") else "f")
+
+
+# Other routes to the same answers
+
+SURVEYS = "survey_weights", "equal_sampling_weights"
+
+
+@feature("route", 2, needs=("sblm",), unless=(*CENSORED, *SURVEYS, "limit_beyond_data"))
+def screen(case):
+    """It gives no warning of one column's clusters or separation, so none excuses it."""
+    case.fit, case.expected = routes.by_screen, []
+    case.questions = [each for each in case.questions if each in (Slope("treated"), Slope("x"))]
+
+
+@feature(
+    "route", 2, needs=("sblm", "additive"), unless=(*CENSORED, "limit_beyond_data", "interaction")
+)
+def effect_of_arrays(case):
+    case.fit = routes.by_arrays
+    case.questions = [
+        replace(each, expected=None) if isinstance(each, Effect) else each
+        for each in case.questions
+    ]
+
+
+@feature("route", 1, needs=("sblm",), unless=(*OTHER_LAWS, *CLUSTERED, *SURVEYS, "table_of_counts"))
+def sample_transformation(case):
+    case.fit = routes.by_own_regression
+    case.questions = [each for each in case.questions if isinstance(each, Slope)]
+
+
+@feature("route", 10, needs=("from_numpyro",))
+def given_samples(case):
+    case.fit = partial(user_model.fit, by_svi=True)

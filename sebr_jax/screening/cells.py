@@ -11,6 +11,8 @@ from sebr_jax.transform.pilot.cells import most_cuts
 
 MOST_CELLS = 24
 """Under normal noise, so many lose half a percent of the information in the ranks."""
+_EVEN_SHARE = 0.25
+"""Cuts lie this far from the arcsine law toward even shares, which on small tables is nearest `sblm`'s."""
 
 
 class Ranked(NamedTuple):
@@ -38,7 +40,8 @@ def ranked(
     rises = (y[1:] > y[:-1]) & present[1:]
     level = _middle_levels(w, rises)
     count = xp.minimum(most_cuts(w.sum(axis=0) - num_columns) + 1, MOST_CELLS)
-    slot = xp.minimum(xp.floor(xp.arcsin(xp.sqrt(level)) * (count * (2 / np.pi))), count - 1)
+    place = _EVEN_SHARE * level + (1 - _EVEN_SHARE) * (2 / np.pi) * xp.arcsin(xp.sqrt(level))
+    slot = xp.minimum(xp.floor(place * count), count - 1)
     cell = running_sum(xp.pad(rises & (slot[1:] > slot[:-1]), ((1, 0), (0, 0))).astype(w.dtype))
     along = xp.take(tested, order, axis=0)
     separated = _never_falls(along, present, rises) | _never_falls(-along, present, rises)

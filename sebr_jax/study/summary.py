@@ -99,7 +99,7 @@ def summarize_study(
             sides = [own[first], other[second]]
         for element, columns in quantities.items():
             # An array may be shorter in some settings, and a replicate may leave a result out.
-            known = ~np.isnan(list(columns.values())).any(axis=0)
+            known = np.asarray(~np.isnan(list(columns.values())).any(axis=0))
             if element and ok[own].any() and not known[own].any():
                 continue
             usable = (ok & known)[np.array(sides)].all(axis=0)

@@ -53,7 +53,9 @@ def test_it_is_the_effect_of_a_result(name, x64):
     tail = (1 - arguments.get("level", 0.95)) / 2
     beyond = np.mean(found.draws < expected[1]), np.mean(found.draws > expected[2])
     np.testing.assert_allclose(beyond, tail, atol=4 * (2 * tail / 4000) ** 0.5)
-    np.testing.assert_allclose(np.quantile(found.draws, [tail, 1 - tail]), ends(found)[1:])
+    method = "linear" if np.isfinite(found.draws).all() else "nearest"
+    own = np.quantile(found.draws, [tail, 1 - tail], method=method)
+    np.testing.assert_allclose(own, ends(found)[1:])
 
 
 @pytest.mark.parametrize("name", slow_unless(CASES, ["a rare chance"]))
@@ -68,6 +70,16 @@ def test_it_is_the_same_under_a_trace(name, x64):
     expected = ends(effect(fit, matrix, y, rows))
     # Absent rows are kept under a trace, but the largest residuals still get the same weights.
     np.testing.assert_allclose(ends(jax.jit(effect)(fit, matrix, y, rows)), expected, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_it_is_traced_in_one_precision_after_the_other():
+    found = []
+    for wide in (True, False):
+        with jax.enable_x64(wide):
+            fit = sj.sblm(0, X, y, num_draws=200)
+            found.append(jax.jit(lambda fit: fit.effect(X.copy(), y.copy(), 0))(fit).estimate)
+    assert found[0] == pytest.approx(found[1], rel=0.02)
 
 
 @pytest.mark.slow

@@ -29,7 +29,7 @@ def quantiles(shape: Float[Array, "..."]) -> Float[Array, "... grid"]:
         return gammaincinv(shape, expit(GRID))
     place = numpy.log(shape / _SHAPES[0]) / np.log(_SHAPES[1] / _SHAPES[0])
     distance = numpy.abs(numpy.clip(place, 0, len(_SHAPES) - 1) - np.arange(len(_SHAPES)))
-    root = numpy.maximum(1 - distance, 0) @ _cube_roots()
+    root = numpy.maximum(1 - distance, 0) @ _cube_roots().astype(distance.dtype)
     return shape * numpy.maximum(1 + root / numpy.sqrt(9 * shape), 0) ** 3
 
 

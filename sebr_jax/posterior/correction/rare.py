@@ -50,5 +50,6 @@ class Rare(NamedTuple):
         order = numpy.argsort(errors + scale * np.sqrt(_HALF) * rng.standard_normal(len(errors)))
         levels = (numpy.argsort(order) + _HALF) / len(errors)
         quantiles = gamma.quantiles(count / scale + _HALF)
-        draws = scale * numpy.interp(numpy.log(levels / (1 - levels)), gamma.GRID, quantiles)
+        log_odds = numpy.log(levels / (1 - levels))
+        draws = scale * numpy.interp(log_odds, gamma.GRID.astype(log_odds.dtype), quantiles)
         return self.end + self.pull * numpy.maximum(count, _HALF), self.end + self.pull * draws
