@@ -55,6 +55,7 @@ nav:
       - Censored times: tutorials/survival.md
       - A nonlinear model in NumPyro: tutorials/ozone.md
       - Thousands of data sets: tutorials/batch.md
+      - Thousands of genes: tutorials/genes.md
       - A simulation study: tutorials/study.md
   - Manual:
       - choosing.md
@@ -65,6 +66,7 @@ nav:
       - interface.md
       - predictions.md
       - effects.md
+      - screens.md
       - batches.md
       - jax.md
       - r-users.md

@@ -150,7 +150,7 @@ def mixed(case):
     _lay_out(case, np.full(num_groups, size))
 
 
-@feature("model", 1)
+@feature("model", 2)
 def from_numpyro(case):
     """It has no formula, and so no effects."""
     case.takes, case.fit = ("noise", "weights", "censor"), user_model.fit
@@ -630,9 +630,13 @@ def screen(case):
 
 
 @feature(
-    "route", 2, needs=("sblm", "additive"), unless=(*CENSORED, "limit_beyond_data", "interaction")
+    "route",
+    2,
+    needs=("sblm", "additive"),
+    unless=(*CENSORED, "limit_beyond_data", "interaction", "one_treated_cluster"),
 )
 def effect_of_arrays(case):
+    """Where a result falls back on the model's own effect, as with one treated cluster, it refuses."""
     case.fit = routes.by_arrays
     case.questions = [
         replace(each, expected=None) if isinstance(each, Effect) else each
@@ -646,6 +650,6 @@ def sample_transformation(case):
     case.questions = [each for each in case.questions if isinstance(each, Slope)]
 
 
-@feature("route", 10, needs=("from_numpyro",))
+@feature("route", 20, needs=("from_numpyro",))
 def given_samples(case):
     case.fit = partial(user_model.fit, by_svi=True)

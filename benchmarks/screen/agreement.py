@@ -1,6 +1,7 @@
 """How far a screen's slopes lie from the posterior means of `sblm`, on genes of ISLR's NCI60.
 
-The tested column is whether a cell line is of a renal cancer, as 9 of the 64 are; two other kinds are adjusted for.
+The tested column is whether a cell line is of a renal cancer, as 9 of the 64 are.
+Two other kinds are adjusted for.
 """
 
 import warnings

@@ -48,6 +48,8 @@ class Design(NamedTuple):
     arm: float | None = 0.5
     """The share of rows that are treated. With None the tested column is skewed, with an outlier."""
     levels: int = 2
+    evenness: float = 1
+    """The levels are cut at the ranks to this power, so 1 gives them equal sizes."""
     cluster_size: int = 0
     within: bool = False
     """Whether the treatment varies within clusters."""
@@ -72,7 +74,8 @@ class Design(NamedTuple):
         elif self.levels == 2:
             X[:, -1] = leaning > np.quantile(leaning, 1 - self.arm)
         else:
-            level = stats.rankdata(leaning, "min") * self.levels // (n + 1)
+            level = (stats.rankdata(leaning, "min") / (n + 1)) ** (1 / self.evenness)
+            level = np.floor(level * self.levels)
             X = np.c_[X[:, :-1], level[:, None] == np.arange(1, self.levels)]
             options["test"] = list(range(1 - self.levels, 0))
         return X, options
@@ -122,4 +125,5 @@ DESIGNS = {
     "Wrong model: a t with 3 df": Design(
         120, "normal", true_noise=lambda rng, size: rng.standard_t(3, size)
     ),
+    "A factor of nine levels, with 1 to 18 rows": Design(90, "logistic", levels=9, evenness=2),
 }

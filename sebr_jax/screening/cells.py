@@ -13,6 +13,8 @@ MOST_CELLS = 24
 """Under normal noise, so many lose half a percent of the information in the ranks."""
 _EVEN_SHARE = 0.25
 """Cuts lie this far from the arcsine law toward even shares, which on small tables is nearest `sblm`'s."""
+_NUDGE = 1e-3
+"""The median often lies exactly on a cut, and rounding must not decide its side."""
 
 
 class Ranked(NamedTuple):
@@ -41,7 +43,7 @@ def ranked(
     level = _middle_levels(w, rises)
     count = xp.minimum(most_cuts(w.sum(axis=0) - num_columns) + 1, MOST_CELLS)
     place = _EVEN_SHARE * level + (1 - _EVEN_SHARE) * (2 / np.pi) * xp.arcsin(xp.sqrt(level))
-    slot = xp.minimum(xp.floor(place * count), count - 1)
+    slot = xp.minimum(xp.floor(place * count + _NUDGE), count - 1)
     cell = running_sum(xp.pad(rises & (slot[1:] > slot[:-1]), ((1, 0), (0, 0))).astype(w.dtype))
     along = xp.take(tested, order, axis=0)
     separated = _never_falls(along, present, rises) | _never_falls(-along, present, rises)

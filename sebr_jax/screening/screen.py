@@ -126,16 +126,18 @@ def _require_matching_rows(n: int, shape: tuple[int, int]) -> None:
 
 
 def detection_limits(given: Data, names: Data) -> Data:
-    """The limit of each of the named responses. A Series is matched to the columns of a frame."""
+    """The limit of each of the named responses. A Series or a dict is matched to the columns of a frame."""
     count = len(names)
-    if hasattr(given, "reindex") and hasattr(names, "equals"):
-        given = given.reindex(names)
+    fix = "Every response needs one; give -inf to one that has none."
+    if hasattr(given, "keys") and np.ndim(given) < 2 and hasattr(names, "equals"):
+        if lacking := [name for name in names if name not in given]:
+            raise ValueError(f"detection_limit lacks the response {lacking[0]!r}. {fix}")
+        given = [given[name] for name in names]
     limit = checks.as_vector(-np.inf if given is None else given, "detection_limit")
     if len(limit) not in (1, count):
         raise ValueError(
             f"detection_limit has {len(limit):,} values, but there are {count:,} responses. "
             "Pass one for each, or one for all."
         )
-    fix = "Every response needs one; give -inf to one that has none."
     checks.require(limit == limit, limit, "detection_limit", fix)
     return namespace(limit).broadcast_to(limit, (count,))

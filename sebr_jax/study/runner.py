@@ -55,6 +55,7 @@ def run_study(
             only in these then get the same keys, so that methods are compared on the same data.
         traced: Names of settings that the trial gets as traced arrays, or True for all. Settings that
             differ only in these compile once. They must be numbers that decide no shape or branch.
+            Whole ones have 32 bits unless JAX has 64, so their products may overflow.
         vectorize: With False, the trial is called on one concrete key at a time, and may use
             any library. Nothing is traced then.
         progress: Show a progress bar.

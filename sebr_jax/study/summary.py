@@ -43,7 +43,8 @@ def summarize_study(
 ) -> "DataFrame":
     """Bias, standard errors, coverage, width and power in each setting. It needs pandas.
 
-    The table has each measure that the arguments allow. Failed replicates are counted and left out.
+    The table has each measure that the arguments allow. Failed replicates are counted and left out,
+    and so are those with an infinite estimate. No Monte Carlo error assumes that the estimates are normal.
 
     Args:
         rows: What `run_study` or `load_study` returned, or a frame of it.
@@ -91,6 +92,11 @@ def summarize_study(
     quantities = _quantities(frame, named, truth)
     ok, replicate = frame["ok"].to_numpy(bool), frame["replicate"].to_numpy()
     groups = _groups(frame, settings)
+    if any(len(np.unique(replicate[own])) < len(own) for own in groups.values()):
+        raise ValueError(
+            f"A replicate stands twice in one setting of {settings}. Keep the settings as the columns "
+            "before `replicate`; to join two studies, add one that tells them apart."
+        )
     entries = {}
     for label, own, other in _comparisons(groups, settings, versus):
         sides = [own]
@@ -99,7 +105,7 @@ def summarize_study(
             sides = [own[first], other[second]]
         for element, columns in quantities.items():
             # An array may be shorter in some settings, and a replicate may leave a result out.
-            known = np.asarray(~np.isnan(list(columns.values())).any(axis=0))
+            known = _known(columns)
             if element and ok[own].any() and not known[own].any():
                 continue
             usable = (ok & known)[np.array(sides)].all(axis=0)
@@ -138,6 +144,25 @@ def _quantities(frame: "DataFrame", named: dict[str, str], truth: Any) -> dict[s
                 f"{len(elements)}. They must have the same shape."
             )
     return {each: {role: columns[each] for role, columns in found.items()} for each in elements}
+
+
+def _known(columns: _Columns) -> np.ndarray:
+    """The replicates that have every value. Only the ends of an interval may be infinite."""
+    faults = {
+        "lower is above upper": columns.get("lower", 0) > columns.get("upper", 0),
+        "sd is negative": columns.get("sd", 0) < 0,
+        "p_value is outside 0 to 1": abs(columns.get("p_value", 0) - 0.5) > 0.5,
+    }
+    for fault, holds in faults.items():
+        if np.any(holds):
+            raise ValueError(
+                f"{fault} in {np.sum(holds):,} rows; check the results that you named."
+            )
+    by_role = [
+        ~np.isnan(each) if role in ("lower", "upper") else np.isfinite(each)
+        for role, each in columns.items()
+    ]
+    return np.logical_and.reduce(by_role)
 
 
 def _text(index: tuple[int, ...]) -> str:

@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 
 import sebr_jax as sj
+from sebr_jax.frames.plots.kinds import KINDS
 from tests.frames.designs import design
 from tests.interop.frames import FORMULA, people
 from tests.support import ROOT, short_chains
@@ -226,9 +227,7 @@ def test_results_pickle(result):
     )
 
 
-@pytest.mark.parametrize(
-    "kind", sorted(set(sj.plots.__all__) - {"check", "effects", "groups", "terms"})
-)
+@pytest.mark.parametrize("kind", sorted(set(KINDS) - {"check", "effects", "groups", "terms"}))
 def test_plots_draw_on_the_given_axes(kind, result):
     figure, (first, second) = plt.subplots(2)
     X, y = design(FORMULA, FRAME), FRAME["income"].to_numpy()
@@ -320,3 +319,10 @@ def test_the_plot_of_g_does_not_depend_on_how_far_the_dates_are_from_1970():
         limits.append(ax.dataLim.intervaly)
         plt.close(ax.figure)
     np.testing.assert_allclose(*limits, rtol=1e-6)
+
+
+def test_names_in_backticks_may_be_parts_of_each_other_and_of_a_function():
+    x = np.random.default_rng(0).normal(size=(4, 40))
+    frame = pd.DataFrame(dict(zip(["e", "x-1", "x+1", "y"], x, strict=True)))
+    found = design("y ~ I(`x-1` - 2 * `x+1`) + np.exp(`e`)", frame)
+    np.testing.assert_allclose(np.asarray(found), np.c_[x[1] - 2 * x[2], np.exp(x[0])])

@@ -79,7 +79,7 @@ def test_it_is_traced_in_one_precision_after_the_other():
         with jax.enable_x64(wide):
             fit = sj.sblm(0, X, y, num_draws=200)
             found.append(jax.jit(lambda fit: fit.effect(X.copy(), y.copy(), 0))(fit).estimate)
-    assert found[0] == pytest.approx(found[1], rel=0.02)
+    np.testing.assert_allclose(*found, rtol=0.02)
 
 
 @pytest.mark.slow

@@ -187,6 +187,15 @@ def test_a_bad_response_is_flagged_harms_no_other_and_never_ranks_first(plain):
     assert np.argsort(found.p_value)[:M].max() < M
 
 
+@pytest.mark.slow
+def test_rare_levels_leave_a_joint_test_its_size():
+    level = np.repeat(np.arange(12), [1, 1, 1, 1, 2, 2, 6, 8, 8, 10, 10, 10])
+    noise = np.random.default_rng(4).logistic(size=(N, 4000))
+    found = screen(1.0 * (level[:, None] == np.arange(11)), noise, test=None)
+    # A level of one row is too thin for the due rate, and must err toward fewer.
+    assert 0.02 < np.mean(found.p_value < 0.05) < 0.05 + 3 * (0.05 / 4000) ** 0.5
+
+
 def test_a_search_that_stops_early_is_flagged(monkeypatch):
     monkeypatch.setattr("sebr_jax.screening.likelihood._MAX_EVALUATIONS", 1)
     found = screen(batch_size=3)
@@ -241,7 +250,8 @@ def test_clusters_keep_the_false_alarms_and_the_coverage(within):
     responses = np.exp(X[:, 2:] * slopes + noise)
     found, naive = (screen(Y=responses, noise="normal", cluster=c) for c in (cluster, None))
     error = 3 * (0.05 / (count / 2)) ** 0.5
-    assert abs(np.mean(found.p_value[::2] < 0.05) - 0.05) < error
+    # Thirty pairs give two noisy variances, and taking the greater errs toward too few alarms.
+    assert (0.025 if within else 0.05 - error) < np.mean(found.p_value[::2] < 0.05) < 0.05 + error
     assert abs(np.mean(naive.p_value[::2] < 0.05) - 0.05) > 2 * error
     assert (
         abs(np.mean((found.lower < 0.5) & (found.upper > 0.5) & (slopes > 0)) * 2 - 0.95)
@@ -285,7 +295,7 @@ print(*found)
 @pytest.mark.slow
 def test_it_lowers_for_cuda_with_no_callback():
     program = jax.jit(lambda X, Y: dataclasses.astuple(screen(X, Y))).trace(X, Y)
-    assert "callback" not in program.lower(lowering_platforms=["cuda"]).as_text()
+    assert "callback" not in program.lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.parametrize(

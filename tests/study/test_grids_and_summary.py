@@ -174,12 +174,23 @@ def test_an_array_is_summarized_by_element():
         ({"lower": "mean"}, "two ends"),
         ({"truth": [0, 1]}, "same shape"),
         ({"versus": {"shift": 7}}, "no setting"),
+        ({"sd": "mean"}, "sd is negative"),
+        ({"p_value": "mean"}, "outside 0 to 1"),
+        ({"lower": "n", "upper": "shift"}, "lower is above upper"),
         ({"versus": "shift"}, "versus must be a dict"),
     ],
 )
 def test_a_bad_summary_is_refused(rows, options, message):
     with pytest.raises(ValueError, match=message):
         sj.summarize_study(rows, **({"estimate": "mean"} | options))
+
+
+def test_an_infinite_estimate_is_a_failure_and_repeated_replicates_are_refused(rows):
+    frame = pd.DataFrame(rows)
+    frame.loc[0, "mean"] = np.inf
+    assert sj.summarize_study(frame, "mean")["failures"].tolist() == [1, 0, 0, 0, 0, 0]
+    with pytest.raises(ValueError, match="stands twice"):
+        sj.summarize_study(frame.drop(columns="shift"), "mean")
 
 
 def test_the_plot_draws_the_table(rows):

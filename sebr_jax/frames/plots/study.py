@@ -35,7 +35,9 @@ def study(
     """
     known = [each for each in MEASURES if each in getattr(summary, "columns", ())]
     if not known:
-        raise ValueError("summary must be a table of summarize_study, with at least one measure.")
+        raise ValueError(
+            "summary has no measure. Pass a table of summarize_study, in which a replicate succeeded."
+        )
     chosen = [measures] if isinstance(measures, str) else list(measures or known)
     settings = summary.index.to_frame(index=False)[[name for name in summary.index.names if name]]
     if x is not None:
@@ -54,7 +56,7 @@ def study(
         value = summary[checks.as_choice(measure, "A measure", known)].to_numpy()
         error = _ERRORS * summary[f"{measure}_mcse"].to_numpy()
         name = _WORDS.get(measure, measure)
-        name += "".join(f", less that at {n} = {v}" for n, v in (versus or {}).items())
+        name += "".join(f",\nless that at {n} = {v}" for n, v in (versus or {}).items())
         ideal = 0 if versus else {"bias": 0, "coverage": summary.attrs.get("level")}.get(measure)
         if x is None:
             ends = value, value - error, value + error
@@ -64,7 +66,11 @@ def study(
             axes_of(each, xlabel=x, ylabel=name)
             _draw_curves(each, settings[x], np.array(labels), value, error, ideal)
     if x is not None and others:
-        draw_legend(axes[0])
+        last = [each for each in axes if ax is not None or each.get_subplotspec().is_first_row()][
+            -1
+        ]
+        draw_legend(last)
+        last.get_legend().set(loc="upper left", bbox_to_anchor=(1, 1))
     return axes[0] if len(chosen) == 1 else axes
 
 

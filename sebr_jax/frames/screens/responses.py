@@ -33,9 +33,15 @@ def read_responses(given: Any, samples: Any) -> Responses:
         )
     samples = given.obs if samples is None else samples
     frame, values = reading.as_frame(samples), as_responses(given.X if is_annotated else given)
+    if isinstance(values, pd.DataFrame):
+        _require_numbers(values)
+        # The user may sort the frame in place before asking for the fit of one response.
+        values = values.copy(deep=False)
     columns = given.var_names if is_annotated else getattr(given, "columns", None)
     names = pd.RangeIndex(values.shape[1]) if columns is None else pd.Index(columns)
     labels = given.obs_names if is_annotated else getattr(given, "index", None)
+    if not len(frame):
+        raise ValueError("samples has no rows.")
     if names.has_duplicates:
         raise ValueError(
             f"Several responses are named {names[names.duplicated()][0]!r}; rename them."
@@ -44,6 +50,11 @@ def read_responses(given: Any, samples: Any) -> Responses:
         place = _matched(frame.index, labels, names)
     elif len(frame) == values.shape[0]:
         place = np.arange(len(frame))
+        if not frame.index.is_monotonic_increasing and frame.index.isin(place).all():
+            checks.warn(
+                "samples seems to have been sorted, and responses has no labels to match it to. Rows "
+                "are paired by position; if that is right, pass samples.reset_index(drop=True)."
+            )
     else:
         fix = " It looks transposed." if values.shape[1] == len(frame) else ""
         raise ValueError(
@@ -51,6 +62,15 @@ def read_responses(given: Any, samples: Any) -> Responses:
             f"needs a row for each sample, and a column for each response.{fix}"
         )
     return Responses(values, names, frame[place >= 0], place[place >= 0], place >= 0)
+
+
+def _require_numbers(responses: pd.DataFrame) -> None:
+    for name, column in responses.select_dtypes(exclude=["number", "bool"]).items():
+        if len(text := column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]):
+            raise ValueError(
+                f"responses holds text ({text.iloc[0]!r}) in row {text.index[0]}, column {name!r}. Move "
+                "labels to the index, and write a value under a detection_limit as that limit."
+            )
 
 
 def _matched(samples: pd.Index, rows: pd.Index, columns: pd.Index) -> np.ndarray:

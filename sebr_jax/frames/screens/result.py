@@ -78,6 +78,9 @@ class ScreenResult:
         y, limit = columns(given.values, number, number + 1)[given.place, 0], self._limits[number]
         name = free_name(response if isinstance(response, str) else "response", given.samples)
         left, values = f"`{name}`", {name: y}
+        if limit == -np.inf and np.isneginf(y).any():
+            # The logs of zeros lie somewhere below every other value.
+            limit = np.nextafter(y[np.isfinite(y)].min(initial=np.inf), -np.inf)
         if (hidden := y <= np.result_type(y, np.float32).type(limit)).any():
             lower = free_name("lower", given.samples.assign(**values))
             values = {lower: np.where(hidden, -np.inf, y), name: np.where(hidden, limit, y)}

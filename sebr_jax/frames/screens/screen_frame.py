@@ -17,6 +17,7 @@ from sebr_jax.screening.screen import detection_limits, screened
 
 if TYPE_CHECKING:
     from sebr_jax.frames.design.learning import Learned
+    from sebr_jax.frames.screens.responses import Responses
 
 
 def screen_frame(
@@ -62,10 +63,7 @@ def screen_frame(
 
     formula, given = _checked(formula), read_responses(responses, samples)
     frame, sampler = given.samples, registry.sampler_of(sblm)
-    shared = {
-        "weights": _of_listed(weights, given.listed),
-        "cluster": _of_listed(cluster, given.listed),
-    }
+    shared = {"weights": _of_listed(weights, given), "cluster": _of_listed(cluster, given)}
     present, row_weights = present_rows(frame, sampler, shared["weights"], None)
     clusters = None if cluster is None else clusters_of(frame, sampler, shared["cluster"], present)
     usable = np.flatnonzero(clusters.codes >= 0) if clusters else np.arange(present.sum())
@@ -124,8 +122,14 @@ def _checked(formula: Any) -> str:
     return f"~ {right.strip()}"
 
 
-def _of_listed(argument: Any, listed: np.ndarray) -> Any:
-    """An argument with a value for each sample, without the samples that have no responses."""
+def _of_listed(argument: Any, given: "Responses") -> Any:
+    """An argument with a value for each sample, without the samples that have no responses.
+
+    A Series that has all their labels is matched by those, as the responses are.
+    """
+    listed, labels = given.listed, given.samples.index
+    if hasattr(argument, "loc") and argument.index.is_unique and labels.isin(argument.index).all():
+        return argument.loc[labels]
     if listed.all() or np.shape(argument) != listed.shape:
         return argument
     return argument[listed] if hasattr(argument, "iloc") else np.asarray(argument)[listed]

@@ -136,6 +136,24 @@ def without_spread(right: str) -> tuple[str, str | None]:
     return mean, others[0].partition("~")[2]
 
 
+def is_balanced(text: str) -> bool:
+    bare = re.sub(QUOTED, "", text)
+    return bare.count("(") + bare.count("{") == bare.count(")") + bare.count("}")
+
+
+def for_formulaic(text: str) -> str:
+    """The text with Q("name") for each name in backticks that is inside brackets.
+
+    Formulaic restores such a name by replacing substrings, so that `B` would spoil Between().
+    """
+
+    def call(match: re.Match[str]) -> str:
+        is_inner_name = match[0][0] == "`" and not is_balanced(text[: match.start()])
+        return f"Q({match[0][1:-1]!r})" if is_inner_name else match[0]
+
+    return re.sub(QUOTED, call, text)
+
+
 def is_additive(formula: Any) -> bool:
     if not isinstance(formula, str):
         return False

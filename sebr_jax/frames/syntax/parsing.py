@@ -9,7 +9,7 @@ from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
 from formulaic.parser.algos.tokenize import tokenize
 
 from sebr_jax.frames.syntax.additive_parts import Parts, read_parts
-from sebr_jax.frames.syntax.additive_syntax import QUOTED, is_additive
+from sebr_jax.frames.syntax.additive_syntax import QUOTED, for_formulaic, is_additive, is_balanced
 from sebr_jax.frames.syntax.terms import NULL_MODEL, TermReader
 
 
@@ -48,18 +48,13 @@ def _sides(formula: str, frame: pd.DataFrame) -> tuple[str, str]:
     text = _quote_dotted(formula, frame) if isinstance(formula, str) else ""
     tildes = [each.start() for each in re.finditer(f"{QUOTED}|~", text) if each[0] == "~"]
     # Inside brackets, a tilde negates a comparison.
-    outside = [at for at in tildes if _is_balanced(text[:at])]
+    outside = [at for at in tildes if is_balanced(text[:at])]
     if not outside:
         raise ValueError(f"The formula must be text such as 'y ~ x1 + x2', not {formula!r:.80}.")
     left, right = text[: outside[0]].strip(), text[outside[0] + 1 :]
     if not left:
         raise ValueError(f"The formula {formula!r} has no response; put one before the ~.")
     return left, right
-
-
-def _is_balanced(text: str) -> bool:
-    bare = re.sub(QUOTED, "", text)
-    return bare.count("(") + bare.count("{") == bare.count(")") + bare.count("}")
 
 
 def _quote_dotted(formula: str, frame: pd.DataFrame) -> str:
@@ -73,7 +68,8 @@ def _quote_dotted(formula: str, frame: pd.DataFrame) -> str:
 
 def _only_factor(left: str) -> Any:
     """The response. An operator there would act on terms, so that a - b would be a."""
-    tokens = [each for each in sanitize_tokens(tokenize(left)) if each.token not in ("(", ")")]
+    every_token = sanitize_tokens(tokenize(for_formulaic(left)))
+    tokens = [each for each in every_token if each.token not in ("(", ")")]
     if len(tokens) != 1 or tokens[0].kind.value not in ("name", "python"):
         raise ValueError(
             f"The response must be one column or one function, not {left!r}. For arithmetic or a "

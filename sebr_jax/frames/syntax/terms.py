@@ -10,6 +10,7 @@ from formulaic.parser import DefaultFormulaParser
 from sebr_jax.core.checks import warn
 from sebr_jax.frames.columns import reading
 from sebr_jax.frames.syntax import expressions, rowwise, size
+from sebr_jax.frames.syntax.additive_syntax import for_formulaic
 from sebr_jax.frames.syntax.operators import CheckedOperators
 
 Terms = list[list[str]]
@@ -47,7 +48,7 @@ class TermReader:
         left_out = (*self.response_columns, *self.reserved, *without)
         in_dot = [name for name in self.frame.columns if name not in left_out]
         parsed: Any = formulaic.Formula(
-            f"_response_ ~ {text}",
+            f"_response_ ~ {for_formulaic(text)}",
             _parser=DefaultFormulaParser(operator_resolver=operators),
             _context={"__formulaic_variables_available__": in_dot},
         )

@@ -95,6 +95,28 @@ def test_one_call_gives_the_full_fit_with_the_same_options():
         result.fit("Gene-7")
 
 
+def test_a_series_is_matched_by_label_even_where_a_sample_is_dropped():
+    weights = pd.Series(np.resize([1, 2, 5], N), LABELS)
+    with pytest.warns(sj.FitWarning, match="Dropped 1 rows"):
+        found = run(responses=RESPONSES[1:], weights=weights.sample(frac=1, random_state=0))
+    assert_table(found, screen(weights=np.r_[0, weights[1:]]))
+
+
+def test_sorted_samples_beside_an_array_warn():
+    with pytest.warns(sj.FitWarning, match="seems to have been sorted"):
+        run(responses=Y, samples=SAMPLES.reset_index(drop=True).sort_values("a"))
+
+
+@pytest.mark.parametrize("name", ["B", "e", "x-1"])
+def test_the_full_fit_is_of_the_table_as_it_was_screened(name):
+    with np.errstate(divide="ignore"):
+        logs = np.log(RESPONSES.rename(columns={GENES[-1]: name}))
+    result = run(responses=logs)
+    logs.sort_values(name, inplace=True)
+    row, slope = result.table.loc[name], result.fit(name).summary().loc["arm[T.t]", "mean"]
+    assert abs(slope - row["estimate"]) < 0.3 * row["sd"]
+
+
 @pytest.mark.slow
 def test_a_term_or_a_column_names_all_its_coefficients():
     samples = SAMPLES.assign(site=np.resize(list("uvw"), N), person=np.arange(N) // 2)
@@ -133,7 +155,7 @@ def test_the_volcano_shows_every_response_and_names_the_first():
         ({"formula": "~ arm + (1 | b)"}, "pass cluster="),
         ({"formula": "~ 1"}, "at least one term"),
         ({"test": "Arm"}, "Did you mean 'arm'"),
-        ({"detection_limit": pd.Series({"gene-0": 1.0})}, "Every response needs one"),
+        ({"detection_limit": pd.Series({"gene-0": 1.0})}, "lacks the response 'gene-1'"),
     ],
 )
 def test_bad_input_is_named(options, message):
