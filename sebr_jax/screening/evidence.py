@@ -18,7 +18,8 @@ _RIDGE, _ROUNDING = 1e-4, 1e-11
 """Among a response's own rows, a column is lost if the earlier ones leave less than that share of its
 variance, or if that variance is only the rounding of float32."""
 _PER_LEVERAGE, _PER_LEVERAGE_IF_SKEWED = 0.15, 0.4
-"""For a continuous y, the deviance is too large by this share of Σ leverage² per column, by simulation."""
+"""For a continuous y, the deviance is too large by this share of Σ leverage² for one tested column.
+Simulation found that, and that q columns divide it by (q + 1)/2."""
 _ALL_BUT_PERFECT = 2.0
 """Under separation, the log likelihood at the mode is about minus the prior's power, or up to twice that."""
 
@@ -62,7 +63,7 @@ def evidence(design: Design, response: Ranked) -> Evidence:
     sd = xp.linalg.norm(to_units @ widened(root, prior.convexity(theta) @ root)[-q:], axis=1)
     # For a normal linear model, the first ratio is Bartlett's correction.
     per_leverage = _PER_LEVERAGE_IF_SKEWED if noise.mean else _PER_LEVERAGE
-    excess = per_leverage * (1 - 1 / num_cuts) * _leverage(rows, q) / q
+    excess = per_leverage * (1 - 1 / num_cuts) * _leverage(rows, q) * 2 / (q + 1)
     statistic = deviance * (n - p - 2 + q / 2) / (n - power) / (1 + excess)
     freedom = xp.full_like(n, np.inf)
     if design.cluster is not None:

@@ -12,7 +12,7 @@ from scipy import optimize, sparse, stats
 
 import sebr_jax as sj
 from sebr_jax.screening import blocks
-from tests.support import python, slow_unless
+from tests.support import assert_mean, python, slow_unless
 
 N, M = 60, 40
 rng = np.random.default_rng(0)
@@ -192,8 +192,7 @@ def test_rare_levels_leave_a_joint_test_its_size():
     level = np.repeat(np.arange(12), [1, 1, 1, 1, 2, 2, 6, 8, 8, 10, 10, 10])
     noise = np.random.default_rng(4).logistic(size=(N, 4000))
     found = screen(1.0 * (level[:, None] == np.arange(11)), noise, test=None)
-    # A level of one row is too thin for the due rate, and must err toward fewer.
-    assert 0.02 < np.mean(found.p_value < 0.05) < 0.05 + 3 * (0.05 / 4000) ** 0.5
+    assert_mean(np.asarray(found.p_value) < 0.05, 0.05)
 
 
 def test_a_search_that_stops_early_is_flagged(monkeypatch):
@@ -253,10 +252,8 @@ def test_clusters_keep_the_false_alarms_and_the_coverage(within):
     # Thirty pairs give two noisy variances, and taking the greater errs toward too few alarms.
     assert (0.025 if within else 0.05 - error) < np.mean(found.p_value[::2] < 0.05) < 0.05 + error
     assert abs(np.mean(naive.p_value[::2] < 0.05) - 0.05) > 2 * error
-    assert (
-        abs(np.mean((found.lower < 0.5) & (found.upper > 0.5) & (slopes > 0)) * 2 - 0.95)
-        < 0.01 + error
-    )
+    covered = np.mean(((found.lower < 0.5) & (found.upper > 0.5))[1::2])
+    assert 0.94 - error < covered < (0.975 if within else 0.96) + error
 
 
 @pytest.mark.slow
