@@ -1,7 +1,8 @@
 """Coverage of `sbam` on 60 random designs, and the width of its intervals beside `MixedLM`'s."""
 
+import itertools
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 from zlib import crc32
 
@@ -12,6 +13,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 import sebr_jax as sj
 from benchmarks import common
 from benchmarks.additive import GRID, covers, curve
+from benchmarks.crosscheck.cases import LAWS as NOISES
 
 SWEEP_SIZE, LEAST_COVERAGE, TEST_ROWS = 60, 0.88, 40
 SLOPE, GROUP_SLOPE, DELTA, SECOND_SD = 1.0, 0.5, 0.3, 0.5
@@ -46,20 +48,24 @@ class Design:
     spread: bool = False
     response: str = "continuous"
     law: str = "normal"
+    noise: str = "normal"
+    """Whatever its law, it is scaled to an sd of 1."""
 
     def __str__(self) -> str:
         flags = {"unbalanced": not self.balanced, self.second: self.second}
         flags |= {"curve": self.curved, "spread": self.spread}
         words = [f"{self.groups} of {self.size}", f"sd {self.sd:.1f}", *filter(flags.get, flags)]
+        words += [f"{self.noise} noise"] * (self.noise != "normal")
         return ", ".join([*words, f"{self.law} x", f"{self.response} y"])
 
-    def terms(self) -> dict[str, list]:
+    def terms(self) -> dict[str, object]:
         groups = {"": [CODE], "slopes": [sj.Group(CODE, slopes=[X])]}
         return {
             "linear": [X, W],
             "smooth": [T] * self.curved,
             "groups": groups.get(self.second, [CODE, SECOND]),
             "spread": [T] * self.spread,
+            "noise": self.noise,
         }
 
     def sample(self, rng: np.random.Generator) -> Sample:
@@ -75,9 +81,17 @@ class Design:
         z = SLOPE * x + GROUP_SLOPE * w + self.curved * curve(t) + self.sd * first
         if self.second:
             z += SECOND_SD * (other * x if self.second == "slopes" else rng.normal(size=12)[second])
-        z += np.exp(self.spread * DELTA * t) * rng.normal(size=len(code))
+        z += np.exp(self.spread * DELTA * t) * self._noise(rng, len(code))
         columns = np.column_stack([x, w, t, code, second])
         return Sample(columns[:n], z[:n], columns[n:], z[n:])
+
+    def _noise(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        law = NOISES[self.noise]
+        return (
+            rng.normal(size=n)
+            if self.noise == "normal"
+            else law.rvs(size=n, random_state=rng) / law.std()
+        )
 
     def observed(self, z: np.ndarray, train: np.ndarray, rng: np.random.Generator) -> tuple:
         """y, and the upper ends of censored rows."""
@@ -126,7 +140,7 @@ def trial(design: Design, rng: np.random.Generator, num_draws: int, peer: bool) 
         warnings.simplefilter("always", sj.FitWarning)
         fit = sj.sbam(seed, data.X, y, upper=upper, num_draws=num_draws, **design.terms())
     theta, sds = np.asarray(fit.theta), np.column_stack(fit.group_sd)
-    unit = np.exp(design.spread * DELTA * data.X[:, T].mean())
+    unit = np.exp(design.spread * DELTA * data.X[:, T].mean()) / NOISES[design.noise].std()
     truth = curve(GRID) - curve(data.X[:, T]).mean()
     y_test, upper_test = design.observed(data.z_test, data.z, rng)
     pit = np.asarray(sj.scores.pit(seed, fit, data.X_test, y_test, upper=upper_test))
@@ -161,7 +175,7 @@ def _relative_width(design: Design, data: Sample, fit: sj.Posterior) -> float:
 def study(design: Design, replicates: int, num_draws: int) -> pd.DataFrame:
     """A design's trials, of which the first five are also fitted by REML where that applies."""
     plain = design.response == "continuous" and design.sd <= 10 and not design.spread
-    plain = plain and design.second in ("", "slopes")
+    plain = plain and design.second in ("", "slopes") and design.noise == "normal"
     generators = np.random.default_rng(crc32(str(design).encode())).spawn(replicates)
     return pd.DataFrame(
         [trial(design, rng, num_draws, plain and i < 5) for i, rng in enumerate(generators)]
@@ -196,8 +210,11 @@ def main() -> None:
     arguments.add_argument("seed", type=int)
     arguments.add_argument("--replicates", type=int, default=50)
     arguments.add_argument("--draws", type=int, default=200)
+    arguments.add_argument("--noises", nargs="+", default=["normal"], help="the designs take turns")
     options = arguments.parse_args()
-    report({str(d): study(d, options.replicates, options.draws) for d in sweep(options.seed)})
+    pairs = zip(sweep(options.seed), itertools.cycle(options.noises))
+    designs = [replace(design, noise=noise) for design, noise in pairs]
+    report({str(d): study(d, options.replicates, options.draws) for d in designs})
 
 
 if __name__ == "__main__":

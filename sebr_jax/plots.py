@@ -6,6 +6,7 @@ from sebr_jax.frames.plots.check_page import check
 from sebr_jax.frames.plots.curve import curve
 from sebr_jax.frames.plots.effects import effects
 from sebr_jax.frames.plots.latent import coefficients, transformation
+from sebr_jax.frames.plots.slopes import ratio, slopes
 from sebr_jax.frames.plots.study import study
 from sebr_jax.frames.plots.survival import survival
 from sebr_jax.frames.plots.volcano import volcano
@@ -19,6 +20,8 @@ __all__ = [
     "groups",
     "pit",
     "predictions",
+    "ratio",
+    "slopes",
     "study",
     "survival",
     "terms",

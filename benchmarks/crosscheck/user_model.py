@@ -14,7 +14,7 @@ from numpyro.infer.autoguide import AutoMultivariateNormal
 import sebr_jax as sj
 from benchmarks.crosscheck.routes import of_draws
 
-_LAWS = {
+NUMPYRO_LAWS = {
     "normal": dist.Normal,
     "logistic": dist.Logistic,
     "gumbel_max": dist.Gumbel,
@@ -27,7 +27,9 @@ _LAWS = {
 @functools.cache
 def _linear(noise: str):
     def model(X):
-        return _LAWS[noise](X @ numpyro.sample("slopes", dist.Normal(0, 3).expand(X.shape[1:])))
+        return NUMPYRO_LAWS[noise](
+            X @ numpyro.sample("slopes", dist.Normal(0, 3).expand(X.shape[1:]))
+        )
 
     return model
 

@@ -66,6 +66,8 @@ class Traits:
     """Whether its pilot is a Markov chain of unknown cost."""
     lists_subsets: bool = False
     """Whether each step visits all 2^p subsets of the columns."""
+    prior: str = "the default, which is weak and scaled to the columns"
+    """What a summary says of its prior."""
     slope_note: str = ""
     """What a summary adds to its account of a coefficient."""
 

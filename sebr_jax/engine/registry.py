@@ -72,7 +72,12 @@ class Sampler(NamedTuple):
             raise UnknownOption(f"{self.name} takes no option {name!r}. {hint}")
 
 
-_FEATURES = {"upper": "censored rows", "cluster": "clusters", "noise": "choice of noise"}
+_FEATURES = {
+    "upper": "censored rows",
+    "cluster": "clusters",
+    "noise": "choice of noise",
+    "prior": "stated prior",
+}
 _SAMPLERS: dict[str, Sampler] = {}
 
 

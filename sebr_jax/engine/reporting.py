@@ -31,6 +31,12 @@ def warn_about(fit: Posterior, traits: Traits) -> None:
         _warn_of_separation(np.flatnonzero(report["separated"]), fit._names, traits.terms)
     if np.any(report.get("lone", False)):
         _warn_of_lone(np.flatnonzero(report["lone"]), fit)
+    if np.any(report.get("prior_conflict", False)):
+        subject = _subject(np.flatnonzero(report["prior_conflict"]), fit._names, "conflict")
+        checks.warn(
+            f"{subject} with the prior: the data put the slope where the prior gives it almost no chance. "
+            "Check the prior's sign and units, which are those of the slope, and compare a fit without it."
+        )
     for column in np.flatnonzero(report.get("apart", False)):
         checks.warn(
             f"The levels of {checks.column_label(int(column), fit._names)} hardly overlap in y, and "

@@ -37,7 +37,7 @@ def compare(
     Returns:
         A frame with a row for each result, the best first. It has `log_score` (higher is better)
         and `crps` (lower is better), each with its `_diff` from the first row and the `_se` of that
-        paired difference, and `coverage`. The rank is by log score; where those cannot be compared
+        paired difference, `coverage` and `concordance`. The rank is by log score; where those cannot be compared
         they are NaN, and the rank is by CRPS.
 
     Examples:
@@ -63,9 +63,9 @@ def compare(
         name: cross_validate(each, assigned, level=level, seed=seed, step=step).rows
         for name, each in results.items()
     }
-    log_score, crps, coverage = (
+    log_score, crps, coverage, concordance = (
         np.array([each[score] for each in rows.values()])
-        for score in ("log_score", "crps", "coverage")
+        for score in ("log_score", "crps", "coverage", "concordance")
     )
     comparable = _are_comparable(results, y, step)
     log_score[:, np.isnan(log_score).any(axis=0) | (not comparable)] = np.nan
@@ -79,7 +79,8 @@ def compare(
         table[name] = means(scores)[0]
         with np.errstate(invalid="ignore"):
             table[f"{name}_diff"], table[f"{name}_se"] = means(scores - scores[order[0]])
-    return pd.DataFrame(table | {"coverage": means(coverage)[0]}, list(results)).iloc[order]
+    table |= {"coverage": means(coverage)[0], "concordance": means(concordance)[0]}
+    return pd.DataFrame(table, list(results)).iloc[order]
 
 
 def _are_comparable(results: Mapping[Any, Result], y: np.ndarray, step: float) -> bool:

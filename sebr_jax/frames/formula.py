@@ -88,8 +88,8 @@ def fit(
         by: One or more columns. Each group of rows that share their values gets its own fit.
         executor: With `by`, a Dask `distributed.Client`, whose workers then fit the groups.
         progress: Show a progress bar. By default only a fit with `by` does.
-        **options: The sampler's own, such as `noise="logistic"` for the odds ratios of `sblm`. For
-            quantile regression, `tau` may list several levels.
+        **options: The sampler's own, such as `noise="logistic"` for odds ratios. The keys of
+            `prior` are names of coefficients, terms or grouping factors. For quantile regression, `tau` may list several levels.
 
     Returns:
         A `Result`, or with `by` a `GroupedResult`.

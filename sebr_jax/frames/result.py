@@ -165,6 +165,8 @@ class Result(FrameFit):
         data: Any = None,
         level: float = 0.95,
         robust: bool | None = None,
+        arms: bool = False,
+        per_draw: bool = False,
     ) -> "DataFrame":
         """How y changes, on average over the rows, when a column is set to each of some values.
 
@@ -175,7 +177,10 @@ class Result(FrameFit):
             of: "mean"; "median" or a probability, for the average of each row's own quantile;
                 ("above", c), for the chance that y > c; or ("restricted_mean", t), for the mean of
                 min(y, t). For a response of durations or dates, c and t may be such too.
-            ratio: Divide the two averages, in place of subtracting them.
+                "superiority" is the chance that a row with the one value has a greater y than a row
+                with the other, and ("superiority", t) that for min(y, t). "odds_ratio",
+                "hazard_ratio" and "latent" compare f(x) through all the column's terms.
+            ratio: Divide the two averages, in place of subtracting them. Superiority gives its odds.
             by: One or more columns, within each of whose values the rows are averaged.
             data: Rows to average over, in place of the fitted rows. They are weighted if they have
                 the fit's weight column.
@@ -183,11 +188,15 @@ class Result(FrameFit):
             robust: Correct the effect by the fitted rows' residuals, so that it survives a wrong
                 model. By default that is done wherever it can be, which is not for a quantile, the
                 mean of a censored response or `data`. True makes those an error, and False gives
-                the model's own answer.
+                the model's own answer. A correction outweighs a stated prior, so a fit with `prior=`
+                has none by default.
+            arms: Give each value's own average too, before the contrasts.
+            per_draw: Give posterior draws, in place of their summary.
 
         Returns:
             A frame with `estimate`, `lower` and `upper`, indexed by contrast, and then by `by`.
-            Its `columns.name` is "corrected" or "model-based".
+            Its `columns.name` says whether it is corrected or model-based. With `per_draw`, a frame
+            with a row for each draw and a column for each contrast.
 
         Examples:
             >>> import sebr_jax as sj
@@ -202,8 +211,9 @@ class Result(FrameFit):
         if not isinstance(column, str):
             raise ValueError(f"column must be one name, not {column!r:.80}; effects() gives all.")
         options: dict[str, Any] = {"of": of, "ratio": ratio, "by": by, "data": data}
-        table = effect_table(self, {column: values}, level=level, robust=robust, **options)
-        return table.droplevel(0)
+        options |= {"robust": robust, "arms": arms, "per_draw": per_draw}
+        table = effect_table(self, {column: values}, level=level, **options).droplevel(0)
+        return table.T if per_draw else table
 
     def effects(
         self,
@@ -234,6 +244,21 @@ class Result(FrameFit):
             self, None, of=of, ratio=ratio, by=by, data=data, level=level, robust=robust
         )
 
+    def proportionality(self) -> "DataFrame":
+        """Test, for each term, that its slope is the same at every level of y.
+
+        That is proportional odds under logistic noise, and proportional hazards under "gumbel_min".
+        `plot("slopes")` shows how a slope changes.
+
+        Returns:
+            A frame with a row for each term. `trend` is the score statistic for a slope that rises or
+            falls steadily, and `chi_square` that for any change, on `df` degrees of freedom. The
+            `p_value` is for the more significant of the two, and allows for that choice.
+        """
+        from sebr_jax.frames.reports import proportionality
+
+        return proportionality.table(self)
+
     def cross_validate(
         self, folds: int = 10, *, groups: Any = None, level: float = 0.9, seed: Seed = 0
     ) -> "CrossValidation":
@@ -247,7 +272,7 @@ class Result(FrameFit):
             seed: For the folds, and for the draws behind the CRPS.
 
         Returns:
-            An object whose `rows` has each row's `log_score`, `crps` and `coverage`, and whose
+            An object whose `rows` has each row's `log_score`, `crps`, `coverage` and `concordance`, and whose
             `summary()` has their means and standard errors.
         """
         from sebr_jax.frames.validation.cross_validation import cross_validate

@@ -46,6 +46,8 @@ class Effect:
     """The upper end."""
     draws: Float[Array, " draws"]
     """Its posterior draws, of which a corrected effect has 4,000."""
+    arms: Float[Array, "2 draws"]
+    """Those of the two averages themselves."""
     corrected: bool = static()
     """Whether the residuals corrected it, or else it is the model's own answer."""
 
@@ -54,7 +56,7 @@ class Effect:
         return f"Effect(estimate={self.estimate}, {ends}, corrected={self.corrected})"
 
 
-def read_quantity(of: Data) -> tuple[str, Data]:
+def read_quantity(of: Data, choices: str = _CHOICES) -> tuple[str, Data]:
     """The kind of quantity that `of` names: "mean", "quantile" or "above"; and its limit or probability."""
     match of:
         case str("mean"):
@@ -67,7 +69,7 @@ def read_quantity(of: Data) -> tuple[str, Data]:
             return "mean", limit
     if isinstance(of, numbers.Real) or is_traced(of):
         return "quantile", checks.as_scalar(of, "of", float, upper=1)
-    raise ValueError(f"of must be {_CHOICES}, not {of!r}.")
+    raise ValueError(f"of must be {choices}, not {of!r}.")
 
 
 class _Question(NamedTuple):
@@ -94,7 +96,8 @@ def effect(
     if isinstance(of, tuple | list):
         number = checks.as_scalar(number, "The limit in of", float, lower=-np.inf)
     X, ends = inputs.covariates["X"], checks.interval_ends(level)
-    wanted = kind != "quantile" if robust is None else checks.as_flag(robust, "robust")
+    by_default = kind != "quantile" and not fit._has_stated_prior
+    wanted = by_default if robust is None else checks.as_flag(robust, "robust")
     if wanted:
         _require_correction(fit, kind, inputs)
     data = read_data(
@@ -151,7 +154,11 @@ def _effect(
         contrast, ok = Contrast.of(*(each.sums for each in totals)), np.True_
     has_answer = contrast.has_ratio | (not question.ratio)
     _require(has_answer, "The average at the first value may not be positive, so it has no ratio.")
-    parts = *contrast.summary(question.ratio, ends), contrast.compared(question.ratio)
+    parts = (
+        *contrast.summary(question.ratio, ends),
+        contrast.compared(question.ratio),
+        contrast.draws,
+    )
     found = Effect(*parts, question.corrects)  # type: ignore[call-arg]
     return blank_unless(ok & has_answer & rows.ok, found) if is_traced(found) else found
 

@@ -209,6 +209,14 @@ class Posterior(TransformationDraws):
             self._law, features, limit, per_draw=self._each(per_draw, features.shape[0])
         )
 
+    def _locations(self, X_new: Data) -> Float[Array, "draws m"]:
+        """f(x), up to a constant in each draw."""
+        return predictive.locations(self._law, self._features(X_new))
+
+    @property
+    def _has_stated_prior(self) -> bool:
+        return "prior_conflict" in self._reports
+
     def _warn_of_tail(self, X_new: Data, limit: Any) -> None:
         """Warn if a mean up to this limit rests on a tail that censored rows did not reach."""
         seen = self._reports.get("seen_range")
@@ -295,10 +303,11 @@ class Posterior(TransformationDraws):
             cluster: A label for each row, (n,).
             level: Of the central credible interval.
             robust: Correct the effect by the residuals, so that it survives a wrong model. By default
-                that is done for all but a quantile. False gives the model's own answer.
+                that is done for all but a quantile, or a fit with `prior=`, which it would outweigh.
+                False gives the model's own answer.
 
         Returns:
-            An `Effect`, with `estimate`, `lower`, `upper` and `draws`.
+            An `Effect`, with `estimate`, `lower`, `upper`, `draws` and `arms`.
         """
         self._require_usable()
         inputs = Inputs({"X": X}, y, weights, cluster=cluster, sampling_weights=sampling_weights)

@@ -1,5 +1,6 @@
 """The methods that need no search or quadrature: draws, the CDF, the density, and g itself."""
 
+import sys
 from typing import ClassVar
 
 import jax
@@ -153,3 +154,12 @@ def _g_inv(block: Block, _: None, z: Float[Array, "m draws"]) -> Float[Array, "d
 def g_inv(transformation: Transformation, offset: Array, ok: Array, z: Array) -> Array:
     rows = namespace(z).atleast_2d(z).T
     return _at_origin(Method(_g_inv, 4 * FEW_INVERSES), transformation, offset, ok, rows)
+
+
+def _location(block: Block, _: None) -> Array:
+    return block.loc.T
+
+
+def locations(law: Law, features: Array) -> Float[Array, "draws m"]:
+    """They are one product, which NumPy makes as quickly as a compiled program at any size."""
+    return run(Method(_location, host_elements=sys.maxsize), law, features)

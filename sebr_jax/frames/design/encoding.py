@@ -235,6 +235,17 @@ class Encoding:
         numbers = self.expand(part, values, row.index)[2]
         return np.delete(numbers, part.redundancy.columns if part.redundancy else [])
 
+    def columns_by_name(self, part: Part, data: pd.DataFrame) -> dict[str, list[int]]:
+        """The columns of each coefficient and term. A frame's column stands for the terms that use it alone."""
+        known = {name: [column] for column, name in enumerate(part.names)}
+        for column, number in enumerate(self.terms_of_columns(part, data)):
+            term = part.terms[number]
+            aliases = Part([term]).aliases
+            for label in {":".join(term), *(aliases if len(aliases) == 1 else ())}:
+                if column not in (own := known.setdefault(self.label(label), [])):
+                    own.append(column)
+        return known
+
     def _block(
         self, part: Part, data: pd.DataFrame, rows: pd.Index, notes: _Extrapolations
     ) -> np.ndarray:

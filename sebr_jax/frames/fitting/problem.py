@@ -10,6 +10,7 @@ from sebr_jax.core.randomness import as_key
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.engine import registry
+from sebr_jax.frames.fitting import named_priors
 from sebr_jax.frames.fitting.fitted import FrameFit, RowClusters, RowWeights
 from sebr_jax.frames.syntax.roles import Structure, has_roles
 from sebr_jax.transform.response.time_grid import time_grid
@@ -62,7 +63,11 @@ class Problem(NamedTuple):
         """The options that follow from these rows."""
         parts = self.encoding.covariates
         terms = Structure.of(parts).arguments if has_roles(parts) else {}
-        new = {name: each for name, each in terms.items() if name not in self.options}
+        new: dict[str, Any] = {
+            name: each for name, each in terms.items() if name not in self.options
+        }
+        if prior := self.options.get("prior"):
+            new["prior"] = named_priors.by_columns(prior, self.encoding, self.data)
         return new | self._response_options
 
     @property
@@ -132,6 +137,8 @@ def plain_options(sampler: registry.Sampler, options: dict[str, Any]) -> dict[st
         )
     options = sampler.without_lacking(options)
     sampler.require_known(options, also=FIT_ARGUMENTS)
+    if "prior" in options:
+        options = options | {"prior": named_priors.plain_prior(options["prior"])}
     return {name: _plain(value) for name, value in options.items()}
 
 

@@ -49,7 +49,7 @@ class _Fits:
         key, (X, *mean), y, own = inputs
         sampler = registry.lookup(self.model)
         calls = options_by_tau(sampler, self.options)
-        return tuple(sampler.function(key, X, y, *mean, **own, **each) for each in calls)
+        return tuple(sampler.function(key, X, y, *mean, **(each | own)) for each in calls)
 
     def compute(self, task: Task) -> list[Outcome]:
         if task.size == 1:

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from sebr_jax.core.extras import require
+
 _BULK = 0.1, 0.9
 _CROWDED = 1 / 3
 """A linear axis will do if the bulk of the values takes this share of it."""
@@ -16,6 +18,8 @@ _LEAST_LAST_GAP = 0.75
 """In steps. The last labels are the longest, and would overlap if they were closer."""
 _ROUNDING = 1e-9
 """An axis that starts at zero ends on a step, which rounding must not lose."""
+_LEAST_LOG_SPAN = 8
+"""A shorter axis of ratios would have under three of the ticks 1, 2 and 5."""
 _ROUND_NUMBERS = np.array([1, 2, 5, 10])
 
 
@@ -62,3 +66,14 @@ def _ticks(low: float, high: float, width: float) -> np.ndarray:
     ticks = ticks[(low <= ticks) & (ticks <= high)]
     crowded = len(ticks) > 2 and np.ptp(np.arcsinh(ticks[-2:] / width)) < _LEAST_LAST_GAP * step
     return np.delete(ticks, -2) if crowded else ticks
+
+
+def ratio_axis(ax: Any, name: str) -> None:
+    """Make the "x" or "y" axis logarithmic, with its ratios written as plain numbers."""
+    ticker, axis = require("matplotlib.ticker", "plot"), getattr(ax, f"{name}axis")
+    ax.set(**{f"{name}scale": "log"})
+    low, high = axis.get_view_interval()
+    is_short = high < _LEAST_LOG_SPAN * low
+    axis.set_major_locator(ticker.AutoLocator() if is_short else ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())

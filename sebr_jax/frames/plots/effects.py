@@ -45,8 +45,11 @@ def effects(
     )
     if table.empty:
         raise ValueError("This fit has no covariate whose effect could be drawn.")
-    change = "ratio of" if ratio else "change in"
-    shown = f"{change} the {quantity_of(fit, of).name}, with {level:.0%} interval"
+    quantity = quantity_of(fit, of)
+    ratio, change = ratio or bool(quantity.sign), "ratio of the " if ratio else "change in the "
+    if quantity.sign or quantity.thresholds:
+        change = "odds of the " * (ratio and not quantity.sign)
+    shown = f"{change}{quantity.name}, with {level:.0%} interval"
     ax = axes_of(ax, xlabel=f"{shown}\n({table.columns.name})")
     names = list(dict.fromkeys(f"{name}: {contrast}" for name, contrast, *_ in table.index))
     groups = [
@@ -58,5 +61,5 @@ def effects(
     series = {
         label: part.to_numpy().T for label, part in table.groupby(np.array(groups), sort=False)
     }
-    draw_intervals(ax, names, series, reference=1 if ratio else 0)
+    draw_intervals(ax, names, series, reference=1 if ratio else bool(quantity.thresholds) / 2)
     return ax

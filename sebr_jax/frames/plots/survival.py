@@ -7,6 +7,7 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data
 from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.plots.adjusted_survival import adjusted_survival
 from sebr_jax.frames.plots.axis_scales import scale_if_skewed
 from sebr_jax.frames.plots.drawing import axes_of, draw_band, draw_legend, literal
 from sebr_jax.frames.plots.view import Fit, View, view_of
@@ -36,6 +37,8 @@ def survival(
     by: Any = None,
     level: float = 0.95,
     ax: Any = None,
+    adjusted: bool = False,
+    robust: bool | None = None,
 ) -> Any:
     """P(Y > y), averaged over the rows of each group, with a band, over Kaplan–Meier's estimate.
 
@@ -50,6 +53,9 @@ def survival(
         by: A column's name, or a label for each row. A number with many values is cut in thirds.
         level: Of the pointwise credible band.
         ax: The axes to draw on.
+        adjusted: Set every fitted row to each value of the column `by`, so that the curves differ in
+            that alone. They are the averages of `Result.effect`.
+        robust: Whether to correct adjusted curves, as for `Result.effect`.
 
     Returns:
         The axes.
@@ -57,6 +63,12 @@ def survival(
     view = view_of(fit, X, y)
     if view.levels:
         raise ValueError("A response with levels has no survival curve; use plot('ecdf').")
+    if checks.as_flag(adjusted, "adjusted"):
+        if not isinstance(fit, FrameFit) or not isinstance(by, str) or X is not None:
+            raise ValueError(
+                "Adjusted curves need a Result, no other rows, and by= a column of its formula."
+            )
+        return adjusted_survival(fit, by, level, robust, ax)
     if upper is not None:
         checks.warn_if_shuffled(upper, y, "upper")
         view = view._replace(upper=checks.as_vector(upper, "upper"))
@@ -74,6 +86,8 @@ def survival(
     ]
     scale_if_skewed(ax, "x", finite)
     draw_legend(ax, [*(line for line, _ in drawn), drawn[0][1]])
+    if by is not None and matrix.shape[1] > 1:
+        ax.get_legend().set_title("Not adjusted: each group's own rows")
     return ax
 
 

@@ -8,7 +8,6 @@ where Q is a mean, quantile or chance of y at one row. An effect is A(v) − A(v
 Where it can be, A is corrected by the residuals of the fitted rows; see `correction`.
 """
 
-import functools
 import itertools
 import re
 from typing import Any
@@ -23,18 +22,15 @@ from sebr_jax.frames.columns.categories import as_known, as_level
 from sebr_jax.frames.columns.floats import widened_value
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.encoding import Encoding
-from sebr_jax.frames.fitting.fitted import FrameFit
-from sebr_jax.frames.reports.correction import misfit
-from sebr_jax.frames.reports.correction.averages import NoCorrection, is_saturated
-from sebr_jax.frames.reports.correction.contrasts import OneStep
-from sebr_jax.frames.reports.correction.outcomes import Outcome, obstacle_to, outcome_of
-from sebr_jax.frames.reports.correction.overlap import warn_of_overlap
+from sebr_jax.frames.fitting.fitted import FrameFit, Label
+from sebr_jax.frames.reports.correction.averages import is_saturated
+from sebr_jax.frames.reports.correction.outcomes import obstacle_to
 from sebr_jax.frames.reports.correction.sample import Sample
+from sebr_jax.frames.reports.measure import Measure
 from sebr_jax.frames.reports.population import Patterns, population_of
 from sebr_jax.frames.reports.quantities import Quantity, quantity_of
 from sebr_jax.models.gp.predictors import PluginPredictor
 from sebr_jax.posterior.correction.contrast import Contrast
-from sebr_jax.posterior.totals import Total, totals_by_part
 
 _QUARTILES = 0.25, 0.75
 _DIGITS = 4
@@ -46,19 +42,23 @@ def effect_table(
     settings: dict[str, Any] | None,
     *,
     of: Any,
-    ratio: bool,
-    by: Any,
-    data: Any,
+    ratio: bool = False,
+    by: Any = None,
+    data: Any = None,
     level: float,
-    robust: bool | None,
+    robust: bool | None = None,
+    arms: bool = False,
+    per_draw: bool = False,
 ) -> pd.DataFrame:
     """The effect of each column in `settings` at its values. None stands for the defaults of either."""
     settings = settings or dict.fromkeys(_default_columns(result))
     by = () if by is None else reading.names_in_by(by)
     quantity, ends = quantity_of(result, of), checks.interval_ends(level)
-    ratio = checks.as_flag(ratio, "ratio")
+    ratio = checks.as_flag(ratio, "ratio") or bool(quantity.sign)
+    if checks.as_flag(arms, "arms") and (quantity.is_latent or quantity.thresholds):
+        raise ValueError(f"The {quantity.name} only compares two values, so leave out arms=True.")
     correctable = _is_to_be_corrected(result, quantity, data, robust)
-    aliases = {name: _alias(result, name) for name in settings}
+    aliases = {name: alias_of(result, name) for name in settings}
     unread = list(aliases.values()) if len(aliases) == 1 else []
     population = population_of(result, data, by, unread)
     _warn_if_plugged_in(result)
@@ -70,32 +70,52 @@ def effect_table(
         if data is not None or sample.panel is not None:
             counted = sample.panel.counted if sample.panel else True
             fitted = population_of(sample.fit, None, fitted_by, unread, counted)
-        outcome = functools.cache(lambda: outcome_of(sample, quantity))
-        total = functools.cache(lambda: quantity.prepare(result))
+        measure = Measure(sample, quantity, ratio)
         for name, alias in aliases.items():
             values = _values(result, alias, settings[name])
             shown, own = _shown(values, result._encoding, alias), Patterns.of(fitted, alias)
-            found, labels = None, fitted.labels
-            if correctable:
-                found = _corrected(sample, own, values, outcome(), shown, ratio, robust)
+            found = measure.corrected(own, values, shown, robust) if correctable else None
+            labels = fitted.labels
             if found is None:
                 model_based.append(name)
                 patterns = own if fitted is population else Patterns.of(population, alias)
-                found, labels = _model_based(result, total(), patterns, values), population.labels
-                misfit.warn_if_contradicted(sample, own, values, outcome(), quantity.name)
-            places = itertools.product(shown[1:], labels)
-            for (other, label), contrast in zip(places, found, strict=True):
+                found, labels = measure.model_based(patterns, values), population.labels
+                measure.warn_if_contradicted(own, values)
+            contrasts = dict(zip(itertools.product(shown[1:], labels), found, strict=True))
+            for (value, label), arm in _arms(contrasts, shown[0], quantity).items() if arms else ():
+                entries[name, value, *label] = arm, False
+            for (other, label), contrast in contrasts.items():
                 if ratio:
                     _require_positive(contrast, f"{quantity.name} at {name} = {shown[0]}")
-                entries[name, f"{other} vs {shown[0]}", *label] = contrast.summary(ratio, ends)
+                entries[name, f"{other} vs {shown[0]}", *label] = contrast, ratio
     _warn_once_of_each_kind(messages)
     index = pd.MultiIndex.from_tuples(list(entries), names=["covariate", "contrast", *by])
-    columns = pd.Index(["estimate", "lower", "upper"], name=_kind(model_based, len(aliases)))
-    return pd.DataFrame(list(entries.values()), index, columns, dtype=float)
+    if checks.as_flag(per_draw, "per_draw"):
+        return pd.DataFrame([each.compared(divides) for each, divides in entries.values()], index)
+    columns = pd.Index(
+        ["estimate", "lower", "upper"], name=_kind(result, model_based, len(aliases))
+    )
+    rows = [each.summary(divides, ends) for each, divides in entries.values()]
+    return pd.DataFrame(rows, index, columns, dtype=float)
+
+
+def _arms(
+    contrasts: dict[tuple[str, Label], Contrast], reference: str, quantity: Quantity
+) -> dict[tuple[str, Label], Contrast]:
+    """The average at each value and in each group, with the reference first."""
+    first = {(reference, label): each.arm(0) for (_, label), each in contrasts.items()}
+    arms = first | {place: each.arm(1) for place, each in contrasts.items()}
+    if not quantity.is_chance:
+        return arms
+    return {
+        place: Contrast(each.estimates.clip(0, 1), each.draws.clip(0, 1), False)
+        for place, each in arms.items()
+    }
 
 
 def _is_to_be_corrected(result: FrameFit, quantity: Quantity, data: Any, robust: Any) -> bool:
-    if robust is not None and not checks.as_flag(robust, "robust"):
+    by_default = not result.posterior._has_stated_prior
+    if not (by_default if robust is None else checks.as_flag(robust, "robust")):
         return False
     obstacles = {
         "rows passed as data=": data is not None,
@@ -111,44 +131,6 @@ def _is_to_be_corrected(result: FrameFit, quantity: Quantity, data: Any, robust:
     return not obstacle
 
 
-def _corrected(
-    sample: Sample,
-    patterns: Patterns,
-    values: pd.Series,
-    outcome: Outcome,
-    shown: list[str],
-    ratio: bool,
-    robust: bool | None,
-) -> list[Contrast] | None:
-    """The contrast of each later value in each group; None if this column has no correction."""
-    name = sample.fit._encoding.label(patterns.alias)
-    try:
-        step = OneStep(sample, patterns, values, outcome)
-        found = [step.corrected(*place, ratio) for place in step.places]
-    except NoCorrection as cause:
-        if robust:
-            raise ValueError(
-                f"robust=True, but the effect of {name} has no correction: {cause}. Leave robust "
-                "out, for the model's own answer."
-            ) from None
-        if not sample.fit._defines_groups(patterns.alias):
-            checks.warn(f"The effect of {name} is model-based, and has no correction: {cause}.")
-        return None
-    warn_of_overlap(step, shown)
-    return found
-
-
-def _model_based(
-    result: FrameFit, total: Total, patterns: Patterns, values: pd.Series
-) -> list[Contrast]:
-    parts = [(each, patterns.shares[None, each]) for each in patterns.members]
-    reference, *others = (
-        [sums[0] for sums, _ in totals_by_part(total, X, parts)]
-        for X in patterns.designs(result, values)
-    )
-    return [Contrast.of(*pair) for each in others for pair in zip(reference, each, strict=True)]
-
-
 def _require_positive(contrast: Contrast, reference: str) -> None:
     if not contrast.has_ratio:
         raise ValueError(
@@ -156,12 +138,13 @@ def _require_positive(contrast: Contrast, reference: str) -> None:
         )
 
 
-def _kind(model_based: list[str], num_columns: int) -> str:
+def _kind(result: FrameFit, model_based: list[str], num_columns: int) -> str:
     """What the table prints in its corner."""
+    is_stated = result.posterior._has_stated_prior
     if not model_based:
-        return "corrected"
+        return "corrected" + ", which outweighs the prior" * is_stated
     if len(model_based) == num_columns:
-        return "model-based"
+        return "model-based" + ", with the prior" * is_stated
     return f"corrected, but {', '.join(model_based)} model-based"
 
 
@@ -182,7 +165,7 @@ def _warn_once_of_each_kind(messages: list[str]) -> None:
         checks.warn(message)
 
 
-def _alias(result: FrameFit, name: Any) -> str:
+def alias_of(result: FrameFit, name: Any) -> str:
     known = result._encoding.covariate_aliases
     if not isinstance(name, str) or name not in known:
         raise ValueError(

@@ -18,17 +18,22 @@ Terms = dict[str, np.ndarray]
 """The columns of θ that each term has."""
 
 
-def wide_terms(result: FrameFit) -> Terms:
-    """The terms that have more than one coefficient."""
+def terms_of(result: FrameFit) -> Terms:
     encoding, terms, start = result._encoding, {}, 0
     for part in result._linear_parts:
+        numbers = np.arange(len(part.names))
         if part.levels or part.redundancy or len(part.names) > len(part.terms):
             numbers = encoding.terms_of_columns(part, result._data)
-            for number in np.flatnonzero(np.bincount(numbers) > 1):
-                name = encoding.label(":".join(part.terms[number]))
-                terms[name] = start + np.flatnonzero(numbers == number)
+        for number in np.unique(numbers):
+            name = encoding.label(":".join(part.terms[number]))
+            terms[name] = start + np.flatnonzero(numbers == number)
         start += len(part.names)
     return terms
+
+
+def wide_terms(result: FrameFit) -> Terms:
+    """The terms that have more than one coefficient."""
+    return {name: columns for name, columns in terms_of(result).items() if len(columns) > 1}
 
 
 def table(fit: Any, terms: Terms, num_clusters: float) -> pd.DataFrame:

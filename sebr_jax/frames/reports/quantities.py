@@ -10,8 +10,16 @@ from sebr_jax.core import checks
 from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.levels import Levels
 from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.reports.slope_scale import SCALES, scale_of
 from sebr_jax.posterior.effect import read_quantity
 from sebr_jax.posterior.totals import Total, total_of, total_of_means
+
+_CHOICES = (
+    "'mean', 'median', a probability, ('above', c), ('restricted_mean', t), 'superiority', "
+    "'odds_ratio', 'hazard_ratio' or 'latent'"
+)
+_CELLS = 24
+"""Two rows in one cell count as tied, which moves the chance of a greater y by under a thousandth."""
 
 
 class Quantity(NamedTuple):
@@ -25,19 +33,84 @@ class Quantity(NamedTuple):
     """That of a quantile."""
     limit: float = np.inf
     """The y beyond which the outcome stays the same."""
+    is_chance: bool = False
+    sign: int = 0
+    """For an odds or hazard ratio, which is exp(sign times a difference of the quantity)."""
+    thresholds: tuple["Quantity", ...] = ()
+    """For the chance of a greater y: the chances of passing some values, from which it is found."""
+
+    @property
+    def is_latent(self) -> bool:
+        return self.outcome is None and self.probability is None
 
 
 def quantity_of(result: FrameFit, of: Any) -> Quantity:
     y = result._response_name
-    kind, number = read_quantity(of)
+    match of:
+        case str("latent" | "odds_ratio" | "hazard_ratio"):
+            return _latent(result, of)
+        case str("superiority"):
+            return _superiority(result, None)
+        case ("superiority", limit):
+            return _superiority(result, limit)
+    kind, number = read_quantity(of, _CHOICES)
     if kind == "quantile":
         q = float(number)
         return _quantile(f"median of {y}" if of == "median" else f"{q:g} quantile of {y}", q)
     if kind == "above":
-        return _above(result, f"chance of {y} > {_shown(number)}", number)
+        return _above(result, f"chance of {y} > {_shown(number)}", number)._replace(is_chance=True)
     if of == "mean":
         return _mean(result, f"mean of {y}", np.inf)
     return _mean(result, f"mean of min({y}, {_shown(number)})", _as_limit(result, number))
+
+
+def _latent(result: FrameFit, of: str) -> Quantity:
+    scale = scale_of(result.posterior)
+    if of != "latent" and scale.ratio != of:
+        (needed,) = (name for name, each in SCALES.items() if each.ratio == of)
+        raise ValueError(f"of={of!r} needs a fit with noise={needed!r}; of='latent' serves any.")
+    if of != "latent" and not result.posterior._predictor.unit_scale:
+        raise ValueError(
+            f"With a spread, the {of} differs between the levels of {result._response_name}. Ask for "
+            "of=('above', c), or of='latent'."
+        )
+
+    def prepare(fit: FrameFit) -> Total:
+        return total_of(fit.posterior._locations, fit.posterior.num_draws)
+
+    if of == "latent":
+        return Quantity(f"latent mean of {result._response_name}", prepare)
+    return Quantity(f"{of.replace('_', ' ')} of {result._response_name}", prepare, sign=scale.sign)
+
+
+def _superiority(result: FrameFit, given: Any) -> Quantity:
+    """Equal values share a cell, and each cell holds about the same share of the rows."""
+    y, upper, levels = result._training_y(), result._training_upper(), result._levels
+    if given is None and upper is not None and np.isposinf(upper).any():
+        raise ValueError(
+            "Beyond the follow-up, the order of two censored times is unknown. Pass "
+            "of=('superiority', t), under which two rows that both outlast t are tied."
+        )
+    if given is not None and levels:
+        raise ValueError("A response with levels takes of='superiority', with no limit.")
+    limit = np.inf if given is None else _as_limit(result, given)
+    known = y if upper is None else np.where(upper < np.inf, upper, y)
+    values, place = np.unique(np.minimum(known, limit), return_inverse=True)
+    share = np.bincount(place, result._row_weights) / result._row_weights.sum()
+    cell = np.floor(_CELLS * (share.cumsum() - share / 2))
+    tops = values[:-1][(np.diff(cell) > 0) | (len(values) <= _CELLS)]
+    if not len(tops):
+        raise ValueError(
+            f"No row has {result._response_name} below {_shown(given)}, so all are tied."
+        )
+    if levels:
+        passing = [_of_levels("", 1.0 * (np.arange(len(levels.labels)) > each)) for each in tops]
+    else:
+        passing = [_above_number("", each) for each in tops]
+    name = (
+        result._response_name if given is None else f"min({result._response_name}, {_shown(given)})"
+    )
+    return passing[-1]._replace(name=f"chance of a greater {name}", thresholds=tuple(passing))
 
 
 def law_at(result: FrameFit, q: float) -> Any:

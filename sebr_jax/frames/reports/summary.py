@@ -14,7 +14,8 @@ import pandas as pd
 from sebr_jax.frames.columns import times
 from sebr_jax.frames.design.levels import has_atoms, support_of
 from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits, Label
-from sebr_jax.frames.reports import additive_tables, joint_tests
+from sebr_jax.frames.fitting.named_priors import described
+from sebr_jax.frames.reports import additive_tables, joint_tests, proportionality
 from sebr_jax.frames.reports.draw_statistics import statistics_of
 from sebr_jax.frames.reports.slope_scale import noise_name, ratio_columns, scale_of
 from sebr_jax.transform.response.limits import count_kinds
@@ -169,7 +170,7 @@ def _censoring(results: list[FrameFit]) -> list[str]:
 def _heading(result: FrameFit) -> list[str]:
     fit, taus = result.posterior, result._taus
     law = f"tau: {', '.join(map(str, taus))}" if taus else f"noise: {noise_name(fit)}"
-    return [f"{fit.model}: {result.formula}", f"Method: {fit.method}; {law}"]
+    return [f"{fit.model}: {result.formula}", f"Method: {fit.method}; {law}", described(result)]
 
 
 def _by_tau(result: FrameFit, tables: list[pd.DataFrame]) -> pd.DataFrame:
@@ -213,7 +214,7 @@ def summarize(result: FrameFit, level: float) -> Summary:
         *_diagnostics(result.posterior),
     ]
     summary.blocks = _blocks(result, joint_tests.wide_terms(result), level)
-    summary._below = _notes(result, summary.blocks, level)
+    summary._below = [*proportionality.notes(result), *_notes(result, summary.blocks, level)]
     return summary
 
 

@@ -136,20 +136,13 @@ def _of_listed(argument: Any, given: "Responses") -> Any:
 
 
 def _tested(test: Any, learned: "Learned") -> list[str]:
-    """The coefficients that `test` names. A column stands for the terms that use it alone."""
-    from sebr_jax.frames.design.encoding import Part
-
-    encoding, (part,) = learned.encoding, learned.encoding.covariates
-    known = {name: [name] for name in part.names}
-    for name, number in zip(part.names, encoding.terms_of_columns(part, learned.data), strict=True):
-        term = part.terms[number]
-        aliases = Part([term]).aliases
-        for label in {":".join(term), *(aliases if len(aliases) == 1 else ())}:
-            known.setdefault(encoding.label(label), []).append(name)
+    """The coefficients that `test` names."""
+    (part,) = learned.encoding.covariates
+    known = learned.encoding.columns_by_name(part, learned.data)
     wanted = part.names if test is None else np.array(test, object).ravel().tolist()
     for each in wanted:
         if each not in known:
             raise ValueError(
                 f"The formula has no term {each!r} to test. {suggestion(each, list(known))}"
             )
-    return list(dict.fromkeys(name for each in wanted for name in known[each]))
+    return list(dict.fromkeys(part.names[column] for each in wanted for column in known[each]))

@@ -31,6 +31,7 @@ from sebr_jax.models.gp.model import ProcessPosterior
 from sebr_jax.models.gp.predictors import PathPredictor, PluginPredictor, PointwisePredictor
 from sebr_jax.models.gp.process import Process
 from sebr_jax.models.gp.vecchia import VecchiaSolver
+from sebr_jax.models.priors import PriorLaw
 from sebr_jax.models.quantile.model import QuantilePosterior
 from sebr_jax.models.sparse.inclusion import SelectionPosterior
 from sebr_jax.models.sparse.models import SubsetsPosterior
@@ -155,6 +156,7 @@ def layouts(with_formula: bool) -> dict[str, Layout]:
         "role": layout(Role, "kind in_spread k intercept cells period"),
         "smooth": layout(Smooth, "column k by period among"),
         "group": layout(Group, "column slopes intercept num_levels"),
+        "prior_law": layout(PriorLaw, "family parameters"),
         "levels": layout(Levels, "labels counts declared"),
         "redundancy": layout(Redundancy, "columns terms intercepts weights tolerances"),
     }

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from sebr_jax.core import checks
+from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitting.fitted import FrameFit
-from sebr_jax.frames.validation import held_out
+from sebr_jax.frames.validation import concordance, held_out
 from sebr_jax.frames.validation.folds import Folds
 from sebr_jax.frames.validation.refitting import refit, require_options
+from sebr_jax.posterior.fit import Posterior
+from sebr_jax.posterior.totals import total_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +65,9 @@ def cross_validate(
                 fit, X[held], rows.y[held], level=level, step=step, seed=seed, upper=upper
             )
             unseen = _unseen_levels(result, rows.y[held], rows.y[left > 0])
+            score = np.asarray(in_float64(_mean_locations, fit.posterior, X[held]))
+        ends = rows.y[held], rows.y[held] if upper is None else upper
+        found["signed"], found["comparable"] = concordance.pair_sums(score, *ends, taken[held])
         found["log_score"] = np.where(unseen, np.nan, found["log_score"])
         for name, values in found.items():
             totals.setdefault(name, np.zeros(len(held)))[held] += taken[held] * values
@@ -69,7 +75,13 @@ def cross_validate(
     if messages:
         checks.warn(f"Warnings from {folds.num_folds} refits: {len(messages):,}. {messages[0]}")
     means = {name: total / folds.weights for name, total in totals.items()}
+    pairs = means.pop("signed"), means.pop("comparable")
+    means["concordance"] = concordance.pseudo_values(*pairs, folds.weights)
     return CrossValidation(pd.DataFrame({"fold": folds.fold} | means), folds)
+
+
+def _mean_locations(fit: Posterior, X: np.ndarray) -> np.ndarray:
+    return total_of(fit._locations, fit.num_draws)(X, np.zeros(len(X))).means
 
 
 def _unseen_levels(result: FrameFit, held: np.ndarray, fitted: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from sebr_jax.models.additive.flat import FlatAxis
 from sebr_jax.models.additive.precision import GramRoot, Precision, mix
 from sebr_jax.models.additive.search import NormalLaw
 from sebr_jax.models.additive.variances import SCORES, Block
+from sebr_jax.transform.pilot.reshaping import Reshaping
 
 _TOLERANCE = 1e-3
 """Of the squared error of all coefficients together, in posterior variances."""
@@ -82,7 +83,9 @@ class AdditiveDeviations:
     parameters: Float[Array, " parameters"]
     """Both at the mode."""
     flat: FlatAxis | None
-    """None without slopes."""
+    """None without slopes that have the default prior."""
+    reshaping: Reshaping | None
+    """For the slopes that have a stated one."""
     blocks: tuple[Block, ...] = static()
 
     @property
@@ -105,7 +108,9 @@ class AdditiveDeviations:
         pull = self._penalized(start) - self._by_block(priors, start)
         right = self.cross @ shape + pull + self.gram_root.times(for_rows) + noise
         moves = self._solve(priors, right)
-        return xp.concatenate([self.flat.bent(moves) if self.flat else moves, shape, parameters])
+        moves = self.flat.bent(moves) if self.flat else moves
+        moves = self.reshaping(moves) if self.reshaping else moves
+        return xp.concatenate([moves, shape, parameters])
 
     def _solve(self, priors: list[Array], right: Float[Array, "size draws"]) -> Array:
         """(CᵀWC + the draw's prior precision)⁻¹·right."""

@@ -27,11 +27,16 @@ class FlatAxis:
     signed_roots: Float[Array, " points"]
 
     @classmethod
-    def of(cls, rows: OrdinalRows, edges: Array, mean: Array, root: Array) -> "FlatAxis":
-        """The intercept and whitened slopes have this mean and root of their covariance, given all else."""
+    def of(
+        cls, rows: OrdinalRows, edges: Array, mean: Array, root: Array, first: int = 1
+    ) -> "FlatAxis":
+        """The intercept and whitened slopes have this mean and root of their covariance, given all else.
+
+        The mean is less the prior's. The axis lies among the slopes from `first` on.
+        """
         t = _POINTS.astype(mean.dtype)
-        variances, axes = linalg.eigh(root[1:] @ root[1:].T)
-        score = xp.pad(axes[:, -1] / xp.sqrt(variances[-1]), (1, 0))
+        variances, axes = linalg.eigh(root[first:] @ root[first:].T)
+        score = xp.pad(axes[:, -1] / xp.sqrt(variances[-1]), (first, 0))
         direction = root @ (score @ root)
 
         def block(rows: OrdinalRows) -> Array:

@@ -11,7 +11,9 @@ from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.additive.rows import Rows
+from sebr_jax.models.additive.stated_slopes import StatedSlopes
 from sebr_jax.models.additive.variances import GROUP_PRIOR, Block, SdPrior
+from sebr_jax.transform.numerics.noise import NORMAL, SmoothNoise
 
 
 @record
@@ -25,6 +27,9 @@ class Layout:
     """Of those blocks' sds."""
     spread_widths: tuple[int, ...] = static()
     """Of the sets of the spread's columns that are shrunk together."""
+    noise: SmoothNoise = NORMAL
+    stated: StatedSlopes | None = None
+    """With it, the straight columns are turned, and each has a prior sd of its own."""
 
     @property
     def blocks(self) -> list[Block]:
@@ -52,7 +57,14 @@ class Layout:
     def dense_sds(self, parameters: Array, straight_sd: Array) -> Float[Array, " p"]:
         ones = xp.ones(1, parameters.dtype)
         curved = (xp.tile(each.root(parameters)[0], each.num_levels) for each in self.curve_blocks)
-        return xp.concatenate([ones, xp.tile(ones * straight_sd, self.num_straight), *curved])
+        straight = straight_sd if self.stated else xp.tile(ones * straight_sd, self.num_straight)
+        return xp.concatenate([ones, straight, *curved])
+
+    def prior_mean(self, straight_sd: Array) -> Float[Array, " size"]:
+        """Of the whitened coefficients, under a stated prior."""
+        assert self.stated is not None
+        center = self.stated.prior.center / straight_sd[: self.stated.count]
+        return xp.pad(center, (1, self.rows.size - 1 - len(center)))
 
     def whitened(self, parameters: Array, straight_sd: Array) -> Rows:
         """The design for coefficients whose prior is standard normal."""

@@ -1,4 +1,4 @@
-"""The additive model's pilot: an ordinal probit mixed model, whose posterior gives the draws of f."""
+"""The additive model's pilot: an ordinal mixed model, whose posterior gives the draws of f."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,8 +17,11 @@ from sebr_jax.models.additive.layout import Layout
 from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.search import Expansion
 from sebr_jax.models.additive.sites import Observed, noise_sd
+from sebr_jax.models.additive.stated_shape import stated_shape
 from sebr_jax.models.additive.variances import SCORES
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
+from sebr_jax.transform.numerics.blurred import BlurredNoise
+from sebr_jax.transform.numerics.noise import SmoothNoise
 from sebr_jax.transform.pilot.cells import cut_into_cells
 from sebr_jax.transform.pilot.kinds import FinalPilot
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
@@ -58,7 +61,7 @@ class Estimates(NamedTuple):
     """The mode, to which each deviation is added."""
 
     coefficients: Float[Array, " size"]
-    straight_sd: Float[Array, ""]
+    straight_sd: Float[Array, "..."]
     parameters: Float[Array, " parameters"]
     delta: Float[Array, " spread"]
     curved_freedom: Float[Array, " smooths"]
@@ -74,7 +77,7 @@ def additive_pilot(layout: Layout, response: Response) -> FinalPilot[Estimates]:
         layout = jax.tree.map(lambda leaf: widen(leaf) if leaf.dtype.kind == "f" else leaf, layout)
     weighting = response.weighting
     cells, limits = cut_into_cells(response, _FINER * (weighting.total - 1 - layout.num_straight))
-    observed = Observed(limits, weighting.weight, layout.spread)
+    observed = Observed(limits, weighting.weight, layout.spread, layout.noise)
     mode = search.find_mode(layout, cells, observed)
     near = search.expand(layout, cells, observed, mode, at_mode=True)
     law = near.law._replace(root=search.widened_root(layout, cells, observed, mode, near))
@@ -86,12 +89,17 @@ def additive_pilot(layout: Layout, response: Response) -> FinalPilot[Estimates]:
     straight_precision = near.gram.inner[:size, :size] + np.diag(np.arange(size) > 0)
     straight_root = linalg.inverse_root(straight_precision)
     variance = noise**2 + _penalized_variance(near, straight_root)
-    flat = None
-    if layout.num_straight:
-        base = LocationScale(mean, xp.sqrt(variance))
+    flat, reshaping, straight, reports = None, None, near.coefficients[:size], {}
+    if layout.stated:
+        reshaping, reports["prior_conflict"] = stated_shape(
+            layout.stated, cells, observed, mode, near
+        )
+        straight = straight - layout.prior_mean(mode.straight_sd)[:size]
+    if (first := 1 + (layout.stated.count if layout.stated else 0)) < size:
+        base = _with_sd(layout.noise, mean, xp.sqrt(variance))
         rows = OrdinalRows(near.rows.dense[:, :size], limits, weighting.weight, base)
         edges = cells.edges(mode.shape[: len(cells.used)])
-        flat = FlatAxis.of(rows, edges, near.coefficients[:size], straight_root)
+        flat = FlatAxis.of(rows, edges, straight, straight_root, first)
     deviations = AdditiveDeviations(
         law=law,
         quantiles=_quantiles(layout, near, law.root, mode.parameters),
@@ -101,6 +109,7 @@ def additive_pilot(layout: Layout, response: Response) -> FinalPilot[Estimates]:
         coefficients=near.coefficients,
         parameters=mode.parameters,
         flat=flat,
+        reshaping=reshaping,
         blocks=tuple(layout.blocks),
     )
     jacobian = AdditiveJacobian(
@@ -122,17 +131,32 @@ def additive_pilot(layout: Layout, response: Response) -> FinalPilot[Estimates]:
         num_cuts=cells.used.sum(),
         straight_precision=straight_precision,
     )
-    converged = (mode.change < 1) & (mode.straight_sd < _RUN_AWAY)
+    default_sd = mode.straight_sd[first - 1 :].max(initial=0) if layout.stated else mode.straight_sd
+    converged = (mode.change < 1) & (default_sd < _RUN_AWAY)
     is_linear = not layout.blocks and not layout.spread_widths
+    ties = _with_sd(layout.noise, mean, noise)
+    if is_linear or observed.is_normal:
+        latent = _with_sd(
+            layout.noise, mean, xp.sqrt(variance), UnitScale if is_linear else LocationScale
+        )
+    else:
+        blur = xp.sqrt(xp.maximum(variance - noise**2, 0)) / ties.scale
+        latent = LocationScale(mean, ties.scale, BlurredNoise(layout.noise, blur))
     return FinalPilot(
-        latent=(UnitScale if is_linear else LocationScale)(mean, xp.sqrt(variance)),
-        ties=LocationScale(mean, noise),
+        latent=latent,
+        ties=ties,
         jacobian=jacobian,
         deviations=deviations,
         smooth_change=is_linear,
         state=estimates,
-        reports={"pilot_passes": mode.passes, "pilot_converged": converged},
+        reports={"pilot_passes": mode.passes, "pilot_converged": converged} | reports,
     )
+
+
+def _with_sd(
+    noise: SmoothNoise, mean: Array, sd: Array, kind: type[LocationScale] = LocationScale
+) -> LocationScale:
+    return kind(mean, sd if noise.sd == 1 else sd / noise.sd, noise)
 
 
 def _penalized_variance(near: Expansion, root: Array) -> Float[Array, " n"]:

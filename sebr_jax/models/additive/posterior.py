@@ -13,7 +13,7 @@ from sebr_jax.posterior.fit import Posterior
 class AdditivePosterior(Posterior):
     """`theta` has the slopes of the linear columns. Terms are numbered as they were listed.
 
-    All is in units of the noise sd where the spread's columns are at their means. A level's
+    All is in the units of the noise's standard form, where the spread's columns are at their means. A level's
     effects are its intercept, if that varies, and then its slopes.
     """
 

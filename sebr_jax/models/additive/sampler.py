@@ -24,13 +24,15 @@ def sbam(
     linear: Sequence[Column] | None = None,
     upper: Data = None,
     weights: Data = None,
+    noise: str = "normal",
+    prior: Data = None,
     num_draws: int = 1000,
     support: tuple[float, float] | None = None,
     y_type: str = "auto",
     batch_size: int | None = None,
     progress: bool = False,
 ) -> AdditivePosterior:
-    """Fit g(y) = xᵀθ + Σ f_j(x_j) + Σ group effects + exp(vᵀδ)·N(0, 1). The draws are independent.
+    """Fit g(y) = xᵀθ + Σ f_j(x_j) + Σ group effects + exp(vᵀδ)·noise. The draws are independent.
 
     A column is named by its number, or by its name if X is a data frame.
 
@@ -45,6 +47,10 @@ def sbam(
         linear: Columns that get a slope. By default, all but those of `smooth` and `groups`.
         upper: For censored rows, (n,): row i lies above y[i] and at or below upper[i].
         weights: How many times each row counts, (n,). A row of weight 0 is absent.
+        noise: "normal", "logistic", "gumbel_min" or "gumbel_max", as for `sblm`. An odds or hazard
+            ratio is then that within a group.
+        prior: For the slopes, as for `sblm`. A HalfCauchy, under the column of a group, is the prior of
+            the sd of its effects.
         num_draws: Draws kept.
         support: (lower, upper) of y, either of which may be infinite.
         y_type: The values that y can take: "continuous", "count", "levels", or "auto" to choose.
@@ -67,6 +73,5 @@ def sbam(
     """
     inputs = Inputs({"X": X}, y, weights, support, y_type, upper)
     options = Options(num_draws, batch_size, progress)
-    return driver.run(
-        sbam, key, inputs, options, smooth=smooth, groups=groups, spread=spread, linear=linear
-    )
+    terms = {"smooth": smooth, "groups": groups, "spread": spread, "linear": linear}
+    return driver.run(sbam, key, inputs, options, noise=noise, prior=prior, **terms)

@@ -58,7 +58,7 @@ class Point(NamedTuple):
     parameters: Float[Array, " parameters"]
     shrinkage: Float[Array, " sets"]
     """The log prior sd of each set of δ."""
-    straight_sd: Float[Array, ""]
+    straight_sd: Float[Array, "..."]
     """The prior sd of a standardized slope is that of z, as under `sblm`'s g-prior."""
     last_move: Float[Array, " shape+parameters"]
     """As Newton's method proposed it."""
@@ -122,7 +122,8 @@ def _shape_prior(layout: Layout, cells: Cells, at: Point, n: Array) -> tuple[Arr
     held = n * xp.outer(used, used) / used.sum() ** 2
     gradient = -xp.pad(of_spread, (len(of_cuts), 0)) * at.shape
     centered = used * (at.shape - used @ at.shape / used.sum())
-    gradient = gradient - (1 + layout.num_straight) * centered / (used.sum() + centered @ centered)
+    unpenalized = 1 + layout.num_straight - (layout.stated.count if layout.stated else 0)
+    gradient = gradient - unpenalized * centered / (used.sum() + centered @ centered)
     if cells.pseudo_rows is not None:
         _, score, information = barrier(at.shape[: len(of_cuts)], cells.used, cells.pseudo_rows)
         gradient = gradient + xp.pad(score, (0, len(of_spread)))
@@ -155,8 +156,10 @@ def expand(
     gram = Gram.of(rows, weight * sites.precision)
     precision = Precision.of(gram)
     covariance = precision.covariance()
-    right = weight * (sites.precision * sites.mean + sites.score)
-    coefficients = precision.solve(rows.sums(right[:, None]))[:, 0]
+    right = rows.sums((weight * (sites.precision * sites.mean + sites.score))[:, None])
+    if layout.stated:
+        right = right + layout.prior_mean(at.straight_sd)[:, None]
+    coefficients = precision.solve(right)[:, 0]
     departure = rows.times(coefficients[:, None])[:, 0] - sites.mean
     slopes = [each.slopes(at.parameters, coefficients, covariance) for each in layout.blocks]
 
@@ -250,12 +253,19 @@ def _advance(
 
     gain = near.shape_gain + whitened @ whitened + shrinkage_move @ shrinkage_move
     drift = (xp.abs(mean - at.mean) / (1 + xp.abs(mean))).max()
-    cavity = near.sites.cavity(mean, near.covariance.of_rows(near.rows), shape_move, weight)
+    cavity = near.sites.cavity(mean, near.covariance.of_rows(near.rows), shape_move, observed)
     cavity, rate = _steadied(at, cavity)
     straight = coefficients[1 : 1 + layout.num_straight] * at.straight_sd
     of_groups = (
         sum(weight @ (f.values * f.values).sum(axis=1) for f in near.rows.factors) / weight.sum()
     )
+    if layout.stated:
+        variances = (
+            xp.diagonal(near.covariance.with_inner)[1 : 1 + len(straight)] * at.straight_sd**2
+        )
+        straight_sd = layout.stated.next_sds(straight, variances, 1 + of_groups)
+    else:
+        straight_sd = xp.sqrt(1 + straight @ straight + of_groups)
     return Point(
         cavity=cavity,
         rate=rate,
@@ -263,7 +273,7 @@ def _advance(
         shape=at.shape + shape_move,
         parameters=at.parameters + move,
         shrinkage=at.shrinkage + shrinkage_move,
-        straight_sd=xp.sqrt(1 + straight @ straight + of_groups),
+        straight_sd=straight_sd,
         last_move=proposed,
         length=length,
         passes=at.passes + 1,
@@ -274,14 +284,17 @@ def _advance(
 def find_mode(layout: Layout, cells: Cells, observed: Observed) -> Point:
     dtype = layout.spread.dtype
     zeros = xp.zeros(len(observed.weight), dtype)
+    cuts, posterior = cells.score.astype(dtype), None
+    if not observed.is_normal:
+        cuts, posterior = layout.noise.from_normal(cuts) / layout.noise.sd, (zeros, zeros + 1)
     start = Point(
-        cavity=Cavity(zeros, zeros),
+        cavity=Cavity(zeros, zeros, posterior),
         rate=zeros + 1,
         mean=zeros,
-        shape=xp.pad(cells.score.astype(dtype), (0, layout.spread.shape[1])),
+        shape=xp.pad(cuts, (0, layout.spread.shape[1])),
         parameters=xp.zeros(layout.num_parameters, dtype),
         shrinkage=xp.full(len(layout.spread_widths), np.log(_FIRST_SHRINKAGE), dtype),
-        straight_sd=xp.ones((), dtype),
+        straight_sd=layout.stated.first_sds if layout.stated else xp.ones((), dtype),
         last_move=xp.zeros(len(cells.used) + layout.spread.shape[1] + layout.num_parameters, dtype),
         length=xp.ones((), dtype),
         passes=xp.zeros((), np.int32),
@@ -310,7 +323,7 @@ def widened_root(
     if not raised.any():
         return near.law.root
     noise = matching.noise_sd(layout.spread @ mode.shape[len(cells.used) :])
-    conditional_variance = 1 - near.sites.precision * noise**2
+    conditional_variance = 1 - near.sites.precision * noise**2 / layout.noise.information
 
     def match_again(at: Point, _: Array) -> tuple[Point, Array]:
         there = expand(layout, cells, observed, at)

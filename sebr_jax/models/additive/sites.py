@@ -3,7 +3,8 @@
 Given the other rows, a row's mean is N(m, v), its *cavity*, and so its z is N(m, s² + v). The
 chance of its cells under that law gives its factor, and also the slopes of the marginal likelihood
 in the *shape*: the cuts, and then δ. With narrow cells this is REML; unlike a joint mode, it stays
-nearly unbiased for a binary y in small groups.
+nearly unbiased for a binary y in small groups. Under other noise than the normal, that chance is found by
+quadrature. Whatever the noise, all is in units of its sd.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,8 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import gram
 from sebr_jax.transform.numerics import normal
+from sebr_jax.transform.numerics.blurred import blurred_interval
+from sebr_jax.transform.numerics.noise import NORMAL, NormalNoise, SmoothNoise
 from sebr_jax.transform.pilot.cells import Cells, Limits
 from sebr_jax.transform.pilot.ordinal import RowTerms
 
@@ -20,6 +23,10 @@ _LOG_SCALE_LIMIT = 10.0
 """Far outside the data, this keeps the spread and its square within float32."""
 _LEAST_LEFT = 1e-3
 """Of a row's posterior precision without its own factor, as for a row that has its own column."""
+_LEAST_NOISE = 0.1
+"""No row is taken to say more of its mean than an exact z with this share of the noise's variance."""
+_FARTHEST_NODE = 6.0
+"""In sd of the cavity. A centre beyond it comes of a step that overshot."""
 
 
 def noise_sd(log_scale: Array) -> Array:
@@ -32,11 +39,18 @@ class Observed(NamedTuple):
     limits: Limits
     weight: Float[Array, " n"]
     spread: Float[Array, "n spread"]
+    noise: SmoothNoise = NORMAL
+
+    @property
+    def is_normal(self) -> bool:
+        return isinstance(self.noise, NormalNoise)
 
 
 class Cavity(NamedTuple):
     mean: Float[Array, " n"]
     variance: Float[Array, " n"]
+    posterior: tuple[Array, Array] | None = None
+    """Its mean and sd, in units of the cavity, about which a quadrature places its nodes."""
 
 
 class Sites(NamedTuple):
@@ -47,17 +61,23 @@ class Sites(NamedTuple):
     precision: Float[Array, " n"]
     cross: Float[Array, "n shape"]
 
-    def cavity(self, mean: Array, variance: Array, move: Array, weight: Array) -> Cavity:
+    def cavity(self, mean: Array, variance: Array, move: Array, rows: Observed) -> Cavity:
         """The posterior of each mean, after the shape has moved, without one copy of its factor."""
         score = self.score - self.precision * (mean - self.mean) + self.cross @ move
-        variance = variance * xp.minimum(weight, 1)
+        variance = variance * xp.minimum(rows.weight, 1)
         variance = variance / xp.maximum(1 - self.precision * variance, _LEAST_LEFT)
-        return Cavity(mean - variance * score, variance)
+        posterior = None
+        if not rows.is_normal:
+            center = xp.clip(xp.sqrt(variance) * score, -_FARTHEST_NODE, _FARTHEST_NODE)
+            posterior = center, (1 + self.precision * variance) ** -0.5
+        return Cavity(mean - variance * score, variance, posterior)
 
 
 class _Standardized(NamedTuple):
     z: normal.Interval
     sd: Array
+    curvature: Array
+    """Of the log chance, in the standardized m."""
     precision_ratio: Array
     """The factor's precision over the curvature of the log chance in m."""
     a_slopes: Float[Array, "n shape"]
@@ -77,9 +97,15 @@ class _Standardized(NamedTuple):
             by_scale = xp.where(xp.abs(limit) < normal.FAR, -end * noise / total, 0)
             return xp.concatenate([by_cuts / sd[:, None], by_scale[:, None] * rows.spread], axis=1)
 
-        z = normal.Interval.of(a, b)
-        precision_ratio = total / (noise + cavity.variance * z.variance)
-        return cls(z, sd, precision_ratio, slopes(lower, by_lower, a), slopes(upper, by_upper, b))
+        if cavity.posterior is None:
+            z = normal.Interval.of(a, b)
+            curvature, left = 1 - z.variance, noise + cavity.variance * z.variance
+        else:
+            z = blurred_interval(rows.noise, a, b, cavity.variance / total, *cavity.posterior)
+            curvature = z.by_a + z.by_b
+            left = xp.maximum(total - cavity.variance * curvature, _LEAST_NOISE * noise)
+        by_shape = slopes(lower, by_lower, a), slopes(upper, by_upper, b)
+        return cls(z, sd, curvature, total / left, *by_shape)
 
     @property
     def cross(self) -> Float[Array, "n shape"]:
@@ -98,7 +124,7 @@ def match(
         sites = Sites(
             mean=cavity.mean + cavity.variance * score,
             score=score,
-            precision=row.precision_ratio * (1 - row.z.variance) / row.sd**2,
+            precision=row.precision_ratio * row.curvature / row.sd**2,
             cross=row.precision_ratio[:, None] * row.cross,
         )
         return sites, row
@@ -115,4 +141,21 @@ def match(
     gradient, information = reduce_rows(
         total, (sites, row, rows.weight, cavity.variance), len(shape)
     )
+    if not rows.is_normal and rows.spread.shape[1]:
+        # More noise stretches z only if both of its parts are normal. This is the rest of the change.
+        z, share = row.z, cavity.variance / row.sd**2
+        rest = share * (z.a * z.at_a - z.b * z.at_b - z.mean**2 + row.curvature)
+        rest = xp.where(rows.weight > 0, rows.weight * rest, 0)
+        gradient = gradient + xp.pad(rest @ rows.spread, (len(cells.used), 0))
     return sites, gradient, information
+
+
+def misfit(
+    cells: Cells, shape: Array, rows: Observed, sites: Sites, mean: Array, variance: Array
+) -> Float[Array, ""]:
+    """The log of the rows' chances over their normal factors, where their means have this posterior."""
+    cavity, away = sites.cavity(mean, variance, xp.zeros_like(shape), rows), mean - sites.mean
+    log_factor = away * (sites.score - sites.precision * away / 2)
+    log_factor -= cavity.variance * (sites.score - sites.precision * away) ** 2 / 2
+    log_mass = xp.maximum(_Standardized.of(cells, shape, rows, cavity).z.log_mass, -normal.FAR)
+    return xp.where(rows.weight > 0, log_mass - log_factor, 0) @ rows.weight

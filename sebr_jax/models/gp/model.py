@@ -66,6 +66,7 @@ def _at_one_kernel(optimum: Optimum) -> _State:
 @record
 class ProcessModel:
     traits: ClassVar[Traits] = Traits(
+        prior="a Gaussian process, with weak priors on its kernel",
         covariates=("locs", "X"),
         posterior=ProcessPosterior,
         portable_pilot=False,

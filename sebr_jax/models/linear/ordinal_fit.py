@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sebr_jax.core.batching import by_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.linear.lone import lone_columns
 from sebr_jax.models.linear.separation import FlatAxes, leading_columns, separating_columns
-from sebr_jax.models.linear.winsorizing import winsorize
+from sebr_jax.models.linear.stated_deviations import StatedDeviations
+from sebr_jax.models.linear.winsorizing import Winsorized, winsorize
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.numerics.noise import NORMAL, SmoothNoise
@@ -16,6 +19,7 @@ from sebr_jax.transform.pilot.kinds import RegressionPilot
 from sebr_jax.transform.pilot.mode import Prior, find_mode, laplace_root, prior_power
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
 from sebr_jax.transform.pilot.sandwich import Sandwich
+from sebr_jax.transform.pilot.stated import StatedPrior
 from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
 from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.response import Response
@@ -37,16 +41,20 @@ class Covariates(NamedTuple):
 
 
 def ordinal_pilot(
-    response: Response, covariates: Covariates, noise: SmoothNoise = NORMAL
+    response: Response,
+    covariates: Covariates,
+    noise: SmoothNoise = NORMAL,
+    stated: StatedPrior | None = None,
+    most_cuts: Array | None = None,
 ) -> RegressionPilot[None]:
     """Fit the slopes to y cut into cells, and return the law of each z with the fit's uncertainty.
 
-    Whatever the noise, the fit is in units of its sd.
+    Whatever the noise, the fit is in units of its sd. A `stated` prior is for the first plain columns.
     """
     weighting, p = response.weighting, covariates.plain.shape[1]
     regression = LeastSquares(covariates.orthonormal, weighting)
     num_free = xp.round(regression.num_free)
-    cells, limits = cut_into_cells(response, freedom=weighting.total - num_free)
+    cells, limits = cut_into_cells(response, weighting.total - num_free, most_cuts)
     few = (
         thin(response, cells.border)
         if len(response.order) > thinning.LARGE
@@ -58,9 +66,7 @@ def ordinal_pilot(
     rows = OrdinalRows(
         winsorized.X, limits, weighting.weight, LocationScale(0 * scale, scale, noise)
     )
-    power = prior_power(num_free, cells.used.sum(dtype=scale.dtype))
-    empty = _EMPTY_PRECISION * weighting.total * winsorized.empty
-    prior = Prior(xp.ones(p, scale.dtype), power, empty)
+    prior = _prior(winsorized, num_free, cells.used.sum(dtype=scale.dtype), weighting.total, stated)
     sample = few.take(rows)._replace(weight=few.weighting.weight)
     log_odds = response.bounds.middle(response.marginal.log_odds)
     start = _first_guess(
@@ -71,25 +77,46 @@ def ordinal_pilot(
     mode = find_mode(cells, rows, prior, start)
 
     root = laplace_root(mode, prior)
-    flat, root = FlatAxes.of(cells, rows, prior, mode, root), root[len(mode.cuts) :]
+    law = (StatedDeviations if stated else FlatAxes).of(cells, rows, prior, mode, root)
+    flat, root = law.flat if isinstance(law, StatedDeviations) else law, root[len(mode.cuts) :]
     separated = separating_columns(covariates.plain, response, few)
     separated = separated | leading_columns(root @ flat.axes, winsorized)
     loc = by_rows(lambda X: X @ mode.theta, (rows.X,), p)
     reports, sandwich = mode.reports | {"separated": separated}, None
     if weighting.resampled:
         design, slopes = (weighting, covariates.orthonormal), winsorized.whitening @ root
-        sandwich = Sandwich.of(cells, rows, prior, mode, flat.axes, design)
+        starved = flat.axes
+        if isinstance(law, StatedDeviations):
+            axes = law.reshaping.direction
+            starved = xp.hstack([starved, axes * separated[: axes.shape[1]]])
+        sandwich = Sandwich.of(cells, rows, prior, mode, starved, design)
         reports["lone"] = lone_columns(sandwich, slopes, covariates.plain, regression)
+    if isinstance(law, StatedDeviations):
+        law = law.for_units(sandwich.covariance[1:, 1:]) if sandwich else law
+        reports["prior_conflict"] = law.conflicts
     return RegressionPilot(
         latent=UnitScale(loc, scale, noise),
         state=None,
         jacobian=LinearJacobian(by_rows(lambda X: (X @ root).astype(X.dtype), (rows.X,), p)),
         regression=regression,
-        deviations=flat,
+        deviations=law,
         sandwich=sandwich,
         reports=reports,
         cuts=Cuts(cells, mode.cuts),
     )
+
+
+def _prior(
+    winsorized: Winsorized, num_free: Array, num_cuts: Array, n: Array, stated: StatedPrior | None
+) -> Prior:
+    """The whitening is triangular, so the slopes with no stated prior have coordinates of their own."""
+    p, empty = len(winsorized.empty), _EMPTY_PRECISION * n * winsorized.empty
+    if stated is None:
+        return Prior(xp.ones(p, num_cuts.dtype), prior_power(num_free, num_cuts), empty)
+    q, slopes = len(stated.center), winsorized.whitening / winsorized.scale[:, None]
+    power = prior_power(xp.maximum(num_free - q, 1), num_cuts)
+    variances = (np.arange(p) >= q).astype(num_cuts.dtype)
+    return Prior(variances, power, empty, stated._replace(matrix=stated.matrix @ slopes[:q]))
 
 
 def _first_guess(cells: Cells, rows: OrdinalRows, factor: Array, scores: Array) -> Array:

@@ -1,23 +1,27 @@
-"""The linear model under noise that is not normal, or for a survey or clusters: equation (R14).
+"""The linear model under noise that is not normal, a stated prior, a survey or clusters: equation (R14).
 
 No regression on z is conjugate there, and none is needed: θ is drawn from the ordinal posterior,
 and then g given θ.
 """
 
+import dataclasses
 from typing import Any, ClassVar
+
+import numpy as np
 
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
-from sebr_jax.core.typing import Array, Float, Key
+from sebr_jax.core.typing import Array, Bool, Data, Float, Key
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.design import DesignModel
 from sebr_jax.models.linear.model import LinearModel
 from sebr_jax.models.linear.ordinal_fit import Covariates, ordinal_pilot
 from sebr_jax.models.no_regression import NoRegression
+from sebr_jax.models.priors import SlopePrior, read_priors
 from sebr_jax.transform.numerics.noise import SmoothNoise
 from sebr_jax.transform.numerics.other_noises import NOISES
-from sebr_jax.transform.pilot.kinds import FinalPilot
+from sebr_jax.transform.pilot.kinds import FinalPilot, RegressionPilot
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
@@ -30,18 +34,35 @@ class OrdinalModel(DesignModel):
     noise: SmoothNoise
     shrink: Float[Array, ""] | None = None
     """What a g-prior that the user chose multiplies the slopes by."""
+    prior: SlopePrior | None = None
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.design.ok & self.prior.ok if self.prior else self.design.ok
 
     @classmethod
-    def prepare(cls, data: DataSet, options: Options, psi: Any, noise: str) -> "OrdinalModel":
+    def prepare(
+        cls, data: DataSet, options: Options, psi: Any, noise: str, prior: Data
+    ) -> "OrdinalModel":
+        X = data.covariates["X"]
+        slopes = read_priors(prior, X, data.names["X"], data.dtype, range(X.shape[1])).slopes
         if noise != "normal":
-            _require_ordinal_pilot(noise, options, psi)
+            _require_ordinal_pilot(
+                options, psi, f"needs normal noise, and noise={noise!r} was given"
+            )
+        if slopes:
+            _require_ordinal_pilot(options, psi, "needs the default prior, and prior= was given")
         linear = LinearModel.prepare(data, options, psi)
         shrink = None if psi is None else linear.psi.value / (1 + linear.psi.value)
-        return cls(linear.design, linear.plain, NOISES[noise], shrink)
+        return cls(linear.design, linear.plain, NOISES[noise], shrink, slopes)
 
     def pilot(self, key: Key, response: Response, options: Options) -> FinalPilot[list[Array]]:
         """Its state holds the intercept and the coefficients, and then their slopes in the deviation."""
-        fit = ordinal_pilot(response, Covariates(self.plain, self.design.basis), self.noise)
+        covariates = Covariates(self.plain, self.design.basis)
+        if self.prior:
+            fit = self._under_prior(response, covariates, self.prior)
+        else:
+            fit = ordinal_pilot(response, covariates, self.noise)
         weighting, means = response.weighting, (fit.latent.loc[None], fit.jacobian.matrix.T)
         state = [
             xp.column_stack([weighting.mean(each), (each * weighting.weight) @ self.design.basis])
@@ -57,6 +78,24 @@ class OrdinalModel(DesignModel):
             cuts=fit.cuts,
         )
 
+    def _under_prior(
+        self, response: Response, covariates: Covariates, prior: SlopePrior
+    ) -> RegressionPilot[None]:
+        """The pilot takes the columns with a stated prior first, and its reports are put back in order."""
+        columns, named, p = self.design.columns, np.array(prior.places), self.plain.shape[1]
+        order = np.append(named, np.setdiff1d(range(p), named))
+        stated = prior.in_terms_of(xp.diag(self.noise.sd / columns.scale[named]))
+        covariates = covariates._replace(plain=self.plain[:, order])
+        fit = ordinal_pilot(response, covariates, self.noise, stated)
+        reports = {
+            name: each[order.argsort()] if name in ("separated", "lone") else each
+            for name, each in fit.reports.items()
+        }
+        # Where the user has stated a prior, it is meant to bound the slope.
+        reports["separated"] = reports["separated"] & ~np.isin(range(p), named)
+        reports["prior_conflict"] = prior.among(reports["prior_conflict"], p) & columns.active
+        return dataclasses.replace(fit, reports=reports)
+
     def step(self, state: list[Array], options: Options) -> NoRegression:
         return NoRegression()
 
@@ -68,7 +107,7 @@ class OrdinalModel(DesignModel):
         return self.design.fitted(draws, noise=self.noise)
 
 
-def _require_ordinal_pilot(noise: str, options: Options, psi: Any) -> None:
+def _require_ordinal_pilot(options: Options, psi: Any, reason: str) -> None:
     """Refuse the options that belong to a regression with normal errors."""
     given = {
         "method='paper'": not options.refined,
@@ -77,6 +116,4 @@ def _require_ordinal_pilot(noise: str, options: Options, psi: Any) -> None:
         "psi": psi is not None,
     }
     if refused := [name for name, is_given in given.items() if is_given]:
-        raise ValueError(
-            f"{refused[0]} needs normal noise, and noise={noise!r} was given. Leave one of them out."
-        )
+        raise ValueError(f"{refused[0]} {reason}. Leave one of them out.")

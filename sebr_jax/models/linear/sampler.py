@@ -30,6 +30,7 @@ def sblm(
     sampling_weights: Data = None,
     cluster: Data = None,
     noise: str = "normal",
+    prior: Data = None,
     num_draws: int = 1000,
     method: str = "refined",
     approx: str = "laplace",
@@ -54,6 +55,9 @@ def sblm(
         cluster: A label for each row, (n,). Rows that share one may depend on each other in any way.
         noise: Its law, in standard form. "normal"; "logistic", under which θ is a log odds ratio of
             a greater y; "gumbel_min", under which −θ is a log hazard ratio; or "gumbel_max".
+        prior: For the slopes, in the units of `theta`: NumPyro's Normal, StudentT, Cauchy or
+            MultivariateNormal, or a dict of them. Its keys are numbers or names of columns, or
+            tuples of those. A slope that it leaves out keeps the default prior.
         num_draws: Draws kept.
         method: "refined", or "paper" for the published algorithm.
         approx: The pilot posterior: "laplace", "prior", or under method="paper" also "rank".
@@ -82,8 +86,10 @@ def sblm(
     inputs = Inputs({"X": X}, y, weights, support, y_type, upper, cluster, sampling_weights)
     options = Options(num_draws, batch_size, progress, method, fixed_x, fixed_g, approx)
     resampled = options.refined and not (cluster is None and sampling_weights is None)
-    if checks.as_choice(noise, "noise", list(NOISES)) != "normal" or resampled:
-        return driver.run(sblm, key, inputs, options, OrdinalModel, psi=psi, noise=noise)
+    is_stated = prior is not None and prior != {}
+    if checks.as_choice(noise, "noise", list(NOISES)) != "normal" or resampled or is_stated:
+        settings = {"psi": psi, "noise": noise, "prior": prior}
+        return driver.run(sblm, key, inputs, options, OrdinalModel, **settings)
     return driver.run(sblm, key, inputs, options, psi=psi)
 
 

@@ -13,6 +13,7 @@ from sebr_jax.models.linear.winsorizing import Winsorized
 from sebr_jax.transform.pilot.cells import Cells
 from sebr_jax.transform.pilot.mode import Mode, Prior
 from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihoods
+from sebr_jax.transform.pilot.reshaping import at_scores
 from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import Thinned
 
@@ -22,8 +23,6 @@ _POINTS = np.array([-9, -5, -2, -1, 0, 1, 2, 5, 9])
 """In posterior sd along an axis."""
 FLAT_FALL = 1.92
 """An axis is flat if the likelihood's own 95% interval has not closed at the outer points, in sd."""
-_LEAST_RISE = 1e-6
-"""Keeps the signed roots increasing, so that they have an inverse."""
 _LEADING_SHARE = 0.5
 """A column is named for a flat direction if its part in it is at least this much of the largest."""
 
@@ -88,7 +87,8 @@ class FlatAxes:
             )
             flat = xp.maximum(values[:, 0], values[:, -1]) > values.max(axis=1) - FLAT_FALL
             # The prior is taken as normal here, since its own tail would leave θ without a mean.
-            values = values - precision * (points[..., size:] ** 2).sum(axis=-1) / 2
+            slopes = points[..., size:] * prior.variances if prior.stated else points[..., size:]
+            values = values - precision * (slopes**2).sum(axis=-1) / 2
             fall = xp.maximum(values[:, len(t) // 2, None] - values, 0)
             return xp.where(flat[:, None], np.sign(t) * xp.sqrt(2 * fall), 0)
 
@@ -109,11 +109,8 @@ class FlatAxes:
     def from_normals(self, normals: Float[Array, "p draws"]) -> Float[Array, "p draws"]:
         if flow.surely_none(self.axes != 0):
             return normals
-        scores, roots = self.axes.T @ normals, self.signed_roots[..., None]
-        rises = xp.maximum(xp.diff(roots, axis=1), _LEAST_RISE)
-        passed = xp.minimum(xp.maximum(scores[:, None] - roots[:, :-1], 0), rises) / rises
-        t = int(_POINTS[0]) + (passed * np.diff(_POINTS).astype(scores.dtype)[:, None]).sum(axis=1)
-        return normals + self.axes @ (t - scores)
+        scores = self.axes.T @ normals
+        return normals + self.axes @ (at_scores(scores, self.signed_roots, _POINTS) - scores)
 
 
 def leading_columns(

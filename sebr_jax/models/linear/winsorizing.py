@@ -26,7 +26,8 @@ class Winsorized(NamedTuple):
     factor: Float[Array, " m"]
     """What winsorizing multiplies each row by; on large data, each of the thinned rows."""
     whitening: Float[Array, "p p"]
-    """X is this map of the columns over their median absolute deviations."""
+    scale: Float[Array, " p"]
+    """X is that map of the columns over these, their median absolute deviations."""
     empty: Float[Array, "p p"]
     """The projection on the directions in which no row varies."""
 
@@ -68,4 +69,5 @@ def winsorize(
         sample.dtype if few.rows is None else columns.dtype
     )  # large data keep the fit's precision
     X = by_rows(lambda X: (scaled(X) @ whitening).astype(stored), (columns,), p)
-    return Winsorized(X, factor_of(scaled(sample)), whitening, (whitening.T * floor) @ whitening)
+    empty = (whitening.T * floor) @ whitening
+    return Winsorized(X, factor_of(scaled(sample)), whitening, scale, empty)

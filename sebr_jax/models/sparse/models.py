@@ -30,6 +30,8 @@ from sebr_jax.transform.response.response import Response
 _MOST_ENUMERATED_COLUMNS = 16
 """Each draw of g weighs all 2^p subsets."""
 
+_SPIKE_AND_SLAB = "each slope is zero, or has Zellner's g-prior"
+
 
 @record
 class SubsetsPosterior(SelectionPosterior):
@@ -73,7 +75,7 @@ class _SparseModel(DesignModel):
 
 @record
 class HorseshoeModel(_SparseModel):
-    traits: ClassVar[Traits] = Traits(collinear=True)
+    traits: ClassVar[Traits] = Traits(collinear=True, prior="the horseshoe")
 
     wide: bool = static()
     """Whether p may exceed n, under the refined method."""
@@ -107,7 +109,7 @@ def _standardize_independent(
 
 @record
 class SpikeSlabModel(_SparseModel):
-    traits: ClassVar[Traits] = Traits(posterior=SelectionPosterior)
+    traits: ClassVar[Traits] = Traits(posterior=SelectionPosterior, prior=_SPIKE_AND_SLAB)
 
     inclusion_prior: Any
 
@@ -135,7 +137,9 @@ class SpikeSlabModel(_SparseModel):
 
 @record
 class SubsetsModel(_SparseModel):
-    traits: ClassVar[Traits] = Traits(posterior=SubsetsPosterior, lists_subsets=True)
+    traits: ClassVar[Traits] = Traits(
+        posterior=SubsetsPosterior, lists_subsets=True, prior=_SPIKE_AND_SLAB
+    )
 
     orthonormal: Float[Array, "n p"]
     inclusion_prior: Any

@@ -34,6 +34,7 @@ class SplineModel(DesignModel):
         covariates=("x",),
         posterior=SplinePosterior,
         portable_step=True,
+        prior="normal, on the second differences of the spline",
         slope_note="It is the linear trend of the fitted curve.",
     )
 

@@ -20,6 +20,11 @@ class Contrast(NamedTuple):
         draws = namespace(reference, other).stack([reference, other])
         return cls(draws.mean(axis=1), draws, has_ratio=~(reference <= 0).any())
 
+    def arm(self, number: int) -> "Contrast":
+        """One of the two averages, as its difference from zero."""
+        first = np.array([0.0, 1.0])
+        return Contrast(first * self.estimates[number], first[:, None] * self.draws[number], False)
+
     def compared(self, ratio: bool) -> Data:
         """The difference or the ratio in each draw."""
         numpy, (reference, other) = namespace(self.draws), self.draws

@@ -38,7 +38,7 @@ class Residuals(NamedTuple):
     slopes: Data
     """(columns, draws)"""
     left: Data
-    """What it leaves of the mean residuals."""
+    """What it leaves of the mean residuals. If two averages have different outcomes, a column for each."""
     leverages: Data
 
     @classmethod
@@ -174,7 +174,7 @@ def _units(
     variances = summed((alphas[:, 1] - alphas[:, 0]) ** 2 / rows.copies)
     # Residuals are smaller than errors, most of all where their leverage is high.
     inflation = (1 - numpy.minimum(leverages, _MOST_LEVERAGE)) ** -0.5
-    by_residuals = inflation[:, None] * summed(alphas * residuals.left[:, None])
+    by_residuals = inflation[:, None] * summed(alphas * residuals.left.reshape(len(alphas), -1))
     freedom = bootstrap.satterthwaite(variances, leverages, count)
     return bootstrap.Units(summed(rows.by_covariates) + by_residuals, count, freedom)
 

@@ -35,6 +35,8 @@ class SmoothNoise:
     sd: ClassVar[float]
     peak: ClassVar[float]
     """The greatest density."""
+    information: ClassVar[float] = 1
+    """Fisher's, for a shift, in units of the inverse variance."""
     reach: ClassVar[float] = 20
     """Beyond this lies less mass, about 1e-9, than any bootstrap weight."""
 

@@ -26,6 +26,7 @@ class LogisticNoise(SmoothNoise):
 
     sd: ClassVar[float] = math.pi / math.sqrt(3)
     peak: ClassVar[float] = 1 / 4
+    information: ClassVar[float] = math.pi**2 / 9
 
     def tail(self, x: Array, upper: Array | bool) -> Array:
         return special.expit(xp.where(upper, -x, x))
@@ -57,6 +58,7 @@ class GumbelMinNoise(SmoothNoise):
     mean: ClassVar[float] = -np.euler_gamma
     sd: ClassVar[float] = math.pi / math.sqrt(6)
     peak: ClassVar[float] = 1 / math.e
+    information: ClassVar[float] = math.pi**2 / 6
 
     def log_tail(self, x: Array, upper: Array | bool) -> Array:
         hazard = xp.exp(xp.clip(x, -_EXP_REACH, _EXP_REACH))
@@ -96,6 +98,7 @@ class GumbelMaxNoise(SmoothNoise):
     mean: ClassVar[float] = -_MIRROR.mean
     sd: ClassVar[float] = _MIRROR.sd
     peak: ClassVar[float] = _MIRROR.peak
+    information: ClassVar[float] = _MIRROR.information
 
     def log_tail(self, x: Array, upper: Array | bool) -> Array:
         return _MIRROR.log_tail(-x, xp.logical_not(upper))

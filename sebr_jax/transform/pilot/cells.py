@@ -93,12 +93,15 @@ class Cuts(NamedTuple):
         return xp.minimum(xp.arange(len(self.values)), self.cells.used.sum() - 1)
 
 
-def cut_into_cells(response: Response, freedom: Array) -> tuple[Cells, Limits]:
-    """As many cells as the degrees of freedom that the regression leaves can support."""
-    if response.censored is None:
-        return _exact_cells(response, most_cuts(freedom))
-    closed = response.weighting.mean(~(response.bounds.open_below | response.bounds.open_above))
-    return censored_cells(response, most_cuts(freedom * (closed + (1 - closed) * _OPEN_ROW)))
+def cut_into_cells(
+    response: Response, freedom: Array, cap: Array | None = None
+) -> tuple[Cells, Limits]:
+    """As many cells as the degrees of freedom that the regression leaves can support, up to `cap` cuts."""
+    if response.censored is not None:
+        closed = response.weighting.mean(~(response.bounds.open_below | response.bounds.open_above))
+        freedom = freedom * (closed + (1 - closed) * _OPEN_ROW)
+    most = most_cuts(freedom) if cap is None else xp.minimum(most_cuts(freedom), cap)
+    return (_exact_cells if response.censored is None else censored_cells)(response, most)
 
 
 def most_cuts(freedom: Array) -> Array:

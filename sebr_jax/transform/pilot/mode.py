@@ -17,6 +17,7 @@ from sebr_jax.transform.numerics import newton
 from sebr_jax.transform.numerics.noise import NormalNoise
 from sebr_jax.transform.pilot.cells import Cells
 from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihood
+from sebr_jax.transform.pilot.stated import StatedPrior
 
 _MAX_EVALUATIONS = 400
 """Ordinary data take 4 to 8. A far row takes one or two for each doubling of its distance, and
@@ -34,16 +35,21 @@ _LEAST_CURVATURE = 0.25
 
 
 class Prior(NamedTuple):
-    """The density (1 + Σ variances·θ²)^(−power/2) · exp(−θᵀ·precision·θ / 2)."""
+    """The density (1 + Σ variances·θ²)^(−power/2) · exp(−θᵀ·precision·θ / 2), times a stated one."""
 
     variances: Float[Array, " p"]
     """Of the columns, which are uncorrelated."""
     power: Float[Array, ""]
     precision: Float[Array, "p p"]
+    stated: StatedPrior | None = None
+    """The slopes that it names have a zero in `variances`."""
 
     def log_density(self, theta: Array) -> Array:
         """Up to a constant."""
-        return (self.power * xp.log(self.strength(theta)) - theta @ self.precision @ theta) / 2
+        own = (self.power * xp.log(self.strength(theta)) - theta @ self.precision @ theta) / 2
+        return (
+            own + self.stated.log_density(self.stated.standardized(theta)) if self.stated else own
+        )
 
     def strength(self, theta: Array) -> Array:
         """The precision that the first factor gives a standardized slope, near θ."""
@@ -51,7 +57,8 @@ class Prior(NamedTuple):
 
     def local_precision(self, theta: Array) -> Float[Array, "p p"]:
         """The precision of the normal prior that has the same gradient at θ."""
-        return xp.diag(self.strength(theta) * self.variances) + self.precision
+        own = xp.diag(self.strength(theta) * self.variances) + self.precision
+        return own + self.stated.local_precision(theta) if self.stated else own
 
     def convexity(self, theta: Array) -> Float[Array, " p"]:
         """The u for which the Hessian of the log density is uuᵀ less the local precision."""
@@ -101,6 +108,8 @@ def find_mode(
         precision = xp.pad(prior.local_precision(theta), (size, 0))
         root = linalg.inverse_root(information + precision)
         gradient = gradient - precision @ point
+        if prior.stated:
+            gradient = gradient + padded(prior.stated.pull(theta), size, 0)
         step, gain = ascent(root, gradient, padded(prior.convexity(theta), size, 0))
         converged = (_drift(rows.X, theta, step[size:]) < _MOVE) & (gain < tolerance)
         if cells.pseudo_rows is not None:

@@ -30,6 +30,8 @@ def warn_if_contradicted(
     if contradicted:
         name = sample.fit._encoding.label(patterns.alias)
         advice = "" if outcome.is_score else "Leave out robust=False and data=, to correct it. "
+        if advice and sample.fit.posterior._has_stated_prior:
+            advice = "The prior may be the cause; robust=True gives an effect that outweighs it. "
         checks.warn(
             f"The fitted rows contradict the model for the effect of {name} on the {quantity}, so "
             f"this model-based interval may miss the truth. {advice}plot('check') may show a curve, "

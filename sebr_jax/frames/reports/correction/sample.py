@@ -50,13 +50,13 @@ class Sample(NamedTuple):
     def of(cls, result: FrameFit, by: tuple[str, ...], only_to_test: bool) -> "Sample":
         seed = result._seed or 0
         X, first, pattern = _distinct_rows(result)
-        factors = [_factor(each, X, pattern) for each in _groups_of(result.posterior)]
+        factors = _factors(result.posterior, X, pattern)
         asked = [alias for name, alias in result._encoding.covariate_aliases.items() if name in by]
         panel, fit = dropout.completed(result, [each.level for each in factors], asked), result
         if panel is not None:
             fit = panel.fit
             X, first, pattern = _distinct_rows(fit)
-            factors = [_factor(each, X, pattern) for each in _groups_of(fit.posterior)]
+            factors = _factors(fit.posterior, X, pattern)
         weights = copies = fit._row_weights
         if fit._weights and fit._weights.argument == "sampling_weights":
             weights, copies = weights / weights.mean(), np.ones(len(weights))
@@ -82,9 +82,13 @@ def _groups_of(posterior: Any) -> tuple[Any, ...]:
     return predictor.groups if isinstance(predictor, AdditivePredictor) else ()
 
 
-def _factor(group: Any, X: np.ndarray, pattern: np.ndarray) -> GroupTerm:
+def _factors(posterior: Any, X: np.ndarray, pattern: np.ndarray) -> list[GroupTerm]:
+    return [_factor(each, X, pattern, posterior._noise.sd) for each in _groups_of(posterior)]
+
+
+def _factor(group: Any, X: np.ndarray, pattern: np.ndarray, noise_sd: float) -> GroupTerm:
     features = np.asarray(group.grouping.encode(X, None, float))[pattern]
-    root = np.asarray(group.root)
+    root = np.asarray(group.root) / noise_sd
     covariance = np.einsum("sij,skj->ik", root, root) / len(root)
     return GroupTerm(features[:, 0].astype(int), features[:, 1:] @ np.linalg.cholesky(covariance))
 

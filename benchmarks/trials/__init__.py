@@ -1,0 +1,1 @@
+"""What a trial reports: priors, estimands and the check of proportionality."""

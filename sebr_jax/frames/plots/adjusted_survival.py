@@ -1,0 +1,55 @@
+"""Survival curves with every row set to each value of a column."""
+
+from typing import Any
+
+import numpy as np
+
+from sebr_jax.core import checks
+from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.plots.drawing import axes_of, draw_legend, literal
+
+_TIMES = 24
+"""Each takes a corrected effect of its own."""
+_FOLLOWED = 0.95
+"""The curves end where an arm has lost this share of its rows, since a correction needs some."""
+_MOST_ARMS = 8
+
+
+def adjusted_survival(
+    fit: FrameFit, column: str, level: float, robust: bool | None, ax: Any
+) -> Any:
+    from scipy.optimize import isotonic_regression
+
+    from sebr_jax.frames.reports.effects import alias_of, effect_table
+
+    x, y, upper = fit._data[alias_of(fit, column)], fit._training_y(), fit._training_upper()
+    upper = y if upper is None else upper
+    times, has_arms = np.where(upper < np.inf, upper, y), x.nunique() <= _MOST_ARMS
+    if x.dtype == "category" and not has_arms:
+        raise ValueError(
+            f"{column} has {x.nunique():,} labels, and the plot holds {_MOST_ARMS} curves."
+        )
+    arms = [(x == each).to_numpy() for each in x.unique()] if has_arms else [slice(None)]
+    last = min(np.quantile(times[each], _FOLLOWED) for each in arms)
+    t = np.linspace(upper.min(), last, _TIMES, endpoint=False)
+    with checks.gathering_warnings() as messages:
+        tables = [
+            effect_table(
+                fit, {column: None}, of=("above", each), level=level, robust=robust, arms=True
+            )
+            for each in t
+        ]
+    if messages:
+        checks.warn(messages[-1])
+    ax = axes_of(ax, xlabel=fit._response_name, ylabel=f"survival, with {level:.0%} band")
+    # Each table has a row for each arm, and then one for each but the first.
+    for name in tables[0].index[: (len(tables[0]) + 1) // 2]:
+        # Each time is corrected by itself, so a curve may rise a little. The nearest that falls is drawn.
+        curves = np.transpose([each.loc[name] for each in tables])
+        estimate, low, high = (isotonic_regression(each, increasing=False).x for each in curves)
+        (line,) = ax.plot(t, estimate, label=literal(f"{column} = {name[1]}"))
+        ax.fill_between(t, low, high, color=line.get_color(), alpha=0.2, lw=0)
+    ax.set(xlim=(0 if 0 <= t[0] < t[-1] / 2 else t[0], t[-1]), ylim=(0, 1.02))
+    draw_legend(ax)
+    ax.get_legend().set_title(f"Adjusted: every row set to each value\n({tables[-1].columns.name})")
+    return ax
