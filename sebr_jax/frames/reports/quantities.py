@@ -18,8 +18,8 @@ _CHOICES = (
     "'mean', 'median', a probability, ('above', c), ('restricted_mean', t), 'superiority', "
     "'odds_ratio', 'hazard_ratio' or 'latent'"
 )
-_CELLS = 24
-"""Two rows in one cell count as tied, which moves the chance of a greater y by under a thousandth."""
+_CELLS = 12, 32
+"""Two rows in one cell count as tied. With about √n cells, that bias is far below the standard error."""
 
 
 class Quantity(NamedTuple):
@@ -97,8 +97,9 @@ def _superiority(result: FrameFit, given: Any) -> Quantity:
     known = y if upper is None else np.where(upper < np.inf, upper, y)
     values, place = np.unique(np.minimum(known, limit), return_inverse=True)
     share = np.bincount(place, result._row_weights) / result._row_weights.sum()
-    cell = np.floor(_CELLS * (share.cumsum() - share / 2))
-    tops = values[:-1][(np.diff(cell) > 0) | (len(values) <= _CELLS)]
+    count = np.clip(np.sqrt(result._row_weights.sum()), *_CELLS)
+    cell = np.floor(count * (share.cumsum() - share / 2))
+    tops = values[:-1][(np.diff(cell) > 0) | (len(values) <= count)]
     if not len(tops):
         raise ValueError(
             f"No row has {result._response_name} below {_shown(given)}, so all are tied."

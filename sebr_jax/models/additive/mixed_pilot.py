@@ -25,6 +25,7 @@ from sebr_jax.transform.numerics.noise import SmoothNoise
 from sebr_jax.transform.pilot.cells import cut_into_cells
 from sebr_jax.transform.pilot.kinds import FinalPilot
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
+from sebr_jax.transform.pilot.stated import fineness
 from sebr_jax.transform.response.response import Response
 
 _FINER = 1.5
@@ -76,7 +77,10 @@ def additive_pilot(layout: Layout, response: Response) -> FinalPilot[Estimates]:
     if on_host():
         layout = jax.tree.map(lambda leaf: widen(leaf) if leaf.dtype.kind == "f" else leaf, layout)
     weighting = response.weighting
-    cells, limits = cut_into_cells(response, _FINER * (weighting.total - 1 - layout.num_straight))
+    finer = (
+        max(_FINER, fineness(layout.stated.prior, layout.num_straight)) if layout.stated else _FINER
+    )
+    cells, limits = cut_into_cells(response, finer * (weighting.total - 1 - layout.num_straight))
     observed = Observed(limits, weighting.weight, layout.spread, layout.noise)
     mode = search.find_mode(layout, cells, observed)
     near = search.expand(layout, cells, observed, mode, at_mode=True)

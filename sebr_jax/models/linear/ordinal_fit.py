@@ -19,7 +19,7 @@ from sebr_jax.transform.pilot.kinds import RegressionPilot
 from sebr_jax.transform.pilot.mode import Prior, find_mode, laplace_root, prior_power
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
 from sebr_jax.transform.pilot.sandwich import Sandwich
-from sebr_jax.transform.pilot.stated import StatedPrior
+from sebr_jax.transform.pilot.stated import StatedPrior, fineness
 from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
 from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.response import Response
@@ -54,7 +54,10 @@ def ordinal_pilot(
     weighting, p = response.weighting, covariates.plain.shape[1]
     regression = LeastSquares(covariates.orthonormal, weighting)
     num_free = xp.round(regression.num_free)
-    cells, limits = cut_into_cells(response, weighting.total - num_free, most_cuts)
+    freedom = weighting.total - num_free
+    cells, limits = cut_into_cells(
+        response, fineness(stated, p) * freedom if stated else freedom, most_cuts
+    )
     few = (
         thin(response, cells.border)
         if len(response.order) > thinning.LARGE

@@ -8,6 +8,8 @@ from sebr_jax.core.typing import Array, Bool, Float
 
 _CONFLICT = 3.0
 """As a normal score. Data that come from the prior go so far three times in a thousand."""
+_FINER = 3
+"""A usual cell takes three rows."""
 _LEAST_LEARNED = 1e-4
 """Data that take less than this share of the prior's variance cannot contradict it."""
 
@@ -48,6 +50,15 @@ class StatedPrior(NamedTuple):
         beyond = xp.maximum(xp.abs(mean) - 2 * xp.sqrt(variance), 0)
         in_tail = (self.df - 1 / 2) * xp.log1p(beyond**2 / self.df)
         return xp.maximum(moved, in_tail) > _CONFLICT**2
+
+
+def fineness(stated: StatedPrior, num_slopes: int) -> float:
+    """How many times the usual number of cells y gets.
+
+    Coarse cells move a slope on two dozen rows by a third of its sd, and a stated prior keeps fine ones
+    from overfitting. With one for every slope, each row may have a cell.
+    """
+    return 1 + _FINER * len(stated.center) / num_slopes
 
 
 def nearest_orthonormal(rows: Float[Array, "q size"]) -> Float[Array, "q size"]:
