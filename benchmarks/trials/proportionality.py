@@ -1,4 +1,4 @@
-"""The size and power of the test of proportionality, beside R's `cox.zph` and `nominal_test` if R is installed."""
+"""The size and power of the test of proportionality, beside R's tests if R is installed."""
 
 import shutil
 import subprocess
@@ -87,7 +87,8 @@ def p_values_of_r(design, frames):
     """NaN where R gives none."""
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         pd.concat(frames, keys=range(len(frames)), names=["set"]).to_csv(file.name)
-        loop = f"for (d in split(all, all$set)) cat(tryCatch({IN_R[design.response]}, error = function(e) NA), '')"
+        p_value = f"tryCatch({IN_R[design.response]}, error = function(e) NA)"
+        loop = f"for (d in split(all, all$set)) cat({p_value}, '')"
         code = f"all <- read.csv('{file.name}'); term <- '{design.term}'; {loop}"
         printed = subprocess.run(
             ["Rscript", "-e", code], capture_output=True, text=True, check=True

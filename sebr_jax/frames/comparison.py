@@ -37,8 +37,8 @@ def compare(
     Returns:
         A frame with a row for each result, the best first. It has `log_score` (higher is better)
         and `crps` (lower is better), each with its `_diff` from the first row and the `_se` of that
-        paired difference, `coverage` and `concordance`. The rank is by log score; where those cannot be compared
-        they are NaN, and the rank is by CRPS.
+        paired difference, `coverage` and `concordance`. The rank is by log score; where those
+        cannot be compared they are NaN, and the rank is by CRPS.
 
     Examples:
         >>> import sebr_jax as sj

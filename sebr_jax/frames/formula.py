@@ -89,7 +89,8 @@ def fit(
         executor: With `by`, a Dask `distributed.Client`, whose workers then fit the groups.
         progress: Show a progress bar. By default only a fit with `by` does.
         **options: The sampler's own, such as `noise="logistic"` for odds ratios. The keys of
-            `prior` are names of coefficients, terms or grouping factors. For quantile regression, `tau` may list several levels.
+            `prior` are names of coefficients, terms or grouping factors. For quantile
+            regression, `tau` may list several levels.
 
     Returns:
         A `Result`, or with `by` a `GroupedResult`.

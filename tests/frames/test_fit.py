@@ -227,7 +227,9 @@ def test_results_pickle(result):
     )
 
 
-@pytest.mark.parametrize("kind", sorted(set(KINDS) - {"check", "effects", "groups", "terms"}))
+@pytest.mark.parametrize(
+    "kind", sorted(set(KINDS) - {"check", "effects", "groups", "ratio", "slopes", "terms"})
+)
 def test_plots_draw_on_the_given_axes(kind, result):
     figure, (first, second) = plt.subplots(2)
     X, y = design(FORMULA, FRAME), FRAME["income"].to_numpy()

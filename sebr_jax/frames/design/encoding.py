@@ -236,7 +236,7 @@ class Encoding:
         return np.delete(numbers, part.redundancy.columns if part.redundancy else [])
 
     def columns_by_name(self, part: Part, data: pd.DataFrame) -> dict[str, list[int]]:
-        """The columns of each coefficient and term. A frame's column stands for the terms that use it alone."""
+        """The columns of each coefficient and term. A variable stands for the terms that use it alone."""
         known = {name: [column] for column, name in enumerate(part.names)}
         for column, number in enumerate(self.terms_of_columns(part, data)):
             term = part.terms[number]

@@ -14,7 +14,7 @@ from sebr_jax.frames.reports.slope_scale import scale_of
 
 _PANEL_WIDTH, _PANEL_HEIGHT = 3.6, 2.8
 _POINTS, _ENDS = 40, (0.01, 0.99)
-"""Each point of a ratio's curve takes a pass over the rows. Beyond these quantiles its band would fill the axes."""
+"""Each point of a curve takes a pass over the rows. Beyond these quantiles its band would fill the axes."""
 _LEVEL_LETTERS = 30
 """Labels that are longer in all are turned, so as not to run into each other."""
 

@@ -18,6 +18,7 @@ from sebr_jax.models.additive.precision import Covariance, Gram, Precision
 from sebr_jax.models.additive.rows import Rows
 from sebr_jax.models.additive.sites import Cavity, Observed, Sites
 from sebr_jax.models.additive.variances import SdPrior, Slopes
+from sebr_jax.transform.numerics.noise import NORMAL
 from sebr_jax.transform.pilot.cells import Cells
 from sebr_jax.transform.pilot.ordinal import barrier
 
@@ -26,6 +27,8 @@ _GAIN, _GAIN_PER_ROW = 1e-2, 1e-5
 """A last step with this gain is a tenth of a posterior sd; on large data, it leaves less than that."""
 _MOVE = 1e-2
 """Nor may it move any row by more than this, relative to 1 + |μ|: far rows can hide a slow drift."""
+_ROUGHLY = 20.0
+"""A start for another law may be this many times as far from converged."""
 _LONGEST_STEP = 1.0
 """Of a log sd, be it a block's or a row's."""
 _SHORTEST_STEP = 0.2
@@ -282,29 +285,47 @@ def _advance(
 
 
 def find_mode(layout: Layout, cells: Cells, observed: Observed) -> Point:
+    """Other laws start from the normal's mode, since a step from far out in a straight tail overshoots."""
+    start = _start(layout, cells, observed)
+    if not observed.is_normal:
+        normal = observed._replace(noise=NORMAL)
+        near = _converged(layout, cells, normal, start, _ROUGHLY)
+        shift = (
+            layout.noise.mean
+            / layout.noise.sd
+            * matching.noise_sd(layout.spread @ near.shape[len(cells.used) :])
+        )
+        cavity = near.cavity.about(near.mean)._replace(mean=near.cavity.mean - shift)
+        start = near._replace(cavity=cavity, mean=near.mean - shift, change=start.change)
+    return _converged(layout, cells, observed, start, 1)
+
+
+def _converged(
+    layout: Layout, cells: Cells, observed: Observed, start: Point, change: float
+) -> Point:
+    # A NaN also ends the loop, so a bad data set does not hold up its stack.
+    return flow.while_loop(
+        lambda at: (at.change >= change) & (at.passes < _MAX_PASSES),
+        lambda at: _advance(layout, cells, observed, at, expand(layout, cells, observed, at)),
+        start,
+    )
+
+
+def _start(layout: Layout, cells: Cells, observed: Observed) -> Point:
     dtype = layout.spread.dtype
     zeros = xp.zeros(len(observed.weight), dtype)
-    cuts, posterior = cells.score.astype(dtype), None
-    if not observed.is_normal:
-        cuts, posterior = layout.noise.from_normal(cuts) / layout.noise.sd, (zeros, zeros + 1)
-    start = Point(
-        cavity=Cavity(zeros, zeros, posterior),
+    return Point(
+        cavity=Cavity(zeros, zeros),
         rate=zeros + 1,
         mean=zeros,
-        shape=xp.pad(cuts, (0, layout.spread.shape[1])),
+        shape=xp.pad(cells.score.astype(dtype), (0, layout.spread.shape[1])),
         parameters=xp.zeros(layout.num_parameters, dtype),
         shrinkage=xp.full(len(layout.spread_widths), np.log(_FIRST_SHRINKAGE), dtype),
         straight_sd=layout.stated.first_sds if layout.stated else xp.ones((), dtype),
         last_move=xp.zeros(len(cells.used) + layout.spread.shape[1] + layout.num_parameters, dtype),
         length=xp.ones((), dtype),
         passes=xp.zeros((), np.int32),
-        change=xp.ones((), dtype),
-    )
-    # A NaN also ends the loop, so a bad data set does not hold up its stack.
-    return flow.while_loop(
-        lambda at: (at.change >= 1) & (at.passes < _MAX_PASSES),
-        lambda at: _advance(layout, cells, observed, at, expand(layout, cells, observed, at)),
-        start,
+        change=xp.full((), _ROUGHLY, dtype),
     )
 
 

@@ -9,6 +9,7 @@ quadrature. Whatever the noise, all is in units of its sd.
 
 from typing import NamedTuple
 
+from sebr_jax.core import special
 from sebr_jax.core.batching import by_rows, reduce_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
@@ -51,6 +52,11 @@ class Cavity(NamedTuple):
     variance: Float[Array, " n"]
     posterior: tuple[Array, Array] | None = None
     """Its mean and sd, in units of the cavity, about which a quadrature places its nodes."""
+
+    def about(self, mean: Array) -> "Cavity":
+        """With the posterior that an exact z and normal noise would give, about this mean."""
+        center = special.safe_ratio(mean - self.mean, xp.sqrt(self.variance))
+        return self._replace(posterior=(center, (1 + self.variance) ** -0.5))
 
 
 class Sites(NamedTuple):
