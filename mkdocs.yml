@@ -53,6 +53,7 @@ nav:
       - A skewed cost with zeros: tutorials/cost.md
       - Grouped and curved data: tutorials/growth.md
       - Censored times: tutorials/survival.md
+      - A trial with an ordinal outcome: tutorials/trial.md
       - A nonlinear model in NumPyro: tutorials/ozone.md
       - Thousands of data sets: tutorials/batch.md
       - Thousands of genes: tutorials/genes.md
@@ -60,6 +61,7 @@ nav:
   - Manual:
       - choosing.md
       - models.md
+      - priors.md
       - numpyro.md
       - additive.md
       - censoring.md

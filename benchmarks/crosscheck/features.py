@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 from scipy import optimize, special
 
 from benchmarks.crosscheck import routes, user_model
 from benchmarks.crosscheck.cases import Case
 from benchmarks.crosscheck.flags import MISLEADING
-from benchmarks.crosscheck.questions import Effect, Slope
+from benchmarks.crosscheck.questions import Effect, Slope, Superiority
 
 # A case takes at most one feature from each slot, in this order. The number is the share of "none",
 # beside the shares of the features that can apply.
@@ -29,6 +30,8 @@ SLOTS = {
     "effect": 0,
     "scale": 2,
     "subgroup": 0,
+    "trial": 5,
+    "prior": 6,
     "route": 20,
 }
 # Now and then a case has an option that its model does not take, to see it refused by name.
@@ -122,7 +125,7 @@ CURVES = "sbsm", "sbgp"
 
 @feature("model", 55)
 def sblm(case):
-    case.takes = "noise", "cluster", "sampling_weights", "weights", "censor"
+    case.takes = "noise", "cluster", "sampling_weights", "weights", "censor", "prior"
 
 
 @feature("model", 12)
@@ -135,7 +138,7 @@ def sbqr(case):
 
 @feature("model", 8)
 def additive(case):
-    case.takes = "weights", "censor"
+    case.takes = "weights", "censor", "noise", "prior"
     case.terms = {"treated": "treated", "s(x)": "cr(x, df=6, constraints='center')"}
     case.signals["x"] = lambda c: 0.7 * np.sin(1.5 * c["x"])
     case.questions = [Slope("treated")]
@@ -143,7 +146,7 @@ def additive(case):
 
 @feature("model", 18)
 def mixed(case):
-    case.takes = "weights", "censor"
+    case.takes = "weights", "censor", "noise", "prior"
     case.terms["(1 | g)"] = None
     case.group_sd = case.rng.choice([0.1, 0.7, 1.5])
     num_groups, size = [(15, 12), (40, 6), (100, 4)][case.rng.integers(3)]
@@ -617,12 +620,48 @@ def by(case):
     case.questions[-1] = replace(case.questions[-1], by="visit" if case.has("dropout") else "f")
 
 
+# What a trial reports
+
+NO_ARMS = *ASKED, "sbqr", *CENSORED, "dropout", "one_treated_cluster"
+
+
+@feature("trial", unless=NO_ARMS)
+def superiority(case):
+    case.questions.append(Superiority())
+
+
+@feature("trial", needs=("mean", "above"), unless=(*NO_ARMS, "ratio", "by"))
+def own_average(case):
+    case.questions[-1] = replace(case.questions[-1], arm=True)
+
+
+@feature("trial", unless=(*ASKED, "sbqr", "interaction"))
+def latent_contrast(case):
+    """It stands in for the slope, where that is asked."""
+    case.questions = [
+        Slope("treated", True) if q == Slope("treated") else q for q in case.questions
+    ]
+
+
+# An effect under a prior is the model's own, and a stated prior takes the place of some warnings.
+@feature("prior", unless=(*CURVES, "from_numpyro", "unequal_spread", "no_events"), option="prior")
+def stated_prior(case):
+    """It is wide enough to hold the truth, so that the references still apply."""
+    law = [dist.Normal(0, 3), dist.StudentT(7, 0, 2.5)][case.rng.integers(2)]
+    case.options["prior"] = {"treated": law} | (
+        {"g": dist.HalfCauchy(2)} if case.has("mixed") else {}
+    )
+
+
+TRIALS = "superiority", "own_average", "latent_contrast", "stated_prior"
+
+
 # Other routes to the same answers
 
 SURVEYS = "survey_weights", "equal_sampling_weights"
 
 
-@feature("route", 2, needs=("sblm",), unless=(*CENSORED, *SURVEYS, "limit_beyond_data"))
+@feature("route", 2, needs=("sblm",), unless=(*CENSORED, *SURVEYS, *TRIALS, "limit_beyond_data"))
 def screen(case):
     """It gives no warning of one column's clusters or separation, so none excuses it."""
     case.fit, case.expected = routes.by_screen, []
@@ -633,7 +672,7 @@ def screen(case):
     "route",
     2,
     needs=("sblm", "additive"),
-    unless=(*CENSORED, "limit_beyond_data", "interaction", "one_treated_cluster"),
+    unless=(*CENSORED, *TRIALS, "limit_beyond_data", "interaction", "one_treated_cluster"),
 )
 def effect_of_arrays(case):
     """Where a result falls back on the model's own effect, as with one treated cluster, it refuses."""
@@ -644,7 +683,12 @@ def effect_of_arrays(case):
     ]
 
 
-@feature("route", 1, needs=("sblm",), unless=(*OTHER_LAWS, *CLUSTERED, *SURVEYS, "table_of_counts"))
+@feature(
+    "route",
+    1,
+    needs=("sblm",),
+    unless=(*OTHER_LAWS, *CLUSTERED, *SURVEYS, *TRIALS, "table_of_counts"),
+)
 def sample_transformation(case):
     case.fit = routes.by_own_regression
     case.questions = [each for each in case.questions if isinstance(each, Slope)]

@@ -30,12 +30,15 @@ class Slope:
     """A coefficient on the latent scale."""
 
     column: str
+    as_effect: bool = False
     expected = None
 
     def __str__(self) -> str:
         return f"the slope of {self.column}"
 
     def ask(self, result) -> Answer:
+        if self.as_effect:
+            return Answer(*result.effect(self.column, (0, 1), of="latent").iloc[0])
         return Answer(*result.summary().loc[self.column, ["mean", "hpd_lower", "hpd_upper"]])
 
     def refer(self, references: References) -> Reference:
@@ -55,12 +58,16 @@ class Effect:
     ratio: bool = False
     by: str | None = None
     expected: str | None = None  # The call must give a warning like this.
+    arm: bool = False  # The average at 1 is asked, in place of the contrast.
 
     def __str__(self) -> str:
         options = ", ratio=True" * self.ratio + f", by={self.by!r}" * bool(self.by)
+        options += ", arms=True" * self.arm
         return f"effect({self.column!r}, (0, 1), of={self.of!r}{options})"
 
     def ask(self, result) -> Answer:
+        if self.arm:
+            return Answer(*result.effect(self.column, (0, 1), of=self.of, arms=True).loc["1"])
         table = result.effect(self.column, (0, 1), of=self.of, ratio=self.ratio, by=self.by)
         return Answer(*table.sort_index().iloc[-1][["estimate", "lower", "upper"]])
 
@@ -126,6 +133,40 @@ class Effect:
     def _combine(self, averages) -> tuple[float, np.ndarray]:
         """The difference or ratio of two averages, and its gradient."""
         first, second = averages
+        if self.arm:
+            return second, np.array([0.0, 1.0])
         if self.ratio:
             return second / first, np.array([-second / first**2, 1 / first])
         return second - first, np.array([-1.0, 1.0])
+
+
+@dataclass(frozen=True)
+class Superiority:
+    """The chance that a treated row has a greater y than a control, with ties counted half."""
+
+    expected = None
+
+    def __str__(self) -> str:
+        return "effect('treated', (0, 1), of='superiority')"
+
+    def ask(self, result) -> Answer:
+        return Answer(*result.effect("treated", (0, 1), of="superiority").iloc[0])
+
+    def refer(self, references: References) -> Reference:
+        """To first order, the estimate is least squares on each row's place in the other arm's true law."""
+        case, y = references.case, references.sample.lower
+        values, first = np.unique(case.response(GRID), return_index=True)
+        edges = np.r_[-np.inf, GRID[first[1:]], np.inf][:, None]
+        below = [
+            case.noise.cdf(
+                (edges - case.location(treated=arm) - references.sample.group_effects)
+                / case.spread(treated=arm)
+            ).mean(axis=1)
+            for arm in (0, 1)
+        ]
+        middles = [(each[:-1] + each[1:]) / 2 for each in below]
+        truth = np.diff(below[1]) @ middles[0]
+        places = (np.interp(y, values, each) for each in middles)
+        fit = references.regress(np.where(case.columns["treated"], *places))
+        change = (case.design_at("treated", 1) - case.design_at("treated", 0)).mean(axis=0)
+        return Reference(truth, change @ fit.coefficients + 1 - truth, fit.width(change))

@@ -102,7 +102,8 @@ def read_priors(
     entries = (
         prior if isinstance(prior, Mapping) else {} if prior is None else {tuple(linear): prior}
     )
-    parts, places, scales = [], [], {}
+    parts: list[SlopePrior] = []
+    scales: dict[int, Array] = {}
     for key, given in entries.items():
         law, listed = PriorLaw.of(given), key if isinstance(key, tuple) else (key,)
         columns = [checks.column_number(each, "prior", names, X.shape[1]) for each in listed]
@@ -114,11 +115,13 @@ def read_priors(
                 "the sd of a group's effects in sbam, and the other laws are for slopes."
             )
         if law.is_of_sd:
-            scale = checks.as_scalar(*law.parameters, f"The scale of the prior of {labels}", dtype)
+            scale = checks.as_scalar(
+                law.parameters[0], f"The scale of the prior of {labels}", dtype
+            )
             scales |= dict.fromkeys(columns, scale)
             continue
         parts.append(_slope_prior(law, tuple(map(linear.index, columns)), labels, dtype))
-        places += parts[-1].places
+        places = [place for each in parts for place in each.places]
         if len(set(places)) < len(places):
             raise ValueError(f"prior gives a slope among {labels} two laws; drop one of them.")
     return Priors(_joined(parts) if parts else None, scales)

@@ -151,7 +151,7 @@ def _known(columns: _Columns) -> np.ndarray:
     faults = {
         "lower is above upper": columns.get("lower", 0) > columns.get("upper", 0),
         "sd is negative": columns.get("sd", 0) < 0,
-        "p_value is outside 0 to 1": abs(columns.get("p_value", 0) - 0.5) > 0.5,
+        "p_value is outside 0 to 1": np.abs(columns.get("p_value", 0) - 0.5) > 0.5,
     }
     for fault, holds in faults.items():
         if np.any(holds):

@@ -37,7 +37,8 @@ def by_columns(prior: Any, encoding: "Encoding", data: "DataFrame") -> ByColumns
             factors.setdefault(name, []).append(int(group.term.column))
     found: ByColumns = {}
     for key, law in prior.items():
-        known, columns = factors if law.is_of_sd else slopes, []
+        known = factors if law.is_of_sd else slopes
+        columns: list[int] = []
         for name in key if isinstance(key, tuple) else [str(key)]:
             if isinstance(name, str) and name not in known:
                 kind = "factor with group effects" if law.is_of_sd else "coefficient or linear term"

@@ -46,7 +46,7 @@ def slopes(
     if len(axes) != count:
         raise ValueError(f"There are {count} coefficients to draw, but ax has {len(axes)} axes.")
     panels, z, y = iter(axes), ndtri(checks.interval_ends(level)[1]), fit._response_name
-    for columns in map(known.get, chosen):
+    for columns in (known[term] for term in chosen):
         title = f"p = {found.test(columns).p_value:.2g}" + " for its term" * (len(columns) > 1)
         for column, slope, sd in zip(columns, *found.curves(columns), strict=True):
             name = fit.coefficient_names[column]
@@ -109,7 +109,8 @@ def ratio(
         if reference is None
         else checks.as_scalar(reference, "reference", float, -np.inf)
     )
-    grid = np.setdiff1d(np.linspace(*np.quantile(x, _ENDS), _POINTS), reference)
+    low, high = np.quantile(x, _ENDS)
+    grid = np.setdiff1d(np.linspace(low, high, _POINTS), reference)
     table = effect_table(fit, {column: [float(reference), *grid]}, of=of, by=by, level=level)
     name, none = ("latent difference", 0) if of == "latent" else (of.replace("_", " "), 1)
     ax = axes_of(ax, xlabel=column, ylabel=f"{name} against {reference:.4g}, with {level:.0%} band")

@@ -9,10 +9,10 @@ def pair_sums(
     """For each row, the weight of the concordant rows less the discordant, and of all comparable ones."""
     # An interval rules out its own lower end, so it lies above a row whose y is that end.
     least = np.where(y < upper, np.nextafter(y, np.inf), y)
-    ends = np.unique(np.concatenate([least, upper]), return_inverse=True)[1].reshape(2, -1)
+    low, high = np.unique(np.concatenate([least, upper]), return_inverse=True)[1].reshape(2, -1)
     rank = np.unique(score, return_inverse=True)[1]
-    mirrored = rank.max() - rank, *(ends.max() - ends[::-1])
-    return _among_lower_rows(rank, *ends, weight) + _among_lower_rows(*mirrored, weight)
+    among_higher = _among_lower_rows(rank.max() - rank, high.max() - high, high.max() - low, weight)
+    return _among_lower_rows(rank, low, high, weight) + among_higher
 
 
 def _among_lower_rows(

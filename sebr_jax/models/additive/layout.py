@@ -63,7 +63,7 @@ class Layout:
     def prior_mean(self, straight_sd: Array) -> Float[Array, " size"]:
         """Of the whitened coefficients, under a stated prior."""
         assert self.stated is not None
-        center = self.stated.prior.center / straight_sd[: self.stated.count]
+        center = self.stated.prior.center / straight_sd[: self.stated.num_stated]
         return xp.pad(center, (1, self.rows.size - 1 - len(center)))
 
     def whitened(self, parameters: Array, straight_sd: Array) -> Rows:

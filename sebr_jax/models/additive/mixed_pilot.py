@@ -99,7 +99,7 @@ def additive_pilot(layout: Layout, response: Response) -> FinalPilot[Estimates]:
             layout.stated, cells, observed, mode, near
         )
         straight = straight - layout.prior_mean(mode.straight_sd)[:size]
-    if (first := 1 + (layout.stated.count if layout.stated else 0)) < size:
+    if (first := 1 + (layout.stated.num_stated if layout.stated else 0)) < size:
         base = _with_sd(layout.noise, mean, xp.sqrt(variance))
         rows = OrdinalRows(near.rows.dense[:, :size], limits, weighting.weight, base)
         edges = cells.edges(mode.shape[: len(cells.used)])

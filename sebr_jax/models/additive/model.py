@@ -91,10 +91,11 @@ class AdditiveModel:
         defining = [each.column for each in groupings]
         slopes, scales = read_priors(prior, X, names, data.dtype, terms.linear, defining)
         sd_scales = tuple(scales[each] / law.sd if each in scales else None for each in defining)
-        columns, stated = [np.ones((len(X), 1), data.dtype), mean.encode(X)], None
+        dense, stated = mean.encode(X), None
         if slopes:
             stated, ok = stated_slopes(slopes, mean, noise_sd=law.sd), ok & slopes.ok
-            columns[1] = _turned(columns[1], stated.turn)
+            dense = _turned(dense, stated.turn)
+        columns = [np.ones((len(X), 1), data.dtype), dense]
         factors = tuple(_factor(groupings[j], data, sd_scales[j]) for j in _by_size(groupings))
         rows = Rows(namespace(columns).concatenate(columns, axis=1), factors)
         _require_room(rows, options, data.dtype)

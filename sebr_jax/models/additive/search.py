@@ -125,7 +125,7 @@ def _shape_prior(layout: Layout, cells: Cells, at: Point, n: Array) -> tuple[Arr
     held = n * xp.outer(used, used) / used.sum() ** 2
     gradient = -xp.pad(of_spread, (len(of_cuts), 0)) * at.shape
     centered = used * (at.shape - used @ at.shape / used.sum())
-    unpenalized = 1 + layout.num_straight - (layout.stated.count if layout.stated else 0)
+    unpenalized = 1 + layout.num_straight - (layout.stated.num_stated if layout.stated else 0)
     gradient = gradient - unpenalized * centered / (used.sum() + centered @ centered)
     if cells.pseudo_rows is not None:
         _, score, information = barrier(at.shape[: len(of_cuts)], cells.used, cells.pseudo_rows)

@@ -24,8 +24,8 @@ def stated_shape(
     stated: StatedSlopes, cells: Cells, observed: Observed, mode: Point, near: Expansion
 ) -> tuple[Reshaping, Bool[Array, " q"]]:
     """What reshapes the moves of all coefficients, and which stated slopes conflict with the data."""
-    own, size = slice(1, 1 + stated.count), len(near.coefficients)
-    with_all, sds = near.covariance.with_inner[:, own], mode.straight_sd[: stated.count]
+    own, size = slice(1, 1 + stated.num_stated), len(near.coefficients)
+    with_all, sds = near.covariance.with_inner[:, own], mode.straight_sd[: stated.num_stated]
     root = linalg.cholesky(with_all[own])
     score = nearest_orthonormal(root) @ linalg.invert_root(root)
     directions, t = score @ with_all.T, reshaping.points(sds.dtype)
@@ -44,7 +44,7 @@ def stated_shape(
         )
 
     weak = (directions[:, own] ** 2).sum(axis=1) > LEAST_PRIOR_SHARE
-    none = xp.zeros((stated.count, len(t)), t.dtype)
+    none = xp.zeros((stated.num_stated, len(t)), t.dtype)
     log_density = flow.replace_rows(
         none, weak, lambda each: flow.for_each(of_rows, each), directions
     )
@@ -56,7 +56,7 @@ def stated_shape(
     # All that is given the cuts, whose own uncertainty widens the draws.
     by_shape = near.jacobian[own, : len(mode.shape)] @ near.law.shape_root
     widening = xp.sqrt(1 + ((score @ by_shape) ** 2).sum(axis=1))
-    score = (score / widening[:, None]) @ np.eye(stated.count, size, 1, dtype=t.dtype)
+    score = (score / widening[:, None]) @ np.eye(stated.num_stated, size, 1, dtype=t.dtype)
     variances = (xp.diagonal(with_all[own]) + (by_shape**2).sum(axis=1)) * sds**2
     conflicts = stated.prior.conflicts(departure * sds, variances, sds**-2)
     return Reshaping.of(score, directions.T * widening * weak, log_density), conflicts

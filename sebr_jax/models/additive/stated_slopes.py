@@ -22,7 +22,7 @@ class StatedSlopes(NamedTuple):
     """Takes the turned coefficients to the whitened ones. The later ones keep the default prior."""
 
     @property
-    def count(self) -> int:
+    def num_stated(self) -> int:
         return len(self.prior.center)
 
     @property
@@ -32,16 +32,19 @@ class StatedSlopes(NamedTuple):
 
     def next_sds(self, turned: Array, variances: Array, others: Array) -> Float[Array, " straight"]:
         """From the posterior of the turned coefficients, and the variance of the rest of z."""
-        squares = (turned[: self.count] - self.prior.center) ** 2 + variances[: self.count]
+        squares = (turned[: self.num_stated] - self.prior.center) ** 2 + variances[
+            : self.num_stated
+        ]
         whitened = self.turn @ turned
-        default = xp.full_like(turned[self.count :], xp.sqrt(others + whitened @ whitened))
+        default = xp.full_like(turned[self.num_stated :], xp.sqrt(others + whitened @ whitened))
         return xp.concatenate([self.prior.weights(squares) ** -0.5, default])
 
 
 @on_host_if_concrete
 def stated_slopes(prior: SlopePrior, mean: Curves, *, noise_sd: float) -> StatedSlopes:
-    assert mean.columns is not None and mean.columns.whitening is not None
     named, columns = np.array(prior.places), mean.columns
+    assert columns is not None
+    assert columns.whitening is not None
     rest = np.setdiff1d(range(mean.num_straight), named)
     # The slopes of the standardized columns are this triangle times the whitened coefficients.
     slopes = columns.whitening[0] * mean.unit

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from sebr_jax.core.batching import by_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
@@ -118,7 +116,7 @@ def _prior(
         return Prior(xp.ones(p, num_cuts.dtype), prior_power(num_free, num_cuts), empty)
     q, slopes = len(stated.center), winsorized.whitening / winsorized.scale[:, None]
     power = prior_power(xp.maximum(num_free - q, 1), num_cuts)
-    variances = (np.arange(p) >= q).astype(num_cuts.dtype)
+    variances = (xp.arange(p) >= q).astype(num_cuts.dtype)
     return Prior(variances, power, empty, stated._replace(matrix=stated.matrix @ slopes[:q]))
 
 

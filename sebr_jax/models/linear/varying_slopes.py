@@ -6,12 +6,13 @@ stays concave, and its gradient and information in γ give a test and a first st
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import chdtrc, chdtri, gammaln, ndtr
 
 from sebr_jax.core.columns import whiten
-from sebr_jax.core.tracing import in_numpy
-from sebr_jax.core.typing import Data
+from sebr_jax.core.tracing import in_numpy, xp
+from sebr_jax.core.typing import Array, Data
 from sebr_jax.core.units import Units
 from sebr_jax.models.linear.ordinal_fit import Covariates, ordinal_pilot
 from sebr_jax.transform.mixture.latent import LocationScale
@@ -75,9 +76,8 @@ class VaryingSlopes(NamedTuple):
         """A trend and any change are both tried, and the p-value allows for taking the better."""
         fitted, own = self._places(columns)
         both = np.append(fitted, own)
-        follows = np.linalg.lstsq(
-            *np.split(self.information[np.ix_(fitted, both)], [len(fitted)], 1)
-        )[0]
+        of_fitted = self.information[fitted]
+        follows = np.linalg.lstsq(of_fitted[:, fitted], of_fitted[:, own.ravel()])[0]
         efficient = np.vstack([-follows, np.eye(own.size)])
         score = self.gradient[both] @ efficient
         variances = [efficient.T @ each @ efficient for each in self._variances(both)]
@@ -112,14 +112,14 @@ def varying_slopes(
     columns = whiten(X, data.weighting, data.dtype, None, name)[0]
     covariates = Covariates(columns.unwhitened.encode(X), columns.encode(X))
     found = in_numpy(_expanded, response, covariates, upper, noise, count=count)
-    return found._replace(unit=noise.sd / columns.scale)
+    return found._replace(unit=noise.sd / np.asarray(columns.scale))
 
 
 def _expanded(
     response: Response, covariates: Covariates, upper: Data, noise: SmoothNoise, *, count: int
 ) -> VaryingSlopes:
     weighting, X = response.weighting, np.asarray(covariates.plain)
-    cap = np.clip(weighting.total // _ROWS_PER_CUT, _DEGREE + 1, _MOST_CUTS)
+    cap = xp.clip(weighting.total // _ROWS_PER_CUT, _DEGREE + 1, _MOST_CUTS)
     pilot = ordinal_pilot(response, covariates, noise, most_cuts=cap)
     freedom = weighting.total - np.round(pilot.regression.num_free)
     cells, limits = cut_into_cells(response, freedom, cap)
@@ -128,24 +128,22 @@ def _expanded(
     powers = np.vander(2 * ndtr(cells.score[:size]) - 1, min(size, _DEGREE + 1), increasing=True)
     basis = np.linalg.qr(powers)[0][:, 1:] * np.sqrt(size)
     # An infinite edge has no slope, so any values will do there.
-    at_edges = np.pad(np.hstack([np.eye(size), basis]), ((1, len(edges) - 1 - size), (0, 0)))
+    at_edges = xp.pad(np.hstack([np.eye(size), basis]), ((1, len(edges) - 1 - size), (0, 0)))
 
-    def gradients(rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    def gradients(rows: np.ndarray, ends: Array) -> Array:
         """Of a standardized limit that lies at these edges, for rows of a constant and the columns."""
         varying = (rows[:, 1 : 1 + count, None] * ends[..., None, size:]).reshape(len(rows), -1)
-        return noise.sd * np.hstack([rows[:, :1] * ends[..., :size], -rows[:, 1:], -varying])
+        return noise.sd * xp.hstack([rows[:, :1] * ends[..., :size], -rows[:, 1:], -varying])
 
-    rows, weight = np.column_stack([np.ones(len(X)), X]), np.asarray(weighting.weight)
+    rows, weight = np.column_stack([np.ones(len(X)), X]), weighting.weight
     A, B = (gradients(rows, each) for each in limits.read(at_edges))
     terms = RowTerms.of(pilot.latent.interval(*limits.read(edges)), weight)
     scores = terms.slopes[0][:, None] * A + terms.slopes[1][:, None] * B
 
     # A row that spans several cells and is closed above has no cell in which it was last at risk.
-    low, top = limits.read(np.arange(len(edges), dtype=float))
+    low, top = limits.read(xp.arange(len(edges), dtype=float))
     spans = (top <= size) & (np.ceil(top) - np.floor(low) > 1)
-    spanning = terms._replace(
-        **{n: [each[spans] for each in getattr(terms, n)] for n in terms._fields[1:]}
-    )
+    spanning = jax.tree.map(lambda each: each[spans] if each.ndim else each, terms)
     information = spanning.along(A[spans], B[spans]).information
     reached = np.where(top > size, low, top) * ~spans
     for cell in range(size):
@@ -160,7 +158,7 @@ def _expanded(
         basis=basis,
         theta=np.linalg.lstsq(rows, pilot.latent.loc)[0][1:],
         unit=np.ones(X.shape[1]),
-        gradient=scores.sum(axis=0),
+        gradient=np.asarray(scores.sum(axis=0)),
         information=np.asarray(information),
         sandwich=None if by_units is None else np.asarray(by_units.T @ by_units),
     )
@@ -171,7 +169,7 @@ def _expected_information(law: LocationScale, ends: Data, rows: np.ndarray, at_r
 
     The observed information would make the test reject twice as often as it should.
     """
-    reaching, passing = (law.interval(each, np.inf) for each in ends)
+    reaching, passing = (law.interval(each, xp.asarray(np.inf)) for each in ends)
     log_passes = np.minimum(passing.log_mass - reaching.log_mass, -_LEAST_HAZARD)
     both = np.hstack([reaching.at_a[:, None] * rows, -passing.at_a[:, None] * rows])
     return (both.T * (at_risk * np.exp(log_passes) / -np.expm1(log_passes))) @ both

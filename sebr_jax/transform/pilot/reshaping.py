@@ -18,7 +18,7 @@ _LEAST_MASS = 1e-30
 
 def points(dtype: np.dtype) -> Float[Array, " points"]:
     """Where along each axis the posterior is evaluated."""
-    return _POINTS.astype(dtype)
+    return xp.asarray(_POINTS.astype(dtype))
 
 
 def at_scores(
