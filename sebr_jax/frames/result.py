@@ -248,7 +248,7 @@ class Result(FrameFit):
         """Test, for each term, that its slope is the same at every level of y.
 
         That is proportional odds under logistic noise, and proportional hazards under "gumbel_min".
-        `plot("slopes")` shows how a slope changes.
+        `plot("slopes")` shows how a slope changes. Smooth terms are adjusted for, and not tested.
 
         Returns:
             A frame with a row for each term. `trend` is the score statistic for a slope that rises or

@@ -110,7 +110,7 @@ class SeBRRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _has_terms(self) -> bool:
-        return any(name in (self.options or {}) for name in (*TERM_ARGUMENTS, "spread"))
+        return any(name in (self.options or {}) for name in (*TERM_ARGUMENTS, "spread", "prior"))
 
     def _named(self, X: np.ndarray) -> Any:
         """X with the names that validation took from it, by which terms may call its columns."""

@@ -39,9 +39,10 @@ class PriorLaw:
             law = law.base_dist
         family = type(law).__name__
         if family not in _PARAMETERS or not all(hasattr(law, n) for n in _PARAMETERS[family]):
+            given = f"the class {law.__name__} itself" if isinstance(law, type) else f"a {family}"
             raise ValueError(
                 "A prior must be NumPyro's Normal, StudentT, Cauchy or MultivariateNormal for slopes, "
-                f"or its HalfCauchy for the sd of a group's effects, not a {family}."
+                f"or its HalfCauchy for the sd of a group's effects, not {given}."
             )
         values = (getattr(law, name) for name in _PARAMETERS[family])
         return cls(family, tuple(v if is_traced(v) else np.array(v, float) for v in values))
@@ -49,6 +50,10 @@ class PriorLaw:
     @property
     def is_of_sd(self) -> bool:
         return self.family == "HalfCauchy"
+
+    @property
+    def loc(self) -> Data:
+        return self.parameters[_PARAMETERS[self.family].index("loc")]
 
     def __str__(self) -> str:
         if self.family == "MultivariateNormal":

@@ -82,9 +82,10 @@ def test_the_prior_follows_the_units_and_the_place_of_its_column(scale, shift, s
     np.testing.assert_allclose(gap / usual.std(axis=0), 0, atol=4 * (2 / 2000) ** 0.5)
 
 
-def test_clusters_weigh_against_the_prior_as_one_row_each():
+@pytest.mark.parametrize("prior", [dist.Normal(0, 0.4), dist.StudentT(3, 0, 0.1)])
+def test_clusters_weigh_against_the_prior_as_one_row_each(prior):
     """Each cluster is four copies of one row. Counting them all would halve the prior's pull."""
-    options = {"noise": "logistic", "prior": {1: dist.Normal(0, 0.4)}, "num_draws": DRAWS}
+    options = {"noise": "logistic", "prior": {1: prior}, "num_draws": DRAWS}
     rows = np.repeat(np.arange(N), 4)
     once, clustered = (
         sj.sblm(0, X, EVENT, **options),

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from sebr_jax.frames.columns.messages import MOST_LISTED, suggestion
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.syntax.roles import Structure
@@ -53,15 +55,22 @@ def by_columns(prior: Any, encoding: "Encoding", data: "DataFrame") -> ByColumns
     return found
 
 
-def described(result: FrameFit) -> str:
-    """The summary's line on the prior."""
+def described(result: FrameFit, ratio: str | None, sign: int) -> str:
+    """The summary's line on the prior. A slope θ stands for the named ratio, exp(sign·θ)."""
+
+    def center(law: PriorLaw) -> str:
+        """A hazard ratio has the opposite sign of its slope, so a mistake in that should show."""
+        if not ratio or np.size(law.loc) > 1 or not np.any(law.loc):
+            return ""
+        return f", centred on a {ratio} of {np.exp(sign * np.ravel(law.loc)[0]):.3g}"
+
     options, names = result._options or {}, result._encoding.names
     stated: ByColumns = options.get("prior") or {}
     parts = []
     for columns, law in stated.items():
         own = list(dict.fromkeys(names[each] for each in columns))
         listed = ", ".join(own[:MOST_LISTED]) + ", …" * (len(own) > MOST_LISTED)
-        parts.append(f"sd({listed}) ~ {law}" if law.is_of_sd else f"{listed} ~ {law}")
+        parts.append(f"sd({listed}) ~ {law}" if law.is_of_sd else f"{listed} ~ {law}{center(law)}")
     named = sum(len(columns) for columns, law in stated.items() if not law.is_of_sd)
     if not stated or named < len(result.coefficient_names) or result._traits.terms:
         settings = (f", with {n}={options[n]}" for n in _OF_PRIORS if options.get(n) is not None)

@@ -32,24 +32,32 @@ def adjusted_survival(
     arms = [(x == each).to_numpy() for each in x.unique()] if has_arms else [slice(None)]
     last = min(np.quantile(times[each], _FOLLOWED) for each in arms)
     t = np.linspace(upper.min(), last, _TIMES, endpoint=False)
+
+    def table(time: float, robust: bool | None) -> Any:
+        options: dict[str, Any] = {"level": level, "robust": robust, "arms": True}
+        return effect_table(fit, {column: None}, of=("above", time), **options)
+
     with checks.gathering_warnings() as messages:
-        tables = [
-            effect_table(
-                fit, {column: None}, of=("above", each), level=level, robust=robust, arms=True
-            )
-            for each in t
-        ]
+        tables = [table(each, robust) for each in t]
+        # A curve that was corrected at only some of its times would kink.
+        if len({each.columns.name for each in tables}) > 1:
+            tables = [table(each, False) for each in t]
     if messages:
         checks.warn(messages[-1])
     ax = axes_of(ax, xlabel=fit._response_name, ylabel=f"survival, with {level:.0%} band")
+    start = [0.0] * bool(y.min() >= 0 and 0 < t[0] < t[-1] / 2)
+    at = np.append(start, t)
     # Each table has a row for each arm, and then one for each but the first.
     for name in tables[0].index[: (len(tables[0]) + 1) // 2]:
         # Each time is corrected by itself, so a curve may rise a little. The nearest that falls is drawn.
         curves = np.transpose([each.loc[name] for each in tables])
         estimate, low, high = (isotonic_regression(each, increasing=False).x for each in curves)
-        (line,) = ax.plot(t, estimate, label=literal(f"{column} = {name[1]}"))
-        ax.fill_between(t, low, high, color=line.get_color(), alpha=0.2, lw=0)
-    ax.set(xlim=(0 if 0 <= t[0] < t[-1] / 2 else t[0], t[-1]), ylim=(0, 1.02))
+        estimate, low, high = (
+            np.append(np.ones(len(start)), each) for each in (estimate, low, high)
+        )
+        (line,) = ax.plot(at, estimate, label=literal(f"{column} = {name[1]}"))
+        ax.fill_between(at, low, high, color=line.get_color(), alpha=0.2, lw=0)
+    ax.set(xlim=(at[0], at[-1]), ylim=(0, 1.02))
     draw_legend(ax)
     ax.get_legend().set_title(f"Adjusted: every row set to each value\n({tables[-1].columns.name})")
     return ax

@@ -74,6 +74,7 @@ def ratio_axis(ax: Any, name: str) -> None:
     ax.set(**{f"{name}scale": "log"})
     low, high = axis.get_view_interval()
     is_short = high < _LEAST_LOG_SPAN * low
-    axis.set_major_locator(ticker.AutoLocator() if is_short else ticker.LogLocator(subs=(1, 2, 5)))
+    steps = (1, 2, 5) if high < _LEAST_LOG_SPAN**2 * low else (1,)
+    axis.set_major_locator(ticker.AutoLocator() if is_short else ticker.LogLocator(subs=steps))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(ticker.NullLocator())

@@ -15,6 +15,8 @@ from sebr_jax.frames.reports.slope_scale import scale_of
 _PANEL_WIDTH, _PANEL_HEIGHT = 3.6, 2.8
 _POINTS, _ENDS = 40, (0.01, 0.99)
 """Each point of a curve takes a pass over the rows. Beyond these quantiles its band would fill the axes."""
+_SKEWED = 4
+"""A last cut this many times the median would squeeze the others on a straight axis."""
 _LEVEL_LETTERS = 30
 """Labels that are longer in all are turned, so as not to run into each other."""
 
@@ -46,12 +48,16 @@ def slopes(
     if len(axes) != count:
         raise ValueError(f"There are {count} coefficients to draw, but ax has {len(axes)} axes.")
     panels, z, y = iter(axes), ndtri(checks.interval_ends(level)[1]), fit._response_name
+    unit = scale_of(fit.posterior).label.format(y="y")
     for columns in (known[term] for term in chosen):
         title = f"p = {found.test(columns).p_value:.2g}" + " for its term" * (len(columns) > 1)
         for column, slope, sd in zip(columns, *found.curves(columns), strict=True):
             name = fit.coefficient_names[column]
             each = axes_of(
-                next(panels), xlabel=f"{y} greater than", ylabel="slope", title=f"{name}\n{title}"
+                next(panels),
+                xlabel=f"{y} greater than",
+                ylabel=unit,
+                title=f"{name}\n{title}",
             )
             (line,) = each.plot(found.y, slope, "o-" if fit._levels else "-")
             each.fill_between(
@@ -65,7 +71,8 @@ def slopes(
 
 def _name_values(ax: Any, fit: FrameFit, y: np.ndarray) -> None:
     if not fit._levels:
-        return scale_if_skewed(ax, "x", y)
+        is_skewed = y[0] > 0 and y[-1] > _SKEWED * np.median(y)
+        return ratio_axis(ax, "x") if is_skewed else scale_if_skewed(ax, "x", y)
     labels = [literal(fit._levels.labels[int(code)]) for code in y]
     turned = {"rotation": 30, "ha": "right"} if len("".join(labels)) > _LEVEL_LETTERS else {}
     ax.set_xticks(y, labels, **turned)

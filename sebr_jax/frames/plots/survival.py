@@ -66,7 +66,7 @@ def survival(
     if checks.as_flag(adjusted, "adjusted"):
         if not isinstance(fit, FrameFit) or not isinstance(by, str) or X is not None:
             raise ValueError(
-                "Adjusted curves need a Result, no other rows, and by= a column of its formula."
+                "Adjusted curves need a Result, no other rows, and by= one column of its formula."
             )
         return adjusted_survival(fit, by, level, robust, ax)
     if upper is not None:

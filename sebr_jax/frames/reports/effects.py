@@ -57,6 +57,10 @@ def effect_table(
     ratio = checks.as_flag(ratio, "ratio") or bool(quantity.sign)
     if checks.as_flag(arms, "arms") and (quantity.is_latent or quantity.thresholds):
         raise ValueError(f"The {quantity.name} only compares two values, so leave out arms=True.")
+    if ratio and quantity.is_latent and not quantity.sign:
+        raise ValueError(
+            "The latent scale has no origin, so it has no ratio. Leave out ratio=True."
+        )
     correctable = _is_to_be_corrected(result, quantity, data, robust)
     aliases = {name: alias_of(result, name) for name in settings}
     unread = list(aliases.values()) if len(aliases) == 1 else []

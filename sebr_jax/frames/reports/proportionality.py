@@ -89,5 +89,5 @@ def notes(result: FrameFit) -> list[str]:
     return [
         f"NOT PROPORTIONAL: the slope changes with {result._response_name} for {listed}. Such a "
         "coefficient is an average over its levels; see plot('slopes'). Try another noise= or a "
-        "spread=, or report effect(), whose correction does not need one slope."
+        "spread=, or report effect(robust=True), whose correction does not need one slope."
     ]

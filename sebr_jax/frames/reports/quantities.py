@@ -66,14 +66,14 @@ def quantity_of(result: FrameFit, of: Any) -> Quantity:
 
 def _latent(result: FrameFit, of: str) -> Quantity:
     scale = scale_of(result.posterior)
-    if of != "latent" and scale.ratio != of:
-        (needed,) = (name for name, each in SCALES.items() if each.ratio == of)
-        raise ValueError(f"of={of!r} needs a fit with noise={needed!r}; of='latent' serves any.")
     if of != "latent" and not result.posterior._predictor.unit_scale:
         raise ValueError(
             f"With a spread, the {of} differs between the levels of {result._response_name}. Ask for "
             "of=('above', c), or of='latent'."
         )
+    if of != "latent" and scale.ratio != of:
+        (needed,) = (name for name, each in SCALES.items() if each.ratio == of)
+        raise ValueError(f"of={of!r} needs a fit with noise={needed!r}; of='latent' serves any.")
 
     def prepare(fit: FrameFit) -> Total:
         return total_of(fit.posterior._locations, fit.posterior.num_draws)
@@ -86,15 +86,15 @@ def _latent(result: FrameFit, of: str) -> Quantity:
 def _superiority(result: FrameFit, given: Any) -> Quantity:
     """Equal values share a cell, and each cell holds about the same share of the rows."""
     y, upper, levels = result._training_y(), result._training_upper(), result._levels
-    if given is None and upper is not None and np.isposinf(upper).any():
-        raise ValueError(
-            "Beyond the follow-up, the order of two censored times is unknown. Pass "
-            "of=('superiority', t), under which two rows that both outlast t are tied."
-        )
     if given is not None and levels:
         raise ValueError("A response with levels takes of='superiority', with no limit.")
     limit = np.inf if given is None else _as_limit(result, given)
     known = y if upper is None else np.where(upper < np.inf, upper, y)
+    if upper is not None and np.isposinf(upper).any() and limit > known.max():
+        raise ValueError(
+            "Beyond the follow-up, the order of two censored times is unknown. Pass of=('superiority', "
+            f"t) with t up to {known.max():g}, under which two rows that both outlast t are tied."
+        )
     values, place = np.unique(np.minimum(known, limit), return_inverse=True)
     share = np.bincount(place, result._row_weights) / result._row_weights.sum()
     count = np.clip(np.sqrt(result._row_weights.sum()), *_CELLS)

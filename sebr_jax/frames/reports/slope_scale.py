@@ -51,7 +51,10 @@ def noise_name(posterior: Any) -> str | None:
 
 def scale_of(posterior: Any) -> SlopeScale:
     name = noise_name(posterior)
-    return SCALES[name] if name else _OF_QUANTILE
+    if name is None:
+        return _OF_QUANTILE
+    # Where the noise's spread varies, no one ratio holds at every level of y.
+    return SCALES[name] if posterior._predictor.unit_scale else SCALES[name]._replace(ratio=None)
 
 
 def ratio_columns(scale: SlopeScale, table: Any) -> dict[str, np.ndarray]:

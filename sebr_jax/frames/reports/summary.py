@@ -170,7 +170,8 @@ def _censoring(results: list[FrameFit]) -> list[str]:
 def _heading(result: FrameFit) -> list[str]:
     fit, taus = result.posterior, result._taus
     law = f"tau: {', '.join(map(str, taus))}" if taus else f"noise: {noise_name(fit)}"
-    return [f"{fit.model}: {result.formula}", f"Method: {fit.method}; {law}", described(result)]
+    prior = described(result, scale_of(fit).ratio, scale_of(fit).sign)
+    return [f"{fit.model}: {result.formula}", f"Method: {fit.method}; {law}", prior]
 
 
 def _by_tau(result: FrameFit, tables: list[pd.DataFrame]) -> pd.DataFrame:

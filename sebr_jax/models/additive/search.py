@@ -256,7 +256,7 @@ def _advance(
 
     gain = near.shape_gain + whitened @ whitened + shrinkage_move @ shrinkage_move
     drift = (xp.abs(mean - at.mean) / (1 + xp.abs(mean))).max()
-    cavity = near.sites.cavity(mean, near.covariance.of_rows(near.rows), shape_move, observed)
+    cavity = near.sites.cavity(mean, near.covariance.of_rows(near.rows), shape_move, weight)
     cavity, rate = _steadied(at, cavity)
     straight = coefficients[1 : 1 + layout.num_straight] * at.straight_sd
     of_groups = (
@@ -295,7 +295,7 @@ def find_mode(layout: Layout, cells: Cells, observed: Observed) -> Point:
             / layout.noise.sd
             * matching.noise_sd(layout.spread @ near.shape[len(cells.used) :])
         )
-        cavity = near.cavity.about(near.mean)._replace(mean=near.cavity.mean - shift)
+        cavity = near.cavity._replace(mean=near.cavity.mean - shift)
         start = near._replace(cavity=cavity, mean=near.mean - shift, change=start.change)
     return _converged(layout, cells, observed, start, 1)
 

@@ -9,7 +9,6 @@ quadrature. Whatever the noise, all is in units of its sd.
 
 from typing import NamedTuple
 
-from sebr_jax.core import special
 from sebr_jax.core.batching import by_rows, reduce_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
@@ -26,8 +25,6 @@ _LEAST_LEFT = 1e-3
 """Of a row's posterior precision without its own factor, as for a row that has its own column."""
 _LEAST_NOISE = 0.1
 """No row is taken to say more of its mean than an exact z with this share of the noise's variance."""
-_FARTHEST_NODE = 6.0
-"""In sd of the cavity. A centre beyond it comes of a step that overshot."""
 
 
 def noise_sd(log_scale: Array) -> Array:
@@ -50,13 +47,6 @@ class Observed(NamedTuple):
 class Cavity(NamedTuple):
     mean: Float[Array, " n"]
     variance: Float[Array, " n"]
-    posterior: tuple[Array, Array] | None = None
-    """Its mean and sd, in units of the cavity, about which a quadrature places its nodes."""
-
-    def about(self, mean: Array) -> "Cavity":
-        """With the posterior that an exact z and normal noise would give, about this mean."""
-        center = special.safe_ratio(mean - self.mean, xp.sqrt(self.variance))
-        return self._replace(posterior=(center, (1 + self.variance) ** -0.5))
 
 
 class Sites(NamedTuple):
@@ -67,16 +57,12 @@ class Sites(NamedTuple):
     precision: Float[Array, " n"]
     cross: Float[Array, "n shape"]
 
-    def cavity(self, mean: Array, variance: Array, move: Array, rows: Observed) -> Cavity:
+    def cavity(self, mean: Array, variance: Array, move: Array, weight: Array) -> Cavity:
         """The posterior of each mean, after the shape has moved, without one copy of its factor."""
         score = self.score - self.precision * (mean - self.mean) + self.cross @ move
-        variance = variance * xp.minimum(rows.weight, 1)
+        variance = variance * xp.minimum(weight, 1)
         variance = variance / xp.maximum(1 - self.precision * variance, _LEAST_LEFT)
-        posterior = None
-        if not rows.is_normal:
-            center = xp.clip(xp.sqrt(variance) * score, -_FARTHEST_NODE, _FARTHEST_NODE)
-            posterior = center, (1 + self.precision * variance) ** -0.5
-        return Cavity(mean - variance * score, variance, posterior)
+        return Cavity(mean - variance * score, variance)
 
 
 class _Standardized(NamedTuple):
@@ -103,11 +89,11 @@ class _Standardized(NamedTuple):
             by_scale = xp.where(xp.abs(limit) < normal.FAR, -end * noise / total, 0)
             return xp.concatenate([by_cuts / sd[:, None], by_scale[:, None] * rows.spread], axis=1)
 
-        if cavity.posterior is None:
+        if rows.is_normal:
             z = normal.Interval.of(a, b)
             curvature, left = 1 - z.variance, noise + cavity.variance * z.variance
         else:
-            z = blurred_interval(rows.noise, a, b, cavity.variance / total, *cavity.posterior)
+            z = blurred_interval(rows.noise, a, b, cavity.variance / total)
             curvature = z.by_a + z.by_b
             left = xp.maximum(total - cavity.variance * curvature, _LEAST_NOISE * noise)
         by_shape = slopes(lower, by_lower, a), slopes(upper, by_upper, b)
@@ -160,7 +146,10 @@ def misfit(
     cells: Cells, shape: Array, rows: Observed, sites: Sites, mean: Array, variance: Array
 ) -> Float[Array, ""]:
     """The log of the rows' chances over their normal factors, where their means have this posterior."""
-    cavity, away = sites.cavity(mean, variance, xp.zeros_like(shape), rows), mean - sites.mean
+    cavity, away = (
+        sites.cavity(mean, variance, xp.zeros_like(shape), rows.weight),
+        mean - sites.mean,
+    )
     log_factor = away * (sites.score - sites.precision * away / 2)
     log_factor -= cavity.variance * (sites.score - sites.precision * away) ** 2 / 2
     log_mass = xp.maximum(_Standardized.of(cells, shape, rows, cavity).z.log_mass, -normal.FAR)

@@ -45,13 +45,12 @@ def stated_shape(
 
     weak = (directions[:, own] ** 2).sum(axis=1) > LEAST_PRIOR_SHARE
     none = xp.zeros((stated.num_stated, len(t)), t.dtype)
-    log_density = flow.replace_rows(
-        none, weak, lambda each: flow.for_each(of_rows, each), directions
-    )
-    whitened = departure + directions[:, None, own] * t[:, None]
-    log_density += (
-        stated.prior.log_density(whitened * sds) + ((whitened**2).sum(axis=-1) - t * t) / 2
-    )
+    misfit = flow.replace_rows(none, weak, lambda each: flow.for_each(of_rows, each), directions)
+
+    def whitened(t: Array) -> Array:
+        return departure + directions[:, None, own] * t[:, None]
+
+    log_likelihood = misfit + ((whitened(t) ** 2).sum(axis=-1) - t * t) / 2
 
     # All that is given the cuts, whose own uncertainty widens the draws.
     by_shape = near.jacobian[own, : len(mode.shape)] @ near.law.shape_root
@@ -59,4 +58,8 @@ def stated_shape(
     score = (score / widening[:, None]) @ np.eye(stated.num_stated, size, 1, dtype=t.dtype)
     variances = (xp.diagonal(with_all[own]) + (by_shape**2).sum(axis=1)) * sds**2
     conflicts = stated.prior.conflicts(departure * sds, variances, sds**-2)
-    return Reshaping.of(score, directions.T * widening * weak, log_density), conflicts
+    moves = directions.T * widening * weak
+    found = Reshaping.of(
+        score, moves, log_likelihood, lambda t: stated.prior.log_density(whitened(t) * sds)
+    )
+    return found, conflicts

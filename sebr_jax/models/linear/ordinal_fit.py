@@ -1,5 +1,6 @@
 """The refined pilot of a linear model: an ordinal fit, and its posterior, equation (R1)."""
 
+import functools
 from typing import NamedTuple
 
 from sebr_jax.core.batching import by_rows
@@ -7,7 +8,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.linear.lone import lone_columns
 from sebr_jax.models.linear.separation import FlatAxes, leading_columns, separating_columns
-from sebr_jax.models.linear.stated_deviations import StatedDeviations
+from sebr_jax.models.linear.stated_deviations import Stated, stated_deviations
 from sebr_jax.models.linear.winsorizing import Winsorized, winsorize
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.numerics import normal
@@ -15,10 +16,10 @@ from sebr_jax.transform.numerics.noise import NORMAL, SmoothNoise
 from sebr_jax.transform.pilot.cells import Cells, Cuts, cut_into_cells
 from sebr_jax.transform.pilot.kinds import RegressionPilot
 from sebr_jax.transform.pilot.mode import Prior, find_mode, laplace_root, prior_power
-from sebr_jax.transform.pilot.ordinal import OrdinalRows
+from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihoods
 from sebr_jax.transform.pilot.sandwich import Sandwich
 from sebr_jax.transform.pilot.stated import StatedPrior, fineness
-from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
+from sebr_jax.transform.pilot.uncertainty import DeviationLaw, LeastSquares, LinearJacobian
 from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import every_row, thin
@@ -77,9 +78,12 @@ def ordinal_pilot(
         start = find_mode(cells, sample, prior, start).point
     mode = find_mode(cells, rows, prior, start)
 
-    root = laplace_root(mode, prior)
-    law = (StatedDeviations if stated else FlatAxes).of(cells, rows, prior, mode, root)
-    flat, root = law.flat if isinstance(law, StatedDeviations) else law, root[len(mode.cuts) :]
+    whole = others = laplace_root(mode, prior)
+    root, named = whole[len(mode.cuts) :], None
+    if prior.stated:
+        named = Stated.at(mode, prior.stated, root)
+        others = whole - whole @ named.axes.T @ named.axes
+    flat = FlatAxes.of(cells, rows, prior, mode, others)
     separated = separating_columns(covariates.plain, response, few)
     separated = separated | leading_columns(root @ flat.axes, winsorized)
     loc = by_rows(lambda X: X @ mode.theta, (rows.X,), p)
@@ -87,14 +91,14 @@ def ordinal_pilot(
     if weighting.resampled:
         design, slopes = (weighting, covariates.orthonormal), winsorized.whitening @ root
         starved = flat.axes
-        if isinstance(law, StatedDeviations):
-            axes = law.reshaping.direction
-            starved = xp.hstack([starved, axes * separated[: axes.shape[1]]])
+        if named:
+            starved = xp.hstack([starved, named.axes.T * separated[: len(named.axes)]])
         sandwich = Sandwich.of(cells, rows, prior, mode, starved, design)
         reports["lone"] = lone_columns(sandwich, slopes, covariates.plain, regression)
-    if isinstance(law, StatedDeviations):
-        law = law.for_units(sandwich.covariance[1:, 1:]) if sandwich else law
-        reports["prior_conflict"] = law.conflicts
+    law: DeviationLaw = flat
+    if named:
+        along = functools.partial(_without_stated, cells, rows, prior, mode.point, whole)
+        law, reports["prior_conflict"] = stated_deviations(named, along, flat, sandwich)
     return RegressionPilot(
         latent=UnitScale(loc, scale, noise),
         state=None,
@@ -104,6 +108,19 @@ def ordinal_pilot(
         sandwich=sandwich,
         reports=reports,
         cuts=Cuts(cells, mode.cuts),
+    )
+
+
+def _without_stated(
+    cells: Cells, rows: OrdinalRows, prior: Prior, point: Array, root: Array, deviations: Array
+) -> Array:
+    """The log posterior at these deviations, less the stated prior's part."""
+    points = point + deviations @ root.T
+    values = log_likelihoods(cells, rows, points.reshape(-1, len(point)).T).reshape(
+        points.shape[:-1]
+    )
+    return (
+        values - prior.power * xp.log1p(points[..., len(cells.used) :] ** 2 @ prior.variances) / 2
     )
 
 

@@ -57,7 +57,8 @@ def sblm(
             a greater y; "gumbel_min", under which −θ is a log hazard ratio; or "gumbel_max".
         prior: For the slopes, in the units of `theta`: NumPyro's Normal, StudentT, Cauchy or
             MultivariateNormal, or a dict of them. Its keys are numbers or names of columns, or
-            tuples of those. A slope that it leaves out keeps the default prior.
+            tuples of those. A slope that it leaves out keeps the default prior. Mind the sign under
+            "gumbel_min": a hazard ratio below 1 is a positive slope.
         num_draws: Draws kept.
         method: "refined", or "paper" for the published algorithm.
         approx: The pilot posterior: "laplace", "prior", or under method="paper" also "rank".

@@ -14,6 +14,8 @@ from sebr_jax.transform.numerics.normal import Interval
 
 _NODES = 12
 """For one row's interval. Its score is then right to a few thousandths, even in a tail."""
+_STEPS = 3
+"""From where normal noise would put it, so many bring the rule's centre within its reach."""
 _MIXTURE_NODES = 5
 """For a component of F_Z, whose errors average out over the rows."""
 _MOSTLY_NORMAL = 0.65
@@ -26,13 +28,9 @@ def _hermite(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     return nodes.astype(dtype), (weights / weights.sum()).astype(dtype)
 
 
-def blurred_interval(
-    noise: SmoothNoise, a: Array, b: Array, share: Array, center: Array, width: Array
-) -> Interval:
-    """Z given a < Z ≤ b in each row, where Z has variance 1 and a normal part has this share of it.
-
-    The normal part, standardized, is expected within about `width` of `center` given the interval.
-    """
+def blurred_interval(noise: SmoothNoise, a: Array, b: Array, share: Array) -> Interval:
+    """Z given a < Z ≤ b in each row, where Z has variance 1 and a normal part has this share of it."""
+    center, width = _normal_part(noise, a, b, share)
     x, chances = (each[:, None] for each in _hermite(_NODES, a.dtype))
     u = center + width * x
     log_weights = np.log(chances) + (x * x - u * u) / 2 + xp.log(width)
@@ -44,6 +42,19 @@ def blurred_interval(
 
     found = flow.replace_rows(over_normal, share > _MOSTLY_NORMAL, over_noise, a, b, share)
     return Interval(a, b, *found.T)._replace(narrow=xp.zeros(a.shape, bool))
+
+
+def _normal_part(noise: SmoothNoise, a: Array, b: Array, share: Array) -> tuple[Array, Array]:
+    """The mode and the sd of the standardized normal part given the interval, by Newton's method."""
+    sd, unit = xp.sqrt(share), noise.sd / xp.sqrt(1 - share)
+
+    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        u = state[0]
+        z = noise.interval(unit * (a - sd * u), unit * (b - sd * u))
+        precision = 1 + share * unit * unit * (z.by_a + z.by_b)
+        return u + (sd * unit * z.mean - u) / precision, precision**-0.5
+
+    return flow.repeat(_STEPS, step, (sd * NORMAL.interval(a, b).mean, xp.ones_like(a)))
 
 
 def _mixed(

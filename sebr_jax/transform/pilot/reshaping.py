@@ -1,5 +1,7 @@
 """Give normal draws the shape of a posterior that is known along a few axes."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sebr_jax.core import special
@@ -10,6 +12,7 @@ from sebr_jax.transform.numerics.noise import NORMAL
 
 _POINTS = np.sinh(np.linspace(-4, 4, 41))
 """In posterior sd. They are a fifth apart near the mode, and reach 27 for the tail of a Cauchy prior."""
+_FINE = np.sinh(np.linspace(-4, 4, 161))
 _LEAST_RISE = 1e-6
 """Keeps the scores increasing, so that they have an inverse."""
 _LEAST_MASS = 1e-30
@@ -17,7 +20,7 @@ _LEAST_MASS = 1e-30
 
 
 def points(dtype: np.dtype) -> Float[Array, " points"]:
-    """Where along each axis the posterior is evaluated."""
+    """Where along each axis the likelihood is evaluated."""
     return xp.asarray(_POINTS.astype(dtype))
 
 
@@ -37,23 +40,30 @@ class Reshaping:
     """Gives a draw's normal score along each axis."""
     direction: Float[Array, "size axes"]
     """Its move for each unit of that score."""
-    table: Float[Array, "axes points"]
+    table: Float[Array, "axes fine"]
     """The normal score of the posterior's mass below each point."""
 
     @classmethod
     def of(
-        cls, score: Array, direction: Array, log_density: Float[Array, "axes points"]
+        cls,
+        score: Array,
+        direction: Array,
+        log_likelihood: Float[Array, "axes points"],
+        log_prior: Callable[[Array], Array],
     ) -> "Reshaping":
-        """Between two points, the log density is taken to be straight."""
+        """The prior may be a narrow spike, so it is evaluated on a finer grid than the likelihood."""
+        dtype = log_likelihood.dtype
+        hats = np.array([np.interp(_FINE, _POINTS, each) for each in np.eye(len(_POINTS))], dtype)
+        log_density = log_likelihood @ hats + log_prior(xp.asarray(_FINE.astype(dtype)))
         heights = log_density - log_density.max(axis=1, keepdims=True)
         fall, higher = xp.abs(xp.diff(heights)), xp.maximum(heights[:, 1:], heights[:, :-1])
         mass = xp.exp(higher) * special.safe_ratio(-xp.expm1(-fall), fall, default=1)
-        mass = mass * xp.diff(points(mass.dtype))
+        mass = mass * np.diff(_FINE).astype(dtype)
         mass = mass / mass.sum(axis=1, keepdims=True)
-        is_below = np.tri(len(_POINTS), len(_POINTS) - 1, -1, dtype=mass.dtype).T
+        is_below = np.tri(len(_FINE), len(_FINE) - 1, -1, dtype=dtype).T
         tails = (xp.maximum(mass @ each, _LEAST_MASS) for each in (is_below, 1 - is_below))
         return cls(score, direction, NORMAL.quantile(*tails))
 
     def __call__(self, moves: Float[Array, "size draws"]) -> Float[Array, "size draws"]:
         scores = self.score @ moves
-        return moves + self.direction @ (at_scores(scores, self.table, _POINTS) - scores)
+        return moves + self.direction @ (at_scores(scores, self.table, _FINE) - scores)

@@ -48,8 +48,8 @@ class StatedPrior(NamedTuple):
         """
         moved = mean**2 * weights / xp.maximum(1 - variance * weights, _LEAST_LEARNED)
         beyond = xp.maximum(xp.abs(mean) - 2 * xp.sqrt(variance), 0)
-        in_tail = (self.df - 1 / 2) * xp.log1p(beyond**2 / self.df)
-        return xp.maximum(moved, in_tail) > _CONFLICT**2
+        as_normal = (self.df - 1 / 2) * xp.log1p(xp.maximum(moved, beyond**2) / self.df)
+        return as_normal > _CONFLICT**2
 
 
 def fineness(stated: StatedPrior, num_slopes: int) -> float:

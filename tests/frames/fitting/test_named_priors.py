@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import sebr_jax as sj
+from sebr_jax.sklearn import SeBRRegressor
 
 rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -39,6 +40,17 @@ def test_a_file_and_a_refit_keep_it(tmp_path):
     scores = sj.compare({"held": loaded, "null": fit(None, "y ~ 1")}, folds=3)
     # The slope of 1 would gain about 0.3 a row.
     assert np.ptp(scores["log_score"]) < 0.05
+
+
+def test_the_summary_shows_the_hazard_ratio_that_a_prior_expects():
+    printed = repr(fit({"x": dist.Normal(np.log(2), 1)}, noise="gumbel_min"))
+    assert "centred on a hazard_ratio of 0.5;" in printed
+
+
+def test_scikit_learn_keeps_the_names_and_numbers_of_its_columns():
+    X = FRAME[["x", "id"]] / 20
+    model = SeBRRegressor(options={"prior": {"id": NARROW}}).fit(X, FRAME["y"])
+    assert model.coef_[1] == pytest.approx(0.25, abs=0.01)
 
 
 def test_each_group_gets_it():

@@ -110,6 +110,8 @@ def test_adjusted_curves_show_the_benefit_that_the_groups_own_rows_hide():
         ("y ~ arm", {"of": "odds_ratio", "robust": True}, "no correction for the odds ratio"),
         ("y ~ arm", {"of": ("superiority", -99)}, "all are tied"),
         ("Surv(y + 20, x > 0) ~ arm", {"of": "superiority"}, r"Pass of=\('superiority', t\)"),
+        ("Surv(y + 20, x > 0) ~ arm", {"of": ("superiority", 99)}, "Beyond the follow-up"),
+        ("y ~ arm", {"of": "latent", "ratio": True}, "no origin"),
         ("y ~ arm; spread ~ arm", {"of": "odds_ratio"}, "With a spread"),
     ],
 )

@@ -21,10 +21,7 @@ def test_an_interval_has_the_mass_and_the_derivatives_of_a_fine_sum(noise, share
         low, high = ((each - share**0.5 * U) * law.std() / (1 - share) ** 0.5 for each in (a, b))
         return (law.cdf(high) - law.cdf(low)) * stats.norm.pdf(U) * (U[1] - U[0])
 
-    posterior = masses(A, B) / masses(A, B).sum(axis=0)
-    center = (posterior * U).sum(axis=0)
-    width = np.sqrt((posterior * (U - center) ** 2).sum(axis=0))
-    z = in_numpy(blurred_interval, NOISES[noise], A, B, np.full(len(A), share), center, width)
+    z = in_numpy(blurred_interval, NOISES[noise], A, B, np.full(len(A), share))
     shifted = np.log([masses(A - each, B - each).sum(axis=0) for each in (-step, 0, step)])
     np.testing.assert_allclose(z.log_mass, shifted[1], atol=1e-3)
     np.testing.assert_allclose(z.mean, (shifted[2] - shifted[0]) / 2 / step, atol=3e-3)
