@@ -144,7 +144,7 @@ class Effect:
 class Superiority:
     """The chance that a treated row has a greater y than a control, with ties counted half."""
 
-    expected = None
+    column, expected = "treated", None
 
     def __str__(self) -> str:
         return "effect('treated', (0, 1), of='superiority')"

@@ -190,8 +190,7 @@ def test_groups_the_regressor_and_a_study_take_the_noise():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ s(x)", {}, r"need sbam, and sbam takes no choice of noise .* do: sblm"),
-        ("y ~ x", {"spread": "x"}, "sbam takes no choice of noise"),
+        ("y ~ x", {"model": "sbsm"}, r"sbsm takes no choice of noise .* do: sb.m, sb.m"),
         ("y ~ x", {"model": "sbgp"}, "sbgp takes no choice of noise"),
         ("y ~ x", {"model": "blm", "by": "treated"}, "^blm takes no choice of noise"),
         ("y ~ x", {"model": "sbqr", "noise": "normal"}, "sbqr takes no choice of noise"),

@@ -45,6 +45,7 @@ METHODS = {
     "pooled mean": lambda fit, X, at: fit.mean(X),
     "brackets": lambda fit, X, at: fit.log_prob(X, at["lower"], upper=at["upper"], per_draw=True),
     "pit": lambda fit, X, at: sj.scores.pit(1, fit, X, at["t"]),
+    "effect": lambda fit, X, at: fit.effect(X, None, 0, at["z"][2:4], robust=False).draws,
     "tau_quantile": lambda fit, X, at: fit.tau_quantile(X),
     "curve": lambda fit, X, at: fit.curve(0, at["z"]),
 }
@@ -55,7 +56,7 @@ TRIED = {
     **dict.fromkeys(["sblm", "zeros", "counts", "levels", "censored"], COMMON),
     "paper": ("g", "g_inv", "cdf", "log_prob"),  # `test_gradients.py` has its interval
     "blm_box_cox": (*COMMON, "pooled mean", "pit"),
-    "logistic": ("quantile", "brackets"),
+    "logistic": ("quantile", "brackets", "effect"),
     "gumbel": ("quantile", "brackets"),
     "sbqr": ("tau_quantile", "quantile", "brackets"),
     "sbsm": ("cdf",),

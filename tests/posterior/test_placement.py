@@ -68,6 +68,8 @@ def members(fit, new):
         "log_prob of intervals": fit.log_prob(new, t, upper=2 * t),
         "pit": sj.scores.pit(1, fit, new, t),
     }
+    if fit.model == "sblm":
+        found["effect"] = fit.effect(new, None, 0, (0, 1), of=("above", 1), robust=False).draws
     if hasattr(fit, "tau_quantile"):
         found["tau_quantile"] = fit.tau_quantile(new)
     if hasattr(fit, "curve") and len(fit.group_sd):
@@ -94,7 +96,7 @@ def test_no_member_is_left_out():
         each for each in top_level() if each in (sj.Posterior, *sj.Posterior.__subclasses__())
     ]
     public = {each.__name__ for cls in classes for each in public_members(cls)}
-    tried = {*members(*concrete("sbqr")), *members(*concrete("sbam groups"))}
+    tried = {each for name in ("sblm", "sbqr", "sbam groups") for each in members(*concrete(name))}
     assert "tau_quantile" in public
     assert public <= tried | {"diagnostics", "num_draws"}
 

@@ -70,7 +70,7 @@ class AdditiveModel:
         cls, data: DataSet, options: Options, noise: str, prior: Data, **asked: Any
     ) -> "AdditiveModel":
         X, names = data.covariates["X"], data.names["X"]
-        law = NOISES[checks.as_choice(noise, "noise", list(NOISES))]
+        law = NOISES[checks.as_choice("normal" if noise is None else noise, "noise", list(NOISES))]
         terms = read_terms(X.shape[1], names, **asked)
         if not any(terms):
             raise ValueError("The model has no term; name a column in linear, smooth or groups.")
