@@ -22,7 +22,7 @@ _TAIL_POWER = 3
 
 What dense data leave unknown of f lies at high frequencies, which a sample of the spectrum misses.
 """
-_HIGHEST, _SQUEEZE = 10_000, 0.9
+_HIGHEST, _SQUEEZE = 50_000, 0.9
 """Higher frequencies keep their variance but are lowered, or rounding x would change a rough f."""
 _POOL, _FADING, _SHARPNESS = 1024, 0.95, 8
 """A direction is chosen among 1,024, and avoids those of the last twenty within about 30°."""
