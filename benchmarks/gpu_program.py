@@ -57,6 +57,8 @@ def count_control_flow(hlo: str) -> dict[str, int]:
 
 def programs() -> dict[str, tuple[Callable[..., Any], list[tuple[int, ...]]]]:
     """Each function takes a key and arrays of the given shapes."""
+    from numpyro.distributions import StudentT
+
     import sebr_jax as sj
     from sebr_jax.engine import registry
 
@@ -72,10 +74,16 @@ def programs() -> dict[str, tuple[Callable[..., Any], list[tuple[int, ...]]]]:
         scores = fit.cdf(new, 1.0), fit.log_prob(new, 1.0), fit.g(y), fit.g_inv(y)
         return fit.interval(new), fit.mean(new), fit.predict(key, X), scores
 
+    prior = {0: StudentT(3.0)}
     small, many = [(ROWS, COLUMNS), (ROWS,)], [(200, COLUMNS), (200, 20_000)]
     return {name: sampler(name) for name in registry.names_of(lambda _: True)} | {
         "sblm, weights": (lambda key, X, y, w: sj.sblm(key, X, y, weights=w), [*small, (ROWS,)]),
         "sblm, effect": (lambda key, X, y: sj.sblm(key, X, y).effect(X, y, 0), small),
+        "sblm, prior": (lambda key, X, y: sj.sblm(key, X, y, prior=prior), small),
+        "sbam, logistic": (
+            lambda key, X, y: sj.sbam(key, X, y, noise="logistic", prior=prior),
+            small,
+        ),
         "screen": (lambda key, X, Y: sj.screen(X, Y, test=0), many),
         "screen, clusters": (lambda key, X, Y, c: sj.screen(X, Y, cluster=c), [*many, (200,)]),
         "sblm, paper": (lambda key, X, y: sj.sblm(key, X, y, method="paper"), small),
