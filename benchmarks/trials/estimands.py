@@ -35,19 +35,16 @@ class Design(NamedTuple):
     def people(self, rng, n):
         return rng.lognormal(0, 0.5, n) - 1, LAWS[self.noise](rng, n)
 
-    def fits(self, rng, n):
-        """The usual fit, and one with each row as its own cluster, whose slopes have a sandwich."""
+    def fit(self, rng, n):
         (x, noise), arm = self.people(rng, n), 1 * (rng.permutation(n) < self.treated * n)
         y = self.outcome(arm, x, noise)
         limit = rng.uniform(0, FOLLOW_UP, n) if self.censored else np.inf
         frame = pd.DataFrame({"arm": arm, "x": x, "y": np.minimum(y, limit), "event": y < limit})
         left = "Surv(y, event)" if self.censored else "y"
         options = {"noise": self.noise, "num_draws": 1000, "seed": int(rng.integers(2**31))}
-        return (
-            sj.fit(f"{left} ~ arm + x", frame, cluster=c, **options) for c in (None, np.arange(n))
-        )
+        return sj.fit(f"{left} ~ arm + x", frame, **options)
 
-    def answers(self, result, by_sandwich):
+    def answers(self, result):
         mean, superiority = ("mean", "superiority")
         if self.censored:
             mean, superiority = ("restricted_mean", LIMIT), ("superiority", LIMIT)
@@ -57,7 +54,7 @@ class Design(NamedTuple):
             "Each arm's chance": result.effect("arm", of=("above", self.above), arms=True)[:2],
             "Superiority": result.effect("arm", of=superiority),
             "The ratio": result.effect("arm", of=ratio),
-            "With a sandwich": by_sandwich.effect("arm", of=ratio),
+            "The model's own ratio": result.effect("arm", of=ratio, robust=False),
         }
         return {name: each.to_numpy() for name, each in tables.items()}
 
@@ -66,7 +63,7 @@ class Design(NamedTuple):
         y = np.minimum(
             [self.outcome(arm, x, noise) for arm in (0, 1)], LIMIT if self.censored else np.inf
         )
-        slope = next(self.fits(rng, 10**5)).theta[:, 0].mean()
+        slope = self.fit(rng, 10**5).theta[:, 0].mean()
         superiority = stats.mannwhitneyu(y[1], y[0]).statistic / len(x) ** 2
         ratio = np.exp(-slope if self.noise == "gumbel_min" else slope)
         return y.mean(axis=1), (y > self.above).mean(axis=1), superiority, ratio, ratio
@@ -96,7 +93,7 @@ DESIGNS = {
 def coverage(design, rng, count):
     truths, trials = (
         design.truths(rng),
-        [design.answers(*design.fits(rng, design.n)) for _ in range(count)],
+        [design.answers(design.fit(rng, design.n)) for _ in range(count)],
     )
     row = {}
     for name, truth in zip(trials[0], truths, strict=True):

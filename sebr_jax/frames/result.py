@@ -179,7 +179,8 @@ class Result(FrameFit):
                 min(y, t). For a response of durations or dates, c and t may be such too.
                 "superiority" is the chance that a row with the one value has a greater y than a row
                 with the other, and ("superiority", t) that for min(y, t). "odds_ratio",
-                "hazard_ratio" and "latent" compare f(x) through all the column's terms.
+                "hazard_ratio" and "latent" compare f(x) through all the column's terms. Their
+                correction is a sandwich, for which `sblm` is fitted once more.
             ratio: Divide the two averages, in place of subtracting them. Superiority gives its odds.
             by: One or more columns, within each of whose values the rows are averaged.
             data: Rows to average over, in place of the fitted rows. They are weighted if they have

@@ -85,6 +85,7 @@ def ratio(
     *,
     by: str | Sequence[str] | None = None,
     level: float = 0.95,
+    robust: bool | None = None,
     ax: Any = None,
 ) -> Any:
     """The odds ratio or hazard ratio of each value of a number against one, through all its terms.
@@ -97,6 +98,7 @@ def ratio(
         reference: The value that the others are compared with. By default, the median.
         by: One or more columns, each of whose values gets a curve.
         level: Of the pointwise band.
+        robust: Whether to correct the band, as for `Result.effect`.
         ax: The axes to draw on.
 
     Returns:
@@ -118,7 +120,9 @@ def ratio(
     )
     low, high = np.quantile(x, _ENDS)
     grid = np.setdiff1d(np.linspace(low, high, _POINTS), reference)
-    table = effect_table(fit, {column: [float(reference), *grid]}, of=of, by=by, level=level)
+    table = effect_table(
+        fit, {column: [float(reference), *grid]}, of=of, by=by, level=level, robust=robust
+    )
     name, none = ("latent difference", 0) if of == "latent" else (of.replace("_", " "), 1)
     ax = axes_of(ax, xlabel=column, ylabel=f"{name} against {reference:.4g}, with {level:.0%} band")
     at = np.searchsorted(grid, reference)

@@ -24,6 +24,7 @@ from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.encoding import Encoding
 from sebr_jax.frames.fitting.fitted import FrameFit, Label
 from sebr_jax.frames.reports.correction.averages import is_saturated
+from sebr_jax.frames.reports.correction.by_sandwich import obstacle_to_sandwich, with_sandwich
 from sebr_jax.frames.reports.correction.outcomes import obstacle_to
 from sebr_jax.frames.reports.correction.sample import Sample
 from sebr_jax.frames.reports.measure import Measure
@@ -62,6 +63,8 @@ def effect_table(
             "The latent scale has no origin, so it has no ratio. Leave out ratio=True."
         )
     correctable = _is_to_be_corrected(result, quantity, data, robust)
+    if by_sandwich := correctable and quantity.is_latent:
+        result, correctable = with_sandwich(result), False
     aliases = {name: alias_of(result, name) for name in settings}
     unread = list(aliases.values()) if len(aliases) == 1 else []
     population = population_of(result, data, by, unread)
@@ -81,7 +84,7 @@ def effect_table(
             found = measure.corrected(own, values, shown, robust) if correctable else None
             labels = fitted.labels
             if found is None:
-                model_based.append(name)
+                model_based += [] if by_sandwich else [name]
                 patterns = own if fitted is population else Patterns.of(population, alias)
                 found, labels = measure.model_based(patterns, values), population.labels
                 measure.warn_if_contradicted(own, values)
@@ -126,7 +129,10 @@ def _is_to_be_corrected(result: FrameFit, quantity: Quantity, data: Any, robust:
         "a fit with as many columns as rows": is_saturated(result),
     }
     others = (name for name, holds in obstacles.items() if holds)
-    obstacle = obstacle_to(result, quantity) or next(others, None)
+    if quantity.is_latent:
+        obstacle = obstacle_to_sandwich(result)
+    else:
+        obstacle = obstacle_to(result, quantity) or next(others, None)
     if obstacle and robust:
         raise ValueError(
             f"robust=True, but there is no correction for {obstacle}. Leave robust out, for the "

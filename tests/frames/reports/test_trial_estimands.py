@@ -68,16 +68,28 @@ def test_a_ratio_goes_through_powers_and_interactions(noise, of, sign):
     slopes = pd.DataFrame(result.theta, columns=result.coefficient_names)
     change = slopes["x"] * 1.5 + slopes["I(x ** 2)"] * 0.75
     expected = sign * np.c_[change, change + slopes["arm:x"] * 1.5]
-    draws = result.effect("x", (-0.5, 1), of=of, by="arm", per_draw=True)
+    draws = result.effect("x", (-0.5, 1), of=of, by="arm", per_draw=True, robust=False)
     np.testing.assert_allclose(np.log(draws), expected, atol=1e-9)
-    table = result.effect("x", (-0.5, 1), of=of, by="arm")
+    table = result.effect("x", (-0.5, 1), of=of, by="arm", robust=False)
     np.testing.assert_allclose(np.log(table["estimate"]), expected.mean(axis=0))
 
-    ax = result.plot("ratio", column="x", reference=-0.5, by="arm")
+    ax = result.plot("ratio", column="x", reference=-0.5, by="arm", robust=False)
     x, ratio = ax.lines[0].get_data()
     curve = slopes["x"].mean() * (x + 0.5) + slopes["I(x ** 2)"].mean() * (x**2 - 0.25)
     np.testing.assert_allclose(np.log(ratio), sign * curve, atol=1e-9)
     assert ax.get_yscale() == "log" and of.replace("_", " ") in ax.get_ylabel()
+
+
+def test_a_corrected_ratio_has_the_spread_of_a_bootstrap(result):
+    def slope(seed):
+        frame = FRAME.sample(frac=1, replace=True, random_state=seed)
+        return sj.sblm(0, frame["arm"], frame["y"], noise="logistic", num_draws=200).theta.mean()
+
+    table, draws = (result.effect("arm", of="odds_ratio", per_draw=each) for each in (False, True))
+    sd = np.std([slope(seed) for seed in range(100)])
+    # A hundred resamples give an sd to 7%, and the model's own is a quarter short.
+    assert np.log(draws).std().item() == pytest.approx(sd, rel=0.2)
+    assert table.columns.name == "corrected" and result.theta.std() < 0.8 * sd
 
 
 @pytest.mark.slow
@@ -107,7 +119,7 @@ def test_adjusted_curves_show_the_benefit_that_the_groups_own_rows_hide():
     [
         ("y ~ arm", {"of": "hazard_ratio"}, "needs a fit with noise='gumbel_min'"),
         ("y ~ arm", {"of": "superiority", "arms": True}, "only compares two values"),
-        ("y ~ arm", {"of": "odds_ratio", "robust": True}, "no correction for the odds ratio"),
+        ("y ~ arm + s(x)", {"of": "odds_ratio", "robust": True}, "no correction for a ratio"),
         ("y ~ arm", {"of": ("superiority", -99)}, "all are tied"),
         ("Surv(y + 20, x > 0) ~ arm", {"of": "superiority"}, r"Pass of=\('superiority', t\)"),
         ("Surv(y + 20, x > 0) ~ arm", {"of": ("superiority", 99)}, "Beyond the follow-up"),

@@ -67,7 +67,7 @@ class Outcome(NamedTuple):
 def obstacle_to(result: FrameFit, quantity: Quantity) -> str | None:
     """What leaves this quantity without an outcome or a stand-in for it."""
     if quantity.outcome is None:
-        return "a quantile" if quantity.probability else f"the {quantity.name}"
+        return "a quantile"
     upper = result._training_upper()
     if upper is None:
         return None
