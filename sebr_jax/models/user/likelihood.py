@@ -1,7 +1,8 @@
 """The chance that z falls in the order in which y did, between cells of y: equation (R15).
 
 Each cut is the z of one row: below the median the greatest of a cell, and above it the least. So the
-cuts need no prior, and integrating them out leaves the chance of that order, exactly.
+cuts need no prior, and integrating them out leaves the chance of that order, exactly. If rows are censored
+on one side alone, every cut comes from the row that they are known to lie beyond.
 
 A sampler moves the middle cut and the log widths of the cells, in units of the mean and the sd of F_Z.
 Spacings of order statistics are nearly independent, and the model's parameters hardly move these.
@@ -67,6 +68,8 @@ class RankLikelihood:
             mass = xp.diff(cumulative(sets.mass)[xp.append(xp.pad(border, (1, 0)), sets.count)])
         below, above = cumulative(mass)[1:-1], cumulative(mass[::-1])[-2:0:-1]
         from_below = below <= above
+        if response.censored is not None:
+            from_below = _toward_the_censored(from_below, response, limits)
         # A cut stands in the middle of its own row's jump.
         half = xp.where(count > 0, mass / (2 * xp.maximum(count, 1)), 0)
         moved = xp.where(from_below, -half[:-1], half[1:])
@@ -87,7 +90,7 @@ class RankLikelihood:
         mean = share @ (law.loc + law.scale * law.noise.mean)
         sd = jnp.sqrt(share @ ((law.loc - share @ law.loc) ** 2 + scale**2))
         score, number = normal.roughly_from_log_odds(self.log_odds), jnp.arange(len(free))
-        middle = jnp.maximum(self.from_below.sum() - 1, 0)
+        middle = jnp.maximum((self.cells.used & (self.log_odds <= 0)).sum() - 1, 0)
         # The rows in a cell, or beyond the middle cut, scale each free value to an sd of about 1.
         beyond = self.weight.sum() * jax.nn.sigmoid(-jnp.abs(self.log_odds[middle]))
         moves = self._held(free) / jnp.sqrt(
@@ -141,6 +144,16 @@ class RankLikelihood:
     @property
     def _has_row(self) -> Bool[Array, " cuts"]:
         return self.cells.used & (self._outer(self.count) > 0)
+
+
+def _toward_the_censored(from_below: Array, response: Response, limits: Limits) -> Array:
+    """A right-censored row is known to outlast the events before it and no other, so those give the cuts."""
+    spanning = ~_is_whole(limits) & response.weighting.present
+    on_right, on_left = (
+        spanning.any() & (is_open | ~spanning).all()
+        for is_open in (response.bounds.open_above, response.bounds.open_below)
+    )
+    return (from_below | on_right) & ~on_left
 
 
 def _is_whole(limits: Limits) -> Bool[Array, " n"]:

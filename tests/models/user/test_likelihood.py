@@ -40,6 +40,18 @@ CASES = {
         None,
         lambda z: (z[:, 0] < z[:, 1]) & (np.diff(z[:, [0, 2, 3, 4]]) > 0).all(axis=1),
     ),
+    "censored above the median": (
+        [1, 2, 3, 3.5, 4],
+        [1, 2, 3, INF, 4],
+        None,
+        lambda z: (z[:, 2] < z[:, 3]) & (np.diff(z[:, [0, 1, 2, 4]]) > 0).all(axis=1),
+    ),
+    "left-censored below it": (
+        [1, -INF, 3, 4, 5],
+        [1, 2, 3, 4, 5],
+        None,
+        lambda z: (z[:, 1] < z[:, 2]) & (np.diff(z[:, [0, 2, 3, 4]]) > 0).all(axis=1),
+    ),
 }
 
 
