@@ -81,7 +81,10 @@ def cross_validate(
 
 
 def _mean_locations(fit: Posterior, X: np.ndarray) -> np.ndarray:
-    return total_of(fit._locations, fit.num_draws)(X, np.zeros(len(X))).means
+    """Equal rows are computed once, or rounding would decide their order."""
+    distinct, place = np.unique(X, axis=0, return_inverse=True)
+    total = total_of(fit._locations, fit.num_draws)
+    return total(distinct, np.zeros(len(distinct))).means[place.ravel()]
 
 
 def _unseen_levels(result: FrameFit, held: np.ndarray, fitted: np.ndarray) -> np.ndarray:

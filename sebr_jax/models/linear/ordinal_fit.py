@@ -75,7 +75,9 @@ def ordinal_pilot(
         cells, sample, winsorized.factor, normal.roughly_from_log_odds(few.take(log_odds))
     )
     if few.rows is not None:
-        start = find_mode(cells, sample, prior, start).point
+        # Thinning may leave out the only rows that keep a cell from closing.
+        own = cells.kept_open(sample.limits, sample.weight) if response.censored else cells
+        start = find_mode(own, sample, prior, start).point
     mode = find_mode(cells, rows, prior, start)
 
     whole = others = laplace_root(mode, prior)

@@ -26,7 +26,7 @@ _NARROWEST_CELL = 0.003
 """In normal scores. A narrower cell says almost nothing, and float32 cannot resolve it."""
 _OPEN_ROW = 0.2
 """What a row that is open on one side is worth toward the number of cuts."""
-_PSEUDO_ROWS = 0.25
+PSEUDO_ROWS = 0.25
 """In a cell that holds no whole row, which the likelihood alone might close."""
 
 
@@ -69,6 +69,13 @@ class Cells(NamedTuple):
         far = xp.full_like(cuts[:1], normal.FAR)
         used = self.used.reshape(-1, *[1] * (cuts.ndim - 1))
         return xp.concatenate([-far, xp.where(used, cuts, far), far])
+
+    def kept_open(self, limits: Limits, weight: Float[Array, " n"]) -> "Cells":
+        """With pseudo-rows in each cell that holds none of these censored rows whole."""
+        whole = limits.lower.cell, weight * (limits.lower.cell == limits.upper.cell)
+        held = sum_by_group(xp.ones_like(weight)[:, None], len(self.used) + 1, whole)[1:-1, 0]
+        is_empty = self.used[1:] & (held == 0)
+        return self._replace(pseudo_rows=xp.where(is_empty, PSEUDO_ROWS, xp.zeros_like(held)))
 
 
 class Cuts(NamedTuple):
@@ -141,10 +148,7 @@ def censored_cells(response: Response, most: Array | int = MANY_NODES) -> tuple[
     sets, weight = response.censored.sets, response.weighting.weight
     border, used = _borders_between_sets(sets, most)
     limits = _censored_limits(sets, border)
-    whole = limits.lower.cell, weight * (limits.lower.cell == limits.upper.cell)
-    held = sum_by_group(xp.ones_like(weight)[:, None], len(used) + 1, whole)[1:-1, 0]
-    pseudo_rows = xp.where(used[1:] & (held == 0), _PSEUDO_ROWS, xp.zeros_like(held))
-    return Cells(border, sets.scores[border], used, pseudo_rows), limits
+    return Cells(border, sets.scores[border], used).kept_open(limits, weight), limits
 
 
 def _borders_between_sets(sets: Censoring, most: Array | int) -> tuple[Array, Array]:

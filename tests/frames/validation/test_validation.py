@@ -83,8 +83,7 @@ def test_a_table_of_counts_is_validated_as_its_rows_are():
     counted = fit(frame=table, weights="count").cross_validate(5).summary()
     written_out = fit(frame=rows).cross_validate(5).summary()
     gaps = np.abs(counted.estimate - written_out.estimate) / written_out.se
-    # The concordance also depends on which rows share a fold.
-    assert (gaps.drop("concordance") < 1).all() and gaps["concordance"] < 2
+    assert (gaps < 1).all()
     np.testing.assert_allclose(counted.se["log_score"], written_out.se["log_score"], rtol=0.15)
 
 
