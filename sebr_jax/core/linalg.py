@@ -82,6 +82,13 @@ def inverse_root(matrix: Array) -> Array:
     return invert_root(cholesky(matrix)).T
 
 
+def inverse_roots(matrices: Array) -> Array:
+    """`inverse_root` of each matrix of a stack."""
+    if not on_host():
+        return jax.vmap(inverse_root)(matrices)
+    return invert_root(cholesky(matrices)).swapaxes(1, 2)
+
+
 def square_root(covariance: Array) -> Array:
     """The symmetric root of its positive part, which does not depend on the signs of its axes."""
     variances, axes = eigh(covariance)

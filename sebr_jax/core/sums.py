@@ -59,6 +59,35 @@ def gram_by_group(
     return half + half.T
 
 
+def gram_by_block(
+    shape: tuple[int, int], weight: Float[Array, " n"], *entries: tuple[Array, Array]
+) -> Float[Array, "blocks size size"]:
+    """The diagonal blocks of `gram_by_group`, where all the entries of a row lie in one block."""
+    blocks, size = shape
+    within = [(group % size, amount) for group, amount in entries]
+    if not on_host():
+        weighted = [(group, amount * weight) for group, amount in entries]
+        sums = sum_by_group(group_matrix(size, *within).T, blocks * size, *weighted)
+        return sums.reshape(blocks, size, size)
+    half: Any = 0
+    for number, (group, amount) in enumerate(entries):
+        row, scaled = group * size, amount * weight
+        for other, (column, own) in enumerate(within[: number + 1]):
+            pairs = np.bincount(row + column, scaled * own, blocks * size * size)
+            half = half + (pairs / 2 if other == number else pairs)
+    half = half.reshape(blocks, size, size)
+    return half + half.swapaxes(1, 2)
+
+
+def least_by_group(values: Float[Array, " n"], group: Int[Array, " n"], size: int) -> Array:
+    """The least value in each group, or infinity if it has none."""
+    if not on_host():
+        return xp.where(xp.arange(size)[:, None] == group, values, np.inf).min(axis=1)
+    least: Any = np.full(size, np.inf, values.dtype)
+    np.minimum.at(least, group, values)
+    return least
+
+
 def column_quantiles(values: Float[Array, "n p"], weight: Float[Array, "n p"], share: Any) -> Array:
     """In each column, the least value with this share of the weight at or below it: (*shares, p)."""
     values, weight = sorted_with(values, weight)

@@ -33,6 +33,7 @@ from sebr_jax.engine.protocol import (
 )
 from sebr_jax.engine.refined import thins_rows
 from sebr_jax.engine.reporting import warn_about
+from sebr_jax.engine.stratified import Stratified
 from sebr_jax.posterior.fit import Posterior
 from sebr_jax.transform.curve.deferred import Deferred, built
 from sebr_jax.transform.curve.transformation import Transformation
@@ -62,6 +63,8 @@ def run(
     sampler, key = registry.sampler_of(function), randomness.as_key(key)
     model_class, algorithm_class = sampler.chosen(options.method)
     model_class = variant or model_class
+    if inputs.strata is not None or inputs.entry is not None:
+        algorithm_class = Stratified
     traits, first = model_class.traits, next(iter(inputs.covariates))
     covariates = {
         name: X for name, X in inputs.covariates.items() if name == first or X is not None
@@ -86,6 +89,7 @@ def run(
     parts["_proposal"] = proposal and proposal.first_rows(data.num_rows)
     fit = traits.posterior(
         **_placed(parts, device),
+        **({} if data.strata is None else {"strata": data.strata}),
         model=sampler.name,
         method=algorithm.method,
         num_chains=options.num_chains if sampler.takes("num_chains") else None,

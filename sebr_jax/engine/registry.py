@@ -77,6 +77,8 @@ _FEATURES = {
     "cluster": "clusters",
     "noise": "choice of noise",
     "prior": "stated prior",
+    "strata": "strata",
+    "entry": "delayed entry",
 }
 _SAMPLERS: dict[str, Sampler] = {}
 

@@ -15,6 +15,8 @@ _MAX_R_HAT, _MIN_ESS = 1.1, 50
 _MOST_DIVERGED = 0.005
 """Sound fits have a divergence in a few thousand draws, and still cover."""
 _MOST_NAMED = 10
+_MANY_STRATA, _FEW_IN_STRATUM = 10, 5
+"""With more strata than the first, and fewer rows in each than the second, some bias is left in the slopes."""
 
 
 def warn_about(fit: Posterior, traits: Traits) -> None:
@@ -43,6 +45,10 @@ def warn_about(fit: Posterior, traits: Traits) -> None:
             "ranks cannot measure the gaps between them. Their sd may be much too small, and slopes "
             "of predictions too steep. The default, corrected effects do not rest on those gaps."
         )
+    if "num_values" in report:
+        _warn_of_small_strata(report)
+    if np.any(report.get("few_at_risk_until", -np.inf) > -np.inf):
+        _warn_of_few_at_risk(np.atleast_1d(report["few_at_risk_until"]), getattr(fit, "strata", ()))
     if not report.get("pilot_converged", True):
         checks.warn(
             f"The pilot had not converged after {report['pilot_passes']} passes, so the slopes and "
@@ -67,6 +73,27 @@ def _subject(columns: np.ndarray, names: checks.Names, verb: str) -> str:
     labels = ", ".join(checks.column_label(int(j), names) for j in columns[:_MOST_NAMED])
     more = f" and {len(columns) - _MOST_NAMED} more" if len(columns) > _MOST_NAMED else ""
     return f"Columns {labels}{more} {verb}" if len(columns) > 1 else f"Column {labels} {verb}s"
+
+
+def _warn_of_small_strata(report: Mapping[str, Values]) -> None:
+    rows = np.asarray(report["num_rows"])[np.asarray(report["num_values"]) > 1]
+    if len(rows) > _MANY_STRATA and rows.mean() < _FEW_IN_STRATUM:
+        checks.warn(
+            f"The {len(rows):,} strata have only {rows.mean():.1f} rows on average. The bias that this "
+            "gives the slopes is removed only roughly, and each stratum's g is a guess. If the strata "
+            "share a scale, give them group effects instead, as in (1 | site), or pass cluster=."
+        )
+
+
+def _warn_of_few_at_risk(until: np.ndarray, strata: tuple[object, ...]) -> None:
+    (thin,) = np.nonzero(until > -np.inf)
+    more = f" and {len(thin) - 1:,} more" * (len(thin) > 1)
+    where = f" in the stratum {strata[thin[0]]!r}{more}" if strata else ""
+    checks.warn(
+        f"Few rows are at risk at some events up to y = {until[thin[0]]:.6g}{where}. Chances and "
+        "means that reach across those events are very uncertain, though the slopes are not "
+        "harmed. Predict with entry= that value or a later one."
+    )
 
 
 def _warn_of_lone(columns: np.ndarray, fit: Posterior) -> None:

@@ -111,7 +111,10 @@ def _shared_response(results: Any) -> np.ndarray:
 
 def _ends(result: Result) -> np.ndarray:
     y, upper = result._training_y(), result._training_upper()
-    return np.stack([y, y if upper is None else upper])
+    entry = result._encoding.entry(result._data, result._data.index)
+    return np.stack(
+        [each for each in (y, y if upper is None else upper, entry) if each is not None]
+    )
 
 
 def _difference(a: Result, b: Result) -> str | None:

@@ -74,7 +74,9 @@ def fit(
         formula: Such as "wage ~ age + C(sector)", "y ~ ." or "y ~ 1". For `sbgp` the right side gives the
             locations, and after a bar a linear mean: "y ~ east + north | depth". The response
             may be a number, an ordered category, two labels, or a comparison such as I(y > 0).
-            Smooth terms are written s(x), and group effects (1 | g) or (1 + x | g).
+            Smooth terms are written s(x), and group effects (1 | g) or (1 + x | g). With
+            strata(g), each stratum has its own transformation. A censored response is written
+            Surv(time, event), Surv(start, stop, event) or Between(lower, upper).
         frame: A data frame, or a dict of columns.
         model: The name of a sampler, or of a baseline. By default `sblm`, or `sbam` where there
             are smooth terms, group effects or a spread.

@@ -12,6 +12,7 @@ from sebr_jax.core import checks
 from sebr_jax.core.extras import require
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
+from sebr_jax.frames.columns.messages import MOST_LISTED
 from sebr_jax.frames.design.levels import Levels, ValueLaw, quantiles_of
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.kinds import KINDS
@@ -46,7 +47,7 @@ class Result(FrameFit):
 
         return summarize(self, level)
 
-    def predict(self, frame: Any, level: float = 0.9) -> "DataFrame":
+    def predict(self, frame: Any, level: float = 0.9, *, entry: Any = None) -> "DataFrame":
         """The predictive `mean`, `median`, and central interval from `lower` to `upper`.
 
         Quantile regression adds a column such as `quantile_0.9` for each τ; these never cross.
@@ -56,20 +57,26 @@ class Result(FrameFit):
         Args:
             frame: The rows, as a pandas or Polars frame with the formula's columns.
             level: The chance that the interval holds y.
+            entry: Condition on y > entry, as on survival to that time: one value, one for each row,
+                or the name of a column.
 
         Returns:
             A frame on the rows' index. A row with a missing value gives NaN.
         """
         q = [0.5, *checks.interval_ends(level)]
         names = ["median", "lower", "upper", *(f"quantile_{tau:g}" for tau in self._taus)]
+        entry = self._entry(frame, entry)
         if self._levels:
             return self._predict_levels(frame, self._levels, q, names)
+        if entry is not None and self._taus:
+            raise ValueError("A fitted quantile cannot be given an entry; use quantile(entry=).")
 
-        def columns(X: np.ndarray) -> Any:
-            quantiles = self.posterior.quantile(X, q)
-            return np.vstack([self.posterior.mean(X), quantiles, *self._tau_quantiles(X, np.mean)])
+        def columns(X: np.ndarray, **given: Any) -> Any:
+            quantiles = self.posterior.quantile(X, q, **given)
+            mean = self.posterior.mean(X, **given)
+            return np.vstack([mean, quantiles, *self._tau_quantiles(X, np.mean)])
 
-        return self._table(frame, columns, ["mean", *names])
+        return self._table(frame, columns, ["mean", *names], entry=entry)
 
     def probabilities(self, frame: Any, *, per_draw: bool = False) -> Any:
         """The predictive chance of each level: of labels, or of a number whose `y_type` is "levels".
@@ -86,43 +93,52 @@ class Result(FrameFit):
             return self._draws(frame, law.probabilities, (len(law.levels.labels),))
         return self._table(frame, law.probabilities, law.levels.labels)
 
-    def quantile(self, frame: Any, q: Data, *, per_draw: bool = False) -> Any:
+    def quantile(self, frame: Any, q: Data, *, per_draw: bool = False, entry: Any = None) -> Any:
         """Predictive quantiles.
 
         Args:
             frame: The rows.
             q: Probabilities, strictly between 0 and 1.
             per_draw: Give posterior draws of the quantiles of y given each row.
+            entry: Condition on y > entry, as on survival to that time: one value, one for each row,
+                or the name of a column.
 
         Returns:
             A frame with a column for each probability, or an array (draws, len(q), rows).
         """
         q = checks.as_vector(q, "q").tolist()
+        method, entry = functools.partial(self._law().quantile, q=q), self._entry(frame, entry)
         if checks.as_flag(per_draw, "per_draw"):
-            method = functools.partial(self._law().quantile, q=q)
-            return self._decoded(self._draws(frame, method, (len(q),)))
-        return self._labelled(self._table(frame, lambda X: self._law().quantile(X, q), q))
+            return self._decoded(self._draws(frame, method, (len(q),), entry=entry))
+        return self._labelled(self._table(frame, method, q, entry=entry))
 
-    def sample(self, frame: Any, seed: Seed = 0) -> np.ndarray:
+    def sample(self, frame: Any, seed: Seed = 0, *, entry: Any = None) -> np.ndarray:
         """Posterior predictive draws.
 
         Args:
             frame: The rows, as a pandas or Polars frame with the formula's columns.
             seed: A JAX key of either kind, or an int.
+            entry: Condition on y > entry, as on survival to that time: one value, one for each row,
+                or the name of a column.
 
         Returns:
             An array (draws, rows).
         """
-        draws = range(self.posterior.num_draws)
-        table = self._table(frame, lambda X: self._law().predict(seed, X), draws)
+        draws, method = (
+            range(self.posterior.num_draws),
+            functools.partial(self._law().predict, seed),
+        )
+        table = self._table(frame, method, draws, entry=self._entry(frame, entry))
         return self._decoded(table.to_numpy().T)
 
-    def cdf(self, frame: Any, *, per_draw: bool = False) -> Any:
+    def cdf(self, frame: Any, *, per_draw: bool = False, entry: Any = None) -> Any:
         """The predictive CDF at each row's own response; if censored, at its time or finite top.
 
         Args:
             frame: The rows, with their response. Of a `Surv`, only the time is needed.
             per_draw: Give posterior draws of the probability, in place of their average.
+            entry: Condition on y > entry, as on survival to that time: one value, one for each row,
+                or the name of a column.
 
         Returns:
             A series, or an array (draws, rows).
@@ -132,17 +148,17 @@ class Result(FrameFit):
             at = y if upper is None else np.where(upper < np.inf, upper, y)
             return self._law().cdf(X, at, **options)
 
-        fit = self._without_event()
+        fit, entry = self._without_event(), self._entry(frame, entry)
         if checks.as_flag(per_draw, "per_draw"):
-            return fit._draws(frame, at_response, with_response=True)
-        return fit._table(frame, at_response, ["cdf"], with_response=True)["cdf"]
+            return fit._draws(frame, at_response, with_response=True, entry=entry)
+        return fit._table(frame, at_response, ["cdf"], with_response=True, entry=entry)["cdf"]
 
     def log_prob(self, frame: Any, *, per_draw: bool = False) -> Any:
         """The log predictive density of each row's response; for an atom, level or interval, its mass.
 
         Args:
             frame: The rows, with their response. Without the event of a `Surv`, each is taken to
-                have had it, with a warning.
+                have had it, with a warning. With delayed entry, each is given that it outlived its start.
             per_draw: Give each draw's log likelihood.
 
         Returns:
@@ -226,7 +242,7 @@ class Result(FrameFit):
         level: float = 0.95,
         robust: bool | None = None,
     ) -> "DataFrame":
-        """The `effect` of every covariate but the grouping factors, at its default values.
+        """The `effect` of every covariate but the grouping factors and strata, at its default values.
 
         Args:
             of: The mean, a quantile or a chance, as for `effect`.
@@ -281,29 +297,31 @@ class Result(FrameFit):
 
         return cross_validate(self, Folds.of(self, folds, groups, seed), level=level, seed=seed)
 
-    def g(self, t: Data) -> np.ndarray:
+    def g(self, t: Data, *, stratum: Any = None) -> np.ndarray:
         """Draws of the transformation. At a label, the threshold above its level.
 
         Args:
             t: Values or labels of the response, (len,).
+            stratum: With strata, the label of one; of several columns, a tuple.
 
         Returns:
             An array (draws, len).
         """
         encoding = self._encoding
         t = encoding.response_codes(t) if self._levels else encoding.response_numbers(t)
-        return in_float64(self._law().g, t)
+        return in_float64(self._law_in(stratum).g, t)
 
-    def g_inv(self, z: Data) -> np.ndarray:
+    def g_inv(self, z: Data, *, stratum: Any = None) -> np.ndarray:
         """Draws of the inverse of g.
 
         Args:
             z: Latent values, (len,), or (draws, len) for each draw's own.
+            stratum: With strata, the label of one; of several columns, a tuple.
 
         Returns:
             Values or labels of the response, (draws, len).
         """
-        return self._decoded(in_float64(self._law().g_inv, z))
+        return self._decoded(in_float64(self._law_in(stratum).g_inv, z))
 
     def group_effects(self, factor: str | None = None, level: float = 0.95) -> "DataFrame":
         """The effect of each level of a grouping factor, on the latent scale.
@@ -372,6 +390,36 @@ class Result(FrameFit):
         checks.warn(f"The frame has no column {names[0]!r}, so each row is scored as an event.")
         return True
 
+    def _law_in(self, stratum: Any) -> Any:
+        from sebr_jax.frames.columns.categories import as_level
+        from sebr_jax.frames.design.cells import stratum_label
+
+        strata = self._encoding.strata
+        if (stratum is None) == bool(strata):
+            own = f"Each stratum has its own g, so pass stratum= one of {strata[:MOST_LISTED]}."
+            raise ValueError(own if strata else "The fit has no strata, so leave stratum= out.")
+        if not strata:
+            return self._law()
+        cell = tuple(map(as_level, stratum if isinstance(stratum, tuple) else [stratum]))
+        return self._law(self.posterior.stratum(stratum_label(cell)))
+
+    def _entry(self, frame: Any, given: Any) -> np.ndarray | None:
+        """The argument `entry`, as a number for each row of the frame."""
+        from sebr_jax.frames.columns import reading
+
+        if given is None:
+            return None
+        if self._levels:
+            raise ValueError("A response with levels takes no entry; use probabilities.")
+        frame = reading.as_frame(frame)
+        given = reading.find_column(frame, given) if isinstance(given, str) else given
+        if np.ndim(given) and np.shape(given) != (len(frame),):
+            raise ValueError(f"entry has shape {np.shape(given)}, for {len(frame):,} rows.")
+        reading.warn_if_reordered(given, "entry", frame.index)
+        return np.broadcast_to(
+            checks.as_vector(self._encoding.response_numbers(given), "entry"), len(frame)
+        )
+
     def _law_of_values(self) -> ValueLaw:
         y_type = self.posterior._y_type
         if y_type is None or y_type.name != "levels":
@@ -423,6 +471,7 @@ class Result(FrameFit):
         method: Callable[..., Any],
         shape: tuple[int, ...] = (),
         with_response: bool = False,
+        entry: np.ndarray | None = None,
     ) -> np.ndarray:
         """A method in each draw, (draws, *shape, rows)."""
         shape = (self.posterior.num_draws, *shape)
@@ -430,16 +479,21 @@ class Result(FrameFit):
         def flat(*arguments: Any, **options: Any) -> np.ndarray:
             return np.reshape(method(*arguments, **options, per_draw=True), (np.prod(shape), -1))
 
-        table = self._table(frame, flat, range(np.prod(shape)), with_response)
+        table = self._table(frame, flat, range(np.prod(shape)), with_response, entry)
         return table.to_numpy().T.reshape(*shape, len(table))
 
     def _table(
-        self, frame: Any, method: Callable[..., Any], names: Any, with_response: bool = False
+        self,
+        frame: Any,
+        method: Callable[..., Any],
+        names: Any,
+        with_response: bool = False,
+        entry: np.ndarray | None = None,
     ) -> "DataFrame":
         rows = self._new_rows(frame, with_response)
         values = np.full((len(rows.index), len(names)), np.nan)
         if rows.complete.any():
             arguments = (rows.X, rows.y) if with_response else (rows.X,)
-            ends = {} if rows.upper is None else {"upper": rows.upper}
-            values[rows.complete] = np.atleast_2d(in_float64(method, *arguments, **ends)).T
+            given = rows.limits() | ({} if entry is None else {"entry": entry[rows.complete]})
+            values[rows.complete] = np.atleast_2d(in_float64(method, *arguments, **given)).T
         return require("pandas", "formula").DataFrame(values, rows.index, names, copy=False)

@@ -120,8 +120,10 @@ def _require_correction(fit: Tree, kind: str, inputs: Inputs) -> None:
     by_formula = ", which the effect of a result of sebr_jax.fit can correct"
     obstacles = {
         "a quantile": kind == "quantile",
+        "delayed entry": "earliest_entry" in fit._reports,
         f"a censored response{by_formula}": "rows_exact" in fit._reports,
         f"a fit with groups{by_formula}": bool(getattr(fit._predictor, "groups", ())),
+        "so many strata": len(getattr(fit, "strata", ())) > basis.MOST_STRATA,
         "as many columns as rows": width + 1 >= num_rows and inputs.weights is None,
         "y=None": inputs.y is None,
     }
@@ -181,7 +183,7 @@ def _corrected(
     y = (y > number).astype(y.dtype) if question.kind == "above" else numpy.minimum(y, number)
     ok = _require(y.min() < y.max(), f"All rows show the same outcome. {_ADVICE}")
     every, arms = np.arange(X.shape[1]), basis.arms_of(x)
-    columns = basis.Basis.of(fit._predictor, X, weights, every, every == question.column, arms)
+    columns = basis.Basis.of(fit, X, weights, every, every == question.column, arms)
     near = basis.nearness(x, values, weights)
     regression = Regression.of(columns.at(X, x), weights * near, columns.penalties)
     shares = weights / weights.sum()

@@ -1,5 +1,6 @@
 """What every fit can do."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -15,6 +16,7 @@ from sebr_jax.core.typing import Array, Bool, Data, Float, Seed
 from sebr_jax.posterior import censored, means, predictive, quantiles
 from sebr_jax.posterior.chains import chain_diagnostics
 from sebr_jax.posterior.effect import Effect, effect
+from sebr_jax.posterior.entry import given_entry
 from sebr_jax.posterior.law import Law, Predictor
 from sebr_jax.transform.curve.deferred import Deferred, built
 from sebr_jax.transform.curve.transformation import Transformation
@@ -22,6 +24,9 @@ from sebr_jax.transform.curve.warped import y_type_of
 from sebr_jax.transform.numerics.noise import Noise
 from sebr_jax.transform.response.observations import Inputs
 from sebr_jax.transform.response.y_type import YType
+
+RowMethod = Callable[..., Array]
+"""From a fit with one g, its law, the features and any other arrays by row, to a result with rows last."""
 
 
 @record
@@ -131,22 +136,24 @@ class Posterior(TransformationDraws):
     """None where the draws are independent."""
     _names: Names = static()
 
-    def predict(self, key: Seed, X_new: Data) -> Float[Array, "draws m"]:
+    def predict(self, key: Seed, X_new: Data, *, entry: Data = None) -> Float[Array, "draws m"]:
         """Posterior predictive draws of y.
 
         Args:
             key: A JAX key of either kind, or an int.
             X_new: Covariates, (m, p).
+            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
 
         Returns:
             An array (draws, m).
         """
         features = self._features(X_new)
         self._require_room(features.shape[0])
-        return predictive.sample(self._law, as_key(key), features)
+        keys = predictive.row_keys(as_key(key), features.shape[0])
+        return self._run(lambda _, *rows: predictive.sample(*rows), features, entry, keys)
 
     def quantile(
-        self, X_new: Data, q: Data, *, per_draw: bool = False
+        self, X_new: Data, q: Data, *, per_draw: bool = False, entry: Data = None
     ) -> Float[Array, "*draws q m"]:
         """Predictive quantiles.
 
@@ -154,6 +161,7 @@ class Posterior(TransformationDraws):
             X_new: Covariates, (m, p).
             q: Probabilities, strictly between 0 and 1.
             per_draw: Give posterior draws of the quantiles of y given x.
+            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
 
         Returns:
             An array (len(q), m), or (draws, len(q), m).
@@ -170,62 +178,88 @@ class Posterior(TransformationDraws):
         each = self._each(per_draw, len(levels) * features.shape[0])
         least = 0 if each else quantiles.LEAST_LEVEL
         checks.require(levels > least, q, "q", "That is too close to 0 to be resolved.")
-        values = quantiles.quantile(self._law, features, levels, per_draw=each)
-        censored.warn_of_quantiles(self._reports.get("seen_range"), values, each)
-        return values
 
-    def interval(self, X_new: Data, level: float = 0.9) -> Float[Array, "2 m"]:
+        def method(fit: Posterior, law: Law, features: Array) -> Array:
+            values = quantiles.quantile(law, features, levels, per_draw=each)
+            censored.warn_of_quantiles(fit._reports.get("seen_range"), values, each)
+            return values
+
+        return self._run(method, features, entry)
+
+    def interval(
+        self, X_new: Data, level: float = 0.9, *, entry: Data = None
+    ) -> Float[Array, "2 m"]:
         """The central predictive interval.
 
         Args:
             X_new: Covariates, (m, p).
             level: The chance that the interval holds y.
+            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
 
         Returns:
             Lower and upper ends, (2, m).
         """
-        return self.quantile(X_new, checks.interval_ends(level))
+        return self.quantile(X_new, checks.interval_ends(level), entry=entry)
 
-    def mean(self, X_new: Data, *, per_draw: bool = False) -> Float[Array, "*draws m"]:
+    def mean(
+        self, X_new: Data, *, per_draw: bool = False, entry: Data = None
+    ) -> Float[Array, "*draws m"]:
         """The predictive mean of y.
 
         Args:
             X_new: Covariates, (m, p).
             per_draw: Give posterior draws of E[y | x], in place of their average.
+            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
 
         Returns:
             An array (m,), or (draws, m).
         """
-        return self._restricted_mean(X_new, np.inf, per_draw=per_draw)
+        return self._restricted_mean(X_new, np.inf, per_draw=per_draw, entry=entry)
 
-    def _restricted_mean(self, X_new: Data, limit: Data, *, per_draw: bool = False) -> Array:
+    def _restricted_mean(
+        self, X_new: Data, limit: Data, *, per_draw: bool = False, entry: Data = None
+    ) -> Array:
         """E[min(Y, limit) | x], for one limit."""
         features, limit = self._features(X_new), checks.as_numbers(limit, "limit")
         if limit.ndim:
             raise ValueError(f"limit must be one number, but has shape {limit.shape}.")
         limit = self._cast(limit.reshape(1), "limit")[0]
-        self._warn_of_tail(X_new, limit)
-        return means.mean(
-            self._law, features, limit, per_draw=self._each(per_draw, features.shape[0])
-        )
+        each = self._each(per_draw, features.shape[0])
+
+        def method(fit: Posterior, law: Law, rows: Array) -> Array:
+            fit._warn_of_tail(limit, lambda y: predictive.cdf(law, rows, fit._by_row(rows, y, "y")))
+            return means.mean(law, rows, limit, per_draw=each)
+
+        return self._run(method, features, entry)
 
     def _locations(self, X_new: Data) -> Float[Array, "draws m"]:
         """f(x), up to a constant in each draw."""
-        return predictive.locations(self._law, self._features(X_new))
+        return self._run(lambda _, *rows: predictive.locations(*rows), self._features(X_new), None)
+
+    def _run(self, method: RowMethod, features: Array, entry: Data, *by_row: Array) -> Array:
+        """method(fit, law, features, *by_row), where the law is given y > entry."""
+        entry = None if entry is None else self._by_row(features, entry, "entry")
+        return method(self, *given_entry(self._law, features, entry), *by_row)
 
     @property
     def _has_stated_prior(self) -> bool:
         return "prior_conflict" in self._reports
 
-    def _warn_of_tail(self, X_new: Data, limit: Any) -> None:
+    def _warn_of_tail(self, limit: Any, cdf: Callable[[Any], Array]) -> None:
         """Warn if a mean up to this limit rests on a tail that censored rows did not reach."""
         seen = self._reports.get("seen_range")
         if seen is not None and not is_traced(seen, limit):
             seen, support = to_numpy((seen, self._g.support))  # type: ignore[attr-defined]
-            censored.warn_of_mean(seen, support, limit, lambda y: self._cdf(X_new, y))
+            censored.warn_of_mean(seen, support, limit, cdf)
 
     def cdf(
-        self, X_new: Data, y: Data, *, strict: bool = False, per_draw: bool = False
+        self,
+        X_new: Data,
+        y: Data,
+        *,
+        strict: bool = False,
+        per_draw: bool = False,
+        entry: Data = None,
     ) -> Float[Array, "*draws m"]:
         """The predictive probability P(Y ≤ y | x).
 
@@ -234,23 +268,42 @@ class Posterior(TransformationDraws):
             y: One value for each row, or one for all.
             strict: Give P(Y < y | x).
             per_draw: Give posterior draws of the probability, in place of their average.
+            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
 
         Returns:
             An array (m,), or (draws, m).
         """
-        chances = self._cdf(X_new, y, strict=strict, per_draw=per_draw)
-        censored.warn_of_chances(self._reports.get("seen_range"), checks.as_vector(y, "y"))
-        return chances
+        return self._cdf(X_new, y, strict=strict, per_draw=per_draw, entry=entry, warn=True)
 
-    def _cdf(self, X_new: Data, y: Data, *, strict: bool = False, per_draw: bool = False) -> Array:
+    def _cdf(
+        self,
+        X_new: Data,
+        y: Data,
+        *,
+        strict: bool = False,
+        per_draw: bool = False,
+        entry: Data = None,
+        warn: bool = False,
+    ) -> Array:
         """The same for a score or a check, which must reach every held-out row without a warning."""
         features, y = self._paired(X_new, y)
         strict = checks.as_flag(bool(strict) if isinstance(strict, int) else strict, "strict")
         each = self._each(per_draw, features.shape[0])
-        return predictive.cdf(self._law, features, y, strict=strict, per_draw=each)
+
+        def method(fit: Posterior, law: Law, features: Array, y: Array) -> Array:
+            censored.warn_of_chances(fit._reports.get("seen_range") if warn else None, y)
+            return predictive.cdf(law, features, y, strict=strict, per_draw=each)
+
+        return self._run(method, features, entry, y)
 
     def log_prob(
-        self, X_new: Data, y: Data, *, upper: Data = None, per_draw: bool = False
+        self,
+        X_new: Data,
+        y: Data,
+        *,
+        upper: Data = None,
+        per_draw: bool = False,
+        entry: Data = None,
     ) -> Float[Array, "*draws m"]:
         """The log predictive density of y; for an atom, a count or a rounded y, its log mass.
 
@@ -259,6 +312,7 @@ class Posterior(TransformationDraws):
             y: One value for each row, or one for all.
             upper: For censored rows, which get log P(y < Y ≤ upper | x) unless their ends are equal.
             per_draw: Give each draw's log likelihood, in place of the log of their mean likelihood.
+            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
 
         Returns:
             An array (m,), or (draws, m).
@@ -267,10 +321,14 @@ class Posterior(TransformationDraws):
         features, y = self._paired(X_new, y)
         each = self._each(per_draw, features.shape[0])
         if upper is None:
-            return predictive.log_prob(self._law, features, y, per_draw=each)
+            return self._run(
+                lambda _, *rows: predictive.log_prob(*rows, per_draw=each), features, entry, y
+            )
         upper = self._by_row(features, upper, "upper")
         censored.require_ordered(y, upper)
-        return censored.log_prob(self._law, features, y, upper, per_draw=each)
+        return self._run(
+            lambda _, *rows: censored.log_prob(*rows, per_draw=each), features, entry, y, upper
+        )
 
     def effect(
         self,

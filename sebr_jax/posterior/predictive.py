@@ -37,12 +37,15 @@ def _row_keys(key: Key, *, count: int) -> Key:
     return randomness.keys_for(randomness.stream(key, "predict"), xp.arange(count))
 
 
-def sample(law: Law, key: Key, features: Array) -> Float[Array, "draws m"]:
-    count = features.shape[0]
+def row_keys(key: Key, count: int) -> Key:
     if jax.export.is_symbolic_dim(count):
         # The host cannot count such rows, so the key must be traced.
         key = jax.lax.optimization_barrier(key)
-    return run(Method(_sample, FEW_INVERSES), law, features, _row_keys(key, count=count))
+    return _row_keys(key, count=count)
+
+
+def sample(law: Law, features: Array, keys: Key) -> Float[Array, "draws m"]:
+    return run(Method(_sample, FEW_INVERSES), law, features, keys)
 
 
 def _at_location(block: Block, _: None) -> Float[Array, "draws m"]:

@@ -1,5 +1,6 @@
 """Scores of predictions and of variable selection. Draws are on the first axis."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -142,7 +143,9 @@ def _check_loss(quantile: Array, y: Array, tau: Array) -> Array:
     return (y - quantile) * (tau - (y < quantile))
 
 
-def pit(key: Seed, fit: Posterior, X: Data, y: Data, *, upper: Data = None) -> Float[Array, " m"]:
+def pit(
+    key: Seed, fit: Posterior, X: Data, y: Data, *, upper: Data = None, entry: Data = None
+) -> Float[Array, " m"]:
     """The probability integral transform of y, drawn uniformly within an atom.
 
     It is uniform on (0, 1) when the predictions are calibrated.
@@ -153,24 +156,28 @@ def pit(key: Seed, fit: Posterior, X: Data, y: Data, *, upper: Data = None) -> F
         X: Covariates, (m, p).
         y: The observed values, (m,).
         upper: Upper ends of censored rows, (m,), which are drawn within their intervals.
+        entry: For delayed entry, (m,). Each row's chances are then given that y lies above this.
 
     Returns:
         An array (m,).
     """
-    return _between(randomness.as_key(key), *pit_range(fit, X, y, upper))
+    return _between(randomness.as_key(key), *pit_range(fit, X, y, upper, entry))
 
 
-def pit_range(fit: Posterior, X: Data, y: Data, upper: Data = None) -> tuple[Array, Array]:
+def pit_range(
+    fit: Posterior, X: Data, y: Data, upper: Data = None, entry: Data = None
+) -> tuple[Array, Array]:
     """The predictive chance below each row's value or interval, and that up to its top."""
     checks.warn_if_shuffled(upper, y, "upper")
     # Only the first call is given the labels of y, so that they draw one warning.
-    below, y = fit._cdf(X, y, strict=True), checks.as_vector(y, "y")
+    cdf = fit._cdf if entry is None else functools.partial(fit._cdf, entry=entry)
+    below, y = cdf(X, y, strict=True), checks.as_vector(y, "y")
     if upper is None:
-        return below, fit._cdf(X, y)
+        return below, cdf(X, y)
     upper = checks.as_vector(upper, "upper")
     checks.require_same_rows(upper, "upper", y, "y")
     require_ordered(y, upper)
-    return namespace(y, upper, below).where(y == upper, below, fit._cdf(X, y)), fit._cdf(X, upper)
+    return namespace(y, upper, below).where(y == upper, below, cdf(X, y)), cdf(X, upper)
 
 
 @_score

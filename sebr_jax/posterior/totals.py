@@ -99,7 +99,7 @@ def total_of_means(fit: Tree, limit: float) -> Total:
         return _total_by_table(fit, wide_table(), X, weights, directly)
 
     def total(X: np.ndarray, weights: np.ndarray) -> Totals:
-        fit._warn_of_tail(X, limit)
+        fit._warn_of_tail(limit, functools.partial(fit._cdf, X))
         return _total_by_table(fit, table, X, weights, beyond)
 
     return total

@@ -15,7 +15,7 @@ from sebr_jax.core.threads import side_by_side
 from sebr_jax.core.tracing import compiled, in_numpy, narrow, to_numpy, xp
 from sebr_jax.core.typing import Array, Data, Float, Tree
 from sebr_jax.core.workarounds import compiled_quickly
-from sebr_jax.screening.cells import MOST_CELLS, Ranked, ranked
+from sebr_jax.screening.cells import Ranked, ranked
 from sebr_jax.screening.design import Design
 from sebr_jax.screening.evidence import Evidence, evidence
 
@@ -33,7 +33,7 @@ _BAR_DELAY = 2.0
 
 def block_size(design: Design) -> int:
     p, n = design.basis.shape
-    return max(devices.batch_elements(_CPU_ELEMENTS) // (n * (MOST_CELLS + 3 * p)), 1)
+    return max(devices.batch_elements(_CPU_ELEMENTS) // (n * (design.num_cells + 3 * p)), 1)
 
 
 def _in_blocks(function: Callable[[Tree], T], items: Tree, size: int) -> T:
@@ -58,7 +58,7 @@ def in_one_program(
     design: Design, tested: Array, Y: Float[Array, "n m"], limit: Float[Array, " m"], *, size: int
 ) -> Evidence:
     def block(rows: Array) -> Evidence:
-        return _each_evidence(design, ranked(rows.T, design.weight, tested, design.num_columns))
+        return _each_evidence(design, ranked(rows.T, design, tested))
 
     return _in_blocks(block, xp.maximum(Y, limit).T, size)
 
@@ -84,10 +84,11 @@ def streamed(
     size = size if is_cpu else min(size, 2 ** (m - 1).bit_length())
     part = size * jax.local_device_count() * (_BLOCKS_IN_A_CALL if is_cpu else 1)
     chunk, program = part * max(_READ_AT_ONCE // (n * part), 1), _program(size)
-    shared = design.weight, tested, design.num_columns
 
     def fit(values: np.ndarray) -> Evidence:
-        block = jax.tree.map(lambda leaf: pad_rows(leaf, part), in_numpy(ranked, values, *shared))
+        block = jax.tree.map(
+            lambda leaf: pad_rows(leaf, part), in_numpy(ranked, values, design, tested)
+        )
         with without_mesh():
             found = to_numpy(program(design, narrow(block, design.weight.dtype)))
         bar.update(values.shape[1])

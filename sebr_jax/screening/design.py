@@ -1,15 +1,19 @@
-"""What all responses of a screen share: the covariates, the weights and the clusters."""
+"""What all responses of a screen share: the covariates, the weights, the clusters and the strata."""
 
 import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.columns import whiten
-from sebr_jax.core.records import record
+from sebr_jax.core.records import record, static
 from sebr_jax.core.tracing import is_traced, namespace, narrow
 from sebr_jax.core.typing import Array, Bool, Data, Float, Int
 from sebr_jax.transform.numerics.noise import SmoothNoise
 from sebr_jax.transform.response.clusters import numbered, read_labels, require_enough
-from sebr_jax.transform.response.observations import read_weights, warn_of_sampling_weights
+from sebr_jax.transform.response.observations import Inputs, read_weights, warn_of_sampling_weights
+from sebr_jax.transform.response.strata import read_strata, within_strata
+
+MOST_CELLS = 24
+"""For one stratum. Under normal noise, so many lose half a percent of the information in the ranks."""
 
 
 @record
@@ -22,6 +26,13 @@ class Design:
     cluster: Int[Array, " n"] | None
     noise: SmoothNoise
     ok: Bool[Array, ""]
+    stratum: Int[Array, " n"] | None
+    num_strata: int = static()
+
+    @property
+    def num_cells(self) -> int:
+        """Room for those of all strata."""
+        return min(MOST_CELLS * self.num_strata, max(len(self.weight), MOST_CELLS))
 
     @property
     def num_columns(self) -> Array:
@@ -30,12 +41,12 @@ class Design:
 
 
 def read_design(
-    X: Data, tested: list[int], weights: Data, cluster: Data, noise: SmoothNoise, dtype: np.dtype
+    X: Data, tested: list[int], inputs: Inputs, noise: SmoothNoise, dtype: np.dtype
 ) -> tuple[Design, Float[Array, "n q"]]:
     """The design, and its tested columns as they were given."""
     matrix, names = checks.as_rows(X, "X"), checks.column_names(X)
-    weighting, ok = read_weights(X, matrix, weights, None, dtype)
-    present = weighting.present
+    weighting, ok = read_weights(X, matrix, inputs.weights, None, dtype)
+    present, cluster = weighting.present, inputs.cluster
     checks.require_finite(matrix, "X", names, absent=~present)
     numpy = namespace(matrix, weighting)
     # An absent row may hold anything, so it is given the contents of one that is present.
@@ -47,7 +58,17 @@ def read_design(
     if not is_traced(columns) and not columns.active[-q:].all():
         constant = labels[len(order) - q + int(columns.active[-q:].argmin())]
         raise ValueError(f"Column {constant!r} of X is constant, so it has no slope to test.")
-    codes = None
+    codes, stratum, num_strata = None, None, 1
+    if inputs.strata is not None:
+        strata = read_strata(inputs.strata, inputs.num_strata, X, present)
+        stratum, num_strata = (
+            namespace(strata.codes, like).asarray(strata.codes)[like],
+            len(strata.labels),
+        )
+        about = (matrix - columns.center[0] - columns.center[1]) * columns.active
+        ok = ok & strata.ok & within_strata(about, weighting, stratum, num_strata, labels).ok
+    elif inputs.num_strata is not None:
+        raise ValueError("num_strata counts the labels of strata=, which was not given.")
     if cluster is not None:
         checks.warn_of_typos_in(cluster, "cluster")
         given = namespace(cluster, like).asarray(read_labels(cluster, X, present))[like]
@@ -64,6 +85,8 @@ def read_design(
         cluster=codes,
         noise=noise,
         ok=ok & independent,
+        stratum=stratum,
+        num_strata=num_strata,
     )
     return narrow(design, dtype), matrix[:, -q:]
 

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import linalg
+from sebr_jax.core.scans import lookup, padded
+from sebr_jax.core.special import safe_ratio
+from sebr_jax.core.sums import group_matrix
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.screening.cells import Ranked
@@ -47,10 +50,11 @@ class Evidence(NamedTuple):
 
 
 def evidence(design: Design, response: Ranked) -> Evidence:
-    q, w, noise = len(design.to_units), response.weight, design.noise
-    X, whitening, kept = _whitened(design.basis, w)
-    rows, n, p = Rows(X, response.cell, w, noise), w.sum(), kept.sum(dtype=w.dtype)
-    num_cuts = response.cell.max().astype(w.dtype)
+    q, noise = len(design.to_units), design.noise
+    centered, w, num_strata = _within_strata(design, response)
+    X, whitening, kept = _whitened(centered, w)
+    rows, n, p = Rows(X, response.cell, w, response.used, noise), w.sum(), kept.sum(dtype=w.dtype)
+    num_cuts = response.used.sum(dtype=w.dtype) / num_strata
     power = prior_power(p, num_cuts)
     # A lost column gets a prior of its own, which holds its slope at zero.
     prior = Prior(kept / w.dtype.type(noise.sd**2), power, xp.diag((~kept).astype(w.dtype)))
@@ -64,7 +68,7 @@ def evidence(design: Design, response: Ranked) -> Evidence:
     # For a normal linear model, the first ratio is Bartlett's correction.
     per_leverage = _PER_LEVERAGE_IF_SKEWED if noise.mean else _PER_LEVERAGE
     excess = per_leverage * (1 - 1 / num_cuts) * _leverage(rows, q) * 2 / (q + 1)
-    statistic = deviance * (n - p - 2 + q / 2) / (n - power) / (1 + excess)
+    statistic = deviance * (n - p - 1 - num_strata + q / 2) / (n - power) / (1 + excess)
     freedom = xp.full_like(n, np.inf)
     if design.cluster is not None:
         statistic, variances, freedom = clustered(rows, modes, design.cluster, deviance, q)
@@ -76,20 +80,30 @@ def evidence(design: Design, response: Ranked) -> Evidence:
     faults = {
         Cause.INVALID_DESIGN: ~design.ok,
         Cause.CONSTANT: num_cuts == 0,
-        Cause.TOO_FEW_ROWS: (n < p + 2) | (freedom < 1 / 2),
+        Cause.TOO_FEW_ROWS: (n < p + 1 + num_strata) | (freedom < 1 / 2),
         Cause.COLLINEAR: ~kept[-q:].all(),
         Cause.UNCONVERGED: ~(modes.converged.all() & xp.isfinite(statistic + sd.sum())),
         Cause.SEPARATED: response.separated | perfect,
     }
     cause = xp.select(list(faults.values()), list(map(np.int8, faults)), np.int8(Cause.NONE))
-    return Evidence(to_units @ theta[-q:], sd, statistic, freedom, n, cause)
+    return Evidence(to_units @ theta[-q:], sd, statistic, freedom, response.weight.sum(), cause)
 
 
-def _whitened(basis: Array, w: Array) -> tuple[Array, Float[Array, "p p"], Bool[Array, " p"]]:
+def _within_strata(design: Design, response: Ranked) -> tuple[Array, Array, Array | int]:
+    """The columns less their means in each stratum; and the weights and count of the strata that have a cut."""
+    w, basis = response.weight, design.basis
+    if design.stratum is None:
+        return basis - (basis @ w / w.sum())[:, None], w, 1
+    members = group_matrix(design.num_strata, (design.stratum, w))
+    has_cut = members @ lookup(padded(response.used, 0, 1), response.cell) > 0
+    means = safe_ratio(members @ basis.T, members.sum(axis=1, keepdims=True))
+    count = xp.maximum(has_cut.sum(dtype=w.dtype), 1)
+    return basis - lookup(means, design.stratum).T, w * lookup(has_cut, design.stratum), count
+
+
+def _whitened(centered: Array, w: Array) -> tuple[Array, Float[Array, "p p"], Bool[Array, " p"]]:
     """The columns whitened over this response's own rows, the map that does so, and which are left."""
-    share = w / w.sum()
-    centered = basis - (basis @ share)[:, None]
-    gram = (centered * share) @ centered.T
+    gram = (centered * (w / w.sum())) @ centered.T
     whitening = linalg.inverse_root(gram + xp.diag(_RIDGE * xp.diagonal(gram) + _ROUNDING))
     kept = ((gram @ whitening) * whitening).sum(axis=0) > 1 / 2
     return (whitening * kept).T @ centered, whitening, kept

@@ -13,13 +13,12 @@ from sebr_jax.core.scans import lookup, padded, running_sum
 from sebr_jax.core.sums import group_matrix
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
-from sebr_jax.screening.cells import MOST_CELLS
+from sebr_jax.screening.cells import weight_beside
 from sebr_jax.transform.numerics import newton, normal
 from sebr_jax.transform.numerics.noise import SmoothNoise
 from sebr_jax.transform.pilot.mode import Prior, ascent
 from sebr_jax.transform.pilot.ordinal import RowTerms
 
-NUM_CUTS = MOST_CELLS - 1
 _MAX_EVALUATIONS = 100
 """Ordinary responses take two to four, and separated ones or those with a far row a few dozen."""
 _GAIN = 3e-3
@@ -35,26 +34,26 @@ class Rows(NamedTuple):
     """Uncorrelated columns of variance 1, or of zeros. The tested ones come last."""
     cell: Int[Array, " n"]
     weight: Float[Array, " n"]
+    used: Bool[Array, " cuts"]
     noise: SmoothNoise
 
-    @property
-    def used(self) -> Bool[Array, " cuts"]:
-        return self.cell.max() > np.arange(NUM_CUTS)
+    def split(self, point: Float[Array, " cuts+p"]) -> tuple[Array, Array]:
+        return point[: len(self.used)], point[len(self.used) :]
 
     def limits(self, cuts: Array, theta: Array, far: float) -> tuple[Array, Array]:
         """The two ends of each row's noise, with `far` for the edges beyond the cuts."""
-        edges = padded(xp.where(self.used, cuts, far), 1, 1, (-far, far))
-        loc = theta @ self.X
-        return lookup(edges[:-1], self.cell) - loc, lookup(edges[1:], self.cell) - loc
+        lower = padded(xp.where(self.used, cuts, -far), 1, 0, -far)
+        upper, loc = padded(xp.where(self.used, cuts, far), 0, 1, far), theta @ self.X
+        return lookup(lower, self.cell) - loc, lookup(upper, self.cell) - loc
 
     def interval(self, point: Float[Array, " cuts+p"]) -> normal.Interval:
         """The noise of each row, given its cell. An absent row gets a harmless interval."""
-        a, b = self.limits(point[:NUM_CUTS], point[NUM_CUTS:], normal.FAR)
+        a, b = self.limits(*self.split(point), normal.FAR)
         present = self.weight > 0
         return self.noise.interval(xp.where(present, a, -1), xp.where(present, b, 1))
 
     def by_cell(self, values: Float[Array, "k n"]) -> Float[Array, "cells k"]:
-        return group_matrix(MOST_CELLS, (self.cell, xp.ones_like(self.weight))) @ values.T
+        return group_matrix(len(self.used) + 1, (self.cell, xp.ones_like(self.weight))) @ values.T
 
 
 class Local(NamedTuple):
@@ -82,13 +81,13 @@ class Modes(NamedTuple):
 
 def find_modes(rows: Rows, prior: Prior, num_tested: int) -> tuple[Modes, Float[Array, ""]]:
     """The two modes, and the log likelihood of y with no slopes at all."""
-    p, dtype = len(rows.X), rows.X.dtype
+    size, p, dtype = len(rows.used), len(rows.X), rows.X.dtype
     free = np.ones((2, p), dtype)
     free[0, p - num_tested :] = 0
 
     def search(state: tuple[newton.Fallback, Array], free: Array) -> tuple[tuple, Modes]:
         fallback, start = state
-        shapes = (NUM_CUTS + p,), rows.cell.shape, (), (p, p), (NUM_CUTS, p), (NUM_CUTS + p,)
+        shapes = (size + p,), rows.cell.shape, (), (p, p), (size, p), (size + p,)
         blank = Local(*(xp.full(shape, np.nan, dtype) for shape in shapes))
         found = newton.maximize(
             lambda point: _expand(rows, prior, point, free),
@@ -98,9 +97,9 @@ def find_modes(rows: Rows, prior: Prior, num_tested: int) -> tuple[Modes, Float[
             fallback,
         )
         local = found.kept
-        value = rows.weight @ local.log_mass + prior.log_density(local.point[NUM_CUTS:])
+        value = rows.weight @ local.log_mass + prior.log_density(local.point[size:])
         state = newton.Fallback(local.point, value), local.onward
-        return state, Modes(found.point[NUM_CUTS:], local, found.converged)
+        return state, Modes(found.point[size:], local, found.converged)
 
     no_slopes, start = _starts(rows, free[0])
     return flow.scan(search, (no_slopes, start), free)[1], no_slopes.floor
@@ -110,13 +109,19 @@ def _starts(rows: Rows, free: np.ndarray) -> tuple[newton.Fallback, Array]:
     """The fit with no slopes, and a guess from least squares on the normal scores of the cells."""
     sums = rows.by_cell(xp.concatenate([rows.weight[None], rows.weight * rows.X]))
     count, total = sums[:, 0], rows.weight.sum()
-    share, occupied = count / total, count > 0
-    below, above = running_sum(share), running_sum(share[::-1])[::-1]
+    (before, after), occupied = weight_beside(count, ~rows.used), count > 0
+    # These are shares of a cell's own stratum.
+    own = xp.where(occupied, total - before - after, 1)
+    share, below, above = (
+        count / own,
+        (running_sum(count) - before) / own,
+        (running_sum(count[::-1])[::-1] - after) / own,
+    )
     cuts = xp.where(rows.used, rows.noise.quantile(below[:-1], above[1:]), 0)
     log_odds = xp.log(xp.where(occupied, (below - share / 2) / (above - share / 2), 1))
     scores = normal.roughly_from_log_odds(log_odds)
-    scores = scores - share @ scores
-    theta = free * (scores @ sums[:, 1:]) / (total * xp.sqrt(share @ scores**2))
+    scores = scores - count @ scores / total
+    theta = free * (scores @ sums[:, 1:]) / xp.sqrt(total * count @ scores**2)
     stretch = (1 - xp.minimum(theta @ theta, _MOST_EXPLAINED)) ** -0.5
     value = count @ xp.log(xp.where(occupied, share, 1))
     guess = stretch * xp.concatenate([cuts, rows.noise.sd * theta])
@@ -124,7 +129,7 @@ def _starts(rows: Rows, free: np.ndarray) -> tuple[newton.Fallback, Array]:
 
 
 def _expand(rows: Rows, prior: Prior, point: Array, free: Array) -> newton.Expansion:
-    X, theta, z = rows.X, point[NUM_CUTS:], rows.interval(point)
+    X, theta, z = rows.X, rows.split(point)[1], rows.interval(point)
     value, (at_a, at_b), (by_a, by_b, by_width) = RowTerms.of(z, rows.weight)
     lower, upper = (
         rows.by_cell(xp.concatenate([xp.stack([by_width, own, slope]), own * X]))

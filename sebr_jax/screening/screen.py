@@ -10,6 +10,7 @@ from sebr_jax.screening import blocks
 from sebr_jax.screening.design import read_design, tested_columns
 from sebr_jax.screening.table import Screen, tabulated
 from sebr_jax.transform.numerics.other_noises import NOISES
+from sebr_jax.transform.response.observations import Inputs
 
 
 def screen(
@@ -20,6 +21,8 @@ def screen(
     noise: str = "normal",
     weights: Data = None,
     cluster: Data = None,
+    strata: Data = None,
+    num_strata: int | None = None,
     detection_limit: Data = None,
     level: float = 0.95,
     keep_separated: bool = False,
@@ -38,6 +41,8 @@ def screen(
         noise: "normal", "logistic", "gumbel_min" or "gumbel_max", as for `sblm`.
         weights: How many times each row counts, (n,).
         cluster: A label for each row, (n,). Rows that share one may depend on each other.
+        strata: A label for each row, (n,). In every response, each stratum has its own g.
+        num_strata: Says that `strata` holds the numbers below this. Traced labels need it.
         detection_limit: One number, or one for each response. Values at or below it count as equal.
         level: Of the intervals.
         keep_separated: Give results for separated responses too, and count them in `fdr`. They are
@@ -59,12 +64,9 @@ def screen(
         [7]
     """
     found = screened(
-        X,
-        Y,
+        Inputs({"X": X}, Y, weights, cluster=cluster, strata=strata, num_strata=num_strata),
         test=test,
         noise=noise,
-        weights=weights,
-        cluster=cluster,
         detection_limit=detection_limit,
         level=level,
         keep_separated=keep_separated,
@@ -77,13 +79,10 @@ def screen(
 
 @usual_promotion()
 def screened(
-    X: Data,
-    Y: Data,
+    inputs: Inputs,
     *,
     test: Data,
     noise: str,
-    weights: Data,
-    cluster: Data,
     detection_limit: Data,
     level: float,
     keep_separated: bool,
@@ -91,6 +90,7 @@ def screened(
     progress: bool | None,
 ) -> Screen:
     """As `screen`, with concrete results left on the host in float64, where p-values reach 1e-308."""
+    X, Y = inputs.covariates["X"], inputs.y
     law, tail = NOISES[checks.as_choice(noise, "noise", list(NOISES))], checks.interval_ends(level)
     keep_separated = checks.as_flag(keep_separated, "keep_separated")
     progress = None if progress is None else checks.as_flag(progress, "progress")
@@ -101,7 +101,7 @@ def screened(
     limit = detection_limits(detection_limit, getattr(Y, "columns", range(responses.shape[1])))
     device = devices.committed(X, Y)
     with devices.working_on(device):
-        design, given = read_design(X, tested, weights, cluster, law, checks.working_dtype(matrix))
+        design, given = read_design(X, tested, inputs, law, checks.working_dtype(matrix))
         size = blocks.block_size(design) if batch_size is None else batch_size
         size = checks.as_count(size, "batch_size")
         if under_transformation() or devices.is_accelerator(devices.committed(Y)):

@@ -1,4 +1,4 @@
-"""The columns of the parts that stand for levels: a group's codes, and the indicators of a `by`."""
+"""The columns of the parts that stand for levels: codes of groups or strata, and the indicators of a `by`."""
 
 import zlib
 from typing import Any
@@ -9,7 +9,7 @@ import pandas as pd
 from sebr_jax.frames.columns.categories import as_category, require_distinct
 from sebr_jax.frames.design.factors import Category
 
-KINDS = ("by", "group")
+KINDS = ("by", "group", "strata")
 _UNSEEN_CODES = 2**23
 """An unseen level's code comes from its labels, so that it is the same in every call."""
 
@@ -35,6 +35,10 @@ def cells_of(values: dict[str, Any], name: str) -> tuple[list[tuple[Any, ...]], 
     return list(zip(*columns, strict=True)), place.ravel()
 
 
+def stratum_label(cell: tuple[Any, ...]) -> str:
+    return ", ".join(map(str, cell))
+
+
 def is_number(value: Any) -> bool:
     """Whether a `by` multiplies its curve. With two values it is a factor, as a 0/1 column is."""
     return (
@@ -45,8 +49,8 @@ def is_number(value: Any) -> bool:
 def learn(kind: str, values: dict[str, Any], name: str) -> tuple[list[tuple[Any, ...]], list[str]]:
     """The cells, and the names of the part's columns."""
     cells = cells_of(values, name)[0]
-    if kind == "group":
-        return cells, [name]
+    if kind != "by":
+        return cells, [name if kind == "group" else f"strata({name})"]
     return cells, [f"{name}[{label}]" for (label,) in cells]
 
 
@@ -61,8 +65,13 @@ def encode(
             f"{name} has the category {unseen[0][0]!r}, for which no curve was fitted. "
             "Recode or drop those rows."
         )
+    if unseen and kind == "strata":
+        raise ValueError(
+            f"The fit has no row in the stratum {name} = {stratum_label(unseen[0])}, so it has no g "
+            "for it. Recode or drop those rows."
+        )
     numbers |= {
         cell: len(known) + zlib.crc32(repr(cell).encode()) % _UNSEEN_CODES for cell in unseen
     }
     codes = np.array([numbers[cell] for cell in cells], float)[place, None]
-    return codes if kind == "group" else (codes == np.arange(len(known))).astype(float)
+    return codes if kind != "by" else (codes == np.arange(len(known))).astype(float)

@@ -1,4 +1,4 @@
-"""A response that is censored: `Surv(time, event)` or `Between(lower, upper)`."""
+"""A response that is censored: `Surv(time, event)`, `Surv(start, stop, event)` or `Between(lower, upper)`."""
 
 import ast
 from typing import Any, NamedTuple
@@ -10,33 +10,33 @@ from sebr_jax.frames.columns.messages import MOST_LISTED, in_formula
 from sebr_jax.frames.design.factors import Category, Evaluator
 from sebr_jax.frames.syntax.expressions import ALIAS, CENSORED, aliases_in, dotted_name
 
+_WITH_ENTRY = "start", "stop", "event"
+
 
 class Censored(NamedTuple):
     function: str
     first: str
     second: str
-    """Its two arguments, as checked expressions."""
+    """The time and the event, or the two ends, as checked expressions."""
+    start: str | None = None
 
     @classmethod
     def of(cls, factor: str) -> "Censored | None":
         node = ast.parse(factor, mode="eval").body
         if not isinstance(node, ast.Call) or (name := dotted_name(node.func)) not in CENSORED:
             return None
-        names = CENSORED[name]
+        count = len(node.args) + len(node.keywords)
+        names = _WITH_ENTRY if name == "Surv" and count == len(_WITH_ENTRY) else CENSORED[name]
         given = dict(zip(names, node.args, strict=False))
         given |= {str(each.arg): each.value for each in node.keywords}
-        if name == "Surv" and len(node.args) == len(names) + 1:
+        if set(given) != set(names) or count != len(names):
             raise ValueError(
-                "Delayed entry, as in Surv(start, stop, event), is not supported, nor are covariates "
-                "that change with time. If each subject has one row, count time from its entry: write "
-                "Surv(stop - start, event), with start as a covariate if it matters."
+                f"{name} takes two arguments, as in {name}({', '.join(CENSORED[name])}). Delayed "
+                "entry is written Surv(start, stop, event), and a value that is known to lie "
+                "between two limits Between(lower, upper)."
             )
-        if set(given) != set(names) or len(node.args) + len(node.keywords) != len(names):
-            raise ValueError(
-                f"{name} takes two arguments, as in {name}({', '.join(names)}). A value that is "
-                "known to lie between two limits is written Between(lower, upper)."
-            )
-        return cls(name, *(ast.unparse(given[each]) for each in names))
+        *start, first, second = (ast.unparse(given[each]) for each in names)
+        return cls(name, first, second, *start)
 
     @property
     def quantity(self) -> str:
@@ -56,7 +56,7 @@ class Censored(NamedTuple):
             _require(np.isfinite(first), first, names[0], evaluator, "A time must be finite.")
             fix = (
                 "An event is true or 1 where it was observed, and false or 0 where the row is "
-                f"censored. For other codes, such as R's 1 and 2, write Surv({names[0]}, {names[1]} == 2)."
+                f"censored. For other codes, such as R's 1 and 2, write Surv({self._times(evaluator)}, {names[1]} == 2)."
             )
             _require(np.isin(second, (0, 1)), second, names[1], evaluator, fix)
             return first, np.where(second == 1, first, np.inf)
@@ -69,12 +69,27 @@ class Censored(NamedTuple):
         _require(lower <= upper, lower, names[0], evaluator, fix)
         return lower, upper
 
+    def entry(self, evaluator: Evaluator) -> np.ndarray | None:
+        """The time at which each row came into view, if that is given."""
+        if self.start is None:
+            return None
+        start, stop = (self._numbers(evaluator, each) for each in (self.start, self.first))
+        fix = (
+            f"That is not after its {_written(evaluator, self.start)}, as in {(start >= stop).sum():,} "
+            "rows in all. Correct such rows, or drop those that were followed for no time."
+        )
+        _require(start < stop, stop, _written(evaluator, self.first), evaluator, fix)
+        return start
+
+    def _times(self, evaluator: Evaluator) -> str:
+        return ", ".join(_written(evaluator, each) for each in (self.start, self.first) if each)
+
     def _numbers(self, evaluator: Evaluator, expression: str) -> np.ndarray:
         value, name = evaluator.factor(expression), _written(evaluator, expression)
         if isinstance(value, Category) and self.function == "Surv" and expression == self.second:
             if not any(isinstance(label, str) for label in value.levels):
                 return value.values.to_numpy(float)
-            time, label = _written(evaluator, self.first), value.levels[-1]
+            time, label = self._times(evaluator), value.levels[-1]
             raise ValueError(
                 f"The event {name} has the labels {value.levels[:MOST_LISTED]}. Say which is the "
                 f"event: if it is {label!r}, write Surv({time}, {name} == {label!r})."

@@ -123,6 +123,25 @@ class Encoding:
         return tuple(name for part in self.covariates for name in part.names)
 
     @property
+    def strata(self) -> list[str]:
+        """The labels of the strata, if there are any. The last column of the design has their codes."""
+        role = self.covariates[-1].role
+        return list(map(cells.stratum_label, role.cells)) if role and role.kind == "strata" else []
+
+    @property
+    def strata_aliases(self) -> list[str]:
+        return self.covariates[-1].aliases if self.strata else []
+
+    @property
+    def is_late(self) -> bool:
+        """Whether entry is delayed."""
+        return bool(self.censored and self.censored.start)
+
+    def by_part(self, X: np.ndarray) -> list[np.ndarray]:
+        """The design matrix, split into one for each part."""
+        return np.split(X, np.cumsum([len(part.names) for part in self.covariates])[:-1], axis=1)
+
+    @property
     def covariate_aliases(self) -> dict[str, str]:
         """The alias of each column of the right side, by its name, in the order of the formula."""
         used = {alias for part in self.covariates for alias in part.aliases}
@@ -193,6 +212,10 @@ class Encoding:
         if not self.censored:
             return None
         return self.censored.ends(self.evaluator(self.response, data, rows))[1]
+
+    def entry(self, data: pd.DataFrame, rows: pd.Index) -> np.ndarray | None:
+        """The entries of complete rows, if those are delayed."""
+        return self.censored and self.censored.entry(self.evaluator(self.response, data, rows))
 
     def y(self, data: pd.DataFrame, rows: pd.Index) -> np.ndarray:
         """The response of complete rows; for levels, their codes; if censored, their lower ends."""

@@ -138,6 +138,7 @@ def _learn_response(
     part = encoding.response
     if encoding.censored:
         lower = encoding.censored.ends(_trainer(encoding, part, data, rows))[0]
+        encoding.entry(data, rows)  # a bad row is named here, where it has the frame's label
         _warn_of_negative_times(encoding, lower, rows)
         names = [encoding.label(encoding.censored.quantity)]
         return dataclasses.replace(encoding, response=dataclasses.replace(part, names=names))

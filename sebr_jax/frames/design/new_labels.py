@@ -29,7 +29,7 @@ def _closed_aliases(encoding: Encoding) -> list[str]:
     """The columns whose unknown labels are refused. A grouping factor or a comparison takes any."""
     closed = [factor for factor in encoding.response.factors if encoding.response_levels]
     for part in encoding.covariates:
-        closed += part.factors if part.role and part.role.kind == "by" else part.levels
+        closed += part.factors if part.role and part.role.kind in ("by", "strata") else part.levels
     return aliases_in(" ".join(each for each in closed if _BARE_OR_CODED.match(each)))
 
 

@@ -29,6 +29,12 @@ class Rows(NamedTuple):
     index: "Index"
     upper: Any = None
     """The upper ends of a censored response, of which y holds the lower."""
+    entry: Any = None
+
+    def limits(self, chosen: Any = slice(None)) -> dict[str, np.ndarray]:
+        """The arguments `upper` and `entry` of these rows, as far as they have them."""
+        given = {"upper": self.upper, "entry": self.entry}
+        return {name: each[chosen] for name, each in given.items() if each is not None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,8 +215,20 @@ class FrameFit:
             data, labels = data[complete], index[complete]
         X = encoding.matrix(encoding.covariates, data, labels)
         y = encoding.y(data, labels) if with_response and len(data) else None
-        upper = None if y is None else encoding.upper(data, labels)
-        return Rows(X=X, y=y, data=data, complete=complete, index=index, upper=upper)
+        limits = () if y is None else (encoding.upper(data, labels), encoding.entry(data, labels))
+        return Rows(X, y, data, complete, index, *limits)
+
+    def _strata_of(self, X: np.ndarray) -> np.ndarray:
+        """The number of each row's stratum. Without strata, all rows are in one."""
+        return X[:, -1].astype(int) if self._encoding.strata else np.zeros(len(X), int)
+
+    @property
+    def _by_stratum(self) -> dict[str, Any]:
+        """The law of each stratum under its label; without strata, the one law under no label."""
+        strata = self._encoding.strata
+        return {each: self._law(self.posterior.stratum(each)) for each in strata} or {
+            "": self._law()
+        }
 
 
 Label = tuple[Any, ...]

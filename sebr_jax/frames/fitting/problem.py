@@ -33,6 +33,12 @@ FIT_ARGUMENTS = (
     "executor",
 )
 """Those of `fit` itself, which a misspelt option may be meant for."""
+_IN_FORMULA = {
+    "upper": "which rows are censored: write Surv(time, event) ~ … or Between(lower, upper) ~ …",
+    "entry": "when each row entered: write Surv(start, stop, event) ~ …",
+    "strata": "what the strata are: write y ~ x + strata(site)",
+    "num_strata": "what the strata are: write y ~ x + strata(site)",
+}
 
 
 class Problem(NamedTuple):
@@ -50,13 +56,19 @@ class Problem(NamedTuple):
     clusters: RowClusters | None
 
     @property
-    def row_arguments(self) -> dict[str, np.ndarray]:
+    def row_arguments(self) -> dict[str, Any]:
         """The sampler's arguments, besides X and y, that have a value for each row."""
-        upper = self.encoding.upper(self.data, self.data.index)
-        arguments = {self.weights.argument: self.weights.values} if self.weights else {}
-        if self.clusters:
-            arguments["cluster"] = self.clusters.codes
-        return arguments if upper is None else arguments | {"upper": upper}
+        arguments: dict[str, Any] = {
+            "upper": self.encoding.upper(self.data, self.data.index),
+            "entry": self.encoding.entry(self.data, self.data.index),
+            "cluster": self.clusters and self.clusters.codes,
+        }
+        if self.weights:
+            arguments[self.weights.argument] = self.weights.values
+        if strata := self.encoding.strata:
+            codes = self.matrices[-1][:, 0].astype(int)
+            arguments["strata"] = require("pandas", "formula").Categorical.from_codes(codes, strata)
+        return {name: each for name, each in arguments.items() if each is not None}
 
     @property
     def own_options(self) -> dict[str, Any]:
@@ -91,6 +103,8 @@ class Problem(NamedTuple):
         pd = require("pandas", "formula")
         pairs = zip(self.matrices, self.encoding.covariates, strict=True)
         frames = [pd.DataFrame(matrix, columns=part.names) for matrix, part in pairs]
+        if self.encoding.strata:
+            return frames[:-1]
         return [pd.concat(frames, axis=1)] if has_roles(self.encoding.covariates) else frames
 
     def solve(self) -> tuple[Any, ...]:
@@ -130,11 +144,9 @@ def options_by_tau(sampler: registry.Sampler, options: dict[str, Any]) -> list[d
 
 def plain_options(sampler: registry.Sampler, options: dict[str, Any]) -> dict[str, Any]:
     """The options as plain copies, which a file can hold and the caller cannot change later."""
-    if "upper" in options:
-        raise ValueError(
-            "A formula says itself which rows are censored: write Surv(time, event) ~ … or "
-            "Between(lower, upper) ~ …, and leave upper= out."
-        )
+    for name, advice in _IN_FORMULA.items():
+        if name in options:
+            raise ValueError(f"A formula says itself {advice}, and leave {name}= out.")
     options = sampler.without_lacking(options)
     sampler.require_known(options, also=FIT_ARGUMENTS)
     if "prior" in options:
@@ -166,11 +178,12 @@ def check_parts(design: "Design", sampler: registry.Sampler) -> None:
         (X == 1).all() for X in design.matrices
     ):
         raise ValueError(f"No covariate of {encoding.formula!r} varies; for none, write y ~ 1.")
-    if encoding.censored and not sampler.takes("upper"):
-        raise ValueError(registry.refusal(sampler.name, "upper"))
-    if not has_roles(encoding.covariates) and len(encoding.covariates) > len(
-        sampler.traits.covariates
-    ):
+    features = {"strata": encoding.strata, "entry": encoding.is_late, "upper": encoding.censored}
+    for name, is_used in features.items():
+        if is_used and not sampler.takes(name):
+            raise ValueError(registry.refusal(sampler.name, name))
+    num_parts = len(encoding.covariates) - bool(encoding.strata)
+    if not has_roles(encoding.covariates) and num_parts > len(sampler.traits.covariates):
         raise ValueError(
             f"The formula {encoding.formula!r} has too many parts. Only a Gaussian process takes "
             "a bar, as in 'y ~ locations | linear mean'."

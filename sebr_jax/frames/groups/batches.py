@@ -127,6 +127,9 @@ def _is_batchable(problem: Problem) -> bool:
     # Under a trace, the clusters' weights are drawn in an array of another size.
     if problem.clusters:
         return False
+    # Each group has its own labels of strata, and the size of its likelihood follows from its rows.
+    if problem.encoding.strata or problem.encoding.is_late:
+        return False
     if traits.sums_suffice or not problem.weights:
         return True
     # A single fit writes out the copies of tied rows, for which a batch has no room.

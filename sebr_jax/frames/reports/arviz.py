@@ -37,7 +37,11 @@ def to_arviz(result: FrameFit, seed: Seed) -> Any:
     def by_chain(draws: list[np.ndarray]) -> np.ndarray:
         return result.posterior._by_chain(np.stack(draws, axis=1) if len(draws) > 1 else draws[0])
 
-    posterior = {"g": by_chain([in_float64(result._law(each).g, at) for each in fits])}
+    if strata := result._encoding.strata:
+        coords["stratum"] = strata
+    laws = result._by_stratum.values() if strata else map(result._law, fits)
+    g = by_chain([in_float64(law.g, at) for law in laws])
+    posterior = {"g": g.reshape(*g.shape[:2], len(strata), -1) if strata else g}
     if result.coefficient_names:
         posterior["theta"] = by_chain([each.theta for each in fits])
     added = additive_arviz.variables(result)
@@ -50,17 +54,19 @@ def to_arviz(result: FrameFit, seed: Seed) -> Any:
         response += "_observed"
     # ArviZ plots a response as discrete when it holds integers.
     dtype = int if levels else float
-    predicted = by_chain([in_float64(result._law().predict, seed, rows.X)])
+    given = {} if rows.entry is None else {"entry": rows.entry}
+    predicted = by_chain([in_float64(result._law().predict, seed, rows.X, **given)])
     groups = {
         "posterior": posterior,
         "posterior_predictive": {response: predicted.astype(dtype)},
         "observed_data": {response: rows.y.astype(dtype)},
     }
-    dims = {"theta": [*by_tau, "coefficient"], "g": [*by_tau, "g_at"], response: ["row"]}
+    dims = {"theta": [*by_tau, "coefficient"], response: ["row"]}
+    dims["g"] = ["stratum", "g_at"] if strata else [*by_tau, "g_at"]
     dims |= {name: list(variable.coords) for name, variable in added.items()}
-    if rows.upper is not None:
-        groups["observed_data"][f"{response}_upper"] = rows.upper
-        dims[f"{response}_upper"] = ["row"]
+    for name, values in rows.limits().items():
+        groups["observed_data"][f"{response}_{name}"] = values
+        dims[f"{response}_{name}"] = ["row"]
     if result._weights:
         groups["constant_data"] = {result._weights.argument: result._weights.values}
         dims[result._weights.argument] = ["row"]

@@ -52,9 +52,9 @@ def effect_table(
     per_draw: bool = False,
 ) -> pd.DataFrame:
     """The effect of each column in `settings` at its values. None stands for the defaults of either."""
-    settings = settings or dict.fromkeys(_default_columns(result))
     by = () if by is None else reading.names_in_by(by)
     quantity, ends = quantity_of(result, of), checks.interval_ends(level)
+    settings = settings or dict.fromkeys(_default_columns(result, quantity))
     ratio = checks.as_flag(ratio, "ratio") or bool(quantity.sign)
     if checks.as_flag(arms, "arms") and (quantity.is_latent or quantity.thresholds):
         raise ValueError(f"The {quantity.name} only compares two values, so leave out arms=True.")
@@ -66,6 +66,12 @@ def effect_table(
     if by_sandwich := correctable and quantity.is_latent:
         result, correctable = with_sandwich(result), False
     aliases = {name: alias_of(result, name) for name in settings}
+    for name, alias in aliases.items():
+        if quantity.is_latent and alias in result._encoding.strata_aliases:
+            raise ValueError(
+                f"Each stratum has its own g, so {name} has no one {quantity.name}. Compare its values "
+                "on the scale of y, as with of='median' or of=('above', c)."
+            )
     unread = list(aliases.values()) if len(aliases) == 1 else []
     population = population_of(result, data, by, unread)
     _warn_if_plugged_in(result)
@@ -158,11 +164,12 @@ def _kind(result: FrameFit, model_based: list[str], num_columns: int) -> str:
     return f"corrected, but {', '.join(model_based)} model-based"
 
 
-def _default_columns(result: FrameFit) -> list[str]:
-    """The covariates, without those that only define the groups of terms such as (1 | g)."""
+def _default_columns(result: FrameFit, quantity: Quantity) -> list[str]:
+    """The covariates, without those that only define groups or strata, unless no other has an effect."""
     encoding = result._encoding
-    fixed = [part for part in encoding.covariates if not part.role or part.role.kind != "group"]
-    used = {alias for part in fixed for alias in part.aliases}
+    fixed = [p for p in encoding.covariates if not p.role or p.role.kind not in ("group", "strata")]
+    used, strata = {alias for part in fixed for alias in part.aliases}, set(encoding.strata_aliases)
+    used = (used - strata if quantity.is_latent else used) or strata
     return [name for name, alias in encoding.covariate_aliases.items() if alias in used]
 
 

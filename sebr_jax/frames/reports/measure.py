@@ -89,7 +89,8 @@ class Measure:
             return Contrast(np.exp(log_ratio.mean(axis=1)), np.exp(log_ratio), True)
 
     def warn_if_contradicted(self, patterns: Patterns, values: pd.Series) -> None:
-        """A slope has its own test, that of proportionality."""
-        if not (self.quantity.is_latent or self.quantity.thresholds):
+        """A slope has its own test, that of proportionality. Rows that enter late are no sample of y."""
+        is_late = self.sample.result._encoding.is_late
+        if not (self.quantity.is_latent or self.quantity.thresholds or is_late):
             (outcome,), name = self._outcomes, self.quantity.name
             misfit.warn_if_contradicted(self.sample, patterns, values, outcome, name)

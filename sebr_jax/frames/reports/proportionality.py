@@ -26,6 +26,8 @@ def obstacle_to(result: FrameFit) -> str | None:
         f"{result.model}; use sblm or sbam": not registry.lookup(result.model).takes("noise"),
         "a fit with group effects; fit sblm with cluster= in their place": bool(structure.groups),
         "a fit with a spread": bool(structure.spread or structure.smooths_of(spread=True)),
+        "a fit with strata; check each stratum's own fit": bool(result._encoding.strata),
+        "a fit with delayed entry": result._encoding.is_late,
         "a fit with no slopes": not result.coefficient_names,
     }
     return next((name for name, holds in obstacles.items() if holds), None)
@@ -88,6 +90,6 @@ def notes(result: FrameFit) -> list[str]:
     listed = ", ".join(f"{name} (p = {each:.1g})" for name, each in failed.items())
     return [
         f"NOT PROPORTIONAL: the slope changes with {result._response_name} for {listed}. Such a "
-        "coefficient is an average over its levels; see plot('slopes'). Try another noise= or a "
-        "spread=, or report effect(robust=True), whose correction does not need one slope."
+        "coefficient is an average over its levels; see plot('slopes'). Try another noise=, a "
+        "spread= or strata(), or report effect(robust=True), whose correction does not need one slope."
     ]

@@ -155,6 +155,30 @@ def _rows(results: list[FrameFit]) -> list[str]:
     ]
 
 
+def _strata(result: FrameFit) -> list[str]:
+    if not result._encoding.strata:
+        return []
+    rows, values = (result.posterior._reports[name] for name in ("num_rows", "num_values"))
+    silent = f"; {count:,} say nothing of the slopes" if (count := (values < 2).sum()) else ""
+    return [
+        f"Strata: {len(rows):,}, of {rows.min():,.0f} to {rows.max():,.0f} rows, each with its own g{silent}"
+    ]
+
+
+def _entry(result: FrameFit) -> list[str]:
+    if not result._encoding.is_late:
+        return []
+    first = np.unique(result.posterior._reports["earliest_entry"])
+    whose = (
+        f"{first[0]:.6g}"
+        if len(first) == 1
+        else f"its stratum's ({first[0]:.6g} to {first[-1]:.6g})"
+    )
+    return [
+        f"Delayed entry: the law of {result._response_name} is given that it exceeds the earliest entry, {whose}"
+    ]
+
+
 def _censoring(results: list[FrameFit]) -> list[str]:
     if not results[0]._encoding.censored:
         return []
@@ -211,6 +235,8 @@ def summarize(result: FrameFit, level: float) -> Summary:
     summary._above = [
         *_heading(result),
         *_rows([result]),
+        *_strata(result),
+        *_entry(result),
         *_response(result),
         *_diagnostics(result.posterior),
     ]

@@ -14,6 +14,7 @@ from sebr_jax.frames.screens.result import ScreenResult, free_name
 from sebr_jax.frames.syntax.additive_syntax import is_additive
 from sebr_jax.models.linear.sampler import sblm
 from sebr_jax.screening.screen import detection_limits, screened
+from sebr_jax.transform.response.observations import Inputs
 
 if TYPE_CHECKING:
     from sebr_jax.frames.design.learning import Learned
@@ -37,7 +38,7 @@ def screen_frame(
     """Fit one formula to every column of a table, and rank the columns by the evidence for a term.
 
     Args:
-        formula: The terms alone, such as "~ arm + age + C(batch)".
+        formula: The terms alone, such as "~ arm + age + C(batch)" or "~ arm + strata(lab)".
         responses: A row for each sample and a column for each response: a frame, an AnnData, or
             anything that `screen` takes as Y.
         samples: A frame with the formula's columns. Rows are matched by their index if both tables have
@@ -72,7 +73,7 @@ def screen_frame(
     y, rows = free_name("response", frame), frame[present].iloc[usable]
     learned = learn(f"{y} {formula}", rows.assign(**{y: 0.0}), reserved)
     encoding, kept = learned.encoding, usable[learned.complete]
-    if len(encoding.covariates) > 1 or not encoding.covariates[0].factors:
+    if len(encoding.covariates) > 1 + bool(encoding.strata) or not encoding.covariates[0].factors:
         raise ValueError(f"The formula {formula!r} must have at least one term, and no bar.")
 
     def in_place(values: np.ndarray) -> np.ndarray:
@@ -83,13 +84,18 @@ def screen_frame(
 
     X = in_place(encoding.matrix(encoding.covariates, learned.data, learned.rows))
     tested, limits = _tested(test, learned), detection_limits(detection_limit, given.names)
-    found = screened(
-        pd.DataFrame(X, getattr(given.values, "index", None), encoding.names),
+    names = encoding.covariates[0].names
+    inputs = Inputs(
+        {"X": pd.DataFrame(X[:, : len(names)], getattr(given.values, "index", None), names)},
         given.values,
-        test=tested,
-        noise=noise,
         weights=in_place(row_weights.values[kept] if row_weights else np.ones(len(kept))),
         cluster=in_place(clusters.codes[kept]) if clusters else None,
+        strata=X[:, -1] if encoding.strata else None,
+    )
+    found = screened(
+        inputs,
+        test=tested,
+        noise=noise,
         detection_limit=limits,
         level=level,
         keep_separated=keep_separated,
@@ -137,7 +143,7 @@ def _of_listed(argument: Any, given: "Responses") -> Any:
 
 def _tested(test: Any, learned: "Learned") -> list[str]:
     """The coefficients that `test` names."""
-    (part,) = learned.encoding.covariates
+    part = learned.encoding.covariates[0]
     known = learned.encoding.columns_by_name(part, learned.data)
     wanted = part.names if test is None else np.array(test, object).ravel().tolist()
     for each in wanted:

@@ -41,6 +41,8 @@ from sebr_jax.models.user.covariates import Covariates
 from sebr_jax.models.user.posterior import NumPyroPosterior, UserPredictor
 from sebr_jax.models.user.program import Program
 from sebr_jax.posterior.fit import Posterior
+from sebr_jax.posterior.stratified import StratifiedPosterior
+from sebr_jax.transform.curve.by_stratum import ByStratum
 from sebr_jax.transform.curve.curve import Curve
 from sebr_jax.transform.curve.knots import KnotTransformation
 from sebr_jax.transform.curve.warped import WarpedTransformation
@@ -88,6 +90,8 @@ _POSTERIORS: dict[str, Layout] = {
         AdditivePosterior, f"{_FIT} delta group_sd group_correlation edf spread_edf"
     ),
     "numpyro_posterior": layout(NumPyroPosterior, f"{_FIT} samples"),
+    "stratified_posterior": layout(StratifiedPosterior, f"{_FIT} strata"),
+    "by_stratum": layout(ByStratum, "curve nodes z"),
     "user_predictor": layout(UserPredictor, "values center unit params by_row probe program"),
     "program": layout(Program, "covariates link indexes num_rows"),
     "link": layout(Link, "lower upper"),

@@ -1,4 +1,4 @@
-"""Take s(x), (1 + x | g) and the spread out of a formula's text, which Formulaic cannot read."""
+"""Take s(x), (1 + x | g), strata(g) and the spread out of a formula's text, which Formulaic cannot read."""
 
 import ast
 import re
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
 _SPREAD = re.compile(r"\s*spread\s*~")
 _SMOOTH = re.compile(r"(?<![\w.])(s|te)\s*\(")
+_STRATA = re.compile(r"\s*\+?\s*strata\s*(?=\()")
 _KEYWORD = re.compile(r"\s*(\w+)\s*=(?!=)(.*)", re.DOTALL)
 
 
@@ -114,6 +115,20 @@ def read_side(text: str) -> Side:
         else:
             plain += piece
     return Side(f"1 {plain}" if not plain.strip() or plain[0] in "+-" else plain, smooths, groups)
+
+
+def without_strata(right: str) -> tuple[str, list[str]]:
+    """The right side less its terms strata(…), and the arguments of those."""
+    (mean, *spread), rest, arguments = _cut(right, ","), "", []
+    for piece in _cut(mean, "+-"):
+        call = _STRATA.match(piece)
+        if inside := call and _inside(piece[call.end() :]):
+            arguments += [each.removeprefix(",").strip() for each in _cut(inside, ",")]
+        else:
+            rest += piece
+    if arguments and rest.strip()[:1] in "+-":
+        rest = f"1 {rest}"
+    return "".join([rest, *spread]), arguments
 
 
 def with_spread(formula: Any, spread: Any) -> Any:

@@ -13,11 +13,10 @@ def instead_of(function: str | None, columns: list[str]) -> str | None:
                 "1 has no fixed meaning. Make it an ordinary covariate, as in y ~ x + log(exposure), "
                 "or model the rate, as in I(y / exposure) ~ x."
             )
-        case "strata", [_, *_]:
-            term = "*".join(f"C({name})" for name in names)
+        case "strata" | "strat", [name, *_]:
             return (
-                f"one fit has one g. To share it and the slopes, write {term} as a term. For a g "
-                f"and slopes in each stratum, leave the term out and pass by={columns}."
+                f"strata are a term of their own, as in y ~ x + strata({name}). For a slope in "
+                f"each stratum, write y ~ x:C({name}) + strata({name})."
             )
         case "cluster", [_, *_]:
             return (

@@ -9,7 +9,14 @@ from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
 from formulaic.parser.algos.tokenize import tokenize
 
 from sebr_jax.frames.syntax.additive_parts import Parts, read_parts
-from sebr_jax.frames.syntax.additive_syntax import QUOTED, for_formulaic, is_additive, is_balanced
+from sebr_jax.frames.syntax.additive_syntax import (
+    QUOTED,
+    for_formulaic,
+    is_additive,
+    is_balanced,
+    without_strata,
+)
+from sebr_jax.frames.syntax.roles import Role
 from sebr_jax.frames.syntax.terms import NULL_MODEL, TermReader
 
 
@@ -29,8 +36,10 @@ def parse(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...]) -> Parse
         # The response is read first, so that "." leaves out its column even inside a function.
         response = reader.factor(_only_factor(left))
         reader.response_columns = tuple(reader.uses)
+        right, arguments = without_strata(right)
+        strata = _strata(reader, arguments) if arguments else []
         if is_additive(formula):
-            return Parsed(response, read_parts(right, reader), reader.uses)
+            return Parsed(response, read_parts(right, reader) + strata, reader.uses)
         sides = [NULL_MODEL] if right.strip() == "1" else reader.linear(right)
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
@@ -41,7 +50,21 @@ def parse(formula: str, frame: pd.DataFrame, reserved: tuple[str, ...]) -> Parse
         raise ValueError(
             f"The formula {formula!r} has no covariate; add one, or write y ~ 1 for none."
         )
-    return Parsed(response, [(terms, None) for terms in sides], reader.uses)
+    return Parsed(response, [(terms, None) for terms in sides] + strata, reader.uses)
+
+
+def _strata(reader: TermReader, arguments: list[str]) -> Parts:
+    """One part, whose cells are the combinations of the arguments. A dot leaves their columns out."""
+    factors = []
+    for text in arguments:
+        sides = reader.sides(text, use="category")[0]
+        if [len(terms) for terms in sides] != [1]:
+            raise ValueError(
+                f"strata() takes columns, as in strata(site) or strata(site, sex), not {text!r}."
+            )
+        factors += sides[0][0]
+    reader.reserved += tuple(reader.uses)
+    return [([list(dict.fromkeys(factors))], Role("strata"))]
 
 
 def _sides(formula: str, frame: pd.DataFrame) -> tuple[str, str]:

@@ -1,7 +1,8 @@
 """What each part of an additive formula is to the model, and the arguments that say so.
 
 The first part holds the linear terms, if any. A "by" or "times" part follows its "smooth" part,
-and a "slopes" part its "group" part. The model gets all their columns side by side.
+and a "slopes" part its "group" part. The model gets all their columns side by side. A "strata" part,
+which a linear formula may have, comes last.
 """
 
 import dataclasses
@@ -21,12 +22,12 @@ TERM_ARGUMENTS = ("linear", "smooth", "groups")
 class Role:
     kind: str
     """One of "smooth", "by", "times" for a `by` that the data show to be a number, "group",
-    "slopes", and "spread" for the spread's linear terms."""
+    "slopes", "spread" for the spread's linear terms, and "strata"."""
     in_spread: bool = False
     k: Any = None
     intercept: bool = True
     cells: list[tuple[Any, ...]] = field(default_factory=list)
-    """The labels of a "by" or "group" part's levels, one for each of its factors."""
+    """The labels of a "by", "group" or "strata" part's levels, one for each of its factors."""
     period: Any = None
 
     @property
@@ -141,4 +142,5 @@ class Structure(NamedTuple):
 
 
 def has_roles(parts: Sequence[Any]) -> bool:
-    return any(part.role for part in parts)
+    """Whether the parts are those of an additive formula."""
+    return any(part.role and part.role.kind != "strata" for part in parts)

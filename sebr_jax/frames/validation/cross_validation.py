@@ -1,6 +1,7 @@
 """Cross-validation: refit without each fold in turn, and score the rows that it holds."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from sebr_jax.core import checks
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
-from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.fitting.fitted import FrameFit, Rows
 from sebr_jax.frames.validation import concordance, held_out
 from sebr_jax.frames.validation.folds import Folds
 from sebr_jax.frames.validation.refitting import refit, require_options
@@ -51,6 +52,7 @@ def cross_validate(
     rows = result._training_rows()
     totals: dict[str, np.ndarray] = {}
     messages: list[str] = []
+    unscored = np.zeros(len(rows.y), bool)
     for number, taken in enumerate(folds.held_out()):
         held, left = taken > 0, folds.weights - taken
         if not held.any():
@@ -60,24 +62,50 @@ def cross_validate(
                 fit, X = refit(result, rows, left)
             except ValueError as error:
                 raise ValueError(f"Cannot refit without fold {number}: {error}") from error
-            upper = None if rows.upper is None else rows.upper[held]
-            found = held_out.score_rows(
-                fit, X[held], rows.y[held], level=level, step=step, seed=seed, upper=upper
+            if (beyond := held & _out_of_reach(fit, rows)).any():
+                checks.warn(
+                    f"{beyond.sum():,} held-out rows are not scored: in their stratum, the other "
+                    "rows have too few values of y, or all enter later."
+                )
+            held, unscored = held & ~beyond, unscored | beyond
+            options = {"level": level, "step": step, "seed": seed}
+            found = (
+                _scores(fit, rows._replace(X=X), held, taken, left, options) if held.any() else {}
             )
-            unseen = _unseen_levels(result, rows.y[held], rows.y[left > 0])
-            score = np.asarray(in_float64(_mean_locations, fit.posterior, X[held]))
-        ends = rows.y[held], rows.y[held] if upper is None else upper
-        found["signed"], found["comparable"] = concordance.pair_sums(score, *ends, taken[held])
-        found["log_score"] = np.where(unseen, np.nan, found["log_score"])
         for name, values in found.items():
             totals.setdefault(name, np.zeros(len(held)))[held] += taken[held] * values
         messages += [f"Without fold {number}: {text}" for text in said]
     if messages:
         checks.warn(f"Warnings from {folds.num_folds} refits: {len(messages):,}. {messages[0]}")
+    if not totals:
+        raise ValueError(
+            "No held-out row could be scored. Hold out groups that lie within the strata."
+        )
     means = {name: total / folds.weights for name, total in totals.items()}
     pairs = means.pop("signed"), means.pop("comparable")
     means["concordance"] = concordance.pseudo_values(*pairs, folds.weights)
+    means = {name: np.where(unscored, np.nan, each) for name, each in means.items()}
     return CrossValidation(pd.DataFrame({"fold": folds.fold} | means), folds)
+
+
+def _scores(
+    fit: FrameFit,
+    rows: Rows,
+    held: np.ndarray,
+    taken: np.ndarray,
+    left: np.ndarray,
+    options: dict[str, Any],
+) -> dict[str, np.ndarray]:
+    """Those of the held-out rows, with their sums over pairs for the concordance."""
+    X, y, limits = rows.X[held], rows.y[held], rows.limits(held)
+    found = held_out.score_rows(fit, X, y, **options, **limits)
+    unseen = _unseen_levels(fit, rows, held, left > 0)
+    found["log_score"] = np.where(unseen, np.nan, found["log_score"])
+    score = np.asarray(in_float64(_mean_locations, fit.posterior, X))
+    found["signed"], found["comparable"] = concordance.pair_sums(
+        score, y, limits.get("upper", y), taken[held], limits.get("entry"), fit._strata_of(X)
+    )
+    return found
 
 
 def _mean_locations(fit: Posterior, X: np.ndarray) -> np.ndarray:
@@ -87,14 +115,24 @@ def _mean_locations(fit: Posterior, X: np.ndarray) -> np.ndarray:
     return total(distinct, np.zeros(len(distinct))).means[place.ravel()]
 
 
-def _unseen_levels(result: FrameFit, held: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+def _out_of_reach(fit: FrameFit, rows: Rows) -> np.ndarray:
+    """The rows for which a refit has no law: it has no curve for their stratum, or none so early."""
+    reports, stratum = fit.posterior._reports, fit._strata_of(rows.X)
+    lacks_curve = np.atleast_1d(reports.get("num_values", 2))[stratum] < 2
+    if rows.entry is None:
+        return lacks_curve
+    return lacks_curve | (rows.upper <= np.atleast_1d(reports["earliest_entry"])[stratum])
+
+
+def _unseen_levels(fit: FrameFit, rows: Rows, held: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """Which held-out rows have a level of y that the refit never saw, and so gives no chance."""
-    y_type = result.posterior._y_type
-    has_levels = bool(result._levels) or (y_type is not None and y_type.name == "levels")
-    unseen = ~np.isin(held, fitted) & has_levels
+    y_type = fit.posterior._y_type
+    has_levels = bool(fit._levels) or (y_type is not None and y_type.name == "levels")
+    level = np.unique(rows.y, return_inverse=True)[1] + len(rows.y) * fit._strata_of(rows.X)
+    unseen = ~np.isin(level[held], level[fitted]) & has_levels
     if unseen.any():
         checks.warn(
-            f"{unseen.sum():,} held-out rows have a level of {result._response_name} that no other "
+            f"{unseen.sum():,} held-out rows have a level of {fit._response_name} that no other "
             "fold has. Their log score is NaN, and is left out of the mean."
         )
     return unseen

@@ -13,7 +13,7 @@ from sebr_jax.core.randomness import as_key
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.columns import reading
 from sebr_jax.frames.fitting.clustering import label_codes
-from sebr_jax.frames.fitting.fitted import FrameFit
+from sebr_jax.frames.fitting.fitted import FrameFit, Rows
 
 
 class Folds(NamedTuple):
@@ -31,6 +31,8 @@ class Folds(NamedTuple):
         count, weights = checks.as_count(count, "folds", 2), result._row_weights
         for_rows, for_copies = np.random.SeedSequence(np.asarray(as_key(seed)).tolist()).spawn(2)
         group = _group_codes(result, groups)
+        if group is None and result._encoding.is_late:
+            _require_one_row_each(result._training_rows())
         unit = np.arange(len(weights)) if group is None else group
         order = np.random.default_rng(for_rows).permutation(unit.max() + 1)
         if result._levels and group is None:
@@ -78,6 +80,19 @@ class Folds(NamedTuple):
         units = copies.sum()
         inflation = units / (units - 1) if units > 1 else np.nan
         return mean, np.sqrt(inflation * (totals**2 / copies).sum()) / weights.sum()
+
+
+def _require_one_row_each(rows: Rows) -> None:
+    """A row that starts where another stops may be the same person's, whose rows must stay together."""
+    late = rows.entry[rows.entry > rows.entry.min()]
+    follows = np.isin(late, rows.y)
+    advice = "Pass groups= a label for each person, so that whole people are held out."
+    if follows.any() and follows.all():
+        raise ValueError(
+            f"Every late row starts where another stops, as a person's rows do. {advice}"
+        )
+    if follows.any():
+        checks.warn(f"Each row is held out alone, which is wrong if a person has several. {advice}")
 
 
 def _group_codes(result: FrameFit, groups: Any) -> np.ndarray | None:

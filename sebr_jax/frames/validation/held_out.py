@@ -26,15 +26,16 @@ def score_rows(
     level: float,
     step: float,
     seed: Seed,
-    upper: np.ndarray | None = None,
+    **limits: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """Each row's scores. With a `step`, a fit that has only densities is scored on that grid."""
     size = max(_BLOCK // fit.posterior.num_draws, 1)
 
     def score(rows: slice) -> dict[str, Any]:
-        if upper is None:
+        if not limits:
             return _scores(fit, X[rows], y[rows], level, step, seed)
-        return _censored_scores(fit.posterior, X[rows], y[rows], upper[rows], level, seed)
+        own = {name: each[rows] for name, each in limits.items()}
+        return _censored_scores(fit.posterior, X[rows], y[rows], level, seed, **own)
 
     blocks = [slice(start, start + size) for start in range(0, len(y), size)]
     with jax.enable_x64(True):
@@ -68,15 +69,21 @@ def _scores(
 
 
 def _censored_scores(
-    law: Any, X: np.ndarray, y: np.ndarray, upper: np.ndarray, level: float, seed: Seed
+    law: Any,
+    X: np.ndarray,
+    y: np.ndarray,
+    level: float,
+    seed: Seed,
+    upper: np.ndarray,
+    **given: Any,
 ) -> dict[str, Any]:
     """Each row's scores. A censored row's coverage is the chance of that, given its interval."""
     low, high = checks.interval_ends(level)
-    below, up_to = map(np.asarray, scores.pit_range(law, X, y, upper))
+    below, up_to = map(np.asarray, scores.pit_range(law, X, y, upper, **given))
     covered = (up_to >= low) & (below < high)
     return {
-        "log_score": law.log_prob(X, y, upper=upper),
-        "crps": scores.crps(law.predict(seed, X), y, upper=upper),
+        "log_score": law.log_prob(X, y, upper=upper, **given),
+        "crps": scores.crps(law.predict(seed, X, **given), y, upper=upper),
         "coverage": np.where(y == upper, covered, share_inside(below, up_to, level)),
     }
 

@@ -1,6 +1,7 @@
 """Fit a result's model again, with some of its weight taken away."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from sebr_jax.frames.design.levels import support_of
 from sebr_jax.frames.design.redundancy import dependent_columns
 from sebr_jax.frames.fitting.fitted import FrameFit, Rows, RowWeights
 from sebr_jax.frames.fitting.problem import Problem
-from sebr_jax.transform.response.time_grid import finite_ends
 
 
 def require_options(result: FrameFit) -> None:
@@ -25,8 +25,7 @@ def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, 
     """The new fit, and X as it takes it. The encoding and the type of y stay those of all rows."""
     assert result._options is not None
     assert result._seed is not None
-    parts, options = result._encoding.covariates, dict(result._options)
-    y_type = result.posterior._y_type
+    options, y_type = dict(result._options), result.posterior._y_type
     if y_type is not None and not result._levels:
         options["y_type"] = y_type
     # A sampler takes a column of ones for the intercept that it already has, and ignores it.
@@ -42,7 +41,7 @@ def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, 
         encoding=result._encoding,
         data=result._data,
         rows=rows.index,
-        matrices=np.split(X, np.cumsum([len(part.names) for part in parts])[:-1], axis=1),
+        matrices=result._encoding.by_part(X),
         y=rows.y,
         weights=RowWeights(
             weights, result._weights.argument if result._weights else "weights", None
@@ -54,17 +53,25 @@ def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, 
         seed=result._seed,
     )
     posteriors = problem.solve()
-    if y_type is not None and y_type.name != "levels" and _excludes(posteriors[0], rows):
+    has_bounds = result._encoding.strata if y_type is None else y_type.name != "levels"
+    if has_bounds and _excludes(posteriors[0], rows):
         # Without the only negative y, say, a fit would take zero for a bound.
         support = tuple(np.asarray(support_of(result.posterior)).tolist())
         posteriors = problem._replace(options=options | {"support": support}).solve()
     return dataclasses.replace(result, posteriors=posteriors), X
 
 
-def _excludes(posterior: object, rows: Rows) -> bool:
-    lower, upper = np.asarray(support_of(posterior))
-    y = finite_ends(rows.y, rows.upper)
-    return bool(((y < lower) | (y > upper)).any())
+def _excludes(posterior: Any, rows: Rows) -> bool:
+    """Whether a row lies beyond the bounds of its own g. One that entry sets is there to stay."""
+    bounds = np.asarray(support_of(posterior))
+    if hasattr(posterior, "strata"):
+        has_curve = posterior._reports["num_values"][:, None] > 1
+        bounds = np.where(has_curve, posterior._g.curve.support, np.nan)[
+            rows.X[:, -1].astype(int)
+        ].T
+    ends = np.stack([rows.y, rows.y if rows.upper is None else rows.upper])
+    is_below = (ends < bounds[0]) & (rows.entry is None)
+    return bool((np.isfinite(ends) & (is_below | (ends > bounds[1]))).any())
 
 
 def _undetermined(result: FrameFit, X: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -74,6 +81,12 @@ def _undetermined(result: FrameFit, X: np.ndarray, present: np.ndarray) -> np.nd
     mean = start + np.arange(len(result.coefficient_names))
     spread = np.array(list(result._structure.spread.values()), int)
     lost = np.zeros(X.shape[1], bool)
+    if result._encoding.strata:
+        # Each column counts by its difference from that of its stratum's first present row.
+        stratum = result._strata_of(X)
+        first = np.zeros(stratum.max() + 1, int)
+        first[stratum[present][::-1]] = np.flatnonzero(present)[::-1]
+        X = X - X[first[stratum]]
     for columns in (mean, spread):
         lost[columns] = _lost_columns(X[:, columns], present)
     return lost

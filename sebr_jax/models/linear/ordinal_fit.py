@@ -6,26 +6,23 @@ from typing import NamedTuple
 from sebr_jax.core.batching import by_rows
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
-from sebr_jax.models.linear.lone import lone_columns
-from sebr_jax.models.linear.separation import FlatAxes, leading_columns, separating_columns
-from sebr_jax.models.linear.stated_deviations import Stated, stated_deviations
-from sebr_jax.models.linear.winsorizing import Winsorized, winsorize
+from sebr_jax.models.linear.around_mode import Fit, around_mode, prior_of
+from sebr_jax.models.linear.separation import separating_columns
+from sebr_jax.models.linear.winsorizing import winsorize
 from sebr_jax.transform.mixture.latent import LocationScale, UnitScale
 from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.numerics.noise import NORMAL, SmoothNoise
 from sebr_jax.transform.pilot.cells import Cells, Cuts, cut_into_cells
 from sebr_jax.transform.pilot.kinds import RegressionPilot
-from sebr_jax.transform.pilot.mode import Prior, find_mode, laplace_root, prior_power
+from sebr_jax.transform.pilot.mode import find_mode
 from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihoods
-from sebr_jax.transform.pilot.sandwich import Sandwich
+from sebr_jax.transform.pilot.sandwich import RowScores
 from sebr_jax.transform.pilot.stated import StatedPrior, fineness
-from sebr_jax.transform.pilot.uncertainty import DeviationLaw, LeastSquares, LinearJacobian
+from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
 from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import every_row, thin
 
-_EMPTY_PRECISION = 100
-"""Times n. A direction in which no row varies gets no room, and so cannot pass for a weak one."""
 _MOST_EXPLAINED = 0.99
 """Of the normal scores' variance, at the start. A θ that starts too long is slow to shorten."""
 
@@ -68,7 +65,9 @@ def ordinal_pilot(
     rows = OrdinalRows(
         winsorized.X, limits, weighting.weight, LocationScale(0 * scale, scale, noise)
     )
-    prior = _prior(winsorized, num_free, cells.used.sum(dtype=scale.dtype), weighting.total, stated)
+    prior = prior_of(
+        winsorized, num_free, cells.used.sum(dtype=scale.dtype), weighting.total, stated
+    )
     sample = few.take(rows)._replace(weight=few.weighting.weight)
     log_odds = response.bounds.middle(response.marginal.log_odds)
     start = _first_guess(
@@ -80,63 +79,21 @@ def ordinal_pilot(
         start = find_mode(own, sample, prior, start).point
     mode = find_mode(cells, rows, prior, start)
 
-    whole = others = laplace_root(mode, prior)
-    root, named = whole[len(mode.cuts) :], None
-    if prior.stated:
-        named = Stated.at(mode, prior.stated, root)
-        others = whole - whole @ named.axes.T @ named.axes
-    flat = FlatAxes.of(cells, rows, prior, mode, others)
-    separated = separating_columns(covariates.plain, response, few)
-    separated = separated | leading_columns(root @ flat.axes, winsorized)
-    loc = by_rows(lambda X: X @ mode.theta, (rows.X,), p)
-    reports, sandwich = mode.reports | {"separated": separated}, None
-    if weighting.resampled:
-        design, slopes = (weighting, covariates.orthonormal), winsorized.whitening @ root
-        starved = flat.axes
-        if named:
-            starved = xp.hstack([starved, named.axes.T * separated[: len(named.axes)]])
-        sandwich = Sandwich.of(cells, rows, prior, mode, starved, design)
-        reports["lone"] = lone_columns(sandwich, slopes, covariates.plain, regression)
-    law: DeviationLaw = flat
-    if named:
-        along = functools.partial(_without_stated, cells, rows, prior, mode.point, whole)
-        law, reports["prior_conflict"] = stated_deviations(named, along, flat, sandwich)
+    values = functools.partial(log_likelihoods, cells, rows)
+    scores = functools.partial(RowScores.of, cells, rows, mode)
+    fit = Fit(mode, prior, values, scores, covariates.plain, winsorized, regression)
+    around = around_mode(fit, separating_columns(covariates.plain, response, few))
+    root = around.root[len(mode.cuts) :]
     return RegressionPilot(
-        latent=UnitScale(loc, scale, noise),
+        latent=UnitScale(by_rows(lambda X: X @ mode.theta, (rows.X,), p), scale, noise),
         state=None,
         jacobian=LinearJacobian(by_rows(lambda X: (X @ root).astype(X.dtype), (rows.X,), p)),
         regression=regression,
-        deviations=law,
-        sandwich=sandwich,
-        reports=reports,
+        deviations=around.deviations,
+        sandwich=around.sandwich,
+        reports=around.reports,
         cuts=Cuts(cells, mode.cuts),
     )
-
-
-def _without_stated(
-    cells: Cells, rows: OrdinalRows, prior: Prior, point: Array, root: Array, deviations: Array
-) -> Array:
-    """The log posterior at these deviations, less the stated prior's part."""
-    points = point + deviations @ root.T
-    values = log_likelihoods(cells, rows, points.reshape(-1, len(point)).T).reshape(
-        points.shape[:-1]
-    )
-    return (
-        values - prior.power * xp.log1p(points[..., len(cells.used) :] ** 2 @ prior.variances) / 2
-    )
-
-
-def _prior(
-    winsorized: Winsorized, num_free: Array, num_cuts: Array, n: Array, stated: StatedPrior | None
-) -> Prior:
-    """The whitening is triangular, so the slopes with no stated prior have coordinates of their own."""
-    p, empty = len(winsorized.empty), _EMPTY_PRECISION * n * winsorized.empty
-    if stated is None:
-        return Prior(xp.ones(p, num_cuts.dtype), prior_power(num_free, num_cuts), empty)
-    q, slopes = len(stated.center), winsorized.whitening / winsorized.scale[:, None]
-    power = prior_power(xp.maximum(num_free - q, 1), num_cuts)
-    variances = (xp.arange(p) >= q).astype(num_cuts.dtype)
-    return Prior(variances, power, empty, stated._replace(matrix=stated.matrix @ slopes[:q]))
 
 
 def _first_guess(cells: Cells, rows: OrdinalRows, factor: Array, scores: Array) -> Array:

@@ -5,7 +5,9 @@ and then g given θ.
 """
 
 import dataclasses
-from typing import Any, ClassVar
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -21,9 +23,12 @@ from sebr_jax.models.no_regression import NoRegression
 from sebr_jax.models.priors import SlopePrior, read_priors
 from sebr_jax.transform.numerics.noise import SmoothNoise
 from sebr_jax.transform.numerics.other_noises import NOISES
-from sebr_jax.transform.pilot.kinds import FinalPilot, RegressionPilot
+from sebr_jax.transform.pilot.kinds import FinalPilot, RegressionPilot, StratifiedPilot
+from sebr_jax.transform.pilot.stated import StatedPrior
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
+
+P = TypeVar("P", RegressionPilot[None], StratifiedPilot)
 
 
 @record
@@ -47,22 +52,18 @@ class OrdinalModel(DesignModel):
         X = data.covariates["X"]
         slopes = read_priors(prior, X, data.names["X"], data.dtype, range(X.shape[1])).slopes
         if noise != "normal":
-            _require_ordinal_pilot(
+            require_ordinal_pilot(
                 options, psi, f"needs normal noise, and noise={noise!r} was given"
             )
         if slopes:
-            _require_ordinal_pilot(options, psi, "needs the default prior, and prior= was given")
+            require_ordinal_pilot(options, psi, "needs the default prior, and prior= was given")
         linear = LinearModel.prepare(data, options, psi)
         shrink = None if psi is None else linear.psi.value / (1 + linear.psi.value)
         return cls(linear.design, linear.plain, NOISES[noise], shrink, slopes)
 
     def pilot(self, key: Key, response: Response, options: Options) -> FinalPilot[list[Array]]:
         """Its state holds the intercept and the coefficients, and then their slopes in the deviation."""
-        covariates = Covariates(self.plain, self.design.basis)
-        if self.prior:
-            fit = self._under_prior(response, covariates, self.prior)
-        else:
-            fit = ordinal_pilot(response, covariates, self.noise)
+        fit = self._fitted(functools.partial(ordinal_pilot, response))
         weighting, means = response.weighting, (fit.latent.loc[None], fit.jacobian.matrix.T)
         state = [
             xp.column_stack([weighting.mean(each), (each * weighting.weight) @ self.design.basis])
@@ -78,15 +79,16 @@ class OrdinalModel(DesignModel):
             cuts=fit.cuts,
         )
 
-    def _under_prior(
-        self, response: Response, covariates: Covariates, prior: SlopePrior
-    ) -> RegressionPilot[None]:
+    def _fitted(self, pilot: Callable[[Covariates, SmoothNoise, StatedPrior | None], P]) -> P:
         """The pilot takes the columns with a stated prior first, and its reports are put back in order."""
+        covariates, prior = Covariates(self.plain, self.design.basis), self.prior
+        if not prior:
+            return pilot(covariates, self.noise, None)
         columns, named, p = self.design.columns, np.array(prior.places), self.plain.shape[1]
         order = np.append(named, np.setdiff1d(range(p), named))
         stated = prior.in_terms_of(xp.diag(self.noise.sd / columns.scale[named]))
         covariates = covariates._replace(plain=self.plain[:, order])
-        fit = ordinal_pilot(response, covariates, self.noise, stated)
+        fit = pilot(covariates, self.noise, stated)
         reports = {
             name: each[order.argsort()] if name in ("separated", "lone") else each
             for name, each in fit.reports.items()
@@ -107,7 +109,7 @@ class OrdinalModel(DesignModel):
         return self.design.fitted(draws, noise=self.noise)
 
 
-def _require_ordinal_pilot(options: Options, psi: Any, reason: str) -> None:
+def require_ordinal_pilot(options: Options, psi: Any, reason: str) -> None:
     """Refuse the options that belong to a regression with normal errors."""
     given = {
         "method='paper'": not options.refined,

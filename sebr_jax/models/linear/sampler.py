@@ -12,6 +12,7 @@ from sebr_jax.models.design import Design
 from sebr_jax.models.linear.model import LinearModel
 from sebr_jax.models.linear.ordinal_model import OrdinalModel
 from sebr_jax.models.linear.pairwise import pairwise_probit
+from sebr_jax.models.linear.stratified_model import LateEntryModel, StratifiedModel
 from sebr_jax.posterior.fit import Posterior
 from sebr_jax.transform.numerics.other_noises import NOISES
 from sebr_jax.transform.response.observations import Inputs, read_data
@@ -29,6 +30,9 @@ def sblm(
     weights: Data = None,
     sampling_weights: Data = None,
     cluster: Data = None,
+    strata: Data = None,
+    num_strata: int | None = None,
+    entry: Data = None,
     noise: str = "normal",
     prior: Data = None,
     num_draws: int = 1000,
@@ -53,6 +57,11 @@ def sblm(
         weights: How many times each row counts, (n,). A row of weight 0 is absent.
         sampling_weights: A survey's weights, (n,), whose scale does not matter.
         cluster: A label for each row, (n,). Rows that share one may depend on each other in any way.
+        strata: A label for each row, (n,). Each stratum has its own g, and all share the slopes. New
+            rows are then a pair, (X_new, strata_new).
+        num_strata: Says that `strata` holds the numbers below this. Traced labels need it.
+        entry: For delayed entry, (n,): row i was seen only because its y lies above entry[i]. The
+            fitted law of y is that of the rows above the earliest entry.
         noise: Its law, in standard form. "normal"; "logistic", under which θ is a log odds ratio of
             a greater y; "gumbel_min", under which −θ is a log hazard ratio; or "gumbel_max".
         prior: For the slopes, in the units of `theta`: NumPyro's Normal, StudentT, Cauchy or
@@ -85,11 +94,18 @@ def sblm(
         (2, 5)
     """
     inputs = Inputs({"X": X}, y, weights, support, y_type, upper, cluster, sampling_weights)
+    inputs = inputs._replace(strata=strata, num_strata=num_strata, entry=entry)
     options = Options(num_draws, batch_size, progress, method, fixed_x, fixed_g, approx)
     resampled = options.refined and not (cluster is None and sampling_weights is None)
     is_stated = prior is not None and prior != {}
-    if checks.as_choice(noise, "noise", list(NOISES)) != "normal" or resampled or is_stated:
-        settings = {"psi": psi, "noise": noise, "prior": prior}
+    settings = {"psi": psi, "noise": checks.as_choice(noise, "noise", list(NOISES)), "prior": prior}
+    if strata is not None:
+        return driver.run(sblm, key, inputs, options, StratifiedModel, **settings)
+    if num_strata is not None:
+        raise ValueError("num_strata counts the labels of strata=, which was not given.")
+    if entry is not None:
+        return driver.run(sblm, key, inputs, options, LateEntryModel, **settings)
+    if noise != "normal" or resampled or is_stated:
         return driver.run(sblm, key, inputs, options, OrdinalModel, **settings)
     return driver.run(sblm, key, inputs, options, psi=psi)
 

@@ -1,5 +1,6 @@
 """Which columns separate the values of y, so that the ranks limit their slopes on one side only."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,7 @@ from sebr_jax.core.scans import is_short, lookup, running_max, search_sorted
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.models.linear.winsorizing import Winsorized
-from sebr_jax.transform.pilot.cells import Cells
 from sebr_jax.transform.pilot.mode import Mode, Prior
-from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihoods
 from sebr_jax.transform.pilot.reshaping import at_scores
 from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import Thinned
@@ -69,8 +68,8 @@ class FlatAxes:
     @classmethod
     def of(
         cls,
-        cells: Cells,
-        rows: OrdinalRows,
+        log_likelihoods: Callable[[Float[Array, "cuts+p m"]], Array],
+        weight: Float[Array, " n"],
         prior: Prior,
         mode: Mode,
         root: Float[Array, "cuts+p p"],
@@ -82,9 +81,7 @@ class FlatAxes:
         def signed_roots(directions: Array) -> Array:
             # Along each axis the slopes move, and the cuts with them to their best to first order.
             points = mode.point + directions[:, None] * t[:, None]
-            values = log_likelihoods(cells, rows, points.reshape(-1, len(root)).T).reshape(
-                -1, len(t)
-            )
+            values = log_likelihoods(points.reshape(-1, len(root)).T).reshape(-1, len(t))
             flat = xp.maximum(values[:, 0], values[:, -1]) > values.max(axis=1) - FLAT_FALL
             # The prior is taken as normal here, since its own tail would leave θ without a mean.
             slopes = points[..., size:] * prior.variances if prior.stated else points[..., size:]
@@ -94,7 +91,7 @@ class FlatAxes:
 
         weak = precision * variances[-_WEAK_AXES:] > LEAST_PRIOR_SHARE
         directions = (root @ axes).T
-        if is_short(rows.weight):
+        if is_short(weight):
             # For so few rows, a branch would cost more to compile than it saves.
             found = xp.where(weak[:, None], signed_roots(directions), 0)
         else:

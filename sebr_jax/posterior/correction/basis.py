@@ -9,7 +9,7 @@ import numpy as np
 
 from sebr_jax.core.sums import column_quantiles
 from sebr_jax.core.tracing import is_traced, namespace, on_host_if_concrete
-from sebr_jax.core.typing import Data
+from sebr_jax.core.typing import Data, Tree
 from sebr_jax.posterior.law import Predictor
 
 _MOST_ARMS = 5
@@ -18,6 +18,8 @@ _KNOTS = 0.25, 0.5, 0.75
 """The quantiles at which a covariate may bend."""
 _MOST_ADDED = 60
 """Of bends, and of interactions. More would each be shrunk to nothing, and time grows as their square."""
+MOST_STRATA = 200
+"""Each stratum has a free column, and time grows as their square."""
 _UNDERSMOOTHING = 4
 """A smooth term is shrunk this much less than in the fit, so that its bias is small beside its sd."""
 
@@ -58,13 +60,16 @@ class Basis(NamedTuple):
     knots: Data
     arms: Data
     """The values of the column that is set, if they are few. Under a trace, NaN stands for none."""
+    strata: np.ndarray
+    """What stands for each stratum but the first, in the last column of X."""
 
     @classmethod
     def of(
-        cls, predictor: Predictor, X: Data, weights: Data, numbers: Data, moved: Data, arms: Data
+        cls, fit: Tree, X: Data, weights: Data, numbers: Data, moved: Data, arms: Data
     ) -> "Basis":
         """`numbers` lists the columns that hold numbers, and `moved` flags those that the effect sets."""
-        numpy = namespace(X, weights, arms)
+        numpy, strata = namespace(X, weights, arms), getattr(fit, "_numbers", np.zeros(0))
+        numbers = numbers[:-1] if len(strata) else numbers
         linear = Chosen.of(numbers, numpy.ptp(X, axis=0)[numbers] > 0)
         X = linear.among(X)
         center = weights @ X / weights.sum()
@@ -77,9 +82,8 @@ class Basis(NamedTuple):
         bent = Chosen.of(others, bends & (bends.sum() * len(_KNOTS) <= _MOST_ADDED))
         few = (arms == arms).sum() * varies.sum() <= _MOST_ADDED
         knots = weighted_quantiles(bent.among((X - center) / scale), _KNOTS, weights)
-        return cls(
-            predictor, linear, center, scale, Chosen.of(others, varies & few), bent, knots, arms
-        )
+        partners = Chosen.of(others, varies & few)
+        return cls(fit._predictor, linear, center, scale, partners, bent, knots, arms, strata[1:])
 
     def at(self, X: Data, column: Data) -> Data:
         """The basis at rows of the design, in which the column has these values or this one."""
@@ -94,6 +98,7 @@ class Basis(NamedTuple):
             [
                 ones,
                 standard,
+                X[:, -1:] == self.strata,
                 smooth,
                 *(numpy.abs(self.bent.among(standard) - each) for each in self.knots),
                 *(each[:, None] * others for each in in_arm.T),
@@ -110,7 +115,7 @@ class Basis(NamedTuple):
         interactions = (self.arms == self.arms).sum() * (1 + self.others.flags.sum())
         return numpy.concatenate(
             [
-                np.zeros(1 + len(self.center)),
+                np.zeros(1 + len(self.center) + len(self.strata)),
                 smooth,
                 numpy.full(self.knots.size, bends),
                 numpy.full(len(self.arms) * (1 + len(self.others.numbers)), interactions),

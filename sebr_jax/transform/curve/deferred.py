@@ -15,7 +15,7 @@ from sebr_jax.core.records import per_draw, record, static
 from sebr_jax.core.scans import running_max
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import compiled, in_numpy, is_traced, narrow, widen, xp
-from sebr_jax.core.typing import Array, Float
+from sebr_jax.core.typing import Array, Float, Tree
 from sebr_jax.transform.curve.curve import Curve
 from sebr_jax.transform.curve.knots import KnotTransformation
 from sebr_jax.transform.curve.smoothing import curve_knots
@@ -34,10 +34,11 @@ _LEAST_SLOPE = 0.1
 class Deferred:
     """Draws of g that are not yet functions."""
 
-    estimate: Estimate
+    estimate: Tree
+    """An `Estimate`, or with strata their rows."""
     z: Float[Array, "draws nodes"] = per_draw()
     """On the identified scale."""
-    build: Callable[[Estimate, Array], Transformation] = static()
+    build: Callable[[Tree, Array], Tree] = static()
 
     @functools.cached_property
     def on_host(self) -> Transformation:

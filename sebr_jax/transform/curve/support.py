@@ -49,6 +49,10 @@ def secants(estimate: Estimate, y_type: YType) -> Secants:
         if response.censored is not None:
             support = xp.where(response.censored.beyond, response.censored.support, support)
     support = _for_type(y_type, support, ends, given=response.support is not None)
+    if response.entry is not None:
+        # On a grid, the entry's own value is ruled out too.
+        least = xp.minimum(response.entry + y_type.step / 2, ends[0])
+        support = xp.stack([xp.maximum(support[0], least), support[1]])
     length = straightened(y[inner], ends, support) * _unrounding(response, y_type, g, inner)
     return Secants(inner, length, support, _bend(estimate, inner, length, support))
 

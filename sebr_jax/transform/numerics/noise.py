@@ -66,6 +66,10 @@ class SmoothNoise:
     def from_normal(self, x: Array) -> Array:
         return self.quantile(normal.cdf(x), normal.cdf(-x))
 
+    def from_log_survival(self, log_above: Array) -> Array:
+        """The point with this log of its upper tail."""
+        return self.quantile(-xp.expm1(log_above), xp.exp(log_above))
+
     def log_mass(self, a: Array, b: Array) -> Array:
         return self.interval(a, b).log_mass
 

@@ -14,8 +14,6 @@ from sebr_jax.transform.numerics.normal import FAR, Interval
 
 _EXP_REACH = 40.0
 """Beyond ± this, exp is as good as infinite or zero, and its square is still within float32."""
-_FARTHEST = 5.0
-"""Above this, where the Gumbel's tail is e⁻¹⁴⁸, its log falls as a square, so that it stays finite."""
 _SERIES_BELOW = 0.03
 """A difference that cancels in float32 is then found to 1e-7 by two terms."""
 
@@ -59,6 +57,8 @@ class GumbelMinNoise(SmoothNoise):
     sd: ClassVar[float] = math.pi / math.sqrt(6)
     peak: ClassVar[float] = 1 / math.e
     information: ClassVar[float] = math.pi**2 / 6
+    farthest: ClassVar[float] = 5.0
+    """Above this, where the tail is e⁻¹⁴⁸, the log of a mass falls as a square, so that it stays finite."""
 
     def log_tail(self, x: Array, upper: Array | bool) -> Array:
         hazard = xp.exp(xp.clip(x, -_EXP_REACH, _EXP_REACH))
@@ -71,11 +71,14 @@ class GumbelMinNoise(SmoothNoise):
     def quantile(self, below: Array, above: Array) -> Array:
         return xp.log(-xp.where(below < above, xp.log1p(-below), xp.log(above)))
 
+    def from_log_survival(self, log_above: Array) -> Array:
+        return xp.log(-log_above)
+
     def interval(self, a: Array, b: Array) -> Interval:
         # With the cumulative hazards A = eᵃ and B = eᵇ, the mass is exp(−A) · (1 − exp(−D)) for D = B − A.
         a, b = xp.maximum(a, -FAR), xp.minimum(b, FAR)
-        beyond = xp.maximum(a - _FARTHEST, 0)
-        low, high = xp.minimum(a, _FARTHEST), xp.minimum(b - beyond, _EXP_REACH)
+        beyond = xp.maximum(a - self.farthest, 0)
+        low, high = xp.minimum(a, self.farthest), xp.minimum(b - beyond, _EXP_REACH)
         A, rest = xp.exp(low), -xp.expm1(low - high)
         log_D = high + xp.log(rest)
         D = xp.exp(xp.maximum(log_D, -_EXP_REACH))
@@ -86,6 +89,16 @@ class GumbelMinNoise(SmoothNoise):
         score = A * (1 + beyond)
         at_a, at_b = score + h * xp.exp(low - high) / rest, h / rest
         return Interval(a, b, log_mass, at_a, at_b, score - h, A * (1 - fall), xp.exp(high) * fall)
+
+
+@record
+class _FarGumbelMinNoise(GumbelMinNoise):
+    farthest: ClassVar[float] = 20.0
+
+
+def under_late_entry(noise: SmoothNoise) -> SmoothNoise:
+    """The same law, exact far into its upper tail. A row that enters late may lie there and fit well."""
+    return _FarGumbelMinNoise() if isinstance(noise, GumbelMinNoise) else noise
 
 
 _MIRROR = GumbelMinNoise()

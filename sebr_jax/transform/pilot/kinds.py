@@ -5,12 +5,13 @@ Pilot                   a point estimate; a regression on z follows
 │   ├── RegressionPilot     a regression on z follows
 │   └── FinalPilot          it is the posterior of f
 └── DrawnPilot          the posterior of f and g together, as draws
+StratifiedPilot         the posterior of f and of each stratum's g, about their mode
 """
 
 import dataclasses
 from typing import Generic, TypeVar, cast
 
-from sebr_jax.core.typing import Array, Float
+from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.transform.mixture.latent import Latent, LocationScale, Truncatable
 from sebr_jax.transform.pilot.cells import Cuts
 from sebr_jax.transform.pilot.sandwich import Sandwich
@@ -20,6 +21,7 @@ from sebr_jax.transform.pilot.uncertainty import (
     LeastSquares,
     LinearJacobian,
 )
+from sebr_jax.transform.pilot.unit_scores import UnitScores
 
 State = TypeVar("State", covariant=True)
 Other = TypeVar("Other")
@@ -88,3 +90,21 @@ class DrawnPilot(Pilot[State]):
     log_odds: Float[Array, " cuts"]
     """Of F_Y, rising, at the points where g was drawn. The last may repeat."""
     g: Float[Array, "draws cuts"]
+
+
+@dataclasses.dataclass(frozen=True)
+class StratifiedPilot:
+    """g is held as its log steps at the nodes, for the covariates as a prediction centres them."""
+
+    score: Float[Array, "strata size"]
+    used: Bool[Array, "strata size"]
+    """Each node's marginal score, and whether it is in use."""
+    steps: Float[Array, "strata size"]
+    by_deviation: Float[Array, "strata size p"]
+    root: Float[Array, "strata size size"]
+    """Of their covariance, given the deviation."""
+    deviations: DeviationLaw
+    sampled: UnitScores | None
+    state: list[Array]
+    """The coefficients, and their slopes in the deviation."""
+    reports: dict[str, Array]

@@ -19,7 +19,7 @@ from sebr_jax.transform.pilot.cells import Cells
 from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihood
 from sebr_jax.transform.pilot.stated import StatedPrior
 
-_MAX_EVALUATIONS = 400
+MAX_EVALUATIONS = 400
 """Ordinary data take 4 to 8. A far row takes one or two for each doubling of its distance, and
 the powers or splines of a long-tailed x can take a few hundred."""
 _GAIN, _GAIN_PER_ROW = 1e-2, 1e-4
@@ -74,7 +74,10 @@ class Mode(NamedTuple):
     cuts: Float[Array, " cuts"]
     theta: Float[Array, " p"]
     root: Float[Array, "cuts+p cuts+p"]
-    """An upper triangle whose product with its transpose is the covariance of cuts and slopes."""
+    """An upper triangle whose product with its transpose is the covariance of cuts and slopes.
+
+    With strata it has only its last p columns.
+    """
     evaluations: Int[Array, ""]
     converged: Bool[Array, ""]
 
@@ -83,9 +86,13 @@ class Mode(NamedTuple):
         return xp.concatenate([self.cuts, self.theta])
 
     @property
+    def by_deviation(self) -> Float[Array, "cuts+p p"]:
+        return self.root[:, self.root.shape[1] - len(self.theta) :]
+
+    @property
     def theta_root(self) -> Float[Array, "p p"]:
         """The slopes move by this times a deviation."""
-        return self.root[len(self.cuts) :, len(self.cuts) :]
+        return self.root[len(self.cuts) :, self.root.shape[1] - len(self.theta) :]
 
     @property
     def cuts_root(self) -> Float[Array, "cuts p"]:
@@ -101,7 +108,7 @@ def find_mode(
     cells: Cells, rows: OrdinalRows, prior: Prior, start: Float[Array, " cuts+p"]
 ) -> Mode:
     """The posterior mode of cuts and slopes, by Newton's method on both together."""
-    size, tolerance = len(cells.used), xp.maximum(_GAIN, _GAIN_PER_ROW * rows.weight.sum())
+    size = len(cells.used)
 
     def expand(point: Array) -> newton.Expansion:
         theta, (value, gradient, information) = point[size:], log_likelihood(cells, rows, point)
@@ -111,14 +118,14 @@ def find_mode(
         if prior.stated:
             gradient = gradient + padded(prior.stated.pull(theta), size, 0)
         step, gain = ascent(root, gradient, padded(prior.convexity(theta), size, 0))
-        converged = (_drift(rows.X, theta, step[size:]) < _MOVE) & (gain < tolerance)
+        converged = is_last_step(rows.X, rows.weight, theta, step[size:], gain)
         if cells.pseudo_rows is not None:
             converged = converged & (xp.diff(cells.edges((point + step)[:size])) >= 0).all()
         return newton.Expansion(value + prior.log_density(theta), step, converged, root, gradient)
 
     blank = xp.full((len(start), len(start)), np.nan, start.dtype)
     fallback = _no_slopes(cells, rows) if len(start) > size else None
-    found = newton.maximize(expand, start, _MAX_EVALUATIONS, blank, fallback)
+    found = newton.maximize(expand, start, MAX_EVALUATIONS, blank, fallback)
     cuts, theta, converged = found.point[:size], found.point[size:], found.converged
     if theta.dtype == np.float32 and len(theta):
         converged = converged & (xp.abs(rows.X @ theta).max() < _FLOAT32_REACH)
@@ -150,7 +157,7 @@ def _no_slopes(cells: Cells, rows: OrdinalRows) -> newton.Fallback:
 
 def laplace_root(mode: Mode, prior: Prior) -> Float[Array, "cuts+p p"]:
     """How a deviation moves cuts and slopes under the whole Hessian, which is wider along θ itself."""
-    return widened(mode.root[:, len(mode.cuts) :], prior.convexity(mode.theta) @ mode.theta_root)
+    return widened(mode.by_deviation, prior.convexity(mode.theta) @ mode.theta_root)
 
 
 def widened(root: Array, u: Float[Array, " p"]) -> Array:
@@ -160,10 +167,11 @@ def widened(root: Array, u: Float[Array, " p"]) -> Array:
     return root + xp.outer(root @ u, widening * u)
 
 
-def _drift(X: Array, theta: Array, step: Array) -> Float[Array, ""]:
-    """The most that a step moves any row's mean, relative to 1 + |μ|."""
+def is_last_step(X: Array, weight: Array, theta: Array, step: Array, gain: Array) -> Array:
+    """Whether a step of the slopes is small, both in posterior sd and in every row's mean."""
 
     def block(X: Array) -> Array:
         return (xp.abs(X @ step) / (1 + xp.abs(X @ theta))).max()
 
-    return reduce_rows(block, (X,), len(theta), xp.maximum)
+    drift = reduce_rows(block, (X,), len(theta), xp.maximum)
+    return (drift < _MOVE) & (gain < xp.maximum(_GAIN, _GAIN_PER_ROW * weight.sum()))

@@ -32,7 +32,19 @@ _T_SCALE, _T_POLE = 1.21, 1.06
 """1 + scale / (ν − pole) is a t's 95% interval over the normal's, to 0.4% for ν ≥ 3."""
 
 
-class _Rows(NamedTuple):
+class _CutScores(NamedTuple):
+    entries: list[tuple[Array, Array]]
+    """The scores in the edges of all the copies of each row."""
+    root: Float[Array, "cuts cuts"]
+    used: Array
+
+    def moves(self, units: Units, level: Float[Array, "units 1"]) -> Float[Array, "units cuts"]:
+        """Each unit's own move of the cuts is kept apart from its move of the level, which lowers them all."""
+        by_cuts = units.sums_by_group(len(self.used) + 2, *self.entries)[:, 1:-1]
+        return by_cuts @ (self.root @ self.root.T) + level * self.used
+
+
+class RowScores(NamedTuple):
     """What one copy of each row says of the fit."""
 
     residual: Float[Array, " n"]
@@ -42,11 +54,11 @@ class _Rows(NamedTuple):
     columns: Float[Array, "n 1+p"]
     """How far each coordinate moves its mean against its own cuts."""
     scores: Float[Array, "n 1+p"]
-    by_cuts: list[tuple[Array, Array]]
-    """The scores of all its copies in the edges."""
+    cuts: _CutScores | None = None
+    """None with strata, whose g is too large for one covariance."""
 
     @classmethod
-    def of(cls, cells: Cells, rows: OrdinalRows, mode: Mode) -> "_Rows":
+    def of(cls, cells: Cells, rows: OrdinalRows, mode: Mode) -> "RowScores":
         z, scale = rows.interval(cells.edges(mode.cuts), mode.theta), rows.base.scale
         lower, upper = rows.limits.read(xp.pad(mode.cuts_root, ((1, 1), (0, 0))))
         means, curvature = rows.X @ mode.theta_root, z.by_a + z.by_b
@@ -55,12 +67,13 @@ class _Rows(NamedTuple):
         at_a, at_b = z.at_a / scale, z.at_b / scale
         level = xp.ones_like(residual) / xp.sqrt(rows.weight @ information)
         scores = residual[:, None] * means + at_b[:, None] * upper - at_a[:, None] * lower
+        by_cuts, size = rows.limits.entries(-rows.weight * at_a, rows.weight * at_b), len(mode.cuts)
         return cls(
             residual=residual,
             information=information,
             columns=xp.column_stack([level, means - lower - upper_share * (upper - lower)]),
             scores=xp.column_stack([level * residual, scores]),
-            by_cuts=rows.limits.entries(-rows.weight * at_a, rows.weight * at_b),
+            cuts=_CutScores(by_cuts, mode.root[:size, :size], cells.used),
         )
 
 
@@ -73,7 +86,7 @@ class _WorkingModel(NamedTuple):
     """The sd that each part gives a row's weighted residual, over the root of its information."""
 
     @classmethod
-    def of(cls, rows: _Rows, weighting: Weighting, basis: Array) -> "_WorkingModel":
+    def of(cls, rows: RowScores, weighting: Weighting, basis: Array) -> "_WorkingModel":
         units, weight = Units.of(weighting), weighting.weight
         # A sampled row's one noise is multiplied by its weight, where each copy of a count has its own.
         own, shared = (weight if weighting.survey else xp.ones_like(weight)), weight
@@ -121,16 +134,14 @@ class Sandwich:
     @classmethod
     def of(
         cls,
-        cells: Cells,
-        ordinal: OrdinalRows,
+        rows: RowScores,
         prior: Prior,
         mode: Mode,
         flat_axes: Float[Array, "p axes"],
         regression: tuple[Weighting, Float[Array, "n p"]],
     ) -> "Sandwich":
         """`regression` holds the weighting, and columns that are orthonormal under it."""
-        rows, size = _Rows.of(cells, ordinal, mode), len(mode.cuts)
-        model, weight = _WorkingModel.of(rows, *regression), ordinal.weight[:, None]
+        model, weight = _WorkingModel.of(rows, *regression), regression[0].weight[:, None]
         units, columns = model.units, rows.columns * xp.sqrt(weight * rows.information[:, None])
         followed = units.times_gram(columns)
 
@@ -144,10 +155,9 @@ class Sandwich:
         )
         working = model.covariance(columns) + of_prior
 
-        # The cuts' own move is kept apart from the level, which lowers them all.
-        level, cuts_root = rows.columns[0, 0], mode.root[:size, :size]
-        by_cuts = units.sums_by_group(size + 2, *rows.by_cuts)[:, 1:-1]
-        shapes = by_cuts @ (cuts_root @ cuts_root.T) + level * scores[:, :1] * cells.used
+        level = rows.columns[0, 0]
+        shapes = rows.cuts.moves(units, level * scores[:, :1]) if rows.cuts else scores[:, :0]
+        size = shapes.shape[1]
         moves = xp.column_stack([shapes * _for_few(model.variances(columns[:, :1])), restored])
         covariance = moves.T @ moves + xp.pad(filled + of_prior, (size, 0))
 
@@ -182,13 +192,13 @@ def _widening(
     freedom = xp.maximum(_effective_number(model.variances(columns @ axes)) * (1 - leverage), 1)
     assumed, whole = (((each @ axes) * axes).sum(axis=0) for each in (assumed, working))
     estimated = xp.maximum(1 - special.safe_ratio(assumed, whole), np.finfo(np.float32).eps)
-    return (axes * _t_over_normal(freedom / (estimated * estimated))) @ axes.T
+    return (axes * t_over_normal(freedom / (estimated * estimated))) @ axes.T
 
 
 def _for_few(variances: Float[Array, "units 1"]) -> Float[Array, " 1"]:
     """What a mean's spread between units must be multiplied by, since the units are few."""
     count = _effective_number(variances)
-    return xp.sqrt(1 + 1 / count) * _t_over_normal(count - 1)
+    return xp.sqrt(1 + 1 / count) * t_over_normal(count - 1)
 
 
 def _effective_number(variances: Float[Array, "units q"]) -> Float[Array, " q"]:
@@ -197,5 +207,5 @@ def _effective_number(variances: Float[Array, "units q"]) -> Float[Array, " q"]:
     return special.safe_ratio(1, (shares * shares).sum(axis=0), default=1)
 
 
-def _t_over_normal(freedom: Array) -> Array:
+def t_over_normal(freedom: Array) -> Array:
     return 1 + _T_SCALE / (xp.maximum(freedom, _LEAST_FREEDOM) - _T_POLE)

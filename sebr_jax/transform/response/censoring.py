@@ -12,6 +12,7 @@ import numpy as np
 from sebr_jax.core import flow, special
 from sebr_jax.core.records import record
 from sebr_jax.core.scans import running_count, running_max, running_sum, where_true
+from sebr_jax.core.sums import least_by_group
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.numerics.interpolation import Interpolation
@@ -37,15 +38,21 @@ class Ends(NamedTuple):
     """Among the lower ends followed by the upper ends."""
 
     @classmethod
-    def of(cls, lower: Array, upper: Array, present: Array) -> "Ends":
+    def of(
+        cls, lower: Array, upper: Array, present: Array, strata: tuple[Array, int] | None = None
+    ) -> "Ends":
+        """Given each row's stratum and their number, the ends are sorted one stratum after another."""
         n, exact = len(lower), lower == upper
+        seen = xp.where(exact & present, lower, np.inf)
+        least = seen.min() if strata is None else least_by_group(seen, *strata)[strata[0]]
         # Rows under a detection limit are not taken to equal it, if no smaller value was seen.
-        under_all = ~exact & (upper == xp.where(exact & present, lower, np.inf).min())
+        under_all = ~exact & (upper == least)
         kind = xp.concatenate(
             [xp.where(exact, _VALUE, _LOWER), xp.where(under_all, _BELOW_ALL, _UPPER)]
         )
         value, present = xp.concatenate([lower, upper]), xp.tile(present, 2)
-        order = xp.lexsort((kind.astype(np.int8), value, ~present)).astype(np.int32)
+        block = ~present if strata is None else xp.where(present, xp.tile(strata[0], 2), strata[1])
+        order = xp.lexsort((kind.astype(np.int8), value, block)).astype(np.int32)
         row, is_lower = order % n, order < n
         opens = is_lower & ~xp.roll(is_lower, -1) & present[order]
         return cls(value[order], row, is_lower, exact[row], opens, order)

@@ -15,31 +15,35 @@ _TOO_FEW = 4
 """With fewer, a t has under three degrees of freedom, and no slope is widened so far."""
 
 
-def read_labels(cluster: Data, y: Data, present: Any) -> Any:
-    """A number for each row, which is the same within a cluster. Absent rows may hold anything."""
-    if is_traced(cluster):
-        labels = checks.as_vector(cluster, "cluster")
-        checks.require_same_rows(labels, "cluster", present, "y")
+def as_labels(given: Data) -> np.ndarray:
+    """Concrete labels as numbers, or else as objects: among text, NumPy would turn a NaN into a label."""
+    labels = np.asarray(given)
+    return labels if labels.dtype.kind in "iubf" else np.asarray(given, object)
+
+
+def read_labels(given: Data, y: Data, present: Any, name: str = "cluster") -> Any:
+    """A number for each row, which is the same for equal labels. Absent rows may hold anything."""
+    if is_traced(given):
+        labels = checks.as_vector(given, name)
+        checks.require_same_rows(labels, name, present, "y")
         return labels
-    labels = np.asarray(cluster)
-    if labels.dtype.kind not in "iubf":
-        labels = np.asarray(cluster, object)  # among text, NumPy would turn a NaN into a label
+    labels = as_labels(given)
     if labels.ndim != 1:
-        raise ValueError(f"cluster must have one label for each row, but has shape {labels.shape}.")
-    checks.require_same_rows(labels, "cluster", present, "y")
-    checks.warn_if_shuffled(cluster, y, "cluster")
+        raise ValueError(f"{name} must have one label for each row, but has shape {labels.shape}.")
+    checks.require_same_rows(labels, name, present, "y")
+    checks.warn_if_shuffled(given, y, name)
     missing = (
         np.array([checks.is_missing(each) for each in labels])
         if labels.dtype == object
         else labels != labels
     )
     if (unknown := missing if is_traced(present) else missing & present).any():
-        raise ValueError(f"cluster is missing in row {unknown.argmax()}; give every row a label.")
+        raise ValueError(f"{name} is missing in row {unknown.argmax()}; give every row a label.")
     numbers = np.zeros(len(labels), np.int32)
     try:
         numbers[~missing] = np.unique(labels[~missing], return_inverse=True)[1]
     except TypeError as error:
-        raise ValueError("cluster mixes labels of several types; make them all text.") from error
+        raise ValueError(f"{name} mixes labels of several types; make them all text.") from error
     return numbers
 
 

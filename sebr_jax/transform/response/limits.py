@@ -1,4 +1,4 @@
-"""Read and check the two ends of censored rows."""
+"""Read and check the two ends of censored rows, and the entries of rows that came into view late."""
 
 from typing import Any
 
@@ -35,6 +35,20 @@ def ends_are_valid(y: Values, upper: Values, present: Values) -> Any:
     if not is_traced(y, upper, present):
         _require_closed_rows(y[present], upper[present])
     return ok
+
+
+def after_entry(y: Values, upper: Values, given: Data, present: Values) -> tuple[Any, Any, Any]:
+    """The lower ends, none of them below its entry; the entries; and whether each row comes after its own."""
+    entry = checks.as_vector(given, "entry")
+    checks.require_same_rows(entry, "entry", y, "y")
+    numpy, entry = namespace(y, upper, entry, present), entry.astype(y.dtype)
+    valid = (entry < numpy.where(upper < np.inf, upper, y)) | (entry == -np.inf) | ~present
+    fix = (
+        "A row must end after its entry. Drop a row that was followed for no time, and give one "
+        "that was in view from the start the entry -inf."
+    )
+    checks.require(valid, entry, "entry", fix)
+    return numpy.maximum(y, entry), entry, numpy.all(valid)
 
 
 def _require_closed_rows(y: Values, upper: Values) -> None:

@@ -11,10 +11,11 @@ from sebr_jax.core import checks
 from sebr_jax.core.batching import pad_rows
 from sebr_jax.core.records import record
 from sebr_jax.core.tracing import compiled, is_traced, namespace, widen, xp
-from sebr_jax.core.typing import Array, Bool, Data, Float, Tree, Values
+from sebr_jax.core.typing import Array, Bool, Data, Float, Int, Tree, Values
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.response.clusters import numbered, read_labels, require_enough
-from sebr_jax.transform.response.limits import as_ends, ends_are_valid
+from sebr_jax.transform.response.limits import after_entry, as_ends, ends_are_valid
+from sebr_jax.transform.response.strata import read_strata
 
 LEAST_ROWS = 3
 """An intercept, a slope and a scale."""
@@ -43,6 +44,9 @@ class Observations:
     """Under a trace nothing can raise, so this carries the verdict of the checks."""
     upper: Float[Array, " n"] | None = None
     """Where rows are censored, each lies between its y and this."""
+    entry: Float[Array, " n"] | None = None
+    """Where entry is delayed, each row was seen only because it lies above this."""
+    stratum: Int[Array, " n"] | None = None
 
 
 class DataSet(NamedTuple):
@@ -53,6 +57,8 @@ class DataSet(NamedTuple):
     names: dict[str, checks.Names]
     observations: Observations
     dtype: np.dtype
+    strata: tuple[object, ...] | None = None
+    """Their labels."""
 
     @property
     def weighting(self) -> Weighting:
@@ -88,17 +94,15 @@ class DataSet(NamedTuple):
         return self._with_absent_rows(lambda each: each[rows], weight)
 
     def _with_absent_rows(self, copy: Callable[[Values], Values], weight: Data) -> "DataSet":
-        by_row = (
-            self.covariates,
-            self.observations.y,
-            self.observations.upper,
-            self.weighting.cluster,
+        own = {
+            name: getattr(self.observations, name) for name in ("y", "upper", "entry", "stratum")
+        }
+        covariates, own, cluster = jax.tree.map(
+            copy, (self.covariates, own, self.weighting.cluster)
         )
-        covariates, y, upper, cluster = jax.tree.map(copy, by_row)
         observations = dataclasses.replace(
             self.observations,
-            y=y,
-            upper=upper,
+            **own,
             weighting=dataclasses.replace(self.weighting, weight=weight, cluster=cluster),
         )
         return self._replace(
@@ -120,6 +124,9 @@ class Inputs(NamedTuple):
     cluster: Data = None
     sampling_weights: Data = None
     power: Data = None
+    entry: Data = None
+    strata: Data = None
+    num_strata: int | None = None
 
 
 def read_data(inputs: Inputs, keep_rows: bool = False) -> DataSet:
@@ -144,11 +151,19 @@ def read_data(inputs: Inputs, keep_rows: bool = False) -> DataSet:
     if ends is None:
         checks.require_finite(values, "y", absent=~weighting.present)
 
-    present = weighting.present
+    present, entry, stratum, strata = weighting.present, None, None, None
+    if inputs.entry is not None:
+        checks.warn_if_shuffled(inputs.entry, y, "entry")
+        values, ends = as_ends(values, values if ends is None else ends)
+        values, entry, entered = after_entry(values, ends, inputs.entry, present)
+        ok = ok & entered & ends_are_valid(values, ends, present)
+    if inputs.strata is not None:
+        stratum, strata, numbered_well = read_strata(inputs.strata, inputs.num_strata, y, present)
+        ok = ok & numbered_well
     labels = None if cluster is None else read_labels(cluster, y, weighting.present)
     if is_traced(weighting) or not weighting.present.all():
-        by_row = matrices, values, ends, labels
-        matrices, values, ends, labels = _rows_in_use(by_row, weighting.present)
+        by_row = matrices, values, ends, labels, entry, stratum
+        matrices, values, ends, labels, entry, stratum = _rows_in_use(by_row, weighting.present)
         if not is_traced(weighting):
             weighting = dataclasses.replace(weighting, weight=weighting.weight[weighting.present])
     _check_response(values, ends, weighting, dtype)
@@ -160,7 +175,9 @@ def read_data(inputs: Inputs, keep_rows: bool = False) -> DataSet:
         ok = ok & require_enough(numbers.max() + 1) & (labels == labels).all()
     if ends is None:
         ok = ok & namespace(values).isfinite(values).all() & (values.min() < values.max())
-    data = DataSet(matrices, names, Observations(values, weighting, ok, ends), dtype)
+    data = DataSet(
+        matrices, names, Observations(values, weighting, ok, ends, entry, stratum), dtype, strata
+    )
     return data.in_place(np.asarray(present)) if keep_rows and len(values) < len(present) else data
 
 

@@ -44,6 +44,8 @@ class Response:
     precision: type[np.floating] = static()
     """The coarser of the dtype in which y came and that of the fit."""
     censored: Censored | None = None
+    entry: Float[Array, ""] | None = None
+    """Where entry is delayed, the earliest. The law of y is that of the rows that lie above it."""
 
     @property
     def ends(self) -> Float[Array, " 2"]:
@@ -70,21 +72,41 @@ class Response:
         return dataclasses.replace(found, declared=xp.asarray(False))
 
 
-def prepare_response(
-    data: DataSet, rank: Ranking, support: Data = None, y_type: str | YType = "auto"
-) -> Response:
-    """Sort and rank y: in float64 on the host, and under a trace in the precision of the fit."""
-    observations, bounds = data.observations, _checked_support(support, data.observations.y)
-    known, choice = y_type if isinstance(y_type, YType) else None, _checked_choice(y_type)
-    if observations.upper is not None and known is None:
-        if choice == "levels":
+@record
+class Declared:
+    """What the user has said of the values that y can take."""
+
+    support: Float[Array, " 2"] | None
+    known: YType | None
+    choice: str = static()
+    dtype: np.dtype = static()
+    """That of the fit."""
+
+    @classmethod
+    def of(cls, data: DataSet, support: Data, y_type: str | YType) -> "Declared":
+        bounds = _checked_support(support, data.observations.y)
+        known, choice = y_type if isinstance(y_type, YType) else None, _checked_choice(y_type)
+        if data.observations.upper is not None and known is None and choice == "levels":
             raise ValueError(
                 "y_type='levels' takes no censored rows (upper=), which may hold values that were "
                 "never seen. Leave y_type out, or number the levels and use y_type='count'."
             )
-        if choice == "auto" and not is_traced(observations):
-            known = time_grid(np.asarray(observations.y), np.asarray(observations.upper))
-    response = _prepare(observations, bounds, known, dtype=data.dtype, rank=rank, choice=choice)
+        return cls(bounds, known, choice, data.dtype)
+
+    def response(self, rows: Observations, rank: Ranking, concrete: bool) -> Response:
+        """Sort and rank y: in float64 on the host, and under a trace in the precision of the fit."""
+        known = self.known
+        if concrete and rows.upper is not None and known is None and self.choice == "auto":
+            known = time_grid(np.asarray(rows.y), np.asarray(rows.upper))
+        return _prepare(rows, self.support, known, dtype=self.dtype, rank=rank, choice=self.choice)
+
+
+def prepare_response(
+    data: DataSet, rank: Ranking, support: Data = None, y_type: str | YType = "auto"
+) -> Response:
+    """The response of all rows, checked against what the user has said of it."""
+    observations, declared = data.observations, Declared.of(data, support, y_type)
+    response = declared.response(observations, rank, concrete=not is_traced(observations))
     if not is_traced(response):
         _check_rows(response, observations)
     return response

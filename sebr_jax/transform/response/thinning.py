@@ -37,6 +37,19 @@ def every_row(response: Response) -> Thinned:
     return Thinned(None, response.position, response.weighting)
 
 
+def evenly(weighting: Weighting) -> Thinned:
+    """A sample of the rows, for a rough scale that does not depend on y."""
+    n = len(weighting.weight)
+    if n <= LARGE:
+        return Thinned(None, xp.arange(n), weighting)
+    # Present rows come first, so that a mask cannot leave the sample empty.
+    place = (weighting.present.sum() * np.linspace(0, 1, _EVEN_GROUPS, endpoint=False)).astype(
+        np.int32
+    )
+    rows = xp.argsort(~weighting.present, stable=True)[place]
+    return Thinned(rows, place, Weighting(weighting.weight[rows], binary=False))
+
+
 def thin(response: Response, borders: Int[Array, " borders"]) -> Thinned:
     """No run crosses one of the `borders`, which are positions in the order of y."""
     n = response.weighting.present.sum(dtype=np.int32)

@@ -7,7 +7,7 @@ from scipy import special
 from sebr_jax.core.tracing import in_numpy
 from sebr_jax.models.linear.pairwise import pairwise_probit
 from sebr_jax.transform.pilot.mode import Prior
-from sebr_jax.transform.pilot.sandwich import _Rows
+from sebr_jax.transform.pilot.sandwich import RowScores
 from tests.support import differences
 from tests.transform import cases
 from tests.transform.cases import THETA, WEIGHT, N, X
@@ -27,7 +27,7 @@ def test_a_rows_influence_is_what_more_of_its_weight_does_to_the_slopes(name):
         moved = rows._replace(weight=weight)
         return in_numpy(cases.exact_mode, cells, moved, normal_prior, mode.point).theta
 
-    found = mode.theta_root @ in_numpy(_Rows.of, cells, rows, mode).scores[:, 1:].T
+    found = mode.theta_root @ in_numpy(RowScores.of, cells, rows, mode).scores[:, 1:].T
     expected = differences(slopes, WEIGHT)
     np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
 

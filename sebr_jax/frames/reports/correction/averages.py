@@ -14,7 +14,7 @@ from sebr_jax.frames.reports.correction.group_effects import group_effects, indi
 from sebr_jax.frames.reports.correction.outcomes import Outcome
 from sebr_jax.frames.reports.correction.sample import Sample
 from sebr_jax.frames.reports.population import Patterns, members_of
-from sebr_jax.posterior.correction.basis import Basis, arms_of, nearness
+from sebr_jax.posterior.correction.basis import MOST_STRATA, Basis, arms_of, nearness
 from sebr_jax.posterior.correction.one_step import Average, Residuals
 from sebr_jax.posterior.correction.regression import Regression
 from sebr_jax.posterior.totals import totals_by_part
@@ -54,9 +54,7 @@ class Averages:
             np.bincount(sample.pattern, sample.weights),
             arms_of(self.column, is_category),
         )
-        self._basis = Basis.of(
-            sample.fit.posterior._predictor, sample.X, weights, numbers, moved, arms
-        )
+        self._basis = Basis.of(sample.fit.posterior, sample.X, weights, numbers, moved, arms)
         self._penalties = self._basis.penalties
         self.has_arms = is_category or np.isin(self.values, arms).all()
         arm = np.searchsorted(arms, self.column)
@@ -148,6 +146,8 @@ def _as_numbers(values: pd.Series, column: pd.Series) -> np.ndarray:
 def _require_residuals(sample: Sample, patterns: Patterns, outcome: Outcome) -> None:
     if sample.fit._defines_groups(patterns.alias):
         raise NoCorrection("each of its levels is a single group")
+    if len(sample.fit._encoding.strata) > MOST_STRATA:
+        raise NoCorrection(f"the fit has more than {MOST_STRATA} strata")
     if is_saturated(sample.result):
         raise NoCorrection("the rows leave no residuals")
     if not len(np.unique(outcome.shown[~np.isnan(outcome.shown)])) > 1:

@@ -20,6 +20,9 @@ def obstacle_to_sandwich(result: FrameFit) -> str | None:
         "a result from a file of format 1": result._seed is None,
         "a ratio under a stated prior": result.posterior._has_stated_prior,
         "a ratio under these options": result.posterior.method == "paper" or is_held,
+        "a ratio under delayed entry, unless cluster= names the people": (
+            result._encoding.is_late and not _has_sandwich(result)
+        ),
         "a ratio with frequency weights": result._weights and not _has_sandwich(result),
     }
     return next((name for name, holds in obstacles.items() if holds), None)
@@ -41,7 +44,7 @@ def with_sandwich(result: FrameFit) -> FrameFit:
         encoding=result._encoding,
         data=result._data,
         rows=rows.index,
-        matrices=[rows.X],
+        matrices=result._encoding.by_part(rows.X),
         y=rows.y,
         weights=None,
         clusters=RowClusters(np.arange(result.num_rows), None),

@@ -68,6 +68,8 @@ def obstacle_to(result: FrameFit, quantity: Quantity) -> str | None:
     """What leaves this quantity without an outcome or a stand-in for it."""
     if quantity.outcome is None:
         return "a quantile"
+    if result._encoding.is_late:
+        return "delayed entry"
     upper = result._training_upper()
     if upper is None:
         return None

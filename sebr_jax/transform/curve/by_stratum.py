@@ -1,0 +1,190 @@
+"""Draws of each stratum's g as a function, with the atoms, the grid and the tails of an ordinary fit."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from sebr_jax.core import flow
+from sebr_jax.core.batching import pad_rows
+from sebr_jax.core.records import per_draw, record
+from sebr_jax.core.scans import lookup
+from sebr_jax.core.tracing import on_host, to_numpy, xp
+from sebr_jax.core.typing import Array, Bool, Float, Int
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.transform.curve.curve import Curve
+from sebr_jax.transform.curve.deferred import along_one_curve
+from sebr_jax.transform.curve.warped import WarpedTransformation
+from sebr_jax.transform.mixture.estimate import Estimate
+from sebr_jax.transform.mixture.table import Mixture
+from sebr_jax.transform.numerics.interpolation import Interpolation
+from sebr_jax.transform.numerics.noise import SmoothNoise
+from sebr_jax.transform.pilot.stratum_nodes import marginal_score
+from sebr_jax.transform.response.nodes import FEW_NODES, FEW_ROWS, MANY_NODES, spread_knots
+from sebr_jax.transform.response.observations import Observations
+from sebr_jax.transform.response.ranks import rank_with_ties
+from sebr_jax.transform.response.response import Declared
+from sebr_jax.transform.response.risk_sets import RiskSets
+from sebr_jax.transform.response.y_type import LEVELS, YType
+
+_LOG_ODDS = np.linspace(-16, 16, 129)[:, None]
+"""Where F_Z is tabulated. It only places the edges of atoms, and they are held within their own ties."""
+_ATOM_WIDTH = 30.0
+"""In units of the noise, for a stratum that has one or two values and no curve between them."""
+_JUST_AFTER = 1e-4
+"""Rows that were all censored are put this share beyond their last limit, which float32 can resolve."""
+
+
+@record
+class ByStratum:
+    """A `WarpedTransformation` for each stratum. Every leaf has an axis for them, first or after the draws."""
+
+    curve: Curve
+    nodes: Float[Array, "strata nodes"]
+    z: Float[Array, "draws strata nodes"] = per_draw()
+
+    def of(self, stratum: Int[Array, ""] | int) -> WarpedTransformation:
+        curve, nodes = jax.tree.map(lambda leaf: leaf[stratum], (self.curve, self.nodes))
+        return WarpedTransformation(curve, nodes, self.z[:, stratum])
+
+    @property
+    def support(self) -> np.ndarray:
+        """The bounds of the predictions of all strata."""
+        lower, upper = np.asarray(self.curve.support).T
+        return np.array([np.nanmin(lower), np.nanmax(upper)])
+
+    def typical_y(self) -> np.ndarray:
+        return np.unique(np.asarray(self.curve.y)[np.isfinite(self.curve.y)])
+
+    @property
+    def shared_type(self) -> YType | None:
+        """The type of y, if it is the same in all strata that have more than one value."""
+        y, y_type = np.asarray(self.curve.y), to_numpy(self.curve.y_type)
+        assert y_type is not None
+        (several,) = np.nonzero(y[:, 0] < y[:, -1])
+        if len(set(zip(y_type.kind[several], y_type.step[several], strict=True))) != 1:
+            return None
+        return jax.tree.map(lambda leaf: leaf[several[0]], y_type)
+
+
+@record
+class Ranks:
+    """What the functions are made from, besides the draws at the nodes."""
+
+    rows: Observations
+    declared: Declared
+    risk: RiskSets
+    noise: SmoothNoise
+    score: Float[Array, "strata size"]
+    used: Bool[Array, "strata size"]
+
+
+def each_stratum(ranks: Ranks, g: Float[Array, "draws nodes"]) -> ByStratum:
+    """The host builds each from its own rows, and a trace from all rows under a mask."""
+    risk, weighting, g = ranks.risk, ranks.rows.weighting, g.reshape(len(g), *ranks.used.shape)
+    size = FEW_NODES if len(risk.stratum) <= FEW_ROWS * risk.num_strata else MANY_NODES
+
+    def build(number: Array, rows: Array, weight: Array) -> WarpedTransformation:
+        y, upper, entry = jax.tree.map(lambda each: each[rows], _by_row(ranks.rows))
+        own = Weighting(weight, weighting.binary, weighting.survey)
+        return _one(ranks, number, Observations(y, own, np.True_, upper, entry), g[:, number], size)
+
+    def under_mask(number: Array) -> WarpedTransformation:
+        own = (risk.stratum == number) & weighting.present
+        return build(
+            number, xp.where(own, xp.arange(len(own)), own.argmax()), weighting.weight * own
+        )
+
+    if on_host():
+        stratum = np.where(weighting.present, risk.stratum, risk.num_strata)
+        counts = np.bincount(stratum, minlength=risk.num_strata + 1)
+        members = np.split(np.argsort(stratum, kind="stable"), counts.cumsum()[:-1])[:-1]
+        built = [build(s, rows, weighting.weight[rows]) for s, rows in enumerate(members)]  # type: ignore[arg-type]
+        longest = max(len(each.curve.y) for each in built)
+        stack = jax.tree.map(
+            lambda *leaves: np.stack(leaves), *(_padded(b, longest) for b in built)
+        )
+    else:
+        stack = flow.for_each(under_mask, xp.arange(risk.num_strata))
+    return ByStratum(stack.curve, stack.nodes, stack.z.swapaxes(0, 1))
+
+
+def only_stratum(ranks: Ranks, g: Float[Array, "draws nodes"]) -> WarpedTransformation:
+    return each_stratum(ranks, g).of(0)
+
+
+def _by_row(rows: Observations) -> tuple[Array, Array | None, Array | None]:
+    return rows.y, rows.upper, rows.entry
+
+
+def _padded(warped: WarpedTransformation, size: int) -> WarpedTransformation:
+    y, t = pad_rows(warped.curve.y, size), pad_rows(warped.curve.t, size)
+    return dataclasses.replace(warped, curve=dataclasses.replace(warped.curve, y=y, t=t))
+
+
+def _one(
+    ranks: Ranks, number: Array, rows: Observations, g: Array, size: int
+) -> WarpedTransformation:
+    risk, noise = ranks.risk, ranks.noise
+    first, past = risk.start[number], risk.start[number + 1]
+    if on_host() and past - first < 2:
+        return _atoms(ranks, number, g, 4, size)
+    response = ranks.declared.response(rows, rank_with_ties, concrete=on_host())
+    if on_host() and response.knots[0] == response.knots[-1]:
+        return _atoms(ranks, number, g, 4, size)
+    if response.censored is not None:
+        knots = response.censored.knots
+        hazard = risk.cumulative_hazard(first + knots.cell, knots.fraction)
+        log_odds = hazard + xp.log(-xp.expm1(-hazard))
+        response = dataclasses.replace(
+            response,
+            marginal=dataclasses.replace(response.marginal, log_odds=log_odds),
+            entry=None if rows.entry is None else rows.entry.min().astype(hazard.dtype),
+        )
+
+    def read(values: Float[Array, "size m"], log_odds: Array) -> Array:
+        return _broken_line(
+            ranks.score[number], values, marginal_score(noise, xp.logaddexp(0, log_odds))
+        )
+
+    g = xp.where(ranks.used[number, 0], g, 0)
+    mean, marginal = g.mean(axis=0, dtype=ranks.score.dtype)[:, None], response.marginal
+    log_odds, chosen = xp.asarray(_LOG_ODDS, mean.dtype), spread_knots(marginal, size)
+    estimate = Estimate(
+        response=response,
+        mixture=Mixture(read(mean, log_odds[:, 0])[:, 0], log_odds),
+        g=read(mean, marginal.log_odds)[:, 0],
+        chosen=chosen,
+        noise_sd=xp.asarray(noise.sd, mean.dtype),
+    )
+    warped = along_one_curve(estimate, read(g.T, estimate.log_odds).T)
+    if on_host():
+        return warped
+    has_curve = (past - first > 1) & (response.knots[0] < response.knots[-1])
+    return flow.choose(has_curve, warped, _atoms(ranks, number, g, len(warped.curve.y), size))
+
+
+def _broken_line(nodes: Array, values: Float[Array, "size m"], at: Float[Array, " k"]) -> Array:
+    """Beyond the nodes it goes on with about its mean slope, which is 1 if there is only one node."""
+    slope = (values[-1:] - values[:1] + 1) / (nodes[-1] - nodes[0] + 1)
+    nodes = xp.concatenate([nodes[:1] - 1, nodes, nodes[-1:] + 1])
+    values = xp.concatenate([values[:1] - slope, values, values[-1:] + slope])
+    return Interpolation.of(at, nodes).read(values)
+
+
+def _atoms(ranks: Ranks, number: Array, g: Array, knots: int, size: int) -> WarpedTransformation:
+    """For a stratum with too few values for a curve: an atom at its first set, and one at its last."""
+    risk, dtype = ranks.risk, ranks.score.dtype
+    first, past = risk.start[number], risk.start[number + 1]
+    sets = xp.maximum(xp.stack([first, past - 1]), 0)
+    low, high = lookup(risk.low, sets), lookup(risk.high, sets)
+    beyond = low + _JUST_AFTER * xp.where(low == 0, 1, xp.abs(low))
+    y = xp.where(past > first, xp.where(high < np.inf, high, beyond), np.nan).astype(dtype)
+    place, one = np.minimum(np.arange(knots), 3), xp.ones(2, dtype)
+    y_type = YType(xp.asarray(LEVELS, np.int32), 0 * one[0], one[0], xp.asarray(False))
+    t = xp.asarray(_ATOM_WIDTH * np.array([-1, 0, 0, 1])[place], dtype)
+    nodes = xp.asarray(_ATOM_WIDTH * np.linspace(-1, 1, size + 2), dtype)
+    cut = xp.where(past - first > 1, g[:, :1], 0)
+    return WarpedTransformation(
+        Curve(y[place // 2], t, y, one, 0 * one, y_type), nodes, nodes + cut
+    )

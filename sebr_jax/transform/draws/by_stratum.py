@@ -1,0 +1,78 @@
+"""Draws of the slopes and of every stratum's g, from the posterior around their mode: equation (R18)."""
+
+from sebr_jax.core import randomness, special
+from sebr_jax.core.records import record
+from sebr_jax.core.tracing import xp
+from sebr_jax.core.typing import Array, Bool, Float, Int, Key
+from sebr_jax.core.weighting import Weighting
+from sebr_jax.transform.pilot.kinds import StratifiedPilot
+from sebr_jax.transform.pilot.stratified_mode import from_log_steps
+from sebr_jax.transform.pilot.uncertainty import DeviationLaw
+from sebr_jax.transform.pilot.unit_scores import UnitScores
+
+_LEAST_ROOT = 0.05
+"""Of the cube root of a gamma variate, whose normal approximation can be negative."""
+
+
+@record
+class StratumDraws:
+    keys: tuple[Key, ...]
+    """For the slopes' normals and the units' multipliers, and for the normals of the nodes."""
+    weighting: Weighting
+    used: Bool[Array, "strata size"]
+    steps: Float[Array, "strata size"]
+    by_deviation: Float[Array, "strata size p"]
+    root: Float[Array, "strata size size"]
+    variance: Float[Array, "strata size"]
+    """Of each log step, given the deviation."""
+    law: DeviationLaw
+    sampled: UnitScores | None
+
+    @classmethod
+    def of(cls, key: Key, pilot: StratifiedPilot) -> "StratumDraws":
+        root, shown = pilot.root, xp.zeros_like(pilot.steps)
+        if pilot.sampled:
+            root = root * xp.sqrt(pilot.sampled.filled)[:, None, None]
+            shown = (pilot.sampled.of_steps**2).sum(axis=2)
+        return cls(
+            keys=randomness.split(key),
+            # A draw visits no row, so its batches are sized by the nodes alone.
+            weighting=Weighting(xp.ones(1, root.dtype)),
+            used=pilot.used,
+            steps=pilot.steps,
+            by_deviation=pilot.by_deviation,
+            root=root,
+            variance=(root * root).sum(axis=2) + shown,
+            law=pilot.deviations,
+            sampled=pilot.sampled,
+        )
+
+    def __call__(self, ids: Int[Array, " draws"]) -> tuple[Float[Array, "draws nodes"], Array]:
+        strata, size = self.used.shape
+
+        def normals(key: Key, count: int) -> Array:
+            return special.ndtri(randomness.bulk_uniform(key, ids, count, self.steps.dtype))
+
+        # The host has room for fewer nodes than a trace, and in this order both get the same normals.
+        own = normals(self.keys[1], size * strata).reshape(size, strata, -1).swapaxes(0, 1)
+        moves = self.root @ own
+        if self.sampled:
+            shared = normals(self.keys[0], self.sampled.of_steps.shape[2])
+            moves = moves + self.sampled.of_steps @ shared
+            of_slopes = self.sampled.of_slopes @ shared[: self.sampled.of_slopes.shape[1]]
+        else:
+            of_slopes = normals(self.keys[0], self.law.num_normals)
+        deviation = self.law.from_normals(of_slopes)
+        steps = self.steps[..., None] + self.by_deviation @ deviation
+        g = from_log_steps(steps + _as_log_gamma(moves, self.variance[..., None]), self.used)
+        return g.reshape(strata * size, -1).T, deviation.T
+
+
+def _as_log_gamma(normal: Array, variance: Array) -> Array:
+    """The log of a gamma variate with mean 1 and this variance, by Wilson and Hilferty's cube.
+
+    That is the law of a hazard, given its events. A variance above 1 keeps the skew of one event.
+    """
+    stretch = xp.sqrt(xp.maximum(variance, 1))
+    root = normal / (3 * stretch) - xp.minimum(variance, 1) / 9
+    return 3 * stretch * xp.log1p(xp.maximum(root, _LEAST_ROOT - 1))
