@@ -89,7 +89,9 @@ def simulate(design, rng):
     z = X @ theta + law.ppf(stats.norm.cdf(score))
     limit = np.full(n, np.inf)
     if design.censored:
-        limit = z.std() * (rng.normal(size=n) - np.sqrt(2) * stats.norm.ppf(design.censored)) + z.mean()
+        limit = (
+            z.std() * (rng.normal(size=n) - np.sqrt(2) * stats.norm.ppf(design.censored)) + z.mean()
+        )
     entry = np.full(n, -np.inf)
     if design.unseen:
         # A sixth are in view from the start, so that the whole law of y can be estimated.
@@ -168,7 +170,9 @@ def in_r(code, rows=None):
         "write.csv(found, stdout(), row.names = FALSE)"
     )
     text = None if rows is None else rows.to_csv(index=False)
-    done = subprocess.run(["Rscript", "-e", script], input=text, capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        ["Rscript", "-e", script], input=text, capture_output=True, text=True, check=True
+    )
     return pd.read_csv(io.StringIO(done.stdout))
 
 
@@ -181,7 +185,7 @@ TABLES = {
         "Surv(age, last, death) ~ sex + hgb + mspike",
         None,
     ),
-    "cgd": ("cgd", "Surv(tstart, tstop, status) ~ treat + age + inherit + strata(hos.cat)", "id"),
+    "cgd": ("cgd", "Surv(tstart, tstop, status) ~ treat + age + steroids + strata(hos.cat)", "id"),
     "bladder2": ("bladder2", "Surv(start, stop, event) ~ rx + number + size + strata(enum)", "id"),
     "lung": ("lung", "Surv(time, status == 2) ~ age + sex + ph.ecog + strata(inst)", None),
     "diabetic": ("diabetic", "Surv(time, status) ~ trt + risk + strata(id)", None),
@@ -197,10 +201,10 @@ def table(name):
         call = f"coxph({formula}, d{f', cluster = {cluster}' if cluster else ''})"
     else:
         terms, stratum = formula.removeprefix("y ~").removesuffix(")").split("+ strata(")
-        call = f"clm(factor(y) ~ {terms}, nominal = ~ factor({stratum}), data = d)"
+        call = f"clm(y ~ {terms}, nominal = ~ s, data = transform(d, y = factor(y), s = factor({stratum})))"
     peer = in_r(
         f"d <- read.csv(file('stdin')); fit <- {call}; "
-        "found <- data.frame(slope = coef(fit), se = sqrt(diag(vcov(fit))))",
+        "found <- data.frame(slope = coef(fit), se = sqrt(diag(vcov(fit)))[names(coef(fit))])",
         frame,
     )
     noise, sign = ("gumbel_min", -1) if is_time else ("logistic", 1)
@@ -228,7 +232,9 @@ def speed(name, seed):
     frame = frame.assign(y=y, event=given.pop("upper") == y, **given)
     formula = f"Surv({'entry, ' * bool(design.unseen)}y, event) ~ a + b + c + d + e"
     formula += " + strata(strata)" * (design.strata > 1)
-    first, *warm = (seconds(lambda: sj.fit(formula, frame, noise="gumbel_min").theta) for _ in range(4))
+    first, *warm = (
+        seconds(lambda: sj.fit(formula, frame, noise="gumbel_min").theta) for _ in range(4)
+    )
     peer = in_r(
         "d <- read.csv(file('stdin')); found <- data.frame(seconds = replicate(3, system.time("
         f"coxph({formula}, d, timefix = FALSE))[['elapsed']]))",
@@ -253,7 +259,10 @@ def main() -> None:
     names, measure = {
         "coverage": (DESIGNS, lambda name: coverage(name, given.seed, given.sets)),
         "tables": (TABLES, table),
-        "speed": (["10 strata", "1,000 strata", "Delayed entry", "Both"], lambda name: speed(name, given.seed)),
+        "speed": (
+            ["10 strata", "1,000 strata", "Delayed entry", "Both"],
+            lambda name: speed(name, given.seed),
+        ),
     }[given.part]
     print_table([measure(name) for name in names if any(word in name for word in given.only)])
 

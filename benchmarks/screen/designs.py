@@ -56,6 +56,8 @@ class Design(NamedTuple):
     slope_sd: float = 0.0
     """Of each cluster's own effect of the treatment, whose mean is zero."""
     true_noise: Callable | None = None
+    strata: int = 0
+    """They differ in level and scale, and the treated are commoner in some."""
 
     def covariates(self, rng):
         """X, and the options of the screen."""
@@ -69,6 +71,9 @@ class Design(NamedTuple):
             unit = unit if self.within else options["cluster"]
         X[:, 0] = stats.zscore(rng.gamma(2, size=n)[unit])
         leaning = X[:, 0] + 1.5 * rng.normal(size=n)[unit]
+        if self.strata:
+            options["strata"] = np.arange(n) * self.strata // n
+            leaning = leaning + np.sin(options["strata"])
         if self.arm is None:
             X[:, -1] = stats.zscore(np.exp(leaning / 3) * np.where(unit == 0, 8, 1))
         elif self.levels == 2:
@@ -92,7 +97,8 @@ class Design(NamedTuple):
             scores = (scores + rng.normal(size=size)) / np.sqrt(1.64 + self.slope_sd**2)
             noise = scores if self.noise == "normal" else stats.logistic.ppf(stats.norm.cdf(scores))
         Z = self.confounding * SDS[self.noise] * X[:, :1] + X[:, -1:] * slopes + noise
-        return self.to_y(rng, Z).astype(np.float32)
+        stratum = np.reshape(options.get("strata", 0), (-1, 1))
+        return (self.to_y(rng, Z + np.sin(stratum)) * (1 + stratum)).astype(np.float32)
 
 
 DESIGNS = {
@@ -126,4 +132,11 @@ DESIGNS = {
         120, "normal", true_noise=lambda rng, size: rng.standard_t(3, size)
     ),
     "A factor of nine levels, with 1 to 18 rows": Design(90, "logistic", levels=9, evenness=2),
+    "3 strata, half zeros": Design(120, "logistic", zeros(0.5), strata=3),
+    "12 strata of 10": Design(120, "normal", strata=12),
+    "30 strata of 4": Design(120, "logistic", strata=30),
+    "8 strata, missing values": Design(160, "gumbel_min", missing, strata=8),
+    "4 strata, 40 clusters": Design(120, "normal", cluster_size=3, strata=4),
+    "60 strata of 2": Design(120, "logistic", p=2, strata=60),
+    "20 strata of 6, counts": Design(120, "gumbel_max", counts, strata=20),
 }

@@ -16,7 +16,7 @@ _MOST_DIVERGED = 0.005
 """Sound fits have a divergence in a few thousand draws, and still cover."""
 _MOST_NAMED = 10
 _MANY_STRATA, _FEW_IN_STRATUM = 10, 5
-"""With more strata than the first, and fewer rows in each than the second, some bias is left in the slopes."""
+"""With more strata than the first, and fewer rows in each than the second, the slopes keep some bias."""
 
 
 def warn_about(fit: Posterior, traits: Traits) -> None:

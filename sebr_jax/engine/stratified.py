@@ -107,10 +107,18 @@ class Stratified:
             own |= count_kinds(rows.y, rows.upper, rows.weighting.weight)
         if rows.weighting.cluster is not None:
             own["num_clusters"] = rows.weighting.cluster.max() + 1
-        ranks = Ranks(rows, self.declared, risk, fitted.noise, score, used)
+        ranks = Ranks(rows, self.declared, risk, fitted.noise, score, used, _finite_range(rows))
         build = only_stratum if rows.stratum is None else each_stratum
         ok = self.ok & (xp.diff(risk.start).max() > 1) & xp.isfinite(g.sum())
         return Assembled(Deferred(ranks, g, build), reports | own, ok)
+
+
+def _finite_range(rows: Observations) -> Array:
+    ends = rows.y if rows.upper is None else xp.concatenate([rows.y, rows.upper])
+    is_finite = xp.isfinite(ends)
+    return xp.stack(
+        [xp.where(is_finite, ends, np.inf).min(), xp.where(is_finite, ends, -np.inf).max()]
+    )
 
 
 def _of_each_stratum(rows: Observations, risk: RiskSets) -> dict[str, Array]:

@@ -142,7 +142,7 @@ class Posterior(TransformationDraws):
         Args:
             key: A JAX key of either kind, or an int.
             X_new: Covariates, (m, p).
-            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
+            entry: Condition on y > entry, as on survival to that time. One value, or one for each row.
 
         Returns:
             An array (draws, m).
@@ -161,7 +161,7 @@ class Posterior(TransformationDraws):
             X_new: Covariates, (m, p).
             q: Probabilities, strictly between 0 and 1.
             per_draw: Give posterior draws of the quantiles of y given x.
-            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
+            entry: Condition on y > entry, as on survival to that time. One value, or one for each row.
 
         Returns:
             An array (len(q), m), or (draws, len(q), m).
@@ -194,7 +194,7 @@ class Posterior(TransformationDraws):
         Args:
             X_new: Covariates, (m, p).
             level: The chance that the interval holds y.
-            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
+            entry: Condition on y > entry, as on survival to that time. One value, or one for each row.
 
         Returns:
             Lower and upper ends, (2, m).
@@ -209,7 +209,7 @@ class Posterior(TransformationDraws):
         Args:
             X_new: Covariates, (m, p).
             per_draw: Give posterior draws of E[y | x], in place of their average.
-            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
+            entry: Condition on y > entry, as on survival to that time. One value, or one for each row.
 
         Returns:
             An array (m,), or (draws, m).
@@ -268,7 +268,7 @@ class Posterior(TransformationDraws):
             y: One value for each row, or one for all.
             strict: Give P(Y < y | x).
             per_draw: Give posterior draws of the probability, in place of their average.
-            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
+            entry: Condition on y > entry, as on survival to that time. One value, or one for each row.
 
         Returns:
             An array (m,), or (draws, m).
@@ -312,7 +312,7 @@ class Posterior(TransformationDraws):
             y: One value for each row, or one for all.
             upper: For censored rows, which get log P(y < Y ≤ upper | x) unless their ends are equal.
             per_draw: Give each draw's log likelihood, in place of the log of their mean likelihood.
-            entry: Condition on y > entry, as on survival to that time: one value for each row, or one for all.
+            entry: Condition on y > entry, as on survival to that time. One value, or one for each row.
 
         Returns:
             An array (m,), or (draws, m).

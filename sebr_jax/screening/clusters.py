@@ -34,11 +34,14 @@ class Clustered(NamedTuple):
 
 
 def clustered(
-    rows: Rows, modes: Modes, cluster: Int[Array, " n"], deviance: Array, q: int
+    rows: Rows, modes: Modes, cluster: Int[Array, " n"], level: Array, deviance: Array, q: int
 ) -> Clustered:
-    """The test is of the score, as if each cluster's part could as well have had the other sign."""
+    """The test is of the score, as if each cluster's part could as well have had the other sign.
+
+    `level` is the column that stands for each row's intercept.
+    """
     parts, variances = jax.vmap(lambda local: _scores(rows, local, cluster, q))(modes.local)
-    count, freedom = _count_clusters(rows, cluster, q)
+    count, freedom = _count_clusters(rows, cluster, level, q)
     score, roots = parts[0].sum(axis=0), jax.vmap(linalg.inverse_root)(variances[0])
     whitened = score @ roots
     # Where the score is skewed, the deviance may be the smaller of the two, and is then the safer.
@@ -92,13 +95,13 @@ def _floored(variance: Float[Array, "q q"]) -> Array:
     return variance + xp.diag(xp.maximum(_LEAST_VARIANCE - xp.diagonal(variance), 0))
 
 
-def _count_clusters(rows: Rows, cluster: Array, q: int) -> tuple[Array, Array]:
+def _count_clusters(rows: Rows, cluster: Array, level: Array, q: int) -> tuple[Array, Array]:
     """How many have a row, and the degrees of freedom that the columns leave among them.
 
     Fitting the other columns takes a share of the variance out of the clusters' scores. It is that of
     least squares, and for a column that is constant within equal clusters it is one cluster's for each.
     """
-    w, others = rows.weight, xp.vstack([xp.ones_like(rows.weight), rows.X[:-q]])
+    w, others = rows.weight, xp.vstack([level, rows.X[:-q]])
     products = (rows.X[-q:, None] * others).reshape(-1, len(w))
     sums = sum_by_level((w * xp.vstack([others[0], products])).T, cluster, len(cluster))
     count, taken = (sums[:, 0] > 0).sum(dtype=w.dtype), ((sums[:, 1:] / w.sum()) ** 2).sum() / q

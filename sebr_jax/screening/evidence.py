@@ -23,6 +23,9 @@ variance, or if that variance is only the rounding of float32."""
 _PER_LEVERAGE, _PER_LEVERAGE_IF_SKEWED = 0.15, 0.4
 """For a continuous y, the deviance is too large by this share of Σ leverage² for one tested column.
 Simulation found that, and that q columns divide it by (q + 1)/2."""
+_PER_STRATUM, _PER_STRATUM_IF_SKEWED, _LEAST_LEFT = 0.5, 1.0, 0.25
+"""Each stratum's g costs the deviance one row's worth, and for a continuous y this much more. Simulation
+found that. So much of the deviance is always left."""
 _ALL_BUT_PERFECT = 2.0
 """Under separation, the log likelihood at the mode is about minus the prior's power, or up to twice that."""
 
@@ -51,7 +54,7 @@ class Evidence(NamedTuple):
 
 def evidence(design: Design, response: Ranked) -> Evidence:
     q, noise = len(design.to_units), design.noise
-    centered, w, num_strata = _within_strata(design, response)
+    centered, level, w, num_strata = _within_strata(design, response)
     X, whitening, kept = _whitened(centered, w)
     rows, n, p = Rows(X, response.cell, w, response.used, noise), w.sum(), kept.sum(dtype=w.dtype)
     num_cuts = response.used.sum(dtype=w.dtype) / num_strata
@@ -68,10 +71,12 @@ def evidence(design: Design, response: Ranked) -> Evidence:
     # For a normal linear model, the first ratio is Bartlett's correction.
     per_leverage = _PER_LEVERAGE_IF_SKEWED if noise.mean else _PER_LEVERAGE
     excess = per_leverage * (1 - 1 / num_cuts) * _leverage(rows, q) * 2 / (q + 1)
-    statistic = deviance * (n - p - 1 - num_strata + q / 2) / (n - power) / (1 + excess)
+    per_stratum = 1 + (_PER_STRATUM_IF_SKEWED if noise.mean else _PER_STRATUM) * (1 - 1 / num_cuts)
+    left = xp.maximum(1 - per_stratum * (num_strata - 1) / (n - p), _LEAST_LEFT)
+    statistic = left * deviance * (n - p - 2 + q / 2) / (n - power) / (1 + excess)
     freedom = xp.full_like(n, np.inf)
     if design.cluster is not None:
-        statistic, variances, freedom = clustered(rows, modes, design.cluster, deviance, q)
+        statistic, variances, freedom = clustered(rows, modes, design.cluster, level, deviance, q)
         axes = to_units @ root[-q:, -q:]
         ratios = ((axes @ variances) * axes).sum(axis=2) / (axes * axes).sum(axis=1)
         sd = sd * xp.sqrt(ratios.max(axis=0))
@@ -86,19 +91,34 @@ def evidence(design: Design, response: Ranked) -> Evidence:
         Cause.SEPARATED: response.separated | perfect,
     }
     cause = xp.select(list(faults.values()), list(map(np.int8, faults)), np.int8(Cause.NONE))
-    return Evidence(to_units @ theta[-q:], sd, statistic, freedom, response.weight.sum(), cause)
+    # Small strata lengthen the slopes: by a root of `left` under normal noise, and by all of it in
+    # pairs under logistic noise.
+    estimate, sd = to_units @ theta[-q:] * left**0.75, sd * left**0.25
+    return Evidence(estimate, sd, statistic, freedom, response.weight.sum(), cause)
 
 
-def _within_strata(design: Design, response: Ranked) -> tuple[Array, Array, Array | int]:
-    """The columns less their means in each stratum; and the weights and count of the strata that have a cut."""
-    w, basis = response.weight, design.basis
-    if design.stratum is None:
-        return basis - (basis @ w / w.sum())[:, None], w, 1
-    members = group_matrix(design.num_strata, (design.stratum, w))
+class _Within(NamedTuple):
+    centered: Float[Array, "p n"]
+    level: Float[Array, " n"]
+    """In each row, its own stratum's indicator, scaled to a mean square of 1."""
+    weight: Float[Array, " n"]
+    count: Array | int
+    """Both leave out the strata that have no cut, and so say nothing."""
+
+
+def _within_strata(design: Design, response: Ranked) -> _Within:
+    w, basis, stratum = response.weight, design.basis, design.stratum
+    if stratum is None:
+        return _Within(basis - (basis @ w / w.sum())[:, None], xp.ones_like(w), w, 1)
+    members = group_matrix(design.num_strata, (stratum, w))
+    total = members.sum(axis=1)
     has_cut = members @ lookup(padded(response.used, 0, 1), response.cell) > 0
-    means = safe_ratio(members @ basis.T, members.sum(axis=1, keepdims=True))
-    count = xp.maximum(has_cut.sum(dtype=w.dtype), 1)
-    return basis - lookup(means, design.stratum).T, w * lookup(has_cut, design.stratum), count
+    return _Within(
+        centered=basis - lookup(safe_ratio(members @ basis.T, total[:, None]), stratum).T,
+        level=lookup(xp.sqrt(safe_ratio(total @ has_cut, total)), stratum),
+        weight=w * lookup(has_cut, stratum),
+        count=xp.maximum(has_cut.sum(dtype=w.dtype), 1),
+    )
 
 
 def _whitened(centered: Array, w: Array) -> tuple[Array, Float[Array, "p p"], Bool[Array, " p"]]:

@@ -10,6 +10,8 @@ from scipy import stats
 
 from sebr_jax.core.tracing import in_numpy
 from sebr_jax.screening import cells, clusters, likelihood, multiplicity, table
+from sebr_jax.screening.design import Design
+from sebr_jax.transform.numerics.noise import NORMAL
 from tests.support import both_ways
 
 ROWS = st.lists(
@@ -24,7 +26,8 @@ ROWS = st.lists(
 
 
 def ranked(y, weight, x):
-    found = in_numpy(cells.ranked, y[:, None], weight, x[:, None], 1.0)
+    design = Design(np.ones((1, len(y))), np.eye(1), weight, None, NORMAL, np.True_, None, 1)
+    found = in_numpy(cells.ranked, y[:, None], design, x[:, None])
     return cells.Ranked(*(each[0] for each in found))
 
 

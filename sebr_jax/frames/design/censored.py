@@ -56,7 +56,8 @@ class Censored(NamedTuple):
             _require(np.isfinite(first), first, names[0], evaluator, "A time must be finite.")
             fix = (
                 "An event is true or 1 where it was observed, and false or 0 where the row is "
-                f"censored. For other codes, such as R's 1 and 2, write Surv({self._times(evaluator)}, {names[1]} == 2)."
+                f"censored. For other codes, such as R's 1 and 2, write "
+                f"Surv({self._times(evaluator)}, {names[1]} == 2)."
             )
             _require(np.isin(second, (0, 1)), second, names[1], evaluator, fix)
             return first, np.where(second == 1, first, np.inf)

@@ -175,7 +175,8 @@ def _entry(result: FrameFit) -> list[str]:
         else f"its stratum's ({first[0]:.6g} to {first[-1]:.6g})"
     )
     return [
-        f"Delayed entry: the law of {result._response_name} is given that it exceeds the earliest entry, {whose}"
+        f"Delayed entry: the law of {result._response_name} is given that it exceeds the earliest "
+        f"entry, {whose}"
     ]
 
 

@@ -26,7 +26,7 @@ from sebr_jax.transform.pilot.cells import PSEUDO_ROWS
 from sebr_jax.transform.pilot.kinds import StratifiedPilot
 from sebr_jax.transform.pilot.stated import StatedPrior
 from sebr_jax.transform.pilot.stratified import StratumRows
-from sebr_jax.transform.pilot.stratified_mode import Likelihood, find_mode
+from sebr_jax.transform.pilot.stratified_mode import Likelihood, find_mode, toward_mean
 from sebr_jax.transform.pilot.stratum_nodes import MOST_NODES, StratumNodes
 from sebr_jax.transform.pilot.uncertainty import LeastSquares
 from sebr_jax.transform.pilot.unit_scores import UnitScores, row_scores
@@ -120,7 +120,7 @@ class LateEntryModel:
         return StratifiedPilot(
             score=nodes.score,
             used=nodes.used,
-            steps=steps[..., 0],
+            steps=steps[..., 0] + toward_mean(likelihood, mode, root, nodes.score),
             by_deviation=steps[..., 1:],
             root=root,
             deviations=around.deviations,

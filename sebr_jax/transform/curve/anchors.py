@@ -23,6 +23,8 @@ from sebr_jax.core.typing import Array, Bool, Float
 
 _EVEN_CELLS = 1.5
 """Times the cube root of the rows, as for the bins of a histogram."""
+_CELLS_OF_STRATUM = 8
+"""A stratum may have a dozen rows, and so few chords would cut the corners of a skewed y's g."""
 _WIDEST_GAP = 0.3
 """In noise sd. Normal data have few longer gaps, and a log-normal x has dozens."""
 _WIDEST_CELL = 3.0
@@ -44,7 +46,7 @@ class Points(NamedTuple):
     rows_to: Float[Array, " points"]
 
 
-def choose(points: Points, most: Array) -> Bool[Array, " points"]:
+def choose(points: Points, most: Array, of_stratum: bool = False) -> Bool[Array, " points"]:
     """The first and the last point, and others up to `most` in all."""
 
     def cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -53,20 +55,20 @@ def choose(points: Points, most: Array) -> Bool[Array, " points"]:
         new = new & (running_count(new) <= most - running_count(chosen)[-1])
         return chosen | new, new, rounds + 1
 
-    even = _evenly(points, most // 2)
+    even = _evenly(points, most // 2, of_stratum)
     start = even, even, xp.zeros((), np.int32)
     return flow.while_loop(
         lambda state: flow.anywhere(state[1]) & (state[2] < _MOST_ROUNDS), cut, start
     )[0]
 
 
-def _evenly(points: Points, most_cells: Array) -> Bool[Array, " points"]:
+def _evenly(points: Points, most_cells: Array, of_stratum: bool) -> Bool[Array, " points"]:
     """Points that are even in t once its gaps are closed up, or else a few far rows would take them all."""
     run, number = xp.maximum(xp.diff(points.t), 0), np.arange(len(points.t))
-    closed, wanted = (
-        xp.minimum(run, _WIDEST_GAP),
-        _EVEN_CELLS * xp.cbrt(points.rows_to[-1] - points.rows_to[0]),
-    )
+    closed, rows = xp.minimum(run, _WIDEST_GAP), points.rows_to[-1] - points.rows_to[0]
+    wanted = _EVEN_CELLS * xp.cbrt(rows)
+    if of_stratum:
+        wanted = xp.maximum(wanted, xp.minimum(rows / 2, _CELLS_OF_STRATUM))
     in_cells = xp.maximum(
         closed * safe_ratio(wanted, closed.sum()), xp.minimum(run / _WIDEST_CELL, 1)
     )

@@ -31,13 +31,17 @@ _LOG_ODDS = np.linspace(-16, 16, 129)[:, None]
 """Where F_Z is tabulated. It only places the edges of atoms, and they are held within their own ties."""
 _ATOM_WIDTH = 30.0
 """In units of the noise, for a stratum that has one or two values and no curve between them."""
+_ROWS_FOR_BOUNDS = 50
+"""Fewer rows may all be positive, or all below 1, by chance."""
+_ROWS_FOR_TAILS = 15
+"""Up to so many rows, the spread of the log of a tail's slope is doubled. Simulation chose it."""
 _JUST_AFTER = 1e-4
 """Rows that were all censored are put this share beyond their last limit, which float32 can resolve."""
 
 
 @record
 class ByStratum:
-    """A `WarpedTransformation` for each stratum. Every leaf has an axis for them, first or after the draws."""
+    """A `WarpedTransformation` for each stratum. Their axis is first, or follows that of the draws."""
 
     curve: Curve
     nodes: Float[Array, "strata nodes"]
@@ -77,6 +81,8 @@ class Ranks:
     noise: SmoothNoise
     score: Float[Array, "strata size"]
     used: Bool[Array, "strata size"]
+    ends: Float[Array, " 2"]
+    """The least and the greatest finite value or limit of all rows."""
 
 
 def each_stratum(ranks: Ranks, g: Float[Array, "draws nodes"]) -> ByStratum:
@@ -132,6 +138,11 @@ def _one(
     response = ranks.declared.response(rows, rank_with_ties, concrete=on_host())
     if on_host() and response.knots[0] == response.knots[-1]:
         return _atoms(ranks, number, g, 4, size)
+    num_rows = rows.weighting.present.sum()
+    hull = xp.where(
+        num_rows < _ROWS_FOR_BOUNDS, ranks.ends.astype(response.knots.dtype), response.ends
+    )
+    response = dataclasses.replace(response, hull=hull)
     if response.censored is not None:
         knots = response.censored.knots
         hazard = risk.cumulative_hazard(first + knots.cell, knots.fraction)
@@ -157,11 +168,18 @@ def _one(
         chosen=chosen,
         noise_sd=xp.asarray(noise.sd, mean.dtype),
     )
-    warped = along_one_curve(estimate, read(g.T, estimate.log_odds).T)
+    warped = _looser_tails(along_one_curve(estimate, read(g.T, estimate.log_odds).T), num_rows)
     if on_host():
         return warped
     has_curve = (past - first > 1) & (response.knots[0] < response.knots[-1])
     return flow.choose(has_curve, warped, _atoms(ranks, number, g, len(warped.curve.y), size))
+
+
+def _looser_tails(warped: WarpedTransformation, num_rows: Array) -> WarpedTransformation:
+    """A small stratum's tails go on from secants that span half of it, so their slopes are a guess."""
+    z, power = warped.z, 1 + xp.minimum(_ROWS_FOR_TAILS / num_rows, 1)
+    slopes = xp.stack([z[:, 1] - z[:, 0], z[:, -1] - z[:, -2]], axis=1) ** power.astype(z.dtype)
+    return WarpedTransformation.through(warped.curve, warped.nodes[1:-1], z[:, 1:-1], slopes)
 
 
 def _broken_line(nodes: Array, values: Float[Array, "size m"], at: Float[Array, " k"]) -> Array:

@@ -76,11 +76,12 @@ def _smooth(
     # By the rows that are present, so that padding changes nothing.
     most = xp.maximum((response.marginal.position[-1] + 1) // _ROWS_PER_ANCHOR, _LEAST_ANCHORS)
     room = min(max(len(response.order) // _ROWS_PER_ANCHOR, _LEAST_ANCHORS), len(tried))
+    of_stratum = response.hull is not None
     if response.censored is None:
-        is_anchor = anchors.choose(points, most)
+        is_anchor = anchors.choose(points, most, of_stratum)
     else:
         firm = response.censored.is_firm[tried] & (xp.diff(tried, prepend=-1) > 0)
-        is_anchor = anchors.choose(points, most - firm.sum()) | firm
+        is_anchor = anchors.choose(points, most - firm.sum(), of_stratum) | firm
     chosen = tried[_where(is_anchor, room)]
     smooth = xp.stack([parts.y[chosen], (parts.t + parts.atoms_below)[chosen]], axis=1)
 

@@ -45,7 +45,8 @@ def secants(estimate: Estimate, y_type: YType) -> Secants:
     y, ends, inner = response.knots, response.ends, inner_knots(response)
     support = response.support
     if support is None:
-        support = xp.where(_ends_are_bounds(estimate, y_type, inner), ends, _natural(ends))
+        natural = _natural(ends if response.hull is None else response.hull)
+        support = xp.where(_ends_are_bounds(estimate, y_type, inner), ends, natural)
         if response.censored is not None:
             support = xp.where(response.censored.beyond, response.censored.support, support)
     support = _for_type(y_type, support, ends, given=response.support is not None)

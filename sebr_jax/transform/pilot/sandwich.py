@@ -39,7 +39,7 @@ class _CutScores(NamedTuple):
     used: Array
 
     def moves(self, units: Units, level: Float[Array, "units 1"]) -> Float[Array, "units cuts"]:
-        """Each unit's own move of the cuts is kept apart from its move of the level, which lowers them all."""
+        """Each unit's own move of the cuts is kept apart from that of the level, which lowers them all."""
         by_cuts = units.sums_by_group(len(self.used) + 2, *self.entries)[:, 1:-1]
         return by_cuts @ (self.root @ self.root.T) + level * self.used
 

@@ -22,6 +22,8 @@ _DAMPING = 1e-6
 """Keeps a node that falls in a gap, where the likelihood is flat, from being singular."""
 _LEAST_WIDTH = 1e-6
 """Rounding may give two nodes one score, and a step must be positive."""
+_MOST_VARIANCE = 2.0
+"""An expansion in the variance of g is not followed beyond this."""
 _WITHHELD = 0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1
 """Far from the mode, delayed entry may leave the information indefinite. These shares of what it
 takes are then given back in turn, until the information has a root."""
@@ -145,13 +147,29 @@ def find_mode(
     return Mode(found.point[:size], found.point[size:], whole, *found[2:]), root
 
 
+def toward_mean(
+    likelihood: Likelihood, mode: Mode, root: Array, score: Array
+) -> Float[Array, "strata size"]:
+    """What to add to the log steps, so that gamma variates around them give g its posterior mean.
+
+    Those lower g by half its variance v. The mean lies r·v/2 below the mode, where r is the slope of
+    the log of a row's information. Under "gumbel_min" noise r is 1, and nothing is added.
+    """
+    J, noise = likelihood.jacobian(likelihood.split(mode.point)[0]), likelihood.rows.noise
+    behind, ahead = (noise.interval(score + each, score + each) for each in (-1 / 2, 1 / 2))
+    r = xp.log((ahead.by_a + ahead.by_b) / (behind.by_a + behind.by_b))
+    rise = xp.minimum(((J @ root) ** 2).sum(axis=2), _MOST_VARIANCE) * (1 - r) / 2
+    share, below = xp.diagonal(J, axis1=1, axis2=2), xp.pad(rise[:, :-1], ((0, 0), (1, 0)))
+    return xp.clip(below + special.safe_ratio(rise - below, share), -_MOST_VARIANCE, _MOST_VARIANCE)
+
+
 def _turned(matrices: Array, vectors: Float[Array, "strata size"]) -> Float[Array, "strata size"]:
     """Each stratum's matrix, transposed, times its vector."""
     return (matrices * vectors[..., None]).sum(axis=1)
 
 
 def _barrier(g: Array, pseudo_rows: Array) -> tuple[Array, Array, Array]:
-    """Σ pseudo_rows · log(a cell's share of the range of g), with its gradient and information in the widths."""
+    """Σ pseudo_rows · log(a cell's share of g's range), with its gradient and information in the widths."""
     width, whole = xp.diff(g, prepend=g[:, :1]), g[:, -1:] - g[:, :1]
     per_width = special.safe_ratio(pseudo_rows, width)
     stretching = special.safe_ratio(pseudo_rows.sum(axis=1, keepdims=True), whole)

@@ -46,6 +46,8 @@ class Response:
     censored: Censored | None = None
     entry: Float[Array, ""] | None = None
     """Where entry is delayed, the earliest. The law of y is that of the rows that lie above it."""
+    hull: Float[Array, " 2"] | None = None
+    """For a stratum, the ends that say whether y has a sign, or is a share. A small one borrows them."""
 
     @property
     def ends(self) -> Float[Array, " 2"]:

@@ -23,7 +23,7 @@ class Strata(NamedTuple):
 
 
 def read_strata(strata: Data, count: Data, y: Data, present: Values) -> Strata:
-    """With a `count`, the labels are the numbers below it. Otherwise they are the categories, or those of the present rows."""
+    """The labels are the numbers below `count`; or else the categories, or those of the present rows."""
     if count is None and is_traced(strata):
         raise ValueError(
             "strata is traced, so its labels cannot be counted. Number them from 0, and pass "
