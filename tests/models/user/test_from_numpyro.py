@@ -62,10 +62,9 @@ def assert_like_sblm(fit, theirs):
     # sblm's g is a bootstrap about an estimate, and not this posterior, which a test below checks.
     assert (abs(fit.g(t).mean(0) - theirs.g(t).mean(0)) < 0.5 * theirs.g(t).std(0)).all()
     np.testing.assert_allclose(fit.g(t).std(0), theirs.g(t).std(0), rtol=0.2)
-    # Half an sd of g, times the peak of the density.
-    np.testing.assert_allclose(
-        fit.cdf(X, t[1]), theirs.cdf(X, t[1]), atol=0.2 * theirs.g(t)[:, 1].std()
-    )
+    # Half an sd of g and the priors' part in each row's mean, times the peak of the density.
+    gap = 0.5 * theirs.g(t)[:, 1].std() + 0.15 * abs(X) @ theirs.theta.std(0)
+    assert (abs(fit.cdf(X, t[1]) - theirs.cdf(X, t[1])) < 0.4 * gap).all()
 
 
 def test_a_linear_model_agrees_with_sblm_and_shows_its_progress(capsys):
