@@ -65,6 +65,7 @@ nav:
       - numpyro.md
       - additive.md
       - censoring.md
+      - strata.md
       - interface.md
       - predictions.md
       - effects.md

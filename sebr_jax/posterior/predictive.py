@@ -1,5 +1,6 @@
 """The methods that need no search or quadrature: draws, the CDF, the density, and g itself."""
 
+import functools
 import sys
 from typing import ClassVar
 
@@ -107,7 +108,12 @@ def each_log_prob(block: Block, _: None, y: Array) -> Float[Array, "draws m"]:
     at_atom = _jumps(image.lower, image.upper)
     if image.narrow is not None:
         at_atom = at_atom & ~image.narrow
-    each = flow.replace_rows(log_density, at_atom, lambda a, b: log_mass(block.noise, a, b), a, b)
+    if any(np.ndim(leaf) for leaf in jax.tree.leaves(block.noise)):  # each row has its own noise
+        each = xp.where(at_atom[:, None], log_mass(block.noise, a, b), log_density)
+    else:
+        each = flow.replace_rows(
+            log_density, at_atom, functools.partial(log_mass, block.noise), a, b
+        )
     return xp.where(xp.isnan(y)[:, None], np.nan, constant_if_infinite(each)).T
 
 

@@ -149,7 +149,7 @@ class StratifiedPosterior(Posterior):
                 parts.append(np.asarray(self._of(code)._run(method, *arrays)))
             said += [f"In the stratum {self.strata[code]!r}: {each}" for each in messages[:1]]
         if said:
-            checks.warn(said[0] + f" So it is in {len(said) - 1:,} more strata." * (len(said) > 1))
+            checks.warn(said[0] + f" Strata with such a warning: {len(said):,}." * (len(said) > 1))
         values = np.concatenate(parts, axis=-1)[..., np.argsort(order)]
         return devices.place(values, devices.committed(self.ok))
 

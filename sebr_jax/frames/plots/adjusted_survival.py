@@ -7,12 +7,12 @@ import numpy as np
 from sebr_jax.core import checks
 from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.drawing import axes_of, draw_legend, literal
+from sebr_jax.frames.plots.row_groups import MOST_GROUPS
 
 _TIMES = 24
 """Each takes a corrected effect of its own."""
 _FOLLOWED = 0.95
 """The curves end where an arm has lost this share of its rows, since a correction needs some."""
-_MOST_ARMS = 8
 
 
 def adjusted_survival(
@@ -24,10 +24,10 @@ def adjusted_survival(
 
     x, y, upper = fit._data[alias_of(fit, column)], fit._training_y(), fit._training_upper()
     upper = y if upper is None else upper
-    times, has_arms = np.where(upper < np.inf, upper, y), x.nunique() <= _MOST_ARMS
+    times, has_arms = np.where(upper < np.inf, upper, y), x.nunique() <= MOST_GROUPS
     if x.dtype == "category" and not has_arms:
         raise ValueError(
-            f"{column} has {x.nunique():,} labels, and the plot holds {_MOST_ARMS} curves."
+            f"{column} has {x.nunique():,} labels, and the plot holds {MOST_GROUPS} curves."
         )
     arms = [(x == each).to_numpy() for each in x.unique()] if has_arms else [slice(None)]
     last = min(np.quantile(times[each], _FOLLOWED) for each in arms)
@@ -44,7 +44,10 @@ def adjusted_survival(
             tables = [table(each, False) for each in t]
     if messages:
         checks.warn(messages[-1])
-    ax = axes_of(ax, xlabel=fit._response_name, ylabel=f"survival, with {level:.0%} band")
+    chance = (
+        "survival" if fit._encoding.censored else f"chance that {fit._response_name} is greater"
+    )
+    ax = axes_of(ax, xlabel=fit._response_name, ylabel=f"{chance}, with {level:.0%} band")
     start = [0.0] * bool(y.min() >= 0 and 0 < t[0] < t[-1] / 2)
     at = np.append(start, t)
     # Each table has a row for each arm, and then one for each but the first.

@@ -20,6 +20,8 @@ _ROUNDING = 1e-9
 """An axis that starts at zero ends on a step, which rounding must not lose."""
 _LEAST_LOG_SPAN = 8
 """A shorter axis of ratios would have under three of the ticks 1, 2 and 5."""
+_MOST_LOG_RATIO = 100
+"""A column in tiny units has a ratio beyond any float."""
 _ROUND_NUMBERS = np.array([1, 2, 5, 10])
 
 
@@ -72,9 +74,25 @@ def ratio_axis(ax: Any, name: str) -> None:
     """Make the "x" or "y" axis logarithmic, with its ratios written as plain numbers."""
     ticker, axis = require("matplotlib.ticker", "plot"), getattr(ax, f"{name}axis")
     ax.set(**{f"{name}scale": "log"})
-    low, high = axis.get_view_interval()
-    is_short = high < _LEAST_LOG_SPAN * low
-    steps = (1, 2, 5) if high < _LEAST_LOG_SPAN**2 * low else (1,)
-    axis.set_major_locator(ticker.AutoLocator() if is_short else ticker.LogLocator(subs=steps))
+    axis.set_major_locator(_ratio_locator(ticker, *axis.get_view_interval()))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def add_ratio_axis(ax: Any, name: str, sign: int) -> None:
+    """Add an upper axis that reads each x as the ratio exp(sign·x)."""
+    low, high = np.sort(sign * np.clip(ax.get_xlim(), -_MOST_LOG_RATIO, _MOST_LOG_RATIO))
+    ticker = require("matplotlib.ticker", "plot")
+    locator = _ratio_locator(ticker, np.exp(low), np.exp(high))
+    ratios = np.array([each for each in locator.tick_values(np.exp(low), np.exp(high)) if each > 0])
+    ratios = ratios[(low <= np.log(ratios)) & (np.log(ratios) <= high)]
+    upper = ax.secondary_xaxis("top")
+    upper.set_xticks(sign * np.log(ratios), [f"{each:g}" for each in ratios])
+    upper.set_xlabel(name)
+
+
+def _ratio_locator(ticker: Any, low: float, high: float) -> Any:
+    if high < _LEAST_LOG_SPAN * low:
+        return ticker.MaxNLocator(_NUM_TICKS + 1, steps=_ROUND_NUMBERS)
+    steps = (1, 2, 5) if high < _LEAST_LOG_SPAN**3 * low else (1,)
+    return ticker.LogLocator(subs=steps, numticks=2 * _NUM_TICKS)

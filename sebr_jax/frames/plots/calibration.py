@@ -31,11 +31,13 @@ def predictions(
     """
     view = view_of(fit, X, y)
     median, lower, upper = view.call(
-        view.posterior.quantile, view.X, [0.5, *checks.interval_ends(level)]
+        view.posterior.quantile, view.X, [0.5, *checks.interval_ends(level)], **view.given
     )
     inside = (lower <= view.y) & (view.y <= upper)
     if view.upper is not None:
-        below, up_to = view.call(scores.pit_range, view.posterior, view.X, view.y, view.upper)
+        below, up_to = view.call(
+            scores.pit_range, view.posterior, view.X, view.y, view.upper, view.entry
+        )
         inside = np.where(view.exact, inside, share_inside(below, up_to, level))
     covered = np.average(inside, weights=view.weights)
     title = f"{level:.0%} intervals cover {covered:.0%}"
@@ -48,6 +50,8 @@ def predictions(
     view.mark_censored(ax, median, horizontal=True)
     ax.plot(*[[ends.min(), ends.max()]] * 2, color="0.3", lw=1)
     view.scale_axes(ax, "xy")
+    if not exact.all():
+        ax.legend(frameon=False)
     return ax
 
 

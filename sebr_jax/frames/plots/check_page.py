@@ -100,7 +100,7 @@ def _fitted(view: Any) -> _Covariate:
     if view.levels:
         mean = np.arange(len(view.levels.labels)) @ view.call(view.posterior.probabilities, view.X)
     elif view.upper is not None:  # the mean would rest on a tail that the data do not reach
-        mean = -view.call(view.posterior.cdf, view.X, np.median(finite_ends(view.y, view.upper)))
+        mean = -view.call(view.posterior._cdf, view.X, np.median(finite_ends(view.y, view.upper)))
     else:
         mean = view.call(view.posterior.mean, view.X)
     ordered = np.sort(mean)
@@ -111,7 +111,10 @@ def _fitted(view: Any) -> _Covariate:
 def _covariates(fit: Fit, view: Any) -> list[_Covariate]:
     if not isinstance(fit, FrameFit):
         matrix = np.asarray(fit._new_rows(view.X), float)
-        names = fit._names or [None] * matrix.shape[1]
+        names = [
+            *(fit._names or [None] * fit._predictor.num_inputs),
+            *["stratum"] * hasattr(fit, "strata"),
+        ]
         return [_Covariate(name or f"x[{j}]", matrix[:, j]) for j, name in enumerate(names)]
 
     def read(name: str, alias: str) -> _Covariate:

@@ -1,25 +1,21 @@
 """The predictions along one column, with the others held typical."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.typing import Data
 from sebr_jax.frames.fitting.fitted import FrameFit
-from sebr_jax.frames.plots.drawing import GRID, axes_of, draw_band, name_dates
+from sebr_jax.frames.plots.drawing import GRID, axes_of, draw_band, literal, name_dates
+from sebr_jax.frames.plots.row_groups import by_stratum, groups_of
+from sebr_jax.frames.plots.typical_rows import Table
 from sebr_jax.frames.plots.view import Fit, View, view_of
-from sebr_jax.models.user.posterior import NumPyroPosterior
-from sebr_jax.posterior.fit import Posterior
 
-
-class _Along(NamedTuple):
-    name: str
-    x: np.ndarray
-    """The column's value in each row of the data."""
-    grid: np.ndarray
-    X: np.ndarray
-    """A typical row at each point of the grid."""
+_ROOM_FOR_NAMES = 0.07
+"""This share of the axis is left beside the curves, for the names of the centiles."""
+_NAME_HEIGHT = 0.035
+"""Such a name takes this share of the height of the axes."""
 
 
 def curve(
@@ -32,6 +28,8 @@ def curve(
     credible: str | None = None,
     level: float = 0.95,
     ax: Any = None,
+    by: str | int | None = None,
+    centiles: Data = None,
 ) -> Any:
     """The data, with the predictive median and bands along one column; the others stay typical.
 
@@ -44,74 +42,111 @@ def curve(
         credible: "mean" or "median", to add that curve with its credible band.
         level: Of the credible band.
         ax: The axes to draw on.
+        by: Another covariate, each of whose values gets a curve. A number with many values is cut in
+            thirds. By default, each stratum has a curve.
+        centiles: Percentages, such as (3, 10, 50, 90, 97), to draw as lines in place of the bands.
 
     Returns:
         The axes.
     """
     view = view_of(fit, X, y)
-    name, x, grid, rows = (
-        _along_column(fit, view.rows, column)
+    table = (
+        Table.of_frame(fit, view.rows)
         if isinstance(fit, FrameFit)
-        else _along_index(fit, X, column)
+        else Table.of_matrix(fit, view.X)
     )
-    q = [0.5, *(end for each in levels for end in checks.interval_ends(each))]
-    median, *ends = view.call(view.posterior.quantile, rows, q)
-    draws = None if credible is None else _centre_draws(view, rows, credible)
-    ax = axes_of(ax, xlabel=name, ylabel=view.response)
-    ax.plot(x[view.exact], view.y[view.exact], ".", color="0.35", ms=4)
-    view.mark_censored(ax, x)
-    (line,) = ax.plot(grid, median, label="median")
-    for share, lower, upper in zip(levels, ends[::2], ends[1::2], strict=True):
-        alpha = 0.55 - 0.4 * share  # a wider band is paler
-        style = {"color": line.get_color(), "alpha": alpha, "lw": 0}
-        ax.fill_between(grid, lower, upper, label=f"{share:.0%} interval", **style)
-    if draws is not None:
-        (line,) = ax.plot(grid, draws.mean(axis=0), label=f"{credible}, with {level:.0%} band")
-        draw_band(line, grid, draws, level, alpha=0.4)
+    name = table.numeric(column)
+    groups, q = _groups(fit, view, table, by), _probabilities(levels, centiles)
+    x = table.on_axis(name, table.data[name])
+    ax = axes_of(ax, xlabel=table.label(name), ylabel=view.response)
+    ends = []
+    for number, (label, (rows, held)) in enumerate(groups.items()):
+        color, own = f"C{number}", table.data[name][rows]
+        grid = np.linspace(own.min(), own.max(), GRID)
+        typical = table.matrix({**held, name: grid})
+        grid, shown = table.on_axis(name, grid), rows[view.exact[rows]]
+        ax.plot(x[shown], view.y[shown], ".", color=color if label else "0.35", ms=4, alpha=0.6)
+        curves = view.call(view.posterior.quantile, typical, q)
+        if centiles is None:
+            _draw_bands(ax, grid, curves, levels, color, literal(label))
+        else:
+            lines = ax.plot(grid, curves.T, color=color, lw=1)
+            lines[0].set_label(literal(label) or "centiles")
+        if not label or centiles is not None:
+            ends += [(grid[-1], y, each, color) for y, each in zip(curves[:, -1], q, strict=True)]
+        if credible is not None:
+            draws, text = (
+                _centre_draws(view, typical, credible),
+                f"{credible}, with {level:.0%} band",
+            )
+            style = {"color": color, "ls": "--"} if label else {"color": "C1"}
+            (line,) = ax.plot(grid, draws.mean(axis=0), label=None if number else text, **style)
+            draw_band(line, grid, draws, level, alpha=0.4)
+    drawn = np.concatenate([rows for rows, _ in groups.values()])
+    view._replace(X=None).of(drawn).mark_censored(ax, x[drawn])
     view.scale_axes(ax, "y")
-    if grid.dtype.kind == "M":
+    _name_centiles(ax, ends)
+    if x.dtype.kind == "M":
         name_dates(ax)
     # The data and their bands fill the axes, so the legend goes above them.
     ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     return ax
 
 
-def _along_column(result: FrameFit, rows: Any, column: Any) -> _Along:
-    from sebr_jax.frames.columns.reading import missing_column
+def _groups(
+    fit: Fit, view: View, table: Table, by: Any
+) -> dict[str, tuple[np.ndarray, dict[Any, Any]]]:
+    """Under each curve's label, its rows and the values at which the columns are held."""
+    every, strata = np.arange(len(view.y)), by_stratum(fit, view.X)
 
-    encoding = result._encoding
-    used = {encoding.label(alias): alias for part in encoding.covariates for alias in part.aliases}
-    numeric = [name for name, alias in used.items() if result._data[alias].dtype != "category"]
-    name = numeric[0] if column is None and numeric else column
-    if name and name not in used:
-        raise missing_column(name, numeric)
-    if name not in numeric:
-        raise ValueError("curve needs a numeric column.")
-    data, along = rows.data, used[name]
-    x = data[along].to_numpy()
-    grid = np.linspace(x.min(), x.max(), GRID)
-    typical = data.iloc[np.zeros(GRID, int)].reset_index(drop=True)
-    for each, alias in used.items():
-        value = data[alias].quantile(0.5, "nearest") if each in numeric else data[alias].mode()[0]
-        typical.loc[:, alias] = value
-    typical[along] = grid
-    X = encoding.matrix(encoding.covariates, typical, typical.index)
-    return _Along(name, encoding.with_dates(along, x), encoding.with_dates(along, grid), X)
+    def in_stratum(rows: np.ndarray) -> dict[Any, Any]:
+        return table.typical(every) | {each: table.data[each][rows[0]] for each in table.strata}
+
+    if by is None:
+        own = {f"stratum {label}": (rows, in_stratum(rows)) for label, rows in strata.items()}
+        return own or {"": (every, table.typical(every))}
+    name = table.column(by)
+    if strata and table.strata != [name]:
+        raise ValueError(
+            "Each stratum has its own curve, so leave out by=, or pass one stratum's rows."
+        )
+    members = groups_of(table.data[name], table.label(name))
+    return {
+        label: (rows, table.typical(every) | {name: table.typical(rows)[name]})
+        for label, rows in members.items()
+    }
 
 
-def _along_index(fit: Posterior, X: Data, column: Any) -> _Along:
-    matrix, names = np.asarray(fit._new_rows(X), float), fit._names or ()
-    index = (
-        names.index(column)
-        if column and column in names
-        else checks.as_count(column or 0, "column", 0)
-    )
-    rows = np.tile(np.median(matrix, axis=0), (GRID, 1))
-    rows[:, index] = np.linspace(matrix[:, index].min(), matrix[:, index].max(), GRID)
-    if isinstance(fit, NumPyroPosterior):
-        # The model takes these columns as integers.
-        rows = np.where(fit._user.program.covariates.is_code, np.round(rows), rows)
-    return _Along((names and names[index]) or "x", matrix[:, index], rows[:, index], rows)
+def _probabilities(levels: tuple[float, ...], centiles: Data) -> list[float]:
+    if centiles is None:
+        return [0.5, *(end for each in levels for end in checks.interval_ends(each))]
+    given = checks.as_vector(centiles, "centiles")
+    checks.require((given > 0) & (given < 100), given, "centiles", "They lie between 0 and 100.")
+    return (given / 100).tolist()
+
+
+def _draw_bands(
+    ax: Any, grid: np.ndarray, curves: np.ndarray, levels: Any, color: str, label: str
+) -> None:
+    """The median and each interval. Several groups' bands overlap, so those are paler."""
+    median, *ends = curves
+    ax.plot(grid, median, color=color, label=label or "median")
+    for share, lower, upper in zip(levels, ends[::2], ends[1::2], strict=True):
+        alpha = (0.55 - 0.4 * share) * (0.5 if label else 1)  # a wider band is paler
+        text = f"{share:.0%} interval" if color == "C0" else None
+        ax.fill_between(grid, lower, upper, label=text, color=color, alpha=alpha, lw=0)
+
+
+def _name_centiles(ax: Any, ends: list[tuple[Any, float, float, str]]) -> None:
+    """At the end of each curve, from the top down. A name that would overlap the last is left out."""
+    ax.margins(x=_ROOM_FOR_NAMES if ends else None)
+    scaled, last = ax.yaxis.get_transform().transform, np.inf
+    least_gap = _NAME_HEIGHT * np.ptp(scaled(np.array(ax.get_ylim())))
+    for x, y, q, color in sorted(ends, key=lambda each: each[1:3], reverse=True):
+        if (height := scaled(np.array([y]))[0]) < last - least_gap:
+            style = {"textcoords": "offset points", "va": "center", "size": "small", "color": color}
+            ax.annotate(f"{100 * q:g}%", (x, y), (3, 0), **style)
+            last = height
 
 
 def _centre_draws(view: View, X: Any, name: str) -> np.ndarray:

@@ -37,6 +37,17 @@ class View(NamedTuple):
     weights: np.ndarray | None = None
     upper: np.ndarray | None = None
     """The upper ends of a censored response, of which y holds the lower."""
+    entry: np.ndarray | None = None
+
+    def of(self, chosen: np.ndarray) -> "View":
+        """Some rows of the arrays."""
+        own = {name: getattr(self, name) for name in ("X", "y", "weights", "upper", "entry")}
+        return self._replace(**{k: v if v is None else v[chosen] for k, v in own.items()})
+
+    @property
+    def given(self) -> dict[str, np.ndarray]:
+        """The argument that conditions each row's prediction on its entry, if it has one."""
+        return {} if self.entry is None else {"entry": self.entry}
 
     @property
     def exact(self) -> np.ndarray:
@@ -52,15 +63,26 @@ class View(NamedTuple):
             return
         above, below = self.upper == np.inf, self.y == -np.inf
         markers = "><" if horizontal else "^v"
-        for rows, end, marker in zip((above, below), (self.y, self.upper), markers, strict=True):
+        sides = zip((above, below), (self.y, self.upper), markers, ("greater", "less"), strict=True)
+        for rows, end, marker, word in sides:
             points = (end[rows], at[rows]) if horizontal else (at[rows], end[rows])
-            ax.plot(*points, marker, color="0.5", ms=4, mfc="none", mew=0.6)
+            label = f"censored: {word} than this" if rows.any() else None
+            ax.plot(*points, marker, color="0.5", ms=4, mfc="none", mew=0.6, label=label)
         closed = ~(above | below | self.exact)
         lines = ax.hlines if horizontal else ax.vlines
-        lines(at[closed], self.y[closed], self.upper[closed], color="0.5", lw=0.5)
+        lines(
+            at[closed],
+            self.y[closed],
+            self.upper[closed],
+            color="0.5",
+            lw=0.5,
+            label="censored: within this" if closed.any() else None,
+        )
 
     def pit(self, seed: Seed) -> np.ndarray:
-        return self.call(scores.pit, seed, self.posterior, self.X, self.y, upper=self.upper)
+        return self.call(
+            scores.pit, seed, self.posterior, self.X, self.y, upper=self.upper, **self.given
+        )
 
     def scale_axes(self, ax: Any, axes: str) -> None:
         """Make the "x", "y" or "xy" axes suit the response."""
@@ -77,15 +99,22 @@ class View(NamedTuple):
                 axis.set_ticks(range(len(labels)), labels)
 
 
-def view_of(fit: Fit, X: Data, y: Data) -> View:
+def view_of(fit: Fit, X: Data, y: Data, entry: Data = None) -> View:
     if isinstance(fit, FrameFit):
-        if y is not None:
+        if y is not None or entry is not None:
             raise ValueError("For a fit to a frame, pass one frame that holds the response too.")
         return _view_of_frame(fit, X)
     if y is None:
         raise ValueError("A fit to arrays does not keep its data; pass them to the plot.")
+    if "earliest_entry" in fit._reports and X is not None and entry is None:
+        raise ValueError(
+            "The fit has delayed entry, so this plot needs each row's. Fit Surv(start, stop, event) "
+            "by a formula, or pass entry= to plots.survival or scores.pit."
+        )
     checks.warn_if_shuffled(X, y, "X")
-    return View(fit, X, checks.as_vector(y, "y"), "y", _as_given)
+    X = np.asarray(fit._new_rows(X)) if hasattr(fit, "strata") and X is not None else X
+    entry = None if entry is None else checks.as_vector(entry, "entry")
+    return View(fit, X, checks.as_vector(y, "y"), "y", _as_given, entry=entry)
 
 
 def _view_of_frame(fit: FrameFit, frame: Any) -> View:
@@ -113,6 +142,7 @@ def _view_of_frame(fit: FrameFit, frame: Any) -> View:
         index=index,
         weights=weights[kept],
         upper=rows.upper,
+        entry=rows.entry,
     )
 
 

@@ -160,9 +160,8 @@ def _strata(result: FrameFit) -> list[str]:
         return []
     rows, values = (result.posterior._reports[name] for name in ("num_rows", "num_values"))
     silent = f"; {count:,} say nothing of the slopes" if (count := (values < 2).sum()) else ""
-    return [
-        f"Strata: {len(rows):,}, of {rows.min():,.0f} to {rows.max():,.0f} rows, each with its own g{silent}"
-    ]
+    sizes = " to ".join(dict.fromkeys(f"{each:,.0f}" for each in (rows.min(), rows.max())))
+    return [f"Strata: {len(rows):,}, of {sizes} rows, each with its own g{silent}"]
 
 
 def _entry(result: FrameFit) -> list[str]:

@@ -20,17 +20,28 @@ class Survival(NamedTuple):
     name: str
 
 
-def survival(lower: np.ndarray, upper: np.ndarray, weight: np.ndarray) -> Survival:
+def survival(
+    lower: np.ndarray, upper: np.ndarray, weight: np.ndarray, entry: np.ndarray | None = None
+) -> Survival:
     """Kaplan–Meier's estimate if rows are only right-censored, and else Turnbull's."""
     if ((lower == upper) | (upper == np.inf)).all():
-        return _kaplan_meier(lower, lower == upper, weight)
+        return _kaplan_meier(lower, lower == upper, weight, entry)
+    if entry is not None:
+        raise ValueError(
+            "With delayed entry, only rows that are censored on the right can be plotted."
+        )
     return in_numpy(_turnbull, lower, upper, weight)
 
 
-def _kaplan_meier(time: np.ndarray, event: np.ndarray, weight: np.ndarray) -> Survival:
+def _kaplan_meier(
+    time: np.ndarray, event: np.ndarray, weight: np.ndarray, entry: np.ndarray | None
+) -> Survival:
     times, number = np.unique(time, return_inverse=True)
     at_risk = np.bincount(number, weight)[::-1].cumsum()[::-1]
-    chance = np.cumprod(1 - np.bincount(number, weight * event) / at_risk)
+    if entry is not None:
+        yet_to_enter = np.bincount(np.searchsorted(times, entry, "right"), weight, len(times) + 1)
+        at_risk = at_risk - yet_to_enter[::-1].cumsum()[::-1][1:]
+    chance = np.cumprod(np.maximum(1 - np.bincount(number, weight * event) / at_risk, 0))
     return Survival(times, times, chance, "Kaplan–Meier")
 
 
