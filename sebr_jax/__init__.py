@@ -31,6 +31,7 @@ from sebr_jax.models.sparse.samplers import sblm_hs, sblm_modelsel, sblm_ssvs
 from sebr_jax.models.spline.sampler import sbsm
 from sebr_jax.models.user.sampler import from_numpyro, numpyro_model
 from sebr_jax.posterior.fit import Posterior
+from sebr_jax.posterior.stratified import StratifiedPosterior
 from sebr_jax.screening.screen import screen
 from sebr_jax.screening.table import Screen
 from sebr_jax.study.designs import simulate
@@ -51,6 +52,7 @@ __all__ = [
     "Screen",
     "ScreenResult",
     "Smooth",
+    "StratifiedPosterior",
     "baselines",
     "bayesian_bootstrap",
     "compare",

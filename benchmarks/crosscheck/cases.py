@@ -29,6 +29,7 @@ class Sample:
     upper: np.ndarray
     seen: np.ndarray
     weights: np.ndarray
+    entry: np.ndarray | float = -np.inf  # It is on the latent scale.
 
 
 @dataclass
@@ -136,6 +137,8 @@ class Case:
     def frame(self, sample: Sample) -> pd.DataFrame:
         """What the library is given."""
         ends = {"y": sample.lower, "upper": sample.upper, "event": sample.lower == sample.upper}
+        if np.ndim(sample.entry):
+            ends["start"] = self.response(sample.entry)
         frame = pd.DataFrame(self.columns | ends | {"w": sample.weights})[sample.seen]
         for edit in self.editing:
             frame = edit(frame)

@@ -25,6 +25,8 @@ SLOTS = {
     "term": 5,
     "corner": 8,
     "censoring": 8,
+    "strata": 6,
+    "entry": 6,
     "weights": 7,
     "labels": 15,
     "effect": 0,
@@ -506,6 +508,68 @@ def brackets(case):
     case.questions.append(Effect("treated", ("above", float(edges[3]))))
 
 
+# Strata and delayed entry
+
+
+def _stratify(case, count):
+    """The strata are unequal, and each has its own level."""
+    site = (count * case.rng.permutation(np.linspace(0, 1, case.n, endpoint=False)) ** 1.3).astype(
+        int
+    )
+    case.columns["site"] = site
+    case.terms["strata(site)"] = "C(site)"
+    case.signals["site"] = lambda c: 0.3 * np.sin(2.0 * c["site"])
+
+
+STARVED = "no_events", "unreached_chance"
+FEATURES["three_strata"] = Feature(
+    "strata", 1, partial(_stratify, count=3), ("sblm",), STARVED, None
+)
+
+
+@feature("strata", needs=("sblm",), unless=STARVED)
+def strata_of_twenty(case):
+    _stratify(case, case.n // 20)
+
+
+STRATIFIED = "three_strata", "strata_of_twenty"
+NO_TIMES = *DISCRETE, *STARVED, "zeros", "detection_limit", "brackets", "unequal_spread"
+
+
+def _enter_late(case):
+    """Rows that enter late are no sample of y, so only slopes are asked."""
+    case.left_side = "Surv(start, y, event)"
+    case.questions = [each for each in case.questions if isinstance(each, Slope)]
+
+
+@feature("entry", needs=("sblm",), unless=(*NO_TIMES, "rare_level"))
+def delayed_entry(case):
+    def enter(sample, rng):
+        sample.entry = rng.normal(0.5 * case.columns["x"] - 0.8)
+        sample.seen &= case.response(sample.entry) < sample.lower
+
+    _enter_late(case)
+    case.hiding.append(enter)
+
+
+@feature("entry", needs=("sblm",), unless=NO_TIMES)
+def split_follow_up(case):
+    """It changes nothing, if a person's rows are one cluster."""
+    if "cluster" not in case.options:
+        case.options["cluster"] = "g"
+
+    def split(frame):
+        cut = frame["y"] - frame["y"].std() * (0.1 + np.arange(len(frame)) % 7 / 7)
+        first = frame.assign(start=-1e6, y=cut, event=False)
+        return pd.concat([first, frame.assign(start=cut)], ignore_index=True)
+
+    _enter_late(case)
+    case.editing.append(split)
+
+
+LATE = "delayed_entry", "split_follow_up"
+
+
 # Weights
 
 
@@ -578,7 +642,7 @@ def labels_differ_by_case(case):
 
 # Kinds of effect
 
-ASKED = *CURVES, "from_numpyro", "brackets", "unreached_chance"
+ASKED = *CURVES, *LATE, "from_numpyro", "brackets", "unreached_chance"
 
 
 @feature("effect", 2, unless=(*ASKED, "sbqr", *CENSORED))
@@ -661,7 +725,9 @@ TRIALS = "superiority", "own_average", "latent_contrast", "stated_prior"
 SURVEYS = "survey_weights", "equal_sampling_weights"
 
 
-@feature("route", 2, needs=("sblm",), unless=(*CENSORED, *SURVEYS, *TRIALS, "limit_beyond_data"))
+@feature(
+    "route", 2, needs=("sblm",), unless=(*CENSORED, *LATE, *SURVEYS, *TRIALS, "limit_beyond_data")
+)
 def screen(case):
     """It gives no warning of one column's clusters or separation, so none excuses it."""
     case.fit, case.expected = routes.by_screen, []
@@ -672,7 +738,7 @@ def screen(case):
     "route",
     2,
     needs=("sblm", "additive"),
-    unless=(*CENSORED, *TRIALS, "limit_beyond_data", "interaction", "one_treated_cluster"),
+    unless=(*CENSORED, *LATE, *TRIALS, "limit_beyond_data", "interaction", "one_treated_cluster"),
 )
 def effect_of_arrays(case):
     """Where a result falls back on the model's own effect, as with one treated cluster, it refuses."""
@@ -687,7 +753,7 @@ def effect_of_arrays(case):
     "route",
     1,
     needs=("sblm",),
-    unless=(*OTHER_LAWS, *CLUSTERED, *SURVEYS, *TRIALS, "table_of_counts"),
+    unless=(*OTHER_LAWS, *CLUSTERED, *STRATIFIED, *LATE, *SURVEYS, *TRIALS, "table_of_counts"),
 )
 def sample_transformation(case):
     case.fit = routes.by_own_regression

@@ -135,7 +135,10 @@ class References:
         for _ in range(30):
             nearby = X @ coefficients + nudge * np.array([-1, 0, 1])[:, None, None]
             chances = case.noise.cdf((ends - nearby) / spread)
-            left, middle, right = np.log(np.maximum(chances[:, 1] - chances[:, 0], 1e-300))
+            entered = case.noise.logsf((sample.entry - nearby[:, 0]) / spread)
+            left, middle, right = (
+                np.log(np.maximum(chances[:, 1] - chances[:, 0], 1e-300)) - entered
+            )
             score = (right - left) / (2 * nudge)
             curvature = np.maximum((2 * middle - left - right) / nudge**2, 1e-6)
             covariance = np.linalg.inv(X.T * (weights * curvature) @ X + np.diag(prior))

@@ -87,9 +87,11 @@ def run(
     plain = inputs.weights is None and inputs.sampling_weights is None and inputs.cluster is None
     proposal = parts["_proposal"] if plain else None
     parts["_proposal"] = proposal and proposal.first_rows(data.num_rows)
+    parts = _placed(parts, device)
+    if data.strata is not None:
+        parts["strata"] = data.strata
     fit = traits.posterior(
-        **_placed(parts, device),
-        **({} if data.strata is None else {"strata": data.strata}),
+        **parts,
         model=sampler.name,
         method=algorithm.method,
         num_chains=options.num_chains if sampler.takes("num_chains") else None,

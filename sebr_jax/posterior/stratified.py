@@ -65,9 +65,10 @@ class StratifiedPosterior(Posterior):
             for name, each in self._reports.items()
         }
         fields = {each.name: getattr(self, each.name) for each in dataclasses.fields(Posterior)}
-        fields |= {"_transformation": by_stratum.of(code), "_reports": reports}
         has_rows = (reports["num_rows"] > 0) & (code >= 0)
-        return Posterior(**fields | {"ok": self.ok & has_rows if is_traced(has_rows) else self.ok})
+        fields["ok"] = self.ok & has_rows if is_traced(has_rows) else self.ok
+        fields.update(_transformation=by_stratum.of(code), _reports=reports)
+        return Posterior(**fields)
 
     @property
     def _y_type(self) -> YType | None:
@@ -150,7 +151,7 @@ class StratifiedPosterior(Posterior):
             said += [f"In the stratum {self.strata[code]!r}: {each}" for each in messages[:1]]
         if said:
             checks.warn(said[0] + f" Strata with such a warning: {len(said):,}." * (len(said) > 1))
-        values = np.concatenate(parts, axis=-1)[..., np.argsort(order)]
+        values: Any = np.concatenate(parts, axis=-1)[..., np.argsort(order)]
         return devices.place(values, devices.committed(self.ok))
 
     @usual_promotion()

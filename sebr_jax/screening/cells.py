@@ -47,7 +47,11 @@ def ranked(Y: Float[Array, "n responses"], design: Design, tested: Float[Array, 
     is_cut = rises & (slot[1:] > slot[:-1])
     cell = running_sum(xp.pad(is_cut | breaks, ((1, 0), (0, 0))).astype(w.dtype)).astype(np.int32)
     cuts = np.arange(design.num_cells - 1)
-    used, along, lift = cell[-1, :, None] > cuts, xp.take(tested, order, axis=0), 0
+    used, along, lift = (
+        cell[-1, :, None] > cuts,
+        xp.take(tested, order, axis=0),
+        xp.zeros((), tested.dtype),
+    )
     if design.stratum is not None:
         used = used & ~_marked(xp.where(breaks, cell[:-1], len(cuts)), len(cuts))
         # Each stratum is lifted above the last, so that x falls only within one.

@@ -102,7 +102,7 @@ class _Within(NamedTuple):
     level: Float[Array, " n"]
     """In each row, its own stratum's indicator, scaled to a mean square of 1."""
     weight: Float[Array, " n"]
-    count: Array | int
+    num_strata: Array | int
     """Both leave out the strata that have no cut, and so say nothing."""
 
 
@@ -117,7 +117,7 @@ def _within_strata(design: Design, response: Ranked) -> _Within:
         centered=basis - lookup(safe_ratio(members @ basis.T, total[:, None]), stratum).T,
         level=lookup(xp.sqrt(safe_ratio(total @ has_cut, total)), stratum),
         weight=w * lookup(has_cut, stratum),
-        count=xp.maximum(has_cut.sum(dtype=w.dtype), 1),
+        num_strata=xp.maximum(has_cut.sum(dtype=w.dtype), 1),
     )
 
 

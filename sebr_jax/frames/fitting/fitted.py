@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     """The upper ends of a censored response, of which y holds the lower."""
     entry: Any = None
 
-    def limits(self, chosen: Any = slice(None)) -> dict[str, np.ndarray]:
+    def limits(self, chosen: Any = slice(None)) -> dict[str, Any]:
         """The arguments `upper` and `entry` of these rows, as far as they have them."""
         given = {"upper": self.upper, "entry": self.entry}
         return {name: each[chosen] for name, each in given.items() if each is not None}

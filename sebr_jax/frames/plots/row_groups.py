@@ -20,7 +20,7 @@ _MOST_DIGITS = 17
 
 def by_stratum(fit: Fit, X: Any) -> dict[Any, np.ndarray]:
     """The rows of each stratum, or of the largest if there are too many. It is empty without strata."""
-    posterior = fit.posterior if isinstance(fit, FrameFit) else fit
+    posterior: Any = fit.posterior if isinstance(fit, FrameFit) else fit
     if not hasattr(posterior, "strata"):
         return {}
     codes = np.asarray(posterior._split(X)[1])

@@ -42,7 +42,8 @@ class View(NamedTuple):
     def of(self, chosen: np.ndarray) -> "View":
         """Some rows of the arrays."""
         own = {name: getattr(self, name) for name in ("X", "y", "weights", "upper", "entry")}
-        return self._replace(**{k: v if v is None else v[chosen] for k, v in own.items()})
+        taken: dict[str, Any] = {k: v if v is None else v[chosen] for k, v in own.items()}
+        return self._replace(**taken)
 
     @property
     def given(self) -> dict[str, np.ndarray]:

@@ -1,5 +1,7 @@
 """Whether each term's slope is the same at every level of y: the table, and the summary's note on it."""
 
+from typing import Any
+
 import jax
 import numpy as np
 import pandas as pd
@@ -40,7 +42,9 @@ def expansion(result: FrameFit, most_rows: int = _MOST_ROWS) -> VaryingSlopes:
     n, count = result.num_rows, len(result.coefficient_names)
     chosen = np.sort(np.random.default_rng(0).choice(n, min(n, most_rows), replace=False))
     rows = result._encode(result._data.iloc[chosen], result._data.index[chosen], with_response=True)
-    given = {result._weights.argument: result._weights.values[chosen]} if result._weights else {}
+    given: dict[str, Any] = (
+        {result._weights.argument: result._weights.values[chosen]} if result._weights else {}
+    )
     if result._clusters:
         given["cluster"] = result._clusters.codes[chosen]
     # The fit has given these warnings already.

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -50,16 +50,14 @@ class LateEntryModel:
     ok: Bool[Array, ""]
 
     @classmethod
-    def prepare(
-        cls, data: DataSet, options: Options, psi: Any, noise: str, prior: Data
-    ) -> "LateEntryModel":
+    def prepare(cls, data: DataSet, options: Options, psi: Any, noise: str, prior: Data) -> Self:
         reason = "needs one g for rows that are all in view, and strata= or entry= was given"
         require_ordinal_pilot(options, psi, reason)
         if options.fixed_x:
             raise ValueError(f"fixed_x {reason}. Leave one of them out.")
-        X, names, stratum = data.covariates["X"], data.names["X"], data.observations.stratum
+        X, names, given = data.covariates["X"], data.names["X"], data.observations.stratum
         columns, ok = standardize(X, data.weighting, data.dtype, names)
-        stratum = np.zeros(len(X), np.int32) if stratum is None else stratum
+        stratum = np.zeros(len(X), np.int32) if given is None else given
         about = ((widen(X) - columns.center[0]) - columns.center[1]) * columns.active
         centered = within_strata(about, data.weighting, stratum, len(data.strata or [0]), names)
         # A column of ones stays one, so that it is set aside.

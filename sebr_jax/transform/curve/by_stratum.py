@@ -93,7 +93,9 @@ def each_stratum(ranks: Ranks, g: Float[Array, "draws nodes"]) -> ByStratum:
     def build(number: Array, rows: Array, weight: Array) -> WarpedTransformation:
         y, upper, entry = jax.tree.map(lambda each: each[rows], _by_row(ranks.rows))
         own = Weighting(weight, weighting.binary, weighting.survey)
-        return _one(ranks, number, Observations(y, own, np.True_, upper, entry), g[:, number], size)
+        return _one(
+            ranks, number, Observations(y, own, ranks.rows.ok, upper, entry), g[:, number], size
+        )
 
     def under_mask(number: Array) -> WarpedTransformation:
         own = (risk.stratum == number) & weighting.present

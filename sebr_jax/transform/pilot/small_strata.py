@@ -72,10 +72,8 @@ def _log_prior_of_ties(likelihood: Likelihood, point: Array, stratum: Array) -> 
 
 def _reached(rows: StratumRows, size: int) -> Bool[Array, "n size"]:
     """Whether each row was at risk in the cell below each node of its stratum."""
-    node, last = (
-        np.arange(size),
-        xp.where(rows.lower.offset < 0, -1, rows.lower.entries[0][0] % size),
-    )
+    node = xp.arange(size)
+    last = xp.where(rows.lower.offset < 0, -1, rows.lower.entries[0][0] % size)
     last = xp.where(rows.upper.offset > 0, last, rows.upper.entries[0][0] % size)
     if rows.entry is None:
         return node <= last[:, None]

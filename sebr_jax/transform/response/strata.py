@@ -16,7 +16,7 @@ _LEAST_WITHIN = 1e-5
 
 
 class Strata(NamedTuple):
-    codes: Values
+    codes: Data
     """The place of each row's label among `labels`."""
     labels: tuple[object, ...]
     ok: Data
@@ -31,7 +31,8 @@ def read_strata(strata: Data, count: Data, y: Data, present: Values) -> Strata:
         )
     if count is not None:
         return _numbered(strata, checks.as_count(count, "num_strata"), y, present)
-    if hasattr(category := getattr(strata, "cat", strata), "codes"):
+    category: Data = getattr(strata, "cat", strata)
+    if hasattr(category, "codes"):
         read_labels(np.where(category.codes < 0, np.nan, 0), y, present, "strata")
         found = _numbered(category.codes, len(category.categories), y, present)
         return found._replace(labels=_plain(category.categories))
