@@ -41,11 +41,12 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--groups", type=int, default=2000)
     arguments.add_argument("--workers", type=int, help="fit in so many local Dask processes")
+    arguments.add_argument("--jobs", type=int, help="fit with this n_jobs")
     options = arguments.parse_args()
     frame, slopes = simulate(options.groups)
     start = time.perf_counter()
     with local_client(options.workers) as executor:
-        result = sj.fit("sales ~ .", frame, by="store", executor=executor)
+        result = sj.fit("sales ~ .", frame, by="store", executor=executor, n_jobs=options.jobs)
         summary = result.summary()
         seconds = time.perf_counter() - start
         peak = peak_bytes() + (sum(executor.run(peak_bytes).values()) if executor else 0)
@@ -56,7 +57,7 @@ def main() -> None:
         "Rows": f"{len(frame):,}",
         "Seconds, with the summary": f"{seconds:.1f}",
         "Units a group": f"{seconds / len(slopes) / unit_seconds():.2f}",
-        "Peak GB, all processes": f"{peak / 1e9:.2f}",
+        "Peak GB, without joblib's workers": f"{peak / 1e9:.2f}",
         "95% intervals cover": f"{covered.mean():.3f}",
     }
     print_table([row])

@@ -1,6 +1,7 @@
 """JAX's settings, which belong to a thread: the ones that our code needs, and a caller's own."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -40,15 +41,17 @@ def without_mesh() -> contextlib.AbstractContextManager[object]:
     return jax.set_mesh(None) if has_mesh() else contextlib.nullcontext()
 
 
-def for_another_thread(function: Callable[P, T]) -> Callable[P, T]:
-    """`function`, under the settings that this thread has now."""
-    values = [setting.value for setting in _CARRIED]
+def for_another_thread(function: Callable[P, T], to_be_pickled: bool = False) -> Callable[P, T]:
+    """`function`, under the settings that this thread has now. Another process has devices of its own."""
+    values = [
+        None if to_be_pickled and each is jax.default_device else each.value for each in _CARRIED
+    ]
+    return functools.partial(_under, values, function)
 
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with contextlib.ExitStack() as stack:
-            for setting, value in zip(_CARRIED, values, strict=True):
-                if setting.value != value:
-                    stack.enter_context(setting(value))
-            return function(*args, **kwargs)
 
-    return call
+def _under(values: list[Any], function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
+    with contextlib.ExitStack() as stack:
+        for setting, value in zip(_CARRIED, values, strict=True):
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        return function(*args, **kwargs)

@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from sebr_jax.core.batching import pad_rows
+from sebr_jax.core.processes import check_jobs, in_processes
 from sebr_jax.core.settings import without_mesh
 from sebr_jax.core.threads import side_by_side
 from sebr_jax.core.tracing import to_numpy
@@ -131,7 +132,8 @@ def run(task: Task) -> list[Any]:
     return failures or [outcome for each in smaller for outcome in run(each)]
 
 
-def check_executor(executor: Any) -> None:
+def check_executor(executor: Any, n_jobs: Any) -> None:
+    check_jobs(n_jobs, executor)
     if executor is not None and not hasattr(executor, "submit"):
         raise ValueError(
             "executor must be a dask.distributed.Client; wrap a cluster in Client(cluster)."
@@ -143,10 +145,12 @@ def on_worker(executor: Any, function: Any) -> Any:
     return function() if executor is None else executor.submit(function).result()
 
 
-def distribute(executor: Any, tasks: Iterator[Task]) -> Iterator[list[Any]]:
+def distribute(
+    executor: Any, tasks: Iterator[Task], n_jobs: int | None = None
+) -> Iterator[list[Any]]:
     """Each task's outcomes, as it finishes. Dask itself reruns the work of a worker that dies."""
     if executor is None:
-        yield from map(run, tasks)
+        yield from in_processes(run, tasks, n_jobs)
         return
     done: queue.SimpleQueue[tuple[Any, Task]] = queue.SimpleQueue()
     pending: set[Any] = set()

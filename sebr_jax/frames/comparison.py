@@ -23,6 +23,7 @@ def compare(
     groups: Any = None,
     level: float = 0.9,
     seed: Seed = 0,
+    n_jobs: int | None = None,
 ) -> "DataFrame":
     """Cross-validate several fits of one response on the same folds, and rank them.
 
@@ -33,6 +34,8 @@ def compare(
             By default the clusters, if any result has them.
         level: Of the predictive intervals whose coverage is counted.
         seed: For the folds, and for the draws behind the CRPS.
+        n_jobs: How many local processes share the folds.
+            As in scikit-learn, -1 is one for each core. Results do not depend on it.
 
     Returns:
         A frame with a row for each result, the best first. It has `log_score` (higher is better)
@@ -60,7 +63,7 @@ def compare(
     assigned = Folds.of([*owners, coarsest][0], folds, groups, seed)
     step = max(map(held_out.grid_step, results.values()))
     rows = {
-        name: cross_validate(each, assigned, level=level, seed=seed, step=step).rows
+        name: cross_validate(each, assigned, level=level, seed=seed, step=step, n_jobs=n_jobs).rows
         for name, each in results.items()
     }
     log_score, crps, coverage, concordance = (

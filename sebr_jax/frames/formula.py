@@ -65,6 +65,7 @@ def fit(
     cluster: Any = None,
     by: str | Sequence[str] | None = None,
     executor: Any = None,
+    n_jobs: int | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Result | GroupedResult:
@@ -89,6 +90,8 @@ def fit(
             each other in any way. For refined `sblm` and `sbqr`.
         by: One or more columns. Each group of rows that share their values gets its own fit.
         executor: With `by`, a Dask `distributed.Client`, whose workers then fit the groups.
+        n_jobs: With `by`, how many local processes fit the groups.
+            As in scikit-learn, -1 is one for each core. Results do not depend on it.
         progress: Show a progress bar. By default only a fit with `by` does.
         **options: The sampler's own, such as `noise="logistic"` for odds ratios. The keys of
             `prior` are names of coefficients, terms or grouping factors. For quantile
@@ -134,10 +137,12 @@ def fit(
             clusters=clusters,
             reserved=reserved,
             executor=executor,
+            n_jobs=n_jobs,
             progress=True if progress is None else progress,
         )
-    if executor is not None:
-        raise ValueError("executor shares groups among workers, so it needs by=.")
+    if executor is not None or n_jobs is not None:
+        name = "n_jobs" if executor is None else "executor"
+        raise ValueError(f"{name} shares groups among workers, so it needs by=.")
     usable = np.flatnonzero(clusters.codes >= 0) if clusters else slice(None)
     encoding, data, rows, complete = learning.learn(formula, frame.iloc[usable], reserved)
     kept = np.arange(len(frame))[usable][complete]

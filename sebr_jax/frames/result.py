@@ -277,7 +277,13 @@ class Result(FrameFit):
         return proportionality.table(self)
 
     def cross_validate(
-        self, folds: int = 10, *, groups: Any = None, level: float = 0.9, seed: Seed = 0
+        self,
+        folds: int = 10,
+        *,
+        groups: Any = None,
+        level: float = 0.9,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
     ) -> "CrossValidation":
         """Refit without each fold in turn, with the same options, and score the rows left out.
 
@@ -287,6 +293,8 @@ class Result(FrameFit):
                 By default the fit's clusters, if it has any.
             level: Of the predictive intervals whose coverage is counted.
             seed: For the folds, and for the draws behind the CRPS.
+            n_jobs: How many local processes share the folds.
+                As in scikit-learn, -1 is one for each core. Results do not depend on it.
 
         Returns:
             An object whose `rows` has each row's `log_score`, `crps`, `coverage` and `concordance`, and whose
@@ -295,7 +303,9 @@ class Result(FrameFit):
         from sebr_jax.frames.validation.cross_validation import cross_validate
         from sebr_jax.frames.validation.folds import Folds
 
-        return cross_validate(self, Folds.of(self, folds, groups, seed), level=level, seed=seed)
+        return cross_validate(
+            self, Folds.of(self, folds, groups, seed), level=level, seed=seed, n_jobs=n_jobs
+        )
 
     def g(self, t: Data, *, stratum: Any = None) -> np.ndarray:
         """Draws of the transformation. At a label, the threshold above its level.

@@ -35,6 +35,7 @@ def run_study(
     share_keys: bool | str | Sequence[str] = False,
     traced: bool | str | Sequence[str] = False,
     vectorize: bool = True,
+    n_jobs: int | None = None,
     progress: bool = True,
 ) -> Rows:
     """Call `trial(key, **setting)` for each setting and replicate, and collect what it returns.
@@ -58,6 +59,8 @@ def run_study(
             Whole ones have 32 bits unless JAX has 64, so their products may overflow.
         vectorize: With False, the trial is called on one concrete key at a time, and may use
             any library. Nothing is traced then.
+        n_jobs: How many local processes share the batches, which pays with `vectorize=False`.
+            As in scikit-learn, -1 is one for each core. Results do not depend on it.
         progress: Show a progress bar.
 
     Returns:
@@ -78,7 +81,7 @@ def run_study(
 
     if not callable(trial):
         raise ValueError(f"trial must be a function of a key and a setting, not {trial!r:.80}.")
-    check_executor(executor)
+    check_executor(executor, n_jobs)
     plain, words = checked_settings(settings), np.asarray(as_key(seed)).tolist()
     wanted = np.arange(checks.as_count(num_replicates, "num_replicates"))
     batch_size = None if batch_size is None else checks.as_count(batch_size, "batch_size")
@@ -123,7 +126,9 @@ def run_study(
                 size = evened(limits().batch_size(largest), len(replicates))
             yield from split(job, replicates, size, vectorize)
 
-    finished = (batch for done in distribute(executor, tasks()) for batch in join_alike(done))
+    finished = (
+        batch for done in distribute(executor, tasks(), n_jobs) for batch in join_alike(done)
+    )
     total = len(plain) * len(wanted)
     with tqdm(
         total=total, initial=total - sum(map(len, todo)), unit="replicate", disable=not progress

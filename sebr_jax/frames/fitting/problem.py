@@ -31,6 +31,7 @@ FIT_ARGUMENTS = (
     "cluster",
     "by",
     "executor",
+    "n_jobs",
 )
 """Those of `fit` itself, which a misspelt option may be meant for."""
 _IN_FORMULA = {

@@ -85,13 +85,15 @@ class _Fits:
         return Outcome(label, named, messages)
 
 
-def solve_all(problems: dict[Label, Problem], executor: Any, progress: bool) -> Iterator[Outcome]:
+def solve_all(
+    problems: dict[Label, Problem], executor: Any, n_jobs: int | None, progress: bool
+) -> Iterator[Outcome]:
     """The outcome of each group's fit, in the order in which they finish."""
     if not problems:
         return
     limits = tasks.on_worker(executor, _batch_limits)
     with tqdm(total=len(problems), unit="group", disable=not progress) as bar:
-        for outcomes in tasks.distribute(executor, _tasks(problems, limits)):
+        for outcomes in tasks.distribute(executor, _tasks(problems, limits), n_jobs):
             yield from outcomes
             bar.update(len(outcomes))
 

@@ -168,9 +168,10 @@ def fit_groups(
     clusters: RowClusters | None,
     reserved: tuple[str, ...],
     executor: Any,
+    n_jobs: int | None,
     progress: bool,
 ) -> GroupedResult:
-    check_executor(executor)
+    check_executor(executor, n_jobs)
     checks.as_flag(progress, "progress")
     by = tuple(reading.column_name(name, frame) for name in reading.names_in_by(by))
     members = _members(frame, by)
@@ -201,7 +202,7 @@ def fit_groups(
         )
 
     fits = {}
-    for outcome in solve_all(problems, executor, progress):
+    for outcome in solve_all(problems, executor, n_jobs, progress):
         messages[outcome.label] += outcome.warnings
         if outcome.failure:
             failures[outcome.label] = outcome.failure

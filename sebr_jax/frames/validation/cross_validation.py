@@ -1,15 +1,18 @@
 """Cross-validation: refit without each fold in turn, and score the rows that it holds."""
 
+import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sebr_jax.core import checks
+from sebr_jax.core.processes import check_jobs, in_processes
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitting.fitted import FrameFit, Rows
+from sebr_jax.frames.fitting.problem import plain_seed
 from sebr_jax.frames.validation import concordance, held_out
 from sebr_jax.frames.validation.folds import Folds
 from sebr_jax.frames.validation.refitting import refit, require_options
@@ -43,38 +46,33 @@ class CrossValidation:
 
 
 def cross_validate(
-    result: FrameFit, folds: Folds, *, level: float, seed: Seed, step: float = 0
+    result: FrameFit,
+    folds: Folds,
+    *,
+    level: float,
+    seed: Seed,
+    step: float = 0,
+    n_jobs: int | None = None,
 ) -> CrossValidation:
     """Each row's scores under the refit without it. For `step`, see `score_rows`."""
     require_options(result)
     folds.require_whole_clusters(result)
     checks.interval_ends(level)
-    rows = result._training_rows()
+    check_jobs(n_jobs)
+    rows, options = (
+        result._training_rows(),
+        {"level": level, "step": step, "seed": plain_seed(seed)},
+    )
+    score_fold = functools.partial(_fold, result, rows, folds.weights, options)
+    numbered = (each for each in enumerate(folds.held_out()) if each[1].any())
     totals: dict[str, np.ndarray] = {}
     messages: list[str] = []
     unscored = np.zeros(len(rows.y), bool)
-    for number, taken in enumerate(folds.held_out()):
-        held, left = taken > 0, folds.weights - taken
-        if not held.any():
-            continue
-        with checks.gathering_warnings() as said:
-            try:
-                fit, X = refit(result, rows, left)
-            except ValueError as error:
-                raise ValueError(f"Cannot refit without fold {number}: {error}") from error
-            if (beyond := held & _out_of_reach(fit, rows)).any():
-                checks.warn(
-                    f"{beyond.sum():,} held-out rows are not scored: in their stratum, the other "
-                    "rows have too few values of y, or all enter later."
-                )
-            held, unscored = held & ~beyond, unscored | beyond
-            options = {"level": level, "step": step, "seed": seed}
-            found = (
-                _scores(fit, rows._replace(X=X), held, taken, left, options) if held.any() else {}
-            )
-        for name, values in found.items():
-            totals.setdefault(name, np.zeros(len(held)))[held] += taken[held] * values
-        messages += [f"Without fold {number}: {text}" for text in said]
+    for fold in in_processes(score_fold, numbered, n_jobs):
+        for name, values in fold.totals.items():
+            totals.setdefault(name, np.zeros(len(rows.y)))[fold.scored] += values
+        messages += fold.warnings
+        unscored |= fold.unscored
     if messages:
         checks.warn(f"Warnings from {folds.num_folds} refits: {len(messages):,}. {messages[0]}")
     if not totals:
@@ -86,6 +84,43 @@ def cross_validate(
     means["concordance"] = concordance.pseudo_values(*pairs, folds.weights)
     means = {name: np.where(unscored, np.nan, each) for name, each in means.items()}
     return CrossValidation(pd.DataFrame({"fold": folds.fold} | means), folds)
+
+
+class _Fold(NamedTuple):
+    scored: np.ndarray
+    unscored: np.ndarray
+    """Both flag rows that were held out."""
+    totals: dict[str, np.ndarray]
+    """The scores, times the weight that was held out."""
+    warnings: list[str]
+
+
+def _fold(
+    result: FrameFit,
+    rows: Rows,
+    weights: np.ndarray,
+    options: dict[str, Any],
+    fold: tuple[int, np.ndarray],
+) -> _Fold:
+    number, taken = fold
+    with checks.gathering_warnings() as said:
+        try:
+            fit, X = refit(result, rows, weights - taken)
+        except ValueError as error:
+            raise ValueError(f"Cannot refit without fold {number}: {error}") from error
+        if (beyond := (taken > 0) & _out_of_reach(fit, rows)).any():
+            checks.warn(
+                f"{beyond.sum():,} held-out rows are not scored: in their stratum, the other rows "
+                "have too few values of y, or all enter later."
+            )
+        held = (taken > 0) & ~beyond
+        found = (
+            _scores(fit, rows._replace(X=X), held, taken, weights - taken, options)
+            if held.any()
+            else {}
+        )
+    totals = {name: taken[held] * np.asarray(each) for name, each in found.items()}
+    return _Fold(held, beyond, totals, [f"Without fold {number}: {text}" for text in said])
 
 
 def _scores(
