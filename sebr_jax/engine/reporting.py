@@ -9,6 +9,7 @@ from sebr_jax.core.tracing import is_traced
 from sebr_jax.core.typing import Values
 from sebr_jax.engine.protocol import Traits
 from sebr_jax.posterior.fit import Posterior
+from sebr_jax.transform.numerics.other_noises import GumbelMinNoise
 
 _MAX_R_HAT, _MIN_ESS = 1.1, 50
 """Gelman's usual limit; and with fewer draws than this, an interval's ends are guesses."""
@@ -30,7 +31,8 @@ def warn_about(fit: Posterior, traits: Traits) -> None:
         return
     report = fit._reports if traits.independent else fit.diagnostics
     if np.any(report.get("separated", False)):
-        _warn_of_separation(np.flatnonzero(report["separated"]), fit._names, traits.terms)
+        compares = "num_values" in report or "earliest_entry" in report
+        _warn_of_separation(np.flatnonzero(report["separated"]), fit._names, traits.terms, compares)
     if np.any(report.get("lone", False)):
         _warn_of_lone(np.flatnonzero(report["lone"]), fit)
     if np.any(report.get("prior_conflict", False)):
@@ -49,6 +51,12 @@ def warn_about(fit: Posterior, traits: Traits) -> None:
         _warn_of_small_strata(report)
     if np.any(report.get("few_at_risk_until", -np.inf) > -np.inf):
         _warn_of_few_at_risk(np.atleast_1d(report["few_at_risk_until"]), getattr(fit, "strata", ()))
+    if np.any(report.get("starts_late", False)) and not isinstance(fit._noise, GumbelMinNoise):
+        checks.warn(
+            "No row was in view before the earliest entry, so the slopes are those of the rows that "
+            "outlive it. If many end before it, they are smaller than the whole population's. Under "
+            "noise='gumbel_min' the two are the same."
+        )
     if not report.get("pilot_converged", True):
         checks.warn(
             f"The pilot had not converged after {report['pilot_passes']} passes, so the slopes and "
@@ -90,8 +98,8 @@ def _warn_of_few_at_risk(until: np.ndarray, strata: tuple[object, ...]) -> None:
     more = f" and {len(thin) - 1:,} more" * (len(thin) > 1)
     where = f" in the stratum {strata[thin[0]]!r}{more}" if strata else ""
     checks.warn(
-        f"Few rows are at risk at some events up to y = {until[thin[0]]:.6g}{where}. Chances and "
-        "means that reach across those events are very uncertain, though the slopes are not "
+        f"Few rows or none are at risk at some times up to y = {until[thin[0]]:.6g}{where}. Chances "
+        "and means that reach across those times may be far off, though the slopes are not "
         "harmed. Predict with entry= that value or a later one."
     )
 
@@ -105,9 +113,13 @@ def _warn_of_lone(columns: np.ndarray, fit: Posterior) -> None:
     )
 
 
-def _warn_of_separation(columns: np.ndarray, names: checks.Names, additive: bool) -> None:
+def _warn_of_separation(
+    columns: np.ndarray, names: checks.Names, additive: bool, compares: bool
+) -> None:
     several = additive and len(columns) > 1
     inner = " With several, the inner ends may lie too far from zero as well." if several else ""
+    if compares:
+        inner = " So it does if the column never differs between rows that are at risk together."
     subject = _subject(columns, names, "separate")
     checks.warn(
         f"{subject} the values of y, or nearly so. The ranks then limit a slope on one side only, "

@@ -30,10 +30,13 @@ from sebr_jax.transform.response.limits import count_kinds
 from sebr_jax.transform.response.observations import DataSet, Inputs, Observations
 from sebr_jax.transform.response.ranks import rank_with_ties
 from sebr_jax.transform.response.response import Declared, prepare_response
-from sebr_jax.transform.response.risk_sets import RiskSets
+from sebr_jax.transform.response.risk_sets import RiskSets, last_gap, with_ties_rejoined
 
 _FEW_AT_RISK, _MANY_TO_COME = 5, 10
 """An event among fewer rows than the first moves the whole curve, which matters if so many events follow."""
+
+_NEAR_ORIGIN = 0.05
+"""Few can have ended before a time that is this share of the mean time."""
 
 State = list[Array]
 
@@ -64,7 +67,7 @@ class Stratified:
         declared, ok = Declared.of(data, inputs.support, inputs.y_type), data.observations.ok
         if declared.support is not None or declared.choice == "count":
             ok = prepare_response(data, rank_with_ties, inputs.support, inputs.y_type).ok
-        return cls(data.observations, declared, ok, len(data.strata or [0]))
+        return cls(with_ties_rejoined(data.observations), declared, ok, len(data.strata or [0]))
 
     def plan(
         self, key: Key, model: StratifiedRegression, options: Options
@@ -107,18 +110,10 @@ class Stratified:
             own |= count_kinds(rows.y, rows.upper, rows.weighting.weight)
         if rows.weighting.cluster is not None:
             own["num_clusters"] = rows.weighting.cluster.max() + 1
-        ranks = Ranks(rows, self.declared, risk, fitted.noise, score, used, _finite_range(rows))
+        ranks = Ranks(rows, self.declared, risk, fitted.noise, score, used)
         build = only_stratum if rows.stratum is None else each_stratum
         ok = self.ok & (xp.diff(risk.start).max() > 1) & xp.isfinite(g.sum())
         return Assembled(Deferred(ranks, g, build), reports | own, ok)
-
-
-def _finite_range(rows: Observations) -> Array:
-    ends = rows.y if rows.upper is None else xp.concatenate([rows.y, rows.upper])
-    is_finite = xp.isfinite(ends)
-    return xp.stack(
-        [xp.where(is_finite, ends, np.inf).min(), xp.where(is_finite, ends, -np.inf).max()]
-    )
 
 
 def _of_each_stratum(rows: Observations, risk: RiskSets) -> dict[str, Array]:
@@ -137,7 +132,19 @@ def _of_each_stratum(rows: Observations, risk: RiskSets) -> dict[str, Array]:
     so_far = cumulative(risk.events)
     to_come = so_far[risk.start[risk.owner + 1]] - so_far[1:]
     thin = (risk.at_risk < _FEW_AT_RISK) & (to_come >= _MANY_TO_COME)
+    last_thin = -least_by_group(xp.where(thin, -risk.high, np.inf), risk.owner, size)
+    earliest = least_by_group(xp.where(present, rows.entry, np.inf), risk.stratum, size)
+    weight = rows.weighting.weight
+    gap = last_gap(rows, risk.stratum, earliest)
+    by_row = xp.stack(
+        [xp.maximum(rows.y, 0), xp.ones_like(rows.y), rows.y > gap[risk.stratum]], axis=1
+    )
+    total, count, after_gap = risk.by_stratum(weight[:, None] * by_row).T
+    is_origin = (earliest >= 0) & (earliest * count <= _NEAR_ORIGIN * total)
     return found | {
-        "earliest_entry": least_by_group(xp.where(present, rows.entry, np.inf), risk.stratum, size),
-        "few_at_risk_until": -least_by_group(xp.where(thin, -risk.high, np.inf), risk.owner, size),
+        "earliest_entry": earliest,
+        "starts_late": xp.isfinite(earliest) & ~is_origin,
+        "few_at_risk_until": xp.maximum(
+            last_thin, xp.where(after_gap >= _MANY_TO_COME, gap, -np.inf)
+        ),
     }

@@ -17,6 +17,7 @@ from sebr_jax.posterior.streaming import Method, run
 from sebr_jax.transform.curve.transformation import Transformation
 from sebr_jax.transform.curve.warped import y_type_of
 from sebr_jax.transform.numerics.noise import Noise, NormalNoise
+from sebr_jax.transform.numerics.normal import FAR
 from sebr_jax.transform.response.y_type import ROUNDED
 
 FEW_INVERSES = 2**17
@@ -96,7 +97,7 @@ def _as_recorded(transformation: Transformation, y: Array) -> Array:
 
 def _jumps(lower: Float[Array, "draws m"], upper: Float[Array, "draws m"]) -> Array:
     """Where g jumps. A compiler may round two equal edges differently, and that is no jump."""
-    size = xp.maximum(xp.minimum(xp.abs(lower), xp.abs(upper)).mean(axis=0), _LEAST_EDGE)
+    size = xp.clip(xp.minimum(xp.abs(lower), xp.abs(upper)).mean(axis=0), _LEAST_EDGE, FAR)
     return (upper - lower).mean(axis=0) > _ROUNDINGS * np.finfo(upper.dtype).eps * size
 
 

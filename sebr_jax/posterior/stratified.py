@@ -17,7 +17,14 @@ from sebr_jax.transform.curve.by_stratum import ByStratum
 from sebr_jax.transform.response.clusters import as_labels
 from sebr_jax.transform.response.y_type import YType
 
-_BY_STRATUM = "seen_range", "earliest_entry", "few_at_risk_until", "num_rows", "num_values"
+_BY_STRATUM = (
+    "seen_range",
+    "earliest_entry",
+    "starts_late",
+    "few_at_risk_until",
+    "num_rows",
+    "num_values",
+)
 """The reports that have a first axis for the strata."""
 _MOST_LISTED = 10
 
@@ -76,22 +83,20 @@ class StratifiedPosterior(Posterior):
 
     @property
     def _numbers(self) -> np.ndarray:
-        """What stands for each stratum in a matrix: its label if float32 can hold that, or else its place."""
+        """In a matrix, a stratum's label stands for it if float32 tells those apart, or else its place."""
         labels = as_labels(self.strata)
-        is_exact = labels.dtype != object and (labels.astype(np.float32) == labels).all()
-        return (labels if is_exact else np.arange(len(labels))).astype(np.float32)
+        is_number = labels.dtype != object and len(set(labels.astype(np.float32))) == len(labels)
+        return (labels if is_number else np.arange(len(labels))).astype(np.float32)
 
     def _codes(self, labels: Data, num_rows: int, as_numbers: bool = False) -> Any:
         """The place of each row's label among the strata. Under a trace, −1 if it has none."""
         if is_traced(labels):
-            is_own = checks.as_vector(labels, "strata")[:, None] == self._numbers
+            is_own = checks.as_vector(labels, "strata").astype(np.float32)[:, None] == self._numbers
             codes = namespace(labels).where(is_own.any(axis=1), is_own.argmax(axis=1), -1)
         else:
             known = self._numbers.tolist() if as_numbers else self.strata
-            places, given = (
-                dict(zip(known, range(len(known)), strict=True)),
-                as_labels(labels).ravel(),
-            )
+            places = dict(zip(known, range(len(known)), strict=True))
+            given = labels.astype(np.float32) if as_numbers else as_labels(labels).ravel()
             codes = np.array([places.get(each, -1) for each in given.tolist()], np.int32)
             rows = self._reports["num_rows"]
             unseen = (codes < 0) | (not is_traced(rows) and np.asarray(rows)[codes] == 0)
@@ -146,6 +151,10 @@ class StratifiedPosterior(Posterior):
         parts, said = [], []
         for code, own in zip(present.tolist() or [0], np.split(order, starts[1:]), strict=True):
             with checks.gathering_warnings() as messages:
+                if self._reports["num_values"][code] < 2:
+                    checks.warn(
+                        "Its rows show no two values of y, so its predictions are all one point."
+                    )
                 arrays = jax.tree.map(lambda each, own=own: np.asarray(each)[own], rows)
                 parts.append(np.asarray(self._of(code)._run(method, *arrays)))
             said += [f"In the stratum {self.strata[code]!r}: {each}" for each in messages[:1]]

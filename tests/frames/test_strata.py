@@ -66,6 +66,13 @@ def test_an_arm_with_no_slope_has_the_effect_that_its_rows_show():
         assert found["upper"] - found["lower"] == pytest.approx(3.92 * error, rel=0.2)
 
 
+def test_strata_that_start_at_different_times_are_not_compared_silently():
+    shift = 3.0 * (FRAME["site"] == "b")
+    fit = sj.fit(FORMULA, FRAME.assign(start=ENTRY + shift, stop=Y + shift), noise="gumbel_min")
+    with pytest.warns(sj.FitWarning, match="a later one alone makes y greater"):
+        fit.effect("site", of="median")
+
+
 def test_a_corrected_effect_allows_for_strata_that_confound():
     rng = np.random.default_rng(0)
     site = np.arange(3000) % 2
@@ -134,6 +141,11 @@ def test_the_survival_plot_follows_each_stratum_s_rows_at_risk():
     assert counts == {t: ((own["start"] <= t) & (own["stop"] > t)).sum() for t in counts}
 
 
+def test_the_survival_plot_can_start_later():
+    curve = result().plot("survival", entry=0.5).lines[0]
+    assert (curve.get_xdata()[0], curve.get_ydata()[0]) == (0.5, 1)
+
+
 def test_the_check_page_is_given_each_row_s_entry():
     late = FRAME[FRAME["life"] > FRAME["life"].median()].assign(start=FRAME["life"].median())
     rows = late.assign(stop=late["life"], event=True)
@@ -189,6 +201,7 @@ def test_a_screen_gives_each_response_s_stratified_fit():
             "no correction for delayed entry",
         ),
         (lambda: result().proportionality(), "a fit with strata"),
+        (lambda: sj.fit(FORMULA, FRAME.assign(stop=pd.to_datetime(Y + 9, unit="D"))), "one origin"),
         (lambda: result().g([1]), "pass stratum="),
         (lambda: result().predict(FRAME, entry=[1, 2]), "entry has shape"),
     ],

@@ -18,7 +18,7 @@ from sebr_jax.frames.design import cells, factors, redundancy, response
 from sebr_jax.frames.design.encoding import Encoding, Part
 from sebr_jax.frames.design.factors import Category, Evaluator
 from sebr_jax.frames.syntax import parsing, size
-from sebr_jax.frames.syntax.expressions import LARGEST_EXACT_INTEGER, alias_of
+from sebr_jax.frames.syntax.expressions import ALIAS, LARGEST_EXACT_INTEGER, alias_of
 from sebr_jax.frames.syntax.roles import INTERCEPT
 
 _COPIES = 3
@@ -138,6 +138,7 @@ def _learn_response(
     part = encoding.response
     if encoding.censored:
         lower = encoding.censored.ends(_trainer(encoding, part, data, rows))[0]
+        _require_like_times(encoding)
         encoding.entry(data, rows)  # a bad row is named here, where it has the frame's label
         _warn_of_negative_times(encoding, lower, rows)
         names = [encoding.label(encoding.censored.quantity)]
@@ -152,6 +153,19 @@ def _learn_response(
     return dataclasses.replace(
         encoding, response=dataclasses.replace(part, names=names), response_levels=levels
     )
+
+
+def _require_like_times(encoding: Encoding) -> None:
+    censored = encoding.censored
+    assert censored is not None
+    if not censored.start or not all(map(ALIAS.fullmatch, (censored.start, censored.first))):
+        return
+    start, stop = encoding.kind(censored.start), encoding.kind(censored.first)
+    if (start in times.DATES) != (stop in times.DATES):
+        raise ValueError(
+            f"{encoding.label(censored.start)} is a {start}, but {encoding.label(censored.first)} is "
+            f"a {stop}. Count both from one origin."
+        )
 
 
 def _warn_of_negative_times(encoding: Encoding, time: np.ndarray, rows: pd.Index) -> None:

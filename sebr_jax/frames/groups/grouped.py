@@ -54,17 +54,20 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
 
         return summarize_groups(self, level)
 
-    def predict(self, frame: Any, level: float = 0.9) -> "DataFrame":
+    def predict(self, frame: Any, level: float = 0.9, *, entry: Any = None) -> "DataFrame":
         """Predict each row from its own group's fit.
 
         Args:
             frame: The rows, as a pandas or Polars frame with the formula's columns.
             level: The chance that the interval holds y.
+            entry: Condition on y > entry: one value for all rows, or the name of a column.
 
         Returns:
             The columns of `Result.predict`, on the frame's index.
         """
-        return self._table(frame, lambda label, rows: self._fits[label].predict(rows, level))
+        return self._table(
+            frame, lambda label, rows: self._fits[label].predict(rows, level, entry=entry)
+        )
 
     def probabilities(self, frame: Any) -> "DataFrame":
         """The predictive chance of each level, as for `Result.probabilities`.
@@ -81,28 +84,32 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         # The levels of a number are those of its group, which gives the others no chance.
         return table.sort_index(axis=1).fillna(0).where(table.notna().any(axis=1), axis=0)
 
-    def quantile(self, frame: Any, q: Data) -> "DataFrame":
+    def quantile(self, frame: Any, q: Data, *, entry: Any = None) -> "DataFrame":
         """Predictive quantiles.
 
         Args:
             frame: The rows, as a pandas or Polars frame with the formula's columns.
             q: Probabilities, strictly between 0 and 1.
+            entry: Condition on y > entry: one value for all rows, or the name of a column.
 
         Returns:
             A frame with a column for each probability.
         """
-        return self._table(frame, lambda label, rows: self._fits[label].quantile(rows, q))
+        return self._table(
+            frame, lambda label, rows: self._fits[label].quantile(rows, q, entry=entry)
+        )
 
-    def cdf(self, frame: Any) -> "Series":
+    def cdf(self, frame: Any, *, entry: Any = None) -> "Series":
         """The predictive CDF at each row's own response.
 
         Args:
             frame: The rows, with their response. Of a `Surv`, only the time is needed.
+            entry: Condition on y > entry: one value for all rows, or the name of a column.
 
         Returns:
             A series on the frame's index.
         """
-        return self._table(frame, lambda label, rows: self._fits[label].cdf(rows))
+        return self._table(frame, lambda label, rows: self._fits[label].cdf(rows, entry=entry))
 
     def log_prob(self, frame: Any) -> "Series":
         """The log predictive density, or mass at an atom or level, of each row's own response.

@@ -56,19 +56,21 @@ def survival(
         adjusted: Set every fitted row to each value of the column `by`, so that the curves differ in
             that alone. They are the averages of `Result.effect`.
         robust: Whether to correct adjusted curves, as for `Result.effect`.
-        entry: For a `Posterior` with delayed entry, each row's.
+        entry: For a `Result`, a time from which to follow those who outlive it. For a `Posterior` with
+            delayed entry, each row's.
         at_risk: Under the curves of a censored time, write the numbers at risk.
 
     Returns:
         The axes.
     """
-    view = view_of(fit, X, y, entry)
+    is_landmark = entry is not None and not np.ndim(entry) and isinstance(fit, FrameFit)
+    view = view_of(fit, X, y, None if is_landmark else entry)
     if view.levels:
         raise ValueError("A response with levels has no survival curve; use plot('ecdf').")
     if checks.as_flag(adjusted, "adjusted"):
-        if not isinstance(fit, FrameFit) or not isinstance(by, str) or X is not None:
+        if not isinstance(fit, FrameFit) or not isinstance(by, str) or X is not None or is_landmark:
             raise ValueError(
-                "Adjusted curves need a Result, no other rows, and by= one column of its formula."
+                "Adjusted curves need a Result, no other rows or entry, and by= one column of its formula."
             )
         return adjusted_survival(fit, by, level, robust, ax)
     if upper is not None:
@@ -82,12 +84,28 @@ def survival(
     elif strata := by_stratum(fit, view.X):
         members = {f"stratum {label}": rows for label, rows in strata.items()}
     view = view if view.rows else view._replace(X=np.asarray(view.posterior._new_rows(view.X)))
+    if isinstance(fit, FrameFit) and is_landmark:
+        start = float(fit._encoding.response_numbers(entry))
+        view = view._replace(
+            entry=np.maximum(start, start + 0 * view.y if view.entry is None else view.entry)
+        )
+        members = {
+            k: rows[view.y[rows] > start]
+            for k, rows in members.items()
+            if view.y[rows].max() > start
+        }
+        if not members:
+            raise ValueError(f"No row outlives entry={entry!r}.")
     is_time = _is_time(fit, view)
     chance = "survival" if is_time else f"chance that {view.response} is greater"
     ax = axes_of(ax, xlabel=view.response, ylabel=f"{chance}, with {level:.0%} band")
     finite = finite_ends(view.y, view.upper)
-    least = finite.min() if view.entry is None else finite_ends(view.entry, finite).min()
-    ax.set(xlim=(0 if 0 <= least < finite.max() / 2 else least, finite.max()), ylim=(0, 1.02))
+    least = finite.min() if view.entry is None else view.entry.min()
+    least = least if np.isfinite(least) else finite.min()
+    ax.set(
+        xlim=(0 if 0 <= least < finite.max() / 2 and not is_landmark else least, finite.max()),
+        ylim=(0, 1.02),
+    )
     groups = [view.of(rows) for rows in members.values()]
     drawn = [
         _draw_group(ax, own, literal(label), level)

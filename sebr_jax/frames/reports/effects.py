@@ -34,6 +34,8 @@ from sebr_jax.models.gp.predictors import PluginPredictor
 from sebr_jax.posterior.correction.contrast import Contrast
 
 _QUARTILES = 0.25, 0.75
+_SAME_START = 0.02
+"""Entries that differ by less than this share of the typical follow-up count as the same."""
 _DIGITS = 4
 """The digits of a number in the label of a contrast, unless its whole part has more."""
 
@@ -67,11 +69,8 @@ def effect_table(
         result, correctable = with_sandwich(result), False
     aliases = {name: alias_of(result, name) for name in settings}
     for name, alias in aliases.items():
-        if quantity.is_latent and alias in result._encoding.strata_aliases:
-            raise ValueError(
-                f"Each stratum has its own g, so {name} has no one {quantity.name}. Compare its values "
-                "on the scale of y, as with of='median' or of=('above', c)."
-            )
+        if alias in result._encoding.strata_aliases:
+            _check_strata_compare(result, name, quantity)
     unread = list(aliases.values()) if len(aliases) == 1 else []
     population = population_of(result, data, by, unread)
     _warn_if_plugged_in(result)
@@ -110,6 +109,21 @@ def effect_table(
     )
     rows = [each.summary(divides, ends) for each, divides in entries.values()]
     return pd.DataFrame(rows, index, columns, dtype=float)
+
+
+def _check_strata_compare(result: FrameFit, name: str, quantity: Quantity) -> None:
+    if quantity.is_latent:
+        raise ValueError(
+            f"Each stratum has its own g, so {name} has no one {quantity.name}. Compare its values "
+            "on the scale of y, as with of='median' or of=('above', c)."
+        )
+    entries = result.posterior._reports.get("earliest_entry", np.zeros(1))
+    if np.ptp(entries) > _SAME_START * (np.median(result._training_y()) - entries.min()):
+        checks.warn(
+            f"Each stratum's law is given its own earliest entry, from {entries.min():.6g} to "
+            f"{entries.max():.6g}, and a later one alone makes y greater. To compare {name}, fit the "
+            "rows that outlive a common time, with that as their earliest start."
+        )
 
 
 def _arms(

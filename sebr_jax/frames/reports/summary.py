@@ -168,11 +168,12 @@ def _entry(result: FrameFit) -> list[str]:
     if not result._encoding.is_late:
         return []
     first = np.unique(result.posterior._reports["earliest_entry"])
-    whose = (
-        f"{first[0]:.6g}"
-        if len(first) == 1
-        else f"its stratum's ({first[0]:.6g} to {first[-1]:.6g})"
-    )
+    is_date = result._encoding.response_kind in times.DATES
+    shown = [
+        f"{pd.to_datetime(each, unit='D').round('s')}" if is_date else f"{each:.6g}"
+        for each in first
+    ]
+    whose = shown[0] if len(first) == 1 else f"its stratum's ({shown[0]} to {shown[-1]})"
     return [
         f"Delayed entry: the law of {result._response_name} is given that it exceeds the earliest "
         f"entry, {whose}"

@@ -111,7 +111,7 @@ def _fold(
         if (beyond := (taken > 0) & _out_of_reach(fit, rows)).any():
             checks.warn(
                 f"{beyond.sum():,} held-out rows are not scored: in their stratum, the other rows "
-                "have too few values of y, or all enter later."
+                "are none, have too few values of y, or all enter later."
             )
         held = (taken > 0) & ~beyond
         found = (

@@ -89,7 +89,8 @@ def _require_one_row_each(rows: Rows) -> None:
     advice = "Pass groups= a label for each person, so that whole people are held out."
     if follows.any() and follows.all():
         raise ValueError(
-            f"Every late row starts where another stops, as a person's rows do. {advice}"
+            f"Every late row starts where another stops, as a person's rows do. {advice} "
+            "If each has one row, groups=range(n) will do."
         )
     if follows.any():
         checks.warn(f"Each row is held out alone, which is wrong if a person has several. {advice}")

@@ -10,8 +10,10 @@ from sebr_jax.core import special
 from sebr_jax.core.columns import standardize
 from sebr_jax.core.options import Options
 from sebr_jax.core.records import record
-from sebr_jax.core.tracing import widen, xp
+from sebr_jax.core.sums import column_quantiles, sum_by_level
+from sebr_jax.core.tracing import on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Bool, Data, Float, Key
+from sebr_jax.core.weighting import Weighting
 from sebr_jax.engine.protocol import Draw, Fitted, Traits
 from sebr_jax.models.linear.around_mode import Fit, around_mode, prior_of
 from sebr_jax.models.linear.ordinal_fit import Covariates
@@ -32,7 +34,7 @@ from sebr_jax.transform.pilot.uncertainty import LeastSquares
 from sebr_jax.transform.pilot.unit_scores import UnitScores, row_scores
 from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.risk_sets import RiskSets
-from sebr_jax.transform.response.strata import within_strata
+from sebr_jax.transform.response.strata import Within, within_strata
 from sebr_jax.transform.response.thinning import evenly
 
 
@@ -57,12 +59,14 @@ class LateEntryModel:
             raise ValueError(f"fixed_x {reason}. Leave one of them out.")
         X, names, given = data.covariates["X"], data.names["X"], data.observations.stratum
         columns, ok = standardize(X, data.weighting, data.dtype, names)
-        stratum = np.zeros(len(X), np.int32) if given is None else given
+        stratum: Data = np.zeros(len(X), np.int32) if given is None else given
         about = ((widen(X) - columns.center[0]) - columns.center[1]) * columns.active
         centered = within_strata(about, data.weighting, stratum, len(data.strata or [0]), names)
         # A column of ones stays one, so that it is set aside.
         data = data._replace(covariates={"X": centered.X + ~columns.active})
         within = OrdinalModel.prepare(data, options, None, noise, prior)
+        plain = _for_prior(about, centered, data.weighting, stratum) / within.design.columns.scale
+        within = dataclasses.replace(within, plain=plain.astype(data.dtype))
         return cls(within, columns.center, centered.means, ok & centered.ok & within.ok)
 
     def pilot(self, key: Key, risk: RiskSets, is_late: bool) -> StratifiedPilot:
@@ -142,3 +146,16 @@ class StratifiedModel(LateEntryModel):
     traits: ClassVar[Traits] = dataclasses.replace(
         LateEntryModel.traits, posterior=StratifiedPosterior
     )
+
+
+@on_host_if_concrete
+def _for_prior(X: Array, within: Within, weighting: Weighting, stratum: Array) -> Array:
+    """X about each stratum's mean, or about the median of all rows if that is within half an sd of it.
+
+    The prior's scale is a median deviation. About its mean, a rare indicator's would be next to nothing.
+    """
+    few, weight = evenly(weighting), weighting.weight[:, None]
+    median = column_quantiles(few.take(X), few.weighting.weight[:, None], 0.5)
+    totals = sum_by_level(xp.hstack([weight, within.X**2 * weight]), stratum, len(within.means))
+    is_near = 4 * (within.means - median) ** 2 * totals[:, :1] < totals[:, 1:]
+    return X - xp.where(is_near, median, within.means)[stratum]

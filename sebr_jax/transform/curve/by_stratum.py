@@ -23,7 +23,7 @@ from sebr_jax.transform.pilot.stratum_nodes import marginal_score
 from sebr_jax.transform.response.nodes import FEW_NODES, FEW_ROWS, MANY_NODES, spread_knots
 from sebr_jax.transform.response.observations import Observations
 from sebr_jax.transform.response.ranks import rank_with_ties
-from sebr_jax.transform.response.response import Declared
+from sebr_jax.transform.response.response import Declared, Response
 from sebr_jax.transform.response.risk_sets import RiskSets
 from sebr_jax.transform.response.y_type import LEVELS, YType
 
@@ -32,7 +32,7 @@ _LOG_ODDS = np.linspace(-16, 16, 129)[:, None]
 _ATOM_WIDTH = 30.0
 """In units of the noise, for a stratum that has one or two values and no curve between them."""
 _ROWS_FOR_BOUNDS = 50
-"""Fewer rows may all be positive, or all below 1, by chance."""
+"""Fewer rows may all be positive, all below 1 or all on a grid by chance, so the other strata decide."""
 _ROWS_FOR_TAILS = 15
 """Up to so many rows, the spread of the log of a tail's slope is doubled. Simulation chose it."""
 _JUST_AFTER = 1e-4
@@ -81,8 +81,6 @@ class Ranks:
     noise: SmoothNoise
     score: Float[Array, "strata size"]
     used: Bool[Array, "strata size"]
-    ends: Float[Array, " 2"]
-    """The least and the greatest finite value or limit of all rows."""
 
 
 def each_stratum(ranks: Ranks, g: Float[Array, "draws nodes"]) -> ByStratum:
@@ -90,11 +88,21 @@ def each_stratum(ranks: Ranks, g: Float[Array, "draws nodes"]) -> ByStratum:
     risk, weighting, g = ranks.risk, ranks.rows.weighting, g.reshape(len(g), *ranks.used.shape)
     size = FEW_NODES if len(risk.stratum) <= FEW_ROWS * risk.num_strata else MANY_NODES
 
+    pooled = None
+    if risk.num_strata > 1:
+        pooled = ranks.declared.response(ranks.rows, rank_with_ties, concrete=on_host())
+        pooled = dataclasses.replace(pooled, known_type=pooled.y_type())
+
     def build(number: Array, rows: Array, weight: Array) -> WarpedTransformation:
         y, upper, entry = jax.tree.map(lambda each: each[rows], _by_row(ranks.rows))
         own = Weighting(weight, weighting.binary, weighting.survey)
         return _one(
-            ranks, number, Observations(y, own, ranks.rows.ok, upper, entry), g[:, number], size
+            ranks,
+            number,
+            Observations(y, own, ranks.rows.ok, upper, entry),
+            g[:, number],
+            size,
+            pooled,
         )
 
     def under_mask(number: Array) -> WarpedTransformation:
@@ -131,7 +139,7 @@ def _padded(warped: WarpedTransformation, size: int) -> WarpedTransformation:
 
 
 def _one(
-    ranks: Ranks, number: Array, rows: Observations, g: Array, size: int
+    ranks: Ranks, number: Array, rows: Observations, g: Array, size: int, pooled: Response | None
 ) -> WarpedTransformation:
     risk, noise = ranks.risk, ranks.noise
     first, past = risk.start[number], risk.start[number + 1]
@@ -141,10 +149,7 @@ def _one(
     if on_host() and response.knots[0] == response.knots[-1]:
         return _atoms(ranks, number, g, 4, size)
     num_rows = rows.weighting.present.sum()
-    hull = xp.where(
-        num_rows < _ROWS_FOR_BOUNDS, ranks.ends.astype(response.knots.dtype), response.ends
-    )
-    response = dataclasses.replace(response, hull=hull)
+    response = _borrowing(response, pooled or response, num_rows < _ROWS_FOR_BOUNDS)
     if response.censored is not None:
         knots = response.censored.knots
         hazard = risk.cumulative_hazard(first + knots.cell, knots.fraction)
@@ -175,6 +180,14 @@ def _one(
         return warped
     has_curve = (past - first > 1) & (response.knots[0] < response.knots[-1])
     return flow.choose(has_curve, warped, _atoms(ranks, number, g, len(warped.curve.y), size))
+
+
+def _borrowing(response: Response, pooled: Response, is_small: Array) -> Response:
+    """A stratum's response, which takes its natural bounds and type from all rows where it should."""
+    shared = pooled.y_type()
+    y_type = flow.choose(is_small | (shared.kind == LEVELS), shared, response.y_type())
+    hull = xp.where(is_small, pooled.ends, response.ends)
+    return dataclasses.replace(response, hull=hull, known_type=y_type)
 
 
 def _looser_tails(warped: WarpedTransformation, num_rows: Array) -> WarpedTransformation:

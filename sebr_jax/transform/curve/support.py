@@ -107,7 +107,7 @@ def inner_knots(response: Response) -> Int[Array, " 2"]:
     n = position[-1] + 1
     rows_to = position[search_sorted(y, y, side="right") - 1] + 1
     depth = _depth(response)
-    low = xp.argmax((rows_to > depth) & (y > y[0]))
+    low = xp.argmax((rows_to > xp.minimum(depth, n - 1)) & (y > y[0]))
     high = xp.maximum(((rows_to <= n - depth) & (y < y[-1])).sum() - 1, 0)
     return xp.stack([low, high])
 

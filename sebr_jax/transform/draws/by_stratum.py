@@ -12,6 +12,8 @@ from sebr_jax.transform.pilot.unit_scores import UnitScores
 
 _LEAST_ROOT = 0.05
 """Of the cube root of a gamma variate, whose normal approximation can be negative."""
+_MOST_STRETCH = 1.5
+"""A step with far less than one event under it would otherwise swamp all later ones in some draws."""
 
 
 @record
@@ -75,4 +77,4 @@ def _as_log_gamma(normal: Array, variance: Array) -> Array:
     """
     stretch = xp.sqrt(xp.maximum(variance, 1))
     root = normal / (3 * stretch) - xp.minimum(variance, 1) / 9
-    return 3 * stretch * xp.log1p(xp.maximum(root, _LEAST_ROOT - 1))
+    return 3 * xp.minimum(stretch, _MOST_STRETCH) * xp.log1p(xp.maximum(root, _LEAST_ROOT - 1))

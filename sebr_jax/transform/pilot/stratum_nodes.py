@@ -143,6 +143,8 @@ def _chosen(risk: RiskSets, hazard: Float[Array, " sets"]) -> Bool[Array, " sets
 def _resolved(risk: RiskSets) -> Bool[Array, " sets"]:
     """The sets whose mass the data can tell from that of the last such set, and each stratum's outermost."""
     resolution, has_cut = risk.sets.resolution, risk.has_cut
+    # Rows of little weight share a node until they add up to one.
+    resolution = xp.where(risk.low == risk.high, xp.minimum(resolution, risk.events), resolution)
     number, total = xp.arange(len(has_cut)), cumulative(resolution)
     base = total[risk.start[risk.owner]]
     is_told = (resolution == 1) | (xp.floor(total[1:] - base) > xp.floor(total[:-1] - base))

@@ -40,6 +40,7 @@ def ends_are_valid(y: Values, upper: Values, present: Values) -> Any:
 def after_entry(y: Values, upper: Values, given: Data, present: Values) -> tuple[Any, Any, Any]:
     """The lower ends, none of them below its entry; the entries; and whether each row comes after its own."""
     entry = checks.as_vector(given, "entry")
+    entry = namespace(entry).broadcast_to(entry, y.shape) if entry.size == 1 else entry
     checks.require_same_rows(entry, "entry", y, "y")
     numpy, entry = namespace(y, upper, entry, present), entry.astype(y.dtype)
     valid = (entry < numpy.where(upper < np.inf, upper, y)) | (entry == -np.inf) | ~present

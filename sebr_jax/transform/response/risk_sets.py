@@ -4,15 +4,17 @@ The innermost sets of all strata lie in one line, stratum after stratum. A row i
 it entered before the set, and is not known to lie below it.
 """
 
+import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
 from sebr_jax.core import special
 from sebr_jax.core.records import record
 from sebr_jax.core.scans import inverse_permutation, lookup, search_sorted, where_true
-from sebr_jax.core.sums import sum_by_level
-from sebr_jax.core.tracing import widen, xp
+from sebr_jax.core.sums import least_by_group, sum_by_level
+from sebr_jax.core.tracing import on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.response.censoring import Censoring, Ends, cumulative
 from sebr_jax.transform.response.observations import Observations
@@ -50,7 +52,7 @@ class RiskSets:
     def of(cls, rows: Observations, num_strata: int) -> "RiskSets":
         weight, present = rows.weighting.weight, rows.weighting.present
         stratum = xp.zeros(len(weight), np.int32) if rows.stratum is None else rows.stratum
-        lower = widen(_rejoined(rows.y) if rows.upper is None else rows.y)
+        lower = widen(rows.y)
         upper = lower if rows.upper is None else widen(rows.upper)
         ends = Ends.of(lower, upper, present, (stratum, num_strata))
         sets = Censoring.of(ends, inverse_permutation(ends.order), weight)
@@ -116,10 +118,33 @@ class RiskSets:
         return sum_by_level(values, self.stratum, self.num_strata)
 
 
-def _rejoined(y: Array) -> Array:
-    """y with the ties that rounding has split."""
-    order = xp.argsort(y).astype(np.int32)
-    return rejoin_ties(y[order], xp.ones(len(y), bool))[inverse_permutation(order)]
+@on_host_if_concrete
+def with_ties_rejoined(rows: Observations) -> Observations:
+    """Rounding must not decide whether a row that enters at 0.1 + 0.2 is at risk for an event at 0.3."""
+    fields: dict[str, Any] = {name: getattr(rows, name) for name in ("y", "upper", "entry")}
+    fields = {name: each for name, each in fields.items() if each is not None}
+    values = xp.concatenate(list(fields.values()))
+    # Infinite values stand aside as copies of a finite one.
+    is_finite = xp.isfinite(values)
+    finite = xp.where(is_finite, values, values[is_finite.argmax()])
+    order = xp.argsort(finite).astype(np.int32)
+    joined = rejoin_ties(finite[order], xp.ones(len(order), bool))[inverse_permutation(order)]
+    parts = xp.split(xp.where(is_finite, joined, values), len(fields))
+    fields.update(zip(fields, parts, strict=True))
+    return dataclasses.replace(rows, **fields)
+
+
+def last_gap(rows: Observations, stratum: Array, earliest: Array) -> Float[Array, " strata"]:
+    """In each stratum, the last entry that ends a stretch with nobody at risk; or else −∞."""
+    assert rows.entry is not None
+    assert rows.upper is not None
+    present = rows.weighting.present.astype(np.int32)
+    times = xp.concatenate([rows.entry, xp.where(rows.upper < np.inf, rows.upper, rows.y)])
+    # The sort is stable, so a row that enters comes before one that ends at the same time.
+    order = xp.lexsort((times, xp.tile(stratum, 2)))
+    change, owner = xp.concatenate([present, -present])[order], xp.tile(stratum, 2)[order]
+    ends_gap = (change > 0) & (xp.cumsum(change) == 1) & (times[order] > earliest[owner])
+    return -least_by_group(xp.where(ends_gap, -times[order], np.inf), owner, len(earliest))
 
 
 def _passed(owner: Array, high: Array, stratum: Array, entry: Array) -> Int[Array, " n"]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import checks, special
-from sebr_jax.core.sums import sum_by_level
+from sebr_jax.core.sums import least_by_group, sum_by_level
 from sebr_jax.core.tracing import is_traced, namespace, on_host_if_concrete, xp
 from sebr_jax.core.typing import Array, Data, Values
 from sebr_jax.core.weighting import Weighting
@@ -86,8 +86,11 @@ def within_strata(
 @on_host_if_concrete
 def _within(X: Array, weighting: Weighting, stratum: Array, *, size: int) -> Within:
     weight = weighting.weight[:, None]
-    totals = sum_by_level(xp.hstack([weight, X * weight]), stratum, size)
-    means = special.safe_ratio(totals[:, 1:], totals[:, :1])
+    # About a row of its own, a stratum's constant column has a mean of exactly zero.
+    row = least_by_group(xp.where(weighting.present, xp.arange(len(X)), np.inf), stratum, size)
+    first = X[xp.minimum(row, len(X) - 1).astype(np.int32)]
+    totals = sum_by_level(xp.hstack([weight, (X - first[stratum]) * weight]), stratum, size)
+    means = first + special.safe_ratio(totals[:, 1:], totals[:, :1])
     centered = X - means[stratum]
     left, whole = (weighting.mean((each * each).T) for each in (centered, X))
     return Within(centered, means, left >= _LEAST_WITHIN**2 * whole)

@@ -61,6 +61,7 @@ def test_many_small_strata_of_a_binary_y_give_the_conditional_likelihood():
     assert abs(theta.mean() - peer.params[0]) < peer.bse[0]
 
 
+@pytest.mark.filterwarnings("ignore:No row was in view before")
 @pytest.mark.parametrize("noise", list(designs.LAWS))
 def test_an_increasing_map_of_one_stratum_changes_no_slope(noise):
     def bent(y):
@@ -101,7 +102,9 @@ def test_a_stratum_that_says_nothing_does_no_harm(upper):
     }
     fit = cox(np.r_[X, X[:5]], np.r_[Y, [2.0] * 5], **added)
     assert_same_slopes(fit, fitted(), 0.05)
-    assert fit.cdf((X[:1], 9), 1.9) == 0
+    with pytest.warns(sj.FitWarning, match="predictions are all one point"):
+        assert fit.cdf((X[:1], 9), 1.9) == 0
+        assert fit.log_prob((X[:1], 9), 2.0, upper=upper, entry=0.0) == 0
 
 
 @pytest.mark.parametrize("noise", list(designs.LAWS))
@@ -219,7 +222,9 @@ def test_intervals_cover(name):
 
 def test_few_rows_at_risk_warn():
     y, entry = np.r_[1, 10 + np.arange(1, 41.0)], np.r_[0, np.full(40, 5.0)]
-    with pytest.warns(sj.FitWarning, match="Few rows are at risk at some events up to y = 1"):
+    with pytest.warns(
+        sj.FitWarning, match="Few rows or none are at risk at some times up to y = 5"
+    ):
         sj.sblm(0, X[:41], y, entry=entry)
 
 
@@ -247,3 +252,62 @@ def test_few_rows_at_risk_warn():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_slope_of_one_stratum_has_the_prior_s_scale_where_no_event_informs_it():
+    own = X[:, :1] * (SITE[:, None] == np.arange(3))
+    with pytest.warns(sj.FitWarning, match="Column 2 separates"):
+        fit = cox(own, Y, upper=np.where(SITE == 2, np.inf, UPPER), strata=SITE)
+    assert abs(fit.theta[:, 2].mean()) < fit.theta[:, 2].std() < 20
+
+
+def test_a_rare_level_with_no_events_has_the_prior_that_it_has_without_strata():
+    rare = np.arange(N) < 4
+    with pytest.warns(sj.FitWarning, match="separates"):
+        plain, within = (
+            cox(np.c_[X, rare], Y, upper=np.where(rare, np.inf, UPPER), strata=each).theta[:, 2]
+            for each in (None, SITE)
+        )
+    assert 0.5 < within.mean() / plain.mean() < 2
+
+
+def test_rounding_does_not_change_who_is_at_risk():
+    start, length = np.arange(N) % 6, np.ceil(2 * LIFE)
+    exact = cox(X, (start + length) / 10, entry=start / 10)
+    assert_same_slopes(exact, cox(X, start / 10 + length / 10, entry=(start + 1) / 10 - 0.1))
+
+
+def test_rows_of_little_weight_keep_their_quantiles():
+    light, whole = (cox(X, LIFE, strata=SITE, weights=np.full(N, each)) for each in (0.1, 1))
+    rows = np.zeros((3, 2)), np.arange(3)
+    # Ten rows' worth to a stratum moves a chance by 1/11 at most.
+    np.testing.assert_allclose(light.cdf(rows, whole.quantile(rows, 0.5)[0]), 0.5, atol=0.09)
+
+
+def test_strata_share_the_levels_of_an_ordinal_y():
+    grade = np.digitize(LIFE / (1 + SITE), [0.3, 0.7, 1.0, 1.4]) + 1
+    assert set(np.unique(sj.sblm(0, X, grade, strata=SITE).predict(0, (X, SITE)))) == {
+        1,
+        2,
+        3,
+        4,
+        5,
+    }
+
+
+def test_a_stratum_with_one_event_has_a_chance_on_both_sides_of_it():
+    y, upper = np.r_[Y, 0.3, 1, 2], np.r_[UPPER, np.inf, 1, np.inf]
+    fit = cox(np.r_[X, X[:3]], y, upper=upper, strata=np.r_[SITE, 9, 9, 9])
+    assert np.isfinite(fit.log_prob((X[:3], 9), [0.5, 1.5, 3.0])).all()
+
+
+def test_a_gap_in_the_rows_at_risk_warns():
+    entry = 5.0 * (np.arange(N) % 2)
+    y = entry + np.minimum(LIFE, 1)
+    with pytest.warns(sj.FitWarning, match="none are at risk at some times up to y = 5"):
+        cox(X, y, upper=np.where(LIFE < 1, y, np.inf), entry=entry)
+
+
+def test_other_laws_warn_that_their_slopes_are_given_the_earliest_entry():
+    with pytest.warns(sj.FitWarning, match="slopes are those of the rows that outlive it"):
+        sj.sblm(0, X[LIFE > 1], LIFE[LIFE > 1], entry=1.0, noise="logistic")
