@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import get_lapack_funcs
 
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array
@@ -49,6 +50,14 @@ def _or_nan(function: Callable[..., Any]) -> Callable[..., Any]:
 def _cholesky(matrix: Array) -> Array:
     # LAPACK reads by columns, so the transpose of a symmetric matrix saves it a copy.
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+def _invert_root_on_host(root: Any) -> Any:
+    """LAPACK's routine for one triangle takes a sixth of the time of NumPy's general inverse."""
+    if root.ndim > 2 or not root.size:
+        return _or_nan(np.linalg.inv)(root)
+    inverse, failed = get_lapack_funcs("trtri", (root,))(root, lower=True)
+    return np.full_like(root, np.nan) if failed else inverse
 
 
 def _invert_root(root: Array) -> Array:
@@ -123,7 +132,7 @@ def inverse_triangle(matrix: Array) -> Array:
 
 cholesky = _either(_or_nan(np.linalg.cholesky), _cholesky)
 inverse = _either(_or_nan(np.linalg.inv), jnp.linalg.inv)
-invert_root = _either(_or_nan(np.linalg.inv), _invert_root)
+invert_root = _either(_invert_root_on_host, _invert_root)
 """The inverse of a lower triangle."""
 _unsigned_inverse_triangle = _either(_inverse_triangle_on_host, _inverse_triangle_traced)
 eigh = _either(

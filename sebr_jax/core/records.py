@@ -1,5 +1,6 @@
 """Immutable pytrees."""
 
+import copy
 import dataclasses
 import functools
 from typing import Any, TypeVar, dataclass_transform
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sebr_jax.core.tracing import xp
+from sebr_jax.core.tracing import to_numpy, xp
 from sebr_jax.core.typing import Array, Bool, Int
 
 T = TypeVar("T")
@@ -72,6 +73,22 @@ def _registered(cls: Any) -> Any:
 
     jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
     return cls
+
+
+def replaced(value: T, **changes: Any) -> T:
+    """`dataclasses.replace`, which leaves a `lazy` field unread."""
+    result = copy.copy(value)
+    vars(result).update(changes)
+    return result
+
+
+def on_the_host(value: T) -> T:
+    """A record with its arrays in NumPy. A `lazy` field that is yet to be read will give NumPy arrays."""
+    fields = (each.name for each in dataclasses.fields(value) if "static" not in each.metadata)  # type: ignore[arg-type]
+    held = {name: vars(value)[name] for name in fields}
+    return replaced(
+        value, **to_numpy({k: v for k, v in held.items() if not isinstance(v, functools.partial)})
+    )
 
 
 def select_draws(tree: T, indices: Int[Array, " kept"]) -> T:

@@ -119,6 +119,16 @@ def runs(starts: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]
     return running_max(position * starts), last
 
 
+def present_first(values: Array, present: Bool[Array, " n"]) -> Int[Array, " n"]:
+    """The stable order of the values, with the absent ones last."""
+    if on_host() and present.all():
+        # NumPy's unstable sort is several times as quick, and gives the same order if nothing is tied.
+        ordered = np.sort(values)
+        if (ordered[1:] > ordered[:-1]).all():
+            return xp.argsort(values).astype(np.int32)
+    return xp.lexsort((values, ~present)).astype(np.int32)
+
+
 def inverse_permutation(order: Int[Array, " n"]) -> Int[Array, " n"]:
     """The place of each number in `order`."""
     numbers = xp.arange(len(order), dtype=np.int32)

@@ -135,7 +135,13 @@ class Paper:
     ) -> Assembled:
         draws, proposal = plan.for_draws.source, None
         if fitted.prior_basis is not None:
-            proposal = Proposal(fitted.prior_basis, draws.places, draws.x_key, draw_ids(options))
+            proposal = Proposal(
+                fitted.prior_basis,
+                draws.places,
+                draws.x_key,
+                draw_ids(options),
+                prior_scale=fitted.prior_scale,
+            )
         # (P7) g and θ on the identified scale.
         transformation = self.transformation(plan.for_assembly, fitted.identified(g))
         return Assembled(transformation, {}, self.response.ok, proposal)

@@ -15,6 +15,7 @@ from sebr_jax.transform.numerics.interpolation import Interpolation
 @record
 class Proposal:
     prior_basis: Float[Array, "n p"]
+    """Under the prior, f is this times standard normals."""
     places: Interpolation
     """Of the rows, among the values of z that the transformation holds."""
     x_key: Key | None
@@ -22,6 +23,8 @@ class Proposal:
     ids: Values = per_draw()
     packed: bool = static(default=False)
     """Whether the weights came from the bulk stream of a plain key, as in files of format 2."""
+    prior_scale: Values | None = None
+    """Multiplies the basis, which can then be the model's own array and not a copy."""
 
     def first_rows(self, count: int) -> "Proposal":
         """Without the rows that were added as padding."""

@@ -114,6 +114,8 @@ class Fitted(NamedTuple):
     reports: dict[str, Array] | None = None
     prior_basis: Float[Array, "n p"] | None = None
     """For importance resampling: under the prior, f is this times standard normals."""
+    prior_scale: Float[Array, ""] | None = None
+    """A further factor on that."""
 
     def identified(self, g: Float[Array, "draws nodes"]) -> Float[Array, "draws nodes"]:
         """The draws of g on the same scale."""

@@ -188,7 +188,9 @@ class Refined:
         elif fitted.prior_basis is not None:
             x_key = _key_of_x_weights(plan.for_draws.source, options)
             places = among_warped_nodes(estimate)
-            proposal = Proposal(fitted.prior_basis, places, x_key, draw_ids(options))
+            proposal = Proposal(
+                fitted.prior_basis, places, x_key, draw_ids(options), prior_scale=fitted.prior_scale
+            )
         # (R10) g and θ on the identified scale. g becomes a curve when a method first needs it.
         transformation = self.transformation(estimate, fitted.identified(g))
         return Assembled(transformation, reports, self.response.ok, proposal)

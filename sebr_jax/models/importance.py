@@ -106,12 +106,11 @@ def _resample(key: Key, fit: Any, *, kept: int, count: int) -> Any:
     proposal, knots = fit._proposal, fit._transformation.z
     (n, p), dtype = proposal.prior_basis.shape, knots.dtype
     prior_draws = randomness.normal(prior_key, (count, p), dtype)
+    basis = proposal.prior_basis * (1 if proposal.prior_scale is None else proposal.prior_scale)
 
     def batch(rows: Array) -> Array:
         z = proposal.places.read(knots[rows].T)
-        return log_importance_weights(
-            z, proposal.x_weights(rows), proposal.prior_basis, prior_draws
-        )
+        return log_importance_weights(z, proposal.x_weights(rows), basis, prior_draws)
 
     log_weights = map_batches(batch, len(knots), default_batch(_BATCH_MARGIN * n * n))
     weights = jnp.exp(log_weights - logsumexp(log_weights))

@@ -2,12 +2,13 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.extras import require
 from sebr_jax.core.randomness import as_key
-from sebr_jax.core.tracing import in_float64
+from sebr_jax.core.records import on_the_host
 from sebr_jax.core.typing import Seed
 from sebr_jax.engine import registry
 from sebr_jax.frames.fitting import named_priors
@@ -113,10 +114,11 @@ class Problem(NamedTuple):
         sampler = registry.lookup(self.model)
         X, *mean = self.named_matrices()
         own = self.own_options | self.row_arguments
-        return tuple(
-            in_float64(sampler.function, self.seed, X, self.y, *mean, **(each | own))
-            for each in options_by_tau(sampler, self.options)
-        )
+        with jax.enable_x64(True):
+            return tuple(
+                on_the_host(sampler.function(self.seed, X, self.y, *mean, **(each | own)))
+                for each in options_by_tau(sampler, self.options)
+            )
 
     def result(self, posteriors: tuple[Any, ...], kind: type[F]) -> F:
         """The fit with its rows, as `kind`. That is passed in, since a `Result` refits through here."""

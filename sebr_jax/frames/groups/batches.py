@@ -14,6 +14,7 @@ from sebr_jax.core import checks, devices, tasks
 from sebr_jax.core.batching import pad_rows, size_class
 from sebr_jax.core.options import Options
 from sebr_jax.core.randomness import as_key
+from sebr_jax.core.records import replaced
 from sebr_jax.core.sizing import BatchLimits, evened, local_limits
 from sebr_jax.core.tasks import Task
 from sebr_jax.engine import registry
@@ -169,7 +170,7 @@ def _alone(label: Label, problem: Problem, batch_failure: str) -> Outcome:
     if batch_failure:
         messages.append(f"Its batch failed, so it was fitted alone ({batch_failure}).")
     # A batch keeps no proposal, and a group's fit must be the same however it was made.
-    kept = tuple(dataclasses.replace(each, _proposal=None) for each in posteriors)
+    kept = tuple(replaced(each, _proposal=None) for each in posteriors)
     return Outcome(label, kept, messages)
 
 

@@ -63,6 +63,9 @@ def ratio_columns(scale: SlopeScale, table: Any) -> dict[str, np.ndarray]:
         return {}
     # A column in tiny units has a ratio beyond any float.
     with np.errstate(over="ignore"):
-        ratio, *ends = np.exp(scale.sign * table[["mean", "hpd_lower", "hpd_upper"]].to_numpy().T)
+        ratio, *ends = (
+            np.exp(scale.sign * np.asarray(table[each]))
+            for each in ("mean", "hpd_lower", "hpd_upper")
+        )
     lower, upper = ends[:: scale.sign]
     return {scale.ratio: ratio, "ratio_lower": lower, "ratio_upper": upper}

@@ -16,7 +16,7 @@ from sebr_jax.frames.design.levels import has_atoms, support_of
 from sebr_jax.frames.fitting.fitted import FrameFit, GroupFits, Label
 from sebr_jax.frames.fitting.named_priors import described
 from sebr_jax.frames.reports import additive_tables, joint_tests, proportionality
-from sebr_jax.frames.reports.draw_statistics import statistics_of
+from sebr_jax.frames.reports.draw_statistics import statistics
 from sebr_jax.frames.reports.slope_scale import noise_name, ratio_columns, scale_of
 from sebr_jax.transform.response.limits import count_kinds
 
@@ -54,15 +54,14 @@ class Summary(pd.DataFrame):
         return f"<div><p>{above}</p>{table}<p>{below}</p></div>"
 
 
-def _coefficients(fit: Any, names: list[str], level: float) -> pd.DataFrame:
-    columns = {"prob_positive": (fit.theta > 0).mean(axis=0)}
+def _coefficients(fit: Any, count: int, level: float) -> dict[str, np.ndarray]:
+    """The columns of the table. The null model's column of ones has no coefficient."""
+    columns = statistics(fit.theta, level) | {"prob_positive": (fit.theta > 0).mean(axis=0)}
     if hasattr(fit, "inclusion"):
         columns["inclusion"] = fit.inclusion
     columns |= {name: value for name, value in fit.diagnostics.items() if name in ("ess", "r_hat")}
-    table = statistics_of(fit.theta, pd.RangeIndex(fit.theta.shape[1]), level).assign(**columns)
-    table = table.assign(**ratio_columns(scale_of(fit), table))
-    # The null model's column of ones has no coefficient.
-    return table[: len(names)].set_axis(pd.Index(names, name="coefficient"))
+    columns |= ratio_columns(scale_of(fit), columns)
+    return {name: each[:count] for name, each in columns.items()}
 
 
 def _diagnostics(fit: Any) -> list[str]:
@@ -91,11 +90,12 @@ def _diagnostics(fit: Any) -> list[str]:
 
 
 def _response(result: FrameFit) -> list[str]:
-    name, support = result._response_name, support_of(result.posterior)
+    name = result._response_name
     if result._levels:
         pairs = zip(result._levels.labels, result._levels.counts, strict=True)
         return [f"Levels of {name} (rows): " + " < ".join(f"{label} ({n:,})" for label, n in pairs)]
-    if support is None:
+    # Strata may each have their own type and support, which take a curve for each to find.
+    if result._encoding.strata or (support := support_of(result.posterior)) is None:
         return []
     lower, upper = np.asarray(support)
     return [*_y_type(result), f"Support of {name}: {lower:.10g} to {upper:.10g}"]
@@ -203,9 +203,18 @@ def _by_tau(result: FrameFit, tables: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(tables, keys=result._taus, names=["tau"]) if len(tables) > 1 else tables[0]
 
 
-def _table(result: FrameFit, level: float) -> pd.DataFrame:
-    names = result.coefficient_names
-    return _by_tau(result, [_coefficients(each, names, level) for each in result.posteriors])
+def _table(results: dict[Label, FrameFit], by: tuple[str, ...], level: float) -> pd.DataFrame:
+    """One frame for all groups and τ, since making a frame for each would take longer than the statistics."""
+    parts, index = [], []
+    for label, result in results.items():
+        names, taus = result.coefficient_names, [(each,) for each in result._taus]
+        for tau, fit in zip(taus if len(taus) > 1 else [()], result.posteriors, strict=True):
+            parts.append(_coefficients(fit, len(names), level))
+            index += [(*label, *tau, name) for name in names]
+    levels = [*by, *["tau"] * (len(taus) > 1), "coefficient"]
+    rows = pd.MultiIndex.from_tuples(index, names=levels)
+    columns = {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
+    return pd.DataFrame(columns, rows if len(levels) > 1 else rows.get_level_values(0))
 
 
 def _blocks(result: FrameFit, terms: joint_tests.Terms, level: float) -> dict[str, pd.DataFrame]:
@@ -232,7 +241,7 @@ def _notes(result: FrameFit, blocks: Mapping[str, pd.DataFrame], level: float) -
 
 
 def summarize(result: FrameFit, level: float) -> Summary:
-    summary = Summary(_table(result, level))
+    summary = Summary(_table({(): result}, (), level))
     summary._above = [
         *_heading(result),
         *_rows([result]),
@@ -249,7 +258,7 @@ def summarize(result: FrameFit, level: float) -> Summary:
 def summarize_groups(groups: GroupFits, level: float) -> Summary:
     results = list(groups._fits.values())
     stacked = functools.partial(pd.concat, names=list(groups._by))
-    summary = Summary(stacked({label: _table(each, level) for label, each in groups._fits.items()}))
+    summary = Summary(_table(groups._fits, groups._by, level))
     counts = [f"{len(results):,} fitted"]
     if groups._failures:
         counts.append(f"{len(groups._failures):,} FAILED (see .failures)")

@@ -133,7 +133,7 @@ _POSTERIORS: dict[str, Layout] = {
     "kernel": layout(Kernel, "range smoothness nugget name"),
     "dense_solver": layout(DenseSolver, "locs"),
     "vecchia_solver": layout(VecchiaSolver, "locs earlier others"),
-    "proposal": layout(Proposal, "prior_basis places x_key ids packed"),
+    "proposal": layout(Proposal, "prior_basis places x_key ids packed prior_scale"),
     "places": layout(Interpolation, "cell fraction"),
     "quick_key": layout(QuickKey, "words"),
 }

@@ -54,4 +54,6 @@ class LinearModel:
         return LinearStep(self.design.scaled_basis, self.design.weighting, rank, prior)
 
     def finish(self, prior: GPrior, step: Any, draws: Draw, options: Options) -> Fitted:
-        return self.design.fitted(draws, prior_basis=xp.sqrt(self.psi.value) * self.design.basis)
+        return self.design.fitted(
+            draws, prior_basis=self.design.basis, prior_scale=xp.sqrt(self.psi.value)
+        )

@@ -91,14 +91,18 @@ def _block_sums(rows: RowLimits, basis: Array, weight: Array, nodes: Array, unit
         ]
         return sum_by_group(values, len(nodes), *entries)
 
-    with_r = xp.column_stack([columns * (weight * r.variance)[:, None], weight * r.covariance])
-    top = columns.T @ with_r
+    # Only tied rows add anything of their own to a draw.
+    tied = slice(0) if untied else slice(None)
+    with_r = xp.column_stack(
+        [columns[tied] * (weight * r.variance)[tied, None], (weight * r.covariance)[tied]]
+    )
+    top = columns[tied].T @ with_r
     return _Sums(
         value=xp.append((weight * r.mean) @ columns, weight @ r.square),
         by_g=xp.column_stack(
             [by_nodes(r.mean_by, columns), by_nodes(r.square_by, xp.ones_like(columns[:, :1]))]
         ),
-        by_deviation=rows.jacobian.matrix.T @ with_r,
+        by_deviation=rows.jacobian.matrix[tied].T @ with_r,
         covariance=xp.vstack([top, xp.append(top[:, -1], weight @ r.square_variance)]),
         fitted=(weight * loc) @ columns,
     )

@@ -55,7 +55,9 @@ class RowLimits:
     def of(cls, estimate: Estimate, pilot: Pilot[object]) -> "RowLimits":
         bounds = estimate.response.bounds
         jacobian = pilot.jacobian if isinstance(pilot, RegressionPilot) else None
-        lower, upper = estimate.places(bounds.lower), estimate.places(bounds.upper)
+        lower = upper = estimate.places(bounds.lower)
+        if not flow.surely_none(bounds.lower != bounds.upper):
+            upper = estimate.places(bounds.upper)
         return cls(bounds, lower, upper, pilot.row_law, jacobian)
 
     @property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sebr_jax.core.batching import reduce_rows
+from sebr_jax.core.batching import by_rows, reduce_rows
 from sebr_jax.core.records import record
 from sebr_jax.core.scans import lookup
 from sebr_jax.core.tracing import on_host, xp
@@ -78,7 +78,8 @@ class Estimate:
 
     def places(self, knots: Int[Array, " m"]) -> Interpolation:
         """Where these knots lie among the nodes."""
-        return Interpolation.of(lookup(self.g, knots), self.nodes)
+        nodes = self.nodes
+        return by_rows(lambda own: Interpolation.of(lookup(self.g, own), nodes), (knots,))
 
 
 def _noise_sd(latent: Latent, mixture: Mixture) -> Float[Array, ""]:

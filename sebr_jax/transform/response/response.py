@@ -8,7 +8,7 @@ import numpy as np
 
 from sebr_jax.core import checks, flow
 from sebr_jax.core.records import record, static
-from sebr_jax.core.scans import inverse_permutation, lookup, running_sum
+from sebr_jax.core.scans import inverse_permutation, lookup, present_first, running_sum
 from sebr_jax.core.tracing import is_traced, narrow, on_host, on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Bool, Data, Float, Int
 from sebr_jax.core.weighting import Weighting
@@ -167,7 +167,7 @@ def _prepare(
     y, upper, weighting = observations.y, observations.upper, observations.weighting
     censored, ok = None, observations.ok
     if upper is None:
-        order = xp.lexsort((y, ~weighting.present)).astype(np.int32)
+        order = present_first(y, weighting.present)
         position, weight = inverse_permutation(order), lookup(weighting.weight, order)
         ordered = rejoin_ties(lookup(y, order), weight > 0)
         marginal, bounds = rank(Sorted(ordered, weight, position))
