@@ -22,6 +22,8 @@ _CPU_BLOCK = 2**18
 """Rows times draws. Such a block stays in the cache, and searches only until its slowest row is done."""
 _LONG_RUN, _LONG_RUN_BLOCK = 2**26, 2**20
 """Beyond that many in all, larger blocks save more in calls than their own compilation costs."""
+_QUEUED_BLOCKS = 4
+"""For so few blocks, starting threads would take longer than they save."""
 _FEW_COMPILED_ROWS = 256
 """Where even one row is compiled, it is padded no further: a row's mean is costly at any number of draws."""
 
@@ -113,20 +115,21 @@ def _block_by_block(method: Method, law: Law, features: Any, by_row: Any, shared
     shared = in_numpy(_prepared, law, shared, method=method)
     law, shared = jax.device_put((law, shared))
 
-    def one_block(start: int) -> np.ndarray:
+    def one_block(start: int) -> Array:
         rows, *others = (pad_rows(each[start : start + size], size) for each in (features, *by_row))
         noise, loc, scale, valid = _compiled_locate(law.predictor, law.noise, law.ok, rows)
         block = Block(law.transformation, noise, loc, scale)
-        part = _compiled_apply(block, valid, shared, others, method=method)
-        return np.asarray(part)[..., : len(features) - start]
+        return _compiled_apply(block, valid, shared, others, method=method)
 
-    # The first block compiles; the others then run side by side.
-    first = one_block(0)
-    result = np.empty((*first.shape[:-1], len(features)), first.dtype)
-    result[..., :size] = first
+    # The first blocks compile, and JAX queues them without waiting. The others run side by side.
+    starts = range(0, len(features), size)
+    first = [one_block(start) for start in starts[:_QUEUED_BLOCKS]]
+    result = np.empty((*first[0].shape[:-1], len(features)), first[0].dtype)
 
-    def fill(start: int) -> None:
-        result[..., start : start + size] = one_block(start)
+    def fill(start: int, part: Array) -> None:
+        result[..., start : start + size] = np.asarray(part)[..., : len(features) - start]
 
-    side_by_side(fill, range(size, len(features), size))
+    for start, part in zip(starts, first, strict=False):
+        fill(start, part)
+    side_by_side(lambda start: fill(start, one_block(start)), starts[_QUEUED_BLOCKS:])
     return result

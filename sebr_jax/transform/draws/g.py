@@ -95,7 +95,7 @@ class LinearizedG:
         return cls(start, scale, by_weights @ weight[:, None], by_weights, by_deviation, by_normals)
 
     def __call__(self, weights: Array, deviation: Array, normals: Array) -> Array:
-        noise = self.by_deviation @ deviation + self.by_normals @ normals
+        noise = xp.hstack([self.by_deviation, self.by_normals]) @ xp.vstack([deviation, normals])
         growth = (self.by_weights @ weights - self.at_equal_weights) / self.tail_scale
         return self.start + self.tail_scale * xp.log1p(xp.maximum(growth, _LEAST_GROWTH)) + noise
 

@@ -59,12 +59,13 @@ def maximize(
         there = expand(point + here.step)
         # A point outside the objective's domain gives a NaN, which fails here too.
         better = there.value >= here.value - slack * xp.abs(there.value)
-        better = better & xp.isfinite(there.value + there.step.sum())
         share: Array | float = 0.5
         next_rise = rise
         if there.gradient is not None:
             share = _where_tangents_meet(there.value - here.value, rise, there.gradient @ here.step)
             next_rise = there.gradient @ there.step
+        whole_step = there.step.sum() if there.gradient is None else next_rise
+        better = better & xp.isfinite(there.value + whole_step)
         if fallback is not None:
             # The first step leads from the fallback to the start, and is all or nothing.
             share = xp.where(evaluations == 0, 0, share)

@@ -12,7 +12,7 @@ import numpy as np
 
 from sebr_jax.core.batching import size_class
 from sebr_jax.core.records import record
-from sebr_jax.core.scans import lookup, padded, running_count, running_sum, search_sorted
+from sebr_jax.core.scans import is_short, lookup, padded, running_count, running_sum, search_sorted
 from sebr_jax.core.special import safe_ratio
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
@@ -89,8 +89,9 @@ def rank_with_ties(rows: Sorted) -> tuple[Marginal, RowBounds]:
     share_above = xp.where(follows | precedes, edge, 0.5)
     below, above = _weight_either_side(rows.weight, share_above)
 
-    lower = lookup(number - (follows & ~precedes), rows.position)
-    tied = lookup(follows | precedes, rows.position)
+    # One look-up gives both the lower knot and, in its last bit, whether the row is tied.
+    both = lookup(2 * (number - (follows & ~precedes)) + (follows | precedes), rows.position)
+    lower, tied = both >> 1, both & 1 == 1
     bounds = RowBounds(
         lower=lower,
         upper=lower + tied,
@@ -126,6 +127,10 @@ def _marginal(number: Int[Array, " n"], share_above: Array, log_odds: Array) -> 
 
 def weight_beside_borders(weights: Float[Array, " n"]) -> tuple[Float[Array, " n+1"], Array]:
     """The weight below and above each border of the sorted rows, each summed from its own end."""
+    if is_short(weights):
+        is_below = np.tri(len(weights) + 1, len(weights), -1, dtype=weights.dtype)
+        below, above = np.stack([is_below, 1 - is_below]) @ weights
+        return below, above
     none = xp.zeros_like(weights[:1])
     from_top = running_sum(xp.concatenate([none, weights[::-1]]))
     return running_sum(xp.concatenate([none, weights])), from_top[::-1]

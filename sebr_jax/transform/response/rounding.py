@@ -59,8 +59,9 @@ def rejoin_ties(ordered: Float[Array, " n"], present: Bool[Array, " n"]) -> Floa
 def _typical_size(ordered: Array, present: Array) -> Array:
     """A geometric mean weighted by size: neither zeros nor residues pull it down."""
     size = xp.where(present, xp.abs(ordered), 0)
-    root = xp.sqrt(size)
-    return xp.exp(root @ xp.log(xp.where(size > 0, size, 1)) / root.sum()) / 2
+    logs = xp.log(xp.where(size > 0, size, 1))
+    total, weight = xp.stack([logs, xp.ones_like(logs)]) @ xp.sqrt(size)
+    return xp.exp(total / weight) / 2
 
 
 def _looks_rounded(values: Array, error: Array) -> Array:
