@@ -13,9 +13,10 @@ from sebr_jax.transform.curve.transformation import Image, Path
 
 LOG_NEEDS_POSITIVE = "With power=0, the logarithm, y must be positive."
 _LEAST_POWER = 1e-20
-"""Stands for zero; the formulas below are then the logarithm and its inverse, to rounding."""
+"""This power stands for λ = 0; the formulas below are then the logarithm and its inverse, to rounding."""
 _SERIES_BELOW = 0.03
-"""Below this λ·log y or λz, a derivative in λ would cancel, and six terms of a series give it to 1e-7."""
+"""Where λ·log y or λz is smaller than this, a derivative in λ would lose its digits to cancellation,
+so six terms of a series give it, to 1e-7."""
 _EXPM1_OVER_X = 1, 1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720
 _LOG1P_OVER_X = 1, -1 / 2, 1 / 3, -1 / 4, 1 / 5, -1 / 6
 

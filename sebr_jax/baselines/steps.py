@@ -15,9 +15,9 @@ from sebr_jax.models.gaussian import PenalizedRss
 from sebr_jax.transform.draws.z import LatentData
 
 _PRIOR_MEAN, _PRIOR_SD, _GREATEST_POWER = 0.5, 0.5, 2.0
-"""The paper's prior on the power."""
+"""The paper's prior on the power is a normal with this mean and sd, truncated to (0, the greatest power)."""
 _MAX_SHRINKS = 50
-"""Each about halves the slice's bracket, so this many reach rounding."""
+"""The slice's bracket shrinks at most this many times. Each about halves it, so they reach rounding."""
 
 
 class GaussianStep(Step, Protocol):

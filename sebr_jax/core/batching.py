@@ -18,13 +18,17 @@ T = TypeVar("T")
 State = TypeVar("State")
 
 _HOST_ELEMENTS = 2**17
-"""NumPy makes an array for every operation, so its batches should stay in the processor's cache."""
+"""On the host, a batch's largest array has about this many elements.
+NumPy makes an array for every operation, so its batches should stay in the processor's cache."""
 _CPU_ELEMENTS = 2**22
-"""XLA fuses operations, and its batches need only be large enough to share among threads."""
+"""When compiled for a CPU, a batch's largest array has about this many elements.
+XLA fuses operations, so its batches need only be large enough to share among threads."""
 _LEAST_SIZE_STEP = 8
-"""So few added rows cost nothing, and small data then share a handful of programs."""
+"""Padded sizes are at least this many rows apart. So few added rows cost nothing,
+and small data then share a handful of programs."""
 _LONGER_BLOCKS = 4
-"""Threads that make many short operations mostly wait for the interpreter's lock."""
+"""Work that is mostly on vectors gets blocks up to this many times as long,
+because threads that make many short operations mostly wait for the interpreter's lock."""
 
 
 def default_batch(elements_each: int, at_least: int = 1, on_cpu: int = _CPU_ELEMENTS) -> int:

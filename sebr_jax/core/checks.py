@@ -24,11 +24,12 @@ Names = tuple[Any, ...] | None
 """The names of columns; None stands for one without."""
 
 _HEADROOM = 1e3
-"""Predictions need about three digits of the spread of y, and as many above its largest value."""
+"""The precision must leave this factor to spare, since predictions need about three digits of
+the spread of y, and as many above its largest value."""
 JUST_BELOW_ZERO = -float(np.finfo(np.float32).tiny)
-"""As a strict lower limit, it lets a number be 0."""
+"""A check that takes this as its strict lower limit accepts 0, but no negative number."""
 _BULK = 0.1, 0.9
-"""The levels between which the spread of y is judged, so that outliers do not hide a narrow one."""
+"""The spread of y is judged between these quantiles, so that outliers do not hide a narrow one."""
 
 
 class FitWarning(UserWarning):

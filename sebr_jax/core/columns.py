@@ -15,11 +15,12 @@ from sebr_jax.core.typing import Array, Bool, Float
 from sebr_jax.core.weighting import Weighting, column_sums, gram
 
 _WELL_CONDITIONED = 100
-"""While R⁻¹ stays below this, a float64 Gram matrix still gives R twelve digits."""
+"""While the entries of R⁻¹, for columns of unit length, stay below this, R is found from the Gram matrix,
+which in float64 still gives it twelve digits."""
 _LEAST_NEW_LENGTH = {"float32": 1e-5, "float64": 1e-7}
 """A column is collinear if the earlier ones leave less than this share of its length."""
 _NAMED_WEIGHT = 1e-4
-"""A column with a smaller part in a collinearity is not named."""
+"""The error for collinear columns names only those whose weight in the combination exceeds this."""
 
 
 @record

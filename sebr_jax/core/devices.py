@@ -17,9 +17,10 @@ T = TypeVar("T")
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _BYTES_PER_BATCH_ELEMENT = 256
-"""A batch keeps about eight arrays of eight bytes an element, and may take a quarter of a device."""
+"""An accelerator's batch gets one element for this many bytes of its memory:
+a batch keeps about eight arrays of eight bytes an element, and may take a quarter of the device."""
 _MOST_BATCH_ELEMENTS = 2**29
-"""Flat indices into a batch are 32-bit."""
+"""A batch's largest array has at most this many elements, because flat indices into it are 32-bit."""
 
 
 def current() -> Any:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 _NEW_FILE_MODE = 0o666
-"""What `open` asks for; the umask narrows it."""
+"""A new file gets the permissions that `open` asks for by default, which the umask then narrows."""
 _OWNER_ONLY = 0o600
 _ANY_WRITER = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 

@@ -27,9 +27,11 @@ T = TypeVar("T")
 State = TypeVar("State")
 
 _PIECE_SECONDS = 0.1
-"""A loop asks at least so far apart. A question takes under a thousandth of a second."""
+"""A compiled loop runs for about this many seconds, or more, between checks for an interruption.
+A check takes under a thousandth of a second."""
 _MOST_STEPS = 2**20
-"""A loop that ends before its piece does would otherwise double the piece until it overflowed."""
+"""A loop takes at most this many steps between checks for an interruption.
+Otherwise a loop that ends before its next check would double the count until it overflowed."""
 
 
 class _Pace:

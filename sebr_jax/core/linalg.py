@@ -16,11 +16,12 @@ from sebr_jax.core.typing import Array
 from sebr_jax.core.workarounds import one_at_a_time
 
 _SMALL = 40
-"""Up to this size, a plain loop over a stack is as quick as LAPACK, in a third of the kernels."""
+"""Traced matrices with up to this many rows are factorized by a plain loop,
+which over a stack is as quick as LAPACK, in a third of the kernels."""
 
 
 _NOT_QUITE_ZERO = 1e-30
-"""Stands for a zero pivot, so that the inverse still shows which column caused it."""
+"""This stands for a zero pivot, so that the inverse still shows which column caused it."""
 
 
 @contextlib.contextmanager
@@ -133,7 +134,7 @@ def inverse_triangle(matrix: Array) -> Array:
 cholesky = _either(_or_nan(np.linalg.cholesky), _cholesky)
 inverse = _either(_or_nan(np.linalg.inv), jnp.linalg.inv)
 invert_root = _either(_invert_root_on_host, _invert_root)
-"""The inverse of a lower triangle."""
+"""Inverts a lower triangular matrix."""
 _unsigned_inverse_triangle = _either(_inverse_triangle_on_host, _inverse_triangle_traced)
 eigh = _either(
     lambda matrix: tuple(np.linalg.eigh(np.nan_to_num(matrix))),
@@ -146,6 +147,6 @@ svd = _either(
 triangle = _either(
     lambda matrix: np.linalg.qr(matrix, mode="r"), lambda matrix: jnp.linalg.qr(matrix, mode="r")
 )
-"""R alone, with any signs."""
+"""Gives the triangle R of a QR factorization, without Q. Its rows may have either sign."""
 solve_with_root = one_at_a_time(lambda root, right: cho_solve((root, True), right))
-"""Under a trace only: NumPy has no triangular solver."""
+"""Solves Ax = b from A's lower Cholesky factor, under a trace only: NumPy has no triangular solver."""

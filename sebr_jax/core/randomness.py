@@ -22,7 +22,8 @@ from sebr_jax.core.typing import Array, Float, Int, Key, Seed
 GAMMA_PROPOSALS = 8
 """Eight proposals, each accepted with a chance above 0.95, all fail once in 1e10 draws."""
 _SERIES_BELOW = 0.03
-"""Below this step, four terms of a series are more exact than the closed form in float32."""
+"""For a gamma proposal whose step is smaller than this, four terms of a series give the log
+acceptance ratio more exactly than the closed form does in float32."""
 _STREAMS = {
     "predict": 2**30,
     "resample": 2**29,
@@ -31,7 +32,8 @@ _STREAMS = {
     "pit": 2**27,
     "counts": 2**26,
 }
-"""Any distinct, large ids would do; to change one changes the seeded results."""
+"""Each purpose takes the child of a key with this id. Any distinct, large ids would do,
+but to change one changes the seeded results."""
 _FIRST_CHILD = np.uint32(2**31)
 """The outputs of a `QuickKey` from this number on are its children, and those before its uniforms."""
 

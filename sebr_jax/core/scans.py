@@ -16,13 +16,17 @@ from sebr_jax.core.typing import Array, Bool, Int
 from sebr_jax.core.workarounds import long_running_sum
 
 _SHORT = 300
-"""Up to this length, all pairs take less time than the rest of a fit notices."""
+"""A traced vector up to this long is handled by dense operations on all pairs of its entries,
+whose time is then negligible in a fit."""
 _FEW_PAIRS = 2**17
-"""The same, for a search among a short vector."""
+"""A search in a short vector compares every entry with every value, if that makes at most this many pairs.
+Their time is then negligible in a fit."""
 _FEW_PRODUCTS = 2**22
-"""Up to so many multiplications, a product with a triangle of ones is as quick as a loop."""
+"""A running sum that needs at most this many multiplications is a product with a triangle of ones,
+which is then as quick as a loop."""
 _TILE = 32
-"""On CPU, XLA splits a reduction along any longer axis into three kernels."""
+"""A vector is folded into rows at most this long, because on CPU,
+XLA splits a reduction along any longer axis into three kernels."""
 
 
 def padded(vector: Any, before: int, after: int, fill: Any = 0) -> Any:

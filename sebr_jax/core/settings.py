@@ -21,7 +21,8 @@ _CARRIED: tuple[Any, ...] = (
     jax.debug_nans,
     jax.debug_infs,
 )
-"""Those that change what a program computes, where it runs, or when it raises."""
+"""These settings are carried to another thread, since they change what a program computes,
+where it runs, or when it raises."""
 
 
 @contextlib.contextmanager

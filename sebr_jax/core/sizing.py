@@ -7,16 +7,17 @@ import jax
 from jax.extend.core import jaxprs_in_params
 
 _CPU_ARRAY_BYTES = 2**25
-"""On a CPU a batch slows down once its largest array outgrows the cache."""
+"""On a CPU, a batch's largest array may take this many bytes; a batch slows once it outgrows the cache."""
 _CORE_ARRAY_BYTES = 2**20
-"""The same for the cache of one core."""
+"""In the part of a batch that one core runs, the largest array may take this many bytes, to fit its cache."""
 _MOST_ON_A_CPU = 256
-"""More gain no speed there, and an interruption would lose more."""
+"""On a CPU, a batch holds at most this many items; more gain no speed, and an interruption loses more."""
 _ARRAYS_PER_MEMORY = 32
-"""An accelerator is given room for this many of the largest array: 16 alive at once, in half of
-its memory. A trial that needs more fails, and its batch is halved."""
+"""On an accelerator, a batch's largest array may take the memory divided by this,
+so that 16 such arrays fit in half of it. A batch that needs more fails, and is halved."""
 _MOST_ON_AN_ACCELERATOR = 2**14
-"""This is about its number of cores, which even a trial of scalars then keeps busy."""
+"""On an accelerator, a batch holds at most this many items. That is about its number of cores,
+which even items that are scalars then keep busy."""
 
 
 class BatchLimits(NamedTuple):

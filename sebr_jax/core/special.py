@@ -47,7 +47,8 @@ _DENOMINATOR = (
     -0.000902398488,
     0.000569034743,
 )
-"""Φ⁻¹(u) / (2u − 1) as a ratio of polynomials in √(−log 4u(1 − u)), fitted to 2e-7 for all float32."""
+"""Φ⁻¹(u) / (2u − 1) is the ratio of these polynomials in √(−log 4u(1 − u)),
+fitted to 2e-7 for all float32."""
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
@@ -90,7 +91,7 @@ def _finite_score(x: Array, loc: Array, scale: Array) -> Array:
 
 
 standard_score = differentiated_as(lambda x, loc, scale: (x - loc) / scale, _finite_score)
-"""(x − loc) / scale, whose derivative is zero where x is infinite."""
+"""Gives (x − loc) / scale, with a derivative of zero where x is infinite."""
 
 
 def sign_of(positive: Any, dtype: Any) -> Array:

@@ -10,7 +10,7 @@ from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
 
 _FEW_ROWS = 1024
-"""Up to here a dense product is quicker than setting up a sparse one."""
+"""Up to this many rows, sums by group use a dense product, which is quicker than setting up a sparse one."""
 
 
 def group_matrix(size: int, *entries: tuple[Int[Array, " n"], Float[Array, " n"]]) -> Array:

@@ -22,9 +22,9 @@ from sebr_jax.core.threads import side_by_side
 from sebr_jax.core.tracing import to_numpy
 
 _MOST_PENDING = 4096
-"""Tasks handed to an executor at once: enough for any cluster, and bounded for its scheduler."""
+"""An executor gets at most this many tasks at once: enough for any cluster, and bounded for its scheduler."""
 _LONGEST_FAILURE = 300
-"""In characters. Every row of a table's column is as wide as the longest."""
+"""An error is cut to this many characters, as every row of a table's column is as wide as the longest."""
 
 
 class JobError(ValueError):

@@ -20,7 +20,7 @@ from sebr_jax.core.settings import for_another_thread
 T = TypeVar("T")
 
 _MOST_THREADS = 4
-"""More would mostly wait for the interpreter's lock between NumPy's operations."""
+"""At most this many threads run; more would mostly wait for the interpreter's lock between NumPy calls."""
 _NAME = "sebr-jax"
 
 

@@ -20,7 +20,8 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _SMALL_INPUT = 2**18
-"""Numbers in the arguments up to which compiling a sampler takes longer than running it."""
+"""A sampler whose arguments hold fewer numbers than this takes longer to compile than to run,
+so it gets the quicker compiler."""
 
 
 def materialize(values: T) -> T:

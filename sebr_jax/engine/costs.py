@@ -16,17 +16,18 @@ from sebr_jax.transform.mixture.table import grid_size
 from sebr_jax.transform.response.nodes import MANY_NODES, published_nodes
 
 _PILOT_VECTORS, _PILOT_MATRICES = 24, 4
-"""The ranks and the pilot hold so many vectors as long as y, and so many copies of X."""
+"""The ranks and the pilot hold this many vectors as long as y, and this many copies of X."""
 _BOOTSTRAP_ARRAYS, _BASELINE_ARRAYS = 10, 2
-"""A batch holds so many arrays of rows × draws. A baseline has no weights and no limits of z."""
+"""A batch holds this many arrays of rows × draws, with the bootstrap and for a baseline.
+A baseline has no weights and no limits of z."""
 _TABLES = 2
-"""The table of F_Z is built from arrays of its own size."""
+"""The table of F_Z needs this many times its size in memory, as it is built from arrays of that size."""
 _STEP_ROWS, _STEP_COLUMNS = 256, 64
-"""Besides its regression, a step costs about as much as so many more rows and columns would."""
+"""Besides its regression, a step costs about as much as this many more rows and columns would."""
 _LONG_WORK = 2**29
-"""Steps times rows times columns. A core gets through this in about a second."""
+"""A fit is long if steps × rows × columns exceeds this, which one core gets through in about a second."""
 _LONG_PILOT_ROWS = 512
-"""With fewer, a compiled pilot, which searches for a kernel, ends in about a second."""
+"""A compiled pilot, which searches for a kernel, takes more than about a second beyond this many rows."""
 
 
 class Route(NamedTuple):

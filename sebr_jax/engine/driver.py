@@ -43,7 +43,8 @@ from sebr_jax.transform.response.observations import DataSet, Inputs, read_data
 P = TypeVar("P", bound=Posterior)
 
 _FEW_ROWS = 1024
-"""So many absent rows cost less than another compilation, even in a dense Gaussian process."""
+"""Data may always be padded with this many absent rows, which cost less than another compilation,
+even in a dense Gaussian process."""
 
 
 @usual_promotion()

@@ -183,7 +183,7 @@ class Algorithm(Protocol[ForDraws, ForAssembly, G]):
 
     method: ClassVar[str]
     portable: ClassVar[bool]
-    """Whether it is written with `xp`."""
+    """Whether the algorithm is written with `xp`, and so runs on the host too."""
 
     @classmethod
     def prepare(cls, data: DataSet, inputs: Inputs, options: Options, /) -> Self: ...

@@ -12,12 +12,15 @@ from sebr_jax.posterior.fit import Posterior
 from sebr_jax.transform.numerics.other_noises import GumbelMinNoise
 
 _MAX_R_HAT, _MIN_ESS = 1.1, 50
-"""Gelman's usual limit; and with fewer draws than this, an interval's ends are guesses."""
+"""Chains have mixed poorly if R-hat exceeds the first, which is Gelman's usual limit,
+or if the effective sample size is below the second, where an interval's ends are guesses."""
 _MOST_DIVERGED = 0.005
-"""Sound fits have a divergence in a few thousand draws, and still cover."""
+"""A fit warns if more than this share of its draws diverged.
+Sound fits have a divergence in a few thousand draws, and their intervals still cover."""
 _MOST_NAMED = 10
 _MANY_STRATA, _FEW_IN_STRATUM = 10, 5
-"""With more strata than the first, and fewer rows in each than the second, the slopes keep some bias."""
+"""A fit warns if it has more strata than the first, and on average fewer rows in each than the second,
+since the slopes then keep some bias."""
 
 
 def warn_about(fit: Posterior, traits: Traits) -> None:

@@ -16,12 +16,13 @@ from sebr_jax.engine.protocol import Draw, Fitted, Regression, State, Step
 from sebr_jax.transform.mixture.table import grid_size
 
 Source = Callable[[Array], tuple[Tree, Tree]]
-"""From draw numbers to what is kept of each g, and the data that it gives to the regression."""
+"""A source maps draw numbers to what is kept of each g, and to the data that it gives to the regression."""
 
 _LEAST_BATCH = 32
-"""Fewer draws would spend their time reading the table of F_Z."""
+"""A batch has at least this many draws by default; fewer would spend their time reading the table of F_Z."""
 _DRAWS_IN_A_STACK = 128
-"""On CPU, a stack runs faster in batches that reuse their memory."""
+"""On CPU, a stack of data sets takes at most this many draws at once:
+it runs faster in batches that reuse their memory."""
 _BAR_STEPS = 10
 
 

@@ -33,10 +33,12 @@ from sebr_jax.transform.response.response import Declared, prepare_response
 from sebr_jax.transform.response.risk_sets import RiskSets, last_gap, with_ties_rejoined
 
 _FEW_AT_RISK, _MANY_TO_COME = 5, 10
-"""An event among fewer rows than the first moves the whole curve, which matters if so many events follow."""
+"""An event with fewer rows at risk than the first moves the whole survival curve.
+That is reported if at least as many events as the second follow it."""
 
 _NEAR_ORIGIN = 0.05
-"""Few can have ended before a time that is this share of the mean time."""
+"""A stratum starts at the origin if its earliest entry is at most this share of its mean time,
+since few rows can have ended before then."""
 
 State = list[Array]
 

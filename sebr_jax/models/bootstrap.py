@@ -18,15 +18,15 @@ from sebr_jax.transform.draws.weights import exponential_weights
 _BORROWED_ROWS = 30
 """By default α = 30·n / n_c, so that a smaller group borrows more."""
 _GRID = 2048
-"""Points of log α, at which its posterior is tabulated."""
+"""The posterior of log α is tabulated at this many points."""
 _PRIOR_REACH = 8
-"""In prior sd of log α, the unit in which that grid's ends are set."""
+"""The ends of the grid of log α are set in units of this many of its prior sds."""
 _LEAST_LOG_ALPHA = -60
-"""Keeps α and 1/α within float32."""
+"""This floor on log α keeps α and 1/α within float32."""
 _STIRLING_FROM = 10
 """Above this α the log gammas cancel, and Stirling's series takes over."""
 _GAMMA_ARRAYS = 16
-"""A batch leaves room for so many working arrays of the gamma sampler."""
+"""A batch leaves room for this many working arrays of the gamma sampler."""
 
 
 @record

@@ -30,7 +30,7 @@ from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.observations import Inputs, read_data
 
 _MEDIAN_SLACK = 0.05
-"""A draw's law, taken by itself, must have its median where the stack of laws does."""
+"""A draw's own CDF must be within this of 1/2 at the median that the stack of laws gives for it."""
 
 
 @record

@@ -8,12 +8,12 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float, Key
 
 PenalizedRss = Callable[[Array], tuple[Array, Array]]
-"""z ↦ (S, d), such that the marginal likelihood of z is proportional to S^(−d/2)."""
+"""A function from z to (S, d), such that the marginal likelihood of z is proportional to S^(−d/2)."""
 
 PRECISION_PRIOR = 0.001
 """The shape and rate of the Gamma prior on 1/σ²."""
 LEAST_FREEDOM = 2
-"""The gamma sampler needs a shape of at least 1."""
+"""The degrees of freedom of σ² are at least this, since the gamma sampler needs a shape of at least 1."""
 
 
 class Variates(NamedTuple):

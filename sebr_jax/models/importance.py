@@ -20,9 +20,9 @@ from sebr_jax.transform.numerics import normal
 Fit = TypeVar("Fit", bound=Posterior)
 
 _LEAST_ESS = 10
-"""Below this, the result repeats a few draws."""
+"""An effective sample size below this gets a warning, since the result then repeats a few draws."""
 _BATCH_MARGIN = 16
-"""A batch leaves room for so many arrays of n × n for each of its draws."""
+"""A batch leaves room for this many arrays of n × n for each of its draws."""
 
 
 def log_importance_weights(

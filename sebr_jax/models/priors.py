@@ -12,7 +12,7 @@ from sebr_jax.core.typing import Array, Bool, Data, Float
 from sebr_jax.transform.pilot.stated import StatedPrior
 
 _NORMAL_DF = 1e8
-"""A t with so many degrees of freedom is normal to the precision of float32."""
+"""A t with this many degrees of freedom is normal to the precision of float32."""
 _PARAMETERS = {
     "Normal": ("loc", "scale"),
     "StudentT": ("df", "loc", "scale"),

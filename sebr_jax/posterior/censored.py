@@ -13,7 +13,8 @@ from sebr_jax.posterior.law import Block, Law
 from sebr_jax.posterior.streaming import Method, run
 
 _MOST_UNSEEN = 0.01
-"""A mean rests on a tail that holds more of the chance than this; a long tail multiplies its part."""
+"""A mean gets a warning if more than this chance lies in a tail that no row reached,
+since a long tail multiplies its part in the mean."""
 _SIDES = "below", "above"
 _SAFE_SUMMARY = (
     "P(Y ≤ y) within that range, or effect(of=('restricted_mean', t)), needs no such tail."

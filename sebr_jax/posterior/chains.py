@@ -3,7 +3,7 @@
 import numpy as np
 
 _LEAST_STEPS = 4
-"""Split R-hat needs two steps in each half of a chain."""
+"""Diagnostics need chains of at least this many steps, since split R-hat needs two in each half."""
 
 
 def chain_diagnostics(chains: np.ndarray) -> dict[str, np.ndarray]:

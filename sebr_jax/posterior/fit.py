@@ -26,7 +26,8 @@ from sebr_jax.transform.response.observations import Inputs
 from sebr_jax.transform.response.y_type import YType
 
 RowMethod = Callable[..., Array]
-"""From a fit with one g, its law, the features and any other arrays by row, to a result with rows last."""
+"""A row method maps a fit with one g, its law, the features and any other arrays by row to a
+result with rows last."""
 
 
 @record

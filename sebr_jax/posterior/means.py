@@ -25,23 +25,25 @@ from sebr_jax.transform.numerics.search import pick
 from sebr_jax.transform.response.y_type import CONTINUOUS
 
 _REACH = 5.5
-"""Of the noise, in normal scores; 4e-8 of its mass lies beyond."""
+"""The quadrature over the noise reaches this normal score on each side; 4e-8 of the mass lies beyond."""
 _NODES_IN_ALL, _LEAST_NODES = 12_000, 12
-"""Each draw shifts the nodes, so together they make one fine rule."""
+"""The draws share this many quadrature nodes, with at least this many each.
+Each draw shifts its nodes, so together they make one fine rule."""
 _OWN_NODES = 256
-"""For one draw's own mean of a continuous function, which may bend at every knot."""
+"""One draw's own mean of a continuous function takes this many nodes, as it may bend at every knot."""
 _BEYOND_NODES = 48
-"""The same for the part of it, mostly none, that lies beyond the stairs."""
+"""The part of one draw's mean that lies beyond the stairs, which is mostly none, takes this many nodes."""
 _TABLE_SIZE = 256
-"""Entries for each draw, between which a row reads along a straight line."""
+"""The table of means has this many entries for each draw, between which a row is interpolated linearly."""
 _TABLE_MARGIN = 3
-"""The table serves locations so far outside the data's own z."""
+"""The table serves locations up to this far outside the data's own z, on the latent scale."""
 _WIDEST_TABLE = 64.0
-"""In noise sd, which keeps its step below a quarter of that."""
+"""A table spans at most this many noise sd, which keeps its step below a quarter of one."""
 _MOST_WIDTHS = 8
-"""A wide table spans at most so many of those; the time to make it grows as their square."""
+"""A wide table spans at most this many times `_WIDEST_TABLE`; the time to make it grows as the
+square of its width."""
 _FEW_OWN_MEANS = 2**13
-"""Rows times draws whose own quadratures NumPy finds in about 100 ms."""
+"""NumPy finds the means of up to this many rows times draws, each by its own quadrature, in about 100 ms."""
 
 
 def _shifts(num_draws: int, dtype: np.dtype) -> Float[Array, "draws 1"]:

@@ -21,11 +21,12 @@ from sebr_jax.transform.numerics.normal import FAR
 from sebr_jax.transform.response.y_type import ROUNDED
 
 FEW_INVERSES = 2**17
-"""Values of g⁻¹ that NumPy finds in about 30 ms."""
+"""Up to this many values of g⁻¹ are left to NumPy, which finds them in about 30 ms."""
 FEW_IMAGES = 2**20
-"""The same for values of g, which need no search in each draw."""
+"""Up to this many values of g, which need no search in each draw, are left to NumPy: about 30 ms of work."""
 _ROUNDINGS, _LEAST_EDGE = 4, 0.25
-"""A value of g takes a few roundings, and one near zero has those of the larger terms that made it."""
+"""A jump of g must exceed 4 machine epsilons of its value, which counts as at least 0.25.
+A value takes a few roundings, and one near zero has those of the larger terms that made it."""
 
 
 def _sample(block: Block, _: None, keys: Key) -> Float[Array, "draws m"]:

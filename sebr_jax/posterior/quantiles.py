@@ -24,29 +24,32 @@ from sebr_jax.transform.curve.warped import WarpedTransformation
 from sebr_jax.transform.numerics.noise import NormalNoise
 
 _TOLERANCE = {"float32": 3e-4, "float64": 1e-7}
-"""In the normal score of F. One more step is taken from there, which leaves far less."""
+"""The search ends when the normal score of F is within this of its target.
+One more step is taken from there, which leaves far less."""
 LEAST_LEVEL = 1e-35
-"""The search tells no smaller mass from this one."""
+"""A quantile's level must exceed this, since the search cannot tell a smaller mass from it."""
 _MASS_LIMITS = LEAST_LEVEL, 1 - 1e-7
-"""Their normal scores are finite in float32."""
+"""A tail's mass is held within these limits, whose normal scores are finite in float32."""
 _FIRST_REACH, _REACH_GROWTH = 4, 1.5
-"""Where F is flat a secant points far away, so a step is held to a reach that grows, in strides."""
+"""A step is held to a reach that starts at this many strides and grows by this factor with each step,
+because where F is flat a secant points far away."""
 _FREE_STEPS = 8
-"""After so many, every second step halves the bracket, which bounds the number of steps."""
+"""After this many steps, every second one halves the bracket, which bounds the number of steps."""
 _MAX_STEPS = 60
-"""It ends the search for a level that has no root, as an invalid one under a trace."""
+"""The search stops after this many steps if a level has no root, such as an invalid one under a trace."""
 _JUMP_WIDTH = 0.01
 """A bracket narrower than this share of the tolerance holds a jump of F, and is the answer."""
 _SHORTEST_SECANT = 1e-3
-"""In normal scores. A secant over less than this would be mostly rounding."""
+"""A secant spans at least this much in normal scores; a shorter one would be mostly rounding."""
 _QUICK_ROUNDS = (1, 5e-4), (4, 5e-6)
-"""Secants to take, and the product of the last two gaps below which a row is settled.
+"""Each quick round takes a number of secants, and has a limit on the product of the last two gaps.
 
-The error left is that product times a curvature: about a twentieth, but far more in the rows that
-one secant does not settle.
+A row below the limit is settled. The error left is that product times a curvature: about a twentieth,
+but far more in the rows that one secant does not settle.
 """
 _LEAST_QUICK_TAIL = 0.00099
-"""For a smaller tail than 0.001, an error function in float32 has too few digits."""
+"""The quick rounds serve only tails larger than this.
+Below 0.001, an error function in float32 has too few digits."""
 
 
 def _smaller_tail(block: Block, path: Path, point: Array, q: Array) -> Float[Array, " m"]:

@@ -16,7 +16,7 @@ from sebr_jax.posterior.fit import Posterior
 T = TypeVar("T")
 
 _COUNT_DIGITS = 6
-"""Rounding to these keeps a product such as 0.95 · 100 from falling short of 95."""
+"""A count of draws is first rounded to this many decimals, so that 0.95 · 100 does not fall short of 95."""
 
 
 def _numbers(values: Data, name: str) -> Array:

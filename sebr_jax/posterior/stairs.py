@@ -17,9 +17,10 @@ from sebr_jax.transform.curve.warped import WarpedTransformation
 from sebr_jax.transform.numerics.search import find_cell, pick
 
 _INNER_STAIRS, _TAIL_STAIRS = 256, 64
-"""The inner ones are even across the data; those of each tail widen outward."""
+"""This many stairs lie evenly across the data, and this many in each tail, where they widen outward."""
 _TAIL_LENGTH = 34.0
-"""In noise sd. A draw's tail may be four times as steep as the mean, and 8.5 sd of it are used."""
+"""The stairs reach this many noise sd into each tail. A draw's tail may be four times as steep as the mean,
+and 8.5 sd of it are used."""
 
 
 class Stairs(NamedTuple):

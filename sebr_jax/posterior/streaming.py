@@ -19,13 +19,16 @@ from sebr_jax.posterior.law import Block, Law, Predictor, PredictorOfNoise
 from sebr_jax.transform.numerics.noise import Noise
 
 _CPU_BLOCK = 2**18
-"""Rows times draws. Such a block stays in the cache, and searches only until its slowest row is done."""
+"""On a CPU, a block holds this many rows times draws.
+It stays in the cache, and searches only until its slowest row is done."""
 _LONG_RUN, _LONG_RUN_BLOCK = 2**26, 2**20
-"""Beyond that many in all, larger blocks save more in calls than their own compilation costs."""
+"""A run of more rows times draws than the first takes blocks of the second size,
+which then save more in calls than their own compilation costs."""
 _QUEUED_BLOCKS = 4
-"""For so few blocks, starting threads would take longer than they save."""
+"""This many blocks are first queued without threads, which would take longer to start than they save."""
 _FEW_COMPILED_ROWS = 256
-"""Where even one row is compiled, it is padded no further: a row's mean is costly at any number of draws."""
+"""Where even one row must be compiled, a few rows are padded to at most this many,
+since a row's mean is costly at any number of draws."""
 
 
 class Method(NamedTuple):

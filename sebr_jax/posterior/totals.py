@@ -16,13 +16,14 @@ from sebr_jax.posterior.law import Predictor
 from sebr_jax.posterior.predictive import FEW_IMAGES
 
 _HELD = 2**23
-"""Rows times draws that are held at once, 64 MB."""
+"""At most this many values, rows times draws, are held at once; they take 64 MB."""
 _READ = 2**19
-"""The same from a table: enough rows that each draw's part of it is read many times in a run."""
+"""A table is read for this many rows times draws at once: enough rows that each draw's part of
+it is read many times in a run."""
 _SHARED = 512
-"""Small parts share a call up to so many rows, since a call itself costs about as much."""
+"""Small parts share a call of up to this many rows, since a call itself costs about as much as they do."""
 _FEW_BEYOND = 8
-"""Rows beyond the table whose own quadratures take about as long as making a wider one."""
+"""Up to this many rows beyond the table get their own quadratures, about as quick as making a wider one."""
 
 
 class Totals(NamedTuple):
@@ -33,9 +34,9 @@ class Totals(NamedTuple):
 
 
 Total = Callable[[np.ndarray, np.ndarray], Totals]
-"""From X and the weights of its rows, (*sets, rows)."""
+"""A total maps X and the weights of its rows, of shape (*sets, rows), to their `Totals`."""
 _Parts = Iterator[tuple[Any, np.ndarray]]
-"""Some rows, with their values as (rows, draws)."""
+"""Each part is some of the rows, with their values as (rows, draws)."""
 
 
 def _blocks(num_rows: int, size: int) -> list[slice]:

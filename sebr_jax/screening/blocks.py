@@ -22,11 +22,13 @@ from sebr_jax.screening.evidence import Evidence, evidence
 T = TypeVar("T")
 
 _CPU_ELEMENTS = 2**18
-"""In a block's largest array. It stays in a core's cache, and a slow response delays few others."""
+"""On a CPU, a block's largest array has about this many elements. It stays in a core's cache,
+and a slow response delays few others."""
 _BLOCKS_IN_A_CALL = 8
-"""On a CPU, Python's share of the time is then small."""
+"""On a CPU, one call fits this many blocks, so that Python's share of the time is small."""
 _READ_AT_ONCE = 2**21
-"""Values of Y. Each reading of a matrix that is stored by rows passes over all of it."""
+"""About this many values of Y are read at once, as each reading of a matrix stored by rows
+passes over all of it."""
 _BAR_DELAY = 2.0
 """By default the progress bar appears only after so many seconds."""
 

@@ -11,9 +11,11 @@ from sebr_jax.screening.design import MOST_CELLS, Design
 from sebr_jax.transform.pilot.cells import most_cuts
 
 _EVEN_SHARE = 0.25
-"""Cuts lie this far from the arcsine law toward even shares, which on small tables is nearest `sblm`'s."""
+"""Cuts lie this share of the way from the arcsine law toward cells of equal size,
+which on small tables comes nearest to `sblm`'s cuts."""
 _NUDGE = 1e-3
-"""The median often lies exactly on a cut, and rounding must not decide its side."""
+"""This share of a cell is added to each value's place, since the median often lies exactly on
+a cut and rounding must not decide its side."""
 
 
 class Ranked(NamedTuple):

@@ -18,11 +18,14 @@ from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.screening.likelihood import Local, Modes, Rows
 
 _LEAST_VARIANCE = 0.02
-"""Relative to that of independent rows. An estimated correlation of 1 must not leave none."""
+"""A clustered variance is at least this share of that for independent rows,
+so that an estimated correlation of 1 does not leave none."""
 _EVENED = 0.25
-"""The clusters' sizes are noisy, so this share of their squares is spread evenly. Simulation chose it."""
+"""The clusters' parts of the score are noisy, so this share of their squares is spread evenly among them.
+Simulation chose it."""
 _STEPS, _LEAST_CURVATURE = 5, 1e-3
-"""They leave a few hundredths of the deviance, even if all clusters have the same sign."""
+"""Newton's method takes this many steps toward the saddle, with this much added to the curvature.
+That leaves an error of a few hundredths of the deviance, even if all clusters have the same sign."""
 
 
 class Clustered(NamedTuple):

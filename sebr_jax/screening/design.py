@@ -13,7 +13,8 @@ from sebr_jax.transform.response.observations import Inputs, read_weights, warn_
 from sebr_jax.transform.response.strata import read_strata, within_strata
 
 MOST_CELLS = 24
-"""For one stratum. Under normal noise, so many lose half a percent of the information in the ranks."""
+"""A stratum is cut into at most this many cells.
+Under normal noise, they lose half a percent of the information in the ranks."""
 
 
 @record

@@ -18,16 +18,17 @@ from sebr_jax.screening.likelihood import Rows, find_modes
 from sebr_jax.transform.pilot.mode import Prior, prior_power, widened
 
 _RIDGE, _ROUNDING = 1e-4, 1e-11
-"""Among a response's own rows, a column is lost if the earlier ones leave less than that share of its
-variance, or if that variance is only the rounding of float32."""
+"""Among a response's own rows, a column is lost if the earlier ones leave less than the first
+share of its variance, or if that variance is below the second, which is only the rounding of float32."""
 _PER_LEVERAGE, _PER_LEVERAGE_IF_SKEWED = 0.15, 0.4
-"""For a continuous y, the deviance is too large by this share of Σ leverage² for one tested column.
-Simulation found that, and that q columns divide it by (q + 1)/2."""
+"""For a continuous y and one tested column, the deviance is too large by a share of this times Σ leverage²
+(the second under skewed noise). Simulation found that, and that q columns divide it by (q + 1)/2."""
 _PER_STRATUM, _PER_STRATUM_IF_SKEWED, _LEAST_LEFT = 0.5, 1.0, 0.25
-"""Each stratum's g costs the deviance one row's worth, and for a continuous y this much more. Simulation
-found that. So much of the deviance is always left."""
+"""Each stratum's g costs the deviance one row's worth, and simulation found that a continuous y
+adds the first, or under skewed noise the second. At least the third share of the deviance is always left."""
 _ALL_BUT_PERFECT = 2.0
-"""Under separation, the log likelihood at the mode is about minus the prior's power, or up to twice that."""
+"""A fit is all but perfect if its log likelihood is above minus this times the prior's power.
+Under separation, that at the mode is about minus the power, or up to twice that."""
 
 
 class Cause(enum.IntEnum):

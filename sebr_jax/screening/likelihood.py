@@ -20,13 +20,16 @@ from sebr_jax.transform.pilot.mode import Prior, ascent
 from sebr_jax.transform.pilot.ordinal import RowTerms
 
 _MAX_EVALUATIONS = 100
-"""Ordinary responses take two to four, and separated ones or those with a far row a few dozen."""
+"""The search evaluates the likelihood at most this many times. Ordinary responses take two to four,
+and separated ones or those with a far row a few dozen."""
 _GAIN = 3e-3
-"""A last step with this gain is a twentieth of a posterior sd, and leaves far less."""
+"""The search ends once a step's gain is below this. Such a step is a twentieth of a posterior sd,
+and leaves an error of far less."""
 _DAMPING = 1e-6
-"""Keeps a cut that falls in a gap, where the likelihood is flat, from being singular."""
+"""This is added to each cut's information, which would be zero in a gap, where the likelihood is flat."""
 _MOST_EXPLAINED = 0.95
-"""Of the normal scores' variance, at the start. A θ that starts too long is slow to shorten."""
+"""The starting θ explains at most this share of the normal scores' variance,
+since one that starts too long is slow to shorten."""
 
 
 class Rows(NamedTuple):

@@ -13,15 +13,16 @@ from sebr_jax.core.typing import Array, Float
 from sebr_jax.transform.numerics import normal
 
 _COMPONENTS = 20
-"""Over the usual range of a hundredfold, neighbouring sds then differ by under a third."""
+"""The prior mixes this many normals. Over the usual range of a hundredfold,
+neighbouring sds then differ by under a third."""
 _LEAST_SD = 0.3
-"""Of a component, relative to a typical standard error. A narrower one cannot be told from zero."""
+"""The narrowest normal's sd is this many typical standard errors; a narrower one cannot be told from zero."""
 _NULL_ROWS = 10.0
-"""So many responses with no effect are added, which makes the prior err toward zero."""
+"""The prior is fitted as if this many responses with no effect were added, which makes it err toward zero."""
 _STEPS = 300
-"""Of the EM algorithm. The weights may still drift after them, but the posteriors hardly do."""
+"""The EM algorithm takes this many steps. The weights may still drift then, but the posteriors hardly do."""
 _STEPS_IN_RANK = 4096
-"""The prior is fitted to at most so many responses, so its cost does not grow with the screen."""
+"""The prior is fitted to at most this many responses, so its cost does not grow with the screen."""
 
 
 def false_discovery_rates(p: Float[Array, " m"]) -> Float[Array, " m"]:

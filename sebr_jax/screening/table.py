@@ -12,7 +12,8 @@ from sebr_jax.screening.evidence import Cause, Evidence
 from sebr_jax.screening.multiplicity import false_discovery_rates, shrunken
 
 _LEAST_ROOT = 0.1
-"""Below this, the ratio of two statistics is mostly the tolerance of the search."""
+"""Wald's statistic and the root of the deviance are taken to be at least this.
+Below it, their ratio is mostly the tolerance of the search."""
 
 
 @record

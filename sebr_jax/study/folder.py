@@ -18,7 +18,7 @@ _MANIFEST = "study.json"
 _RESULT = "result:"
 _WRITER = "library_version"
 _UNRECORDED_WRITER = "0.1.0"
-"""The one release that did not record its version."""
+"""A file that names no version was written by this release, the only one that did not record it."""
 _SYSTEM_ENTRIES = {"desktop.ini", "thumbs.db", "ehthumbs.db", "icon\r", "lost+found", "@eadir"}
 """What file managers and file systems leave in a folder, besides hidden files."""
 

@@ -20,7 +20,8 @@ from sebr_jax.study.rows import Rows, join_alike, tabulate
 from sebr_jax.study.settings import checked_names, checked_settings, grids
 
 _UNVECTORIZED_BATCH = 10
-"""Such a batch only shares a file and a message, and an interruption loses all of it."""
+"""A batch that is not vectorized holds this many replicates. They share only a file and a message,
+and an interruption loses them all."""
 
 
 def run_study(

@@ -14,9 +14,9 @@ from sebr_jax.core.threads import side_by_side
 _EXTRA_DIGITS = 3
 """With this many digits beyond those that a float always keeps, every value has its own decimal."""
 _POWERS = 10.0 ** np.arange(60)
-"""Enough for the last digit of the least float32."""
+"""These powers of ten are enough to reach the last digit of the least float32."""
 _CHUNK = 2**15
-"""So many values stay in the cache through all the passes."""
+"""Values are converted about this many at a time, so that they stay in the cache through all the passes."""
 
 
 def as_printed(values: np.ndarray) -> np.ndarray:

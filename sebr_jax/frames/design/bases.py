@@ -12,7 +12,8 @@ from sebr_jax.frames.syntax.size import MAX_COLUMNS
 
 STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
 _SUMS_TO_ONE = "sums_to_one"
-"""A key of a cubic spline's state. Fits of format 1 lack it, and keep all of their columns."""
+"""This key of a cubic spline's state says that its columns sum to one, so that one may be dropped.
+Fits of format 1 lack it, and keep all of their columns."""
 
 
 def apply(

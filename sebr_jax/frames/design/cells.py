@@ -11,7 +11,8 @@ from sebr_jax.frames.design.factors import Category
 
 KINDS = ("by", "group", "strata")
 _UNSEEN_CODES = 2**23
-"""An unseen level's code comes from its labels, so that it is the same in every call."""
+"""Unseen levels share this many codes. Each code comes from a hash of the level's labels,
+so that it is the same in every call."""
 
 
 def _labels(value: Any, name: str) -> pd.Series:

@@ -26,7 +26,8 @@ from sebr_jax.frames.syntax import expressions
 from sebr_jax.frames.syntax.roles import Role
 
 _BLOCK_ROWS = 2**16
-"""Formulaic makes several copies of a block, and spends a fixed time on each of its columns."""
+"""Rows are encoded this many at a time. Formulaic makes several copies of a block,
+and spends a fixed time on each of its columns."""
 _COLUMN_OR_DIFFERENCE = re.compile(r"(?:I\()?(_\d+_)(?: - (_\d+_))?\)?")
 
 

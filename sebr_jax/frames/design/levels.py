@@ -9,7 +9,8 @@ from sebr_jax.core import checks
 from sebr_jax.core.typing import Data, Seed
 
 _BESIDE = 1e-6
-"""A cut this far from a code is clear of its atom, and takes in next to nothing else."""
+"""The cut beside a tied level lies this far from the level's code: clear of its atom,
+and taking in next to nothing else."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 _INDEPENDENT = 1e-6
-"""The least share of a column's length that the others may leave; the samplers demand a tenth of it."""
+"""A column is redundant if the others leave less than this share of its length.
+The samplers demand a tenth of it."""
 _ROUNDING = 1e-10
 """Relative to the numbers involved, a difference this small is rounding error."""
 _MARGIN = 10

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 ByColumns = dict[tuple[int, ...], PriorLaw]
 _OF_PRIORS = "psi", "inclusion_prior"
-"""The samplers' other options that set a prior."""
+"""Besides `prior`, these options of the samplers set a prior, so the summary reports them."""
 
 
 def plain_prior(prior: Any) -> Any:

@@ -34,7 +34,7 @@ FIT_ARGUMENTS = (
     "executor",
     "n_jobs",
 )
-"""Those of `fit` itself, which a misspelt option may be meant for."""
+"""These are the arguments of `fit` itself, one of which a misspelt option may be meant for."""
 _IN_FORMULA = {
     "upper": "which rows are censored: write Surv(time, event) ~ … or Between(lower, upper) ~ …",
     "entry": "when each row entered: write Surv(start, stop, event) ~ …",

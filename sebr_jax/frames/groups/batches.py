@@ -26,9 +26,10 @@ from sebr_jax.transform.response.observations import Inputs, read_data
 from sebr_jax.transform.response.y_type import YType
 
 _LEAST_PADDED_ROWS = 32
-"""Fewer rows save less time than another program takes to compile."""
+"""A group is padded to at least this many rows; fewer save less time than another compilation takes."""
 _GROUPS_IN_TURN = 8
-"""Groups that are fitted one by one share only a message and a step of the progress bar."""
+"""A task holds this many of the groups that are fitted one by one.
+They share only a message and a step of the progress bar."""
 
 
 class Outcome(NamedTuple):

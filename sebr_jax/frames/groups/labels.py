@@ -10,7 +10,7 @@ from sebr_jax.core.extras import require
 from sebr_jax.frames.fitting.fitted import Label
 
 _SEED_BYTES = 8
-"""The two words of a key."""
+"""A group's seed takes this many bytes of the digest, which fill the two 32-bit words of a key."""
 
 
 def shown(label: Label) -> Any:

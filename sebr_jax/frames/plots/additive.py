@@ -23,13 +23,13 @@ from sebr_jax.posterior.scores import hpd_interval
 
 _PANEL_INCHES = 3.6, 3.0
 _MOST_LABELS = 40
-"""More names of levels than this would overlap."""
+"""A plot names the levels only if there are at most this many; more names would overlap."""
 _MOST_TICKS = 500
-"""More marks in the rug of rows would merge."""
+"""A plot marks at most this many of the rows; more marks would merge."""
 _RUG_HEIGHT = 0.02
 """The rug's height, as a share of the panel's."""
 _SURFACE_GRID = 60
-"""Points along each side; enough for smooth contours."""
+"""A surface is evaluated at this many points along each side, which is enough for smooth contours."""
 _TOO_FAR = 0.1
 """A surface is left blank this far from every row, as a share of the panel's side."""
 

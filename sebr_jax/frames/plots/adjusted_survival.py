@@ -10,9 +10,9 @@ from sebr_jax.frames.plots.drawing import axes_of, draw_legend, literal
 from sebr_jax.frames.plots.row_groups import MOST_GROUPS
 
 _TIMES = 24
-"""Each takes a corrected effect of its own."""
+"""The curves are evaluated at this many times, each of which takes a corrected effect of its own."""
 _FOLLOWED = 0.95
-"""The curves end where an arm has lost this share of its rows, since a correction needs some."""
+"""The curves end when this share of any arm's rows have left follow-up, since a correction needs some."""
 
 
 def adjusted_survival(

@@ -12,16 +12,19 @@ _CROWDED = 1 / 3
 _LEAST_GAIN = 1.5
 """An asinh axis is harder to read, so it must give the bulk this many times as much room."""
 _STRAIGHT = 0.03
-"""The share of the values, other than zeros, that lie on the straight part."""
+"""This share of the values, other than zeros, lie on the straight part of an asinh axis."""
 _NUM_TICKS = 5
 _LEAST_LAST_GAP = 0.75
-"""In steps. The last labels are the longest, and would overlap if they were closer."""
+"""The last two ticks lie at least this share of the usual step apart.
+Their labels are the longest, and would overlap if they were closer."""
 _ROUNDING = 1e-9
-"""An axis that starts at zero ends on a step, which rounding must not lose."""
+"""An axis that starts at zero ends exactly on a tick's step; this share of a step is added so
+that rounding does not lose that tick."""
 _LEAST_LOG_SPAN = 8
-"""A shorter axis of ratios would have under three of the ticks 1, 2 and 5."""
+"""An axis of ratios gets logarithmic ticks if its ends differ by at least this factor.
+A shorter one would have under three of the ticks 1, 2 and 5."""
 _MOST_LOG_RATIO = 100
-"""A column in tiny units has a ratio beyond any float."""
+"""An axis of ratios stops at this log ratio, since a column in tiny units has a ratio beyond any float."""
 _ROUND_NUMBERS = np.array([1, 2, 5, 10])
 
 

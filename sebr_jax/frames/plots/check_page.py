@@ -18,19 +18,20 @@ from sebr_jax.transform.response.time_grid import finite_ends
 
 _PANEL_INCHES = 4.0, 3.0
 _MOST_COVARIATES = 12
-"""More would not fit on a page."""
+"""By default the page shows at most this many covariates; more would not fit."""
 _MOST_BINS, _LEAST_IN_BIN = 10, 25
-"""The mean of 25 residuals has an sd of 0.2, which is small enough to show a bend."""
+"""Residuals are averaged in at most this many bins, of at least about this many rows.
+The mean of 25 residuals has an sd of 0.2, which is small enough to show a bend."""
 _MOST_POINTS = 3000
-"""More only blacken a panel. The lines use all rows."""
+"""A panel draws at most this many points, since more only blacken it. The lines use all rows."""
 _MOST_LABELS = 12
-"""More names of levels than this would overlap."""
+"""An axis names at most this many levels; more names would overlap."""
 _JITTER = 0.25
 """The jitter, as a share of the least gap between two values, so that their points stay apart."""
 _LEAST_TAIL = 1e-6
 """A row beyond the fit's support is drawn at this tail chance, 4.75 sd out."""
 _ROWS_BEYOND = 3
-"""The worm ends where so many rows lie beyond it. Further out, its band would dwarf the rest."""
+"""The worm plot ends where this many rows lie beyond it. Further out, its band would dwarf the rest."""
 
 
 class _Covariate(NamedTuple):

@@ -15,7 +15,7 @@ from sebr_jax.frames.plots.view import Fit, View, view_of
 _ROOM_FOR_NAMES = 0.07
 """This share of the axis is left beside the curves, for the names of the centiles."""
 _NAME_HEIGHT = 0.035
-"""Such a name takes this share of the height of the axes."""
+"""The name of a centile takes this share of the height of the axes."""
 
 
 def curve(

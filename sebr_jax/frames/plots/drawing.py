@@ -9,12 +9,12 @@ from sebr_jax.core import checks
 from sebr_jax.core.extras import require
 
 GRID = 200
-"""Points along a curve; enough for it to look smooth."""
+"""A curve is evaluated at this many points, which is enough for it to look smooth."""
 _UNLABELLED = "_child", "_nolegend"
-"""How the labels that Matplotlib itself gives begin."""
+"""The labels that Matplotlib itself gives begin with one of these."""
 _MOST_ACROSS = 3
 _LONE_PANEL_WIDTH = 1.4
-"""The width, in panels, of a figure of one, which its labels would otherwise cramp."""
+"""A figure of one panel is this many panels wide, since its labels would otherwise cramp it."""
 _SERIES_HEIGHT = 0.6
 """The share of the space between two rows over which several series are spread."""
 

@@ -9,13 +9,13 @@ from sebr_jax.frames.fitting.fitted import FrameFit
 from sebr_jax.frames.plots.view import Fit, View
 
 MOST_GROUPS = 8
-"""More curves, with their bands, could not be told apart."""
+"""A plot draws at most this many groups; more curves, with their bands, could not be told apart."""
 _PARTS = 3
-"""A number with more values than `MOST_GROUPS` is cut into so many equal parts."""
+"""A numeric column with more values than `MOST_GROUPS` is cut into this many parts of equal size."""
 _VALUE_DIGITS, _RANGE_DIGITS = 6, 4
-"""A number in a label has so many digits, if they tell the groups apart."""
+"""A label gives a value, and the ends of a range, to this many digits, if they tell the groups apart."""
 _MOST_DIGITS = 17
-"""So many digits tell any two floats apart."""
+"""A label gains fewer than this many digits, which are enough to tell any two floats apart."""
 
 
 def by_stratum(fit: Fit, X: Any) -> dict[Any, np.ndarray]:

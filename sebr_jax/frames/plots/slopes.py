@@ -14,11 +14,13 @@ from sebr_jax.frames.reports.slope_scale import scale_of
 
 _PANEL_WIDTH, _PANEL_HEIGHT = 3.6, 2.8
 _POINTS, _ENDS = 40, (0.01, 0.99)
-"""Each point of a curve takes a pass over the rows. Beyond these quantiles its band would fill the axes."""
+"""A ratio's curve has this many points, each of which takes a pass over the rows.
+It runs between these quantiles of the column, beyond which its band would fill the axes."""
 _SKEWED = 4
-"""A last cut this many times the median would squeeze the others on a straight axis."""
+"""The axis of y is logarithmic if the last cut exceeds this many times the median cut,
+since it would squeeze the others on a straight axis."""
 _LEVEL_LETTERS = 30
-"""Labels that are longer in all are turned, so as not to run into each other."""
+"""Labels of levels with more than this many letters in all are turned, so as not to run into each other."""
 
 
 def slopes(

@@ -10,7 +10,7 @@ from sebr_jax.frames.plots.drawing import axes_of, draw_intervals, draw_legend, 
 from sebr_jax.study.summary import MEASURES
 
 _ERRORS = 1.96
-"""So many Monte Carlo errors make a 95% interval."""
+"""A 95% interval reaches this many Monte Carlo standard errors to each side."""
 _PANEL_WIDTH, _PANEL_HEIGHT, _ROW_HEIGHT = 3.6, 2.8, 0.25
 _WORDS = {"empirical_se": "empirical SE", "model_se": "model-based SE", "rmse": "RMSE"}
 

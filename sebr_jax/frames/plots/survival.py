@@ -17,11 +17,12 @@ from sebr_jax.transform.response import turnbull
 from sebr_jax.transform.response.time_grid import finite_ends
 
 _GRID = 80
-"""Fewer points than other curves have, as each takes a pass over all draws and rows."""
+"""A survival curve has this many evenly spaced points. That is fewer than other curves have,
+as each takes a pass over all draws and rows."""
 _MOST_ROWS = 128
-"""A group's curve is the mean of so many rows' curves, evenly spaced in their prospects."""
+"""A group's curve is the mean of at most this many rows' curves, evenly spaced in chance of survival."""
 _TABLE_TOP, _TABLE_ROW = 36, 12
-"""The numbers at risk begin so many points under the axis, and their rows are so far apart."""
+"""The numbers at risk begin this many points under the axis, and their rows are this many points apart."""
 
 
 def survival(

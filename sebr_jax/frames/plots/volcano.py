@@ -9,7 +9,7 @@ from sebr_jax.frames.plots.drawing import axes_of, draw_legend, literal
 from sebr_jax.screening.table import Screen
 
 _LABEL_WIDTH, _LABEL_HEIGHT = 0.14, 0.045
-"""As shares of the axes. A label is left out if it would come this near to another."""
+"""A label takes these shares of the axes' width and height, and is left out if it would overlap another."""
 
 
 def volcano(screen: Any, *, fdr: float = 0.05, labels: int = 10, ax: Any = None) -> Any:

@@ -37,7 +37,7 @@ _QUARTILES = 0.25, 0.75
 _SAME_START = 0.02
 """Entries that differ by less than this share of the typical follow-up count as the same."""
 _DIGITS = 4
-"""The digits of a number in the label of a contrast, unless its whole part has more."""
+"""A number in a contrast's label has this many digits, unless its whole part has more."""
 
 
 def effect_table(

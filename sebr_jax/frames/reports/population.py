@@ -16,7 +16,7 @@ from sebr_jax.frames.fitting.weighting import weights_in
 _MOST_GROUPS = 100
 """A number with more distinct values than this is a measurement, and not a label."""
 _FEW_VALUES = 8
-"""Up to so many, all rows are encoded at each, and a warning then counts the rows it concerns."""
+"""With up to this many values, all rows are encoded at each, so a warning counts the rows it concerns."""
 
 
 class Population(NamedTuple):

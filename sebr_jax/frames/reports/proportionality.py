@@ -14,11 +14,12 @@ from sebr_jax.models.linear.varying_slopes import Test, VaryingSlopes, varying_s
 from sebr_jax.transform.response.observations import Inputs, read_data
 
 _MOST_ROWS, _SUMMARY_ROWS = 100_000, 5_000
-"""More rows are sampled at random. So many show any change that matters, and a summary must stay quick."""
+"""The table and the summary use at most this many rows, sampled at random.
+That many show any change that matters, and a summary must stay quick."""
 _SUMMARY_COLUMNS = 40
-"""The work grows as their square, so beyond this the summary makes no test."""
+"""The summary makes no test with more columns than this, since the work grows as their square."""
 _FALSE_ALARMS = 0.05
-"""The most chance that a summary names any term, if the model is right."""
+"""If the model is right, the chance that a summary names any term is at most this."""
 
 
 def obstacle_to(result: FrameFit) -> str | None:

@@ -19,7 +19,8 @@ _CHOICES = (
     "'odds_ratio', 'hazard_ratio' or 'latent'"
 )
 _CELLS = 12, 32
-"""Two rows in one cell count as tied. With about √n cells, that bias is far below the standard error."""
+"""For superiority, y is cut into about √n cells, within these limits, and two rows in one cell count as tied.
+That bias is far below the standard error."""
 
 
 class Quantity(NamedTuple):

@@ -22,7 +22,7 @@ from sebr_jax.transform.response.limits import count_kinds
 
 _LINE_WIDTH = 100
 _NUMBER_FORMAT = "{:.4g}".format
-"""Further digits would be Monte Carlo error."""
+"""Numbers are shown to four significant digits; further digits would be Monte Carlo error."""
 
 
 class Summary(pd.DataFrame):

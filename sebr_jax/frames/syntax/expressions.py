@@ -47,7 +47,7 @@ _STRUCTURE = (
 )
 ALIAS = re.compile(r"\b_(\d+)_\b")
 LARGEST_EXACT_INTEGER = 2**53
-"""Beyond this, float64 merges neighbouring integers."""
+"""Beyond this integer, float64 merges neighbouring integers."""
 
 
 class _Advice(ValueError):

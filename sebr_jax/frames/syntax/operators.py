@@ -16,7 +16,7 @@ from sebr_jax.frames.syntax import size
 Terms = Any
 """An `OrderedSet` of `Term`s."""
 _TERMS_SHOWN = 4
-"""A longer sum is shown by its ends."""
+"""A message shows a sum of more than this many terms by its first and last alone."""
 
 
 @dataclass

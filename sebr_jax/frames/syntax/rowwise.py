@@ -8,7 +8,8 @@ import numpy as np
 from sebr_jax.frames.syntax.expressions import ALIAS, CENSORED, dotted_name
 
 _ARGUMENTS = {"I": (1, 1), "clip": (1, 3), "round": (1, 2), "where": (3, 3)}
-"""The least and most, for elementwise functions that are not ufuncs. One more would be `out`."""
+"""Each elementwise function that is not a ufunc takes at least and at most this many arguments.
+One more would be `out`."""
 
 
 def checked(expression: str) -> str:

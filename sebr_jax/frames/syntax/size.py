@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 MAX_COLUMNS = 10_000
-"""A fit factorizes a square matrix of this side, which then takes 0.8 GB. A frame that is wider
-still may have all of its own columns, as the sparse models need no such matrix."""
+"""A formula may make this many columns: a fit factorizes a square matrix of this side, which takes 0.8 GB.
+A wider frame may have all of its own columns too, as the sparse models need no such matrix."""
 
 
 class Width(NamedTuple):

@@ -13,9 +13,10 @@ from sebr_jax.posterior import scores
 from sebr_jax.posterior.censored import share_inside
 
 _BLOCK = 2**23
-"""Rows times predictive draws that are held, and sorted, at once."""
+"""Rows are scored in blocks that hold, and sort, at most this many values: rows times predictive draws."""
 _LEAST_MASS = 1e-10
-"""A smaller difference of two values of a CDF has lost too many of its digits."""
+"""A cell with less mass than this is scored by its density, since so small a difference of two
+values of a CDF has lost too many of its digits."""
 
 
 def score_rows(

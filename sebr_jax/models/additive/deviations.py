@@ -23,9 +23,9 @@ from sebr_jax.models.additive.variances import SCORES, Block
 from sebr_jax.transform.pilot.reshaping import Reshaping
 
 _TOLERANCE = 1e-3
-"""Of the squared error of all coefficients together, in posterior variances."""
+"""A solve ends once the squared error of all coefficients together is below this many posterior variances."""
 _MAX_ITERATIONS = 500
-"""A column that has not converged by then becomes NaN, which flags the fit."""
+"""A column that has not converged in this many iterations becomes NaN, which flags the fit."""
 
 
 class _Search(NamedTuple):

@@ -15,7 +15,7 @@ from sebr_jax.models.linear.separation import FLAT_FALL, LEAST_PRIOR_SHARE
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
 
 _POINTS = np.linspace(-10, 10, 61)
-"""In posterior sd along the axis."""
+"""The likelihood is evaluated at these points along the axis, in posterior sd."""
 
 
 @record

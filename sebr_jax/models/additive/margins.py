@@ -14,7 +14,8 @@ from sebr_jax.models.additive.terms import Variable
 from sebr_jax.models.spline.basis import LEAST_SPLINES, PRIOR_SPREAD, SplineBasis, spline_basis
 
 _LEAST_ARC = 0.1
-"""Of a period. Radians span 0.02 of 360, hours 0.06 of 365, and one season 0.25 of a year."""
+"""A column that spans less than this share of its period gets a warning.
+Radians span 0.02 of 360, and hours 0.06 of 365, but one season spans 0.25 of a year."""
 
 
 @record

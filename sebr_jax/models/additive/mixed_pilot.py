@@ -29,9 +29,11 @@ from sebr_jax.transform.pilot.stated import fineness
 from sebr_jax.transform.response.response import Response
 
 _FINER = 1.5
-"""y is cut into this many times a linear model's cells: a group within one says nothing of slopes."""
+"""y is cut into this many times as many cells as for a linear model,
+because a group that lies within one cell says nothing of the slopes."""
 _RUN_AWAY = 1e5
-"""An sd of z this large comes from columns that separate y, whose passes end only by rounding."""
+"""A fit whose z has an sd this large has not converged: it comes from columns that separate y,
+whose passes end only by rounding."""
 
 
 @record

@@ -30,12 +30,15 @@ from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
 _WORKING_COPIES = 8
-"""Of the covariance between all coefficients and the inner ones, which the pilot holds at once."""
+"""The pilot holds this many copies at once of the covariance between all coefficients and those
+outside the largest factor."""
 
 _MOST_PRIOR_SHARE, _MOST_PRIOR_ROWS = 0.02, 4
-"""Of a slope's variance. A column that separates y keeps about 0.06 of it, and a usual one 1/n."""
+"""A column separates y if its slope keeps a share of its prior variance above both 0.02 and 4/n.
+One that separates y keeps about 0.06, and a usual one 1/n."""
 _LARGEST_SD, _SD_PER_LEVEL, _SD_PER_CUT = 14.0, 0.5, 5.0
-"""Beyond any of these, in noise sd, simulations find a group sd a quarter too small."""
+"""A group sd is flagged above 14 noise sd, or 0.5 for each level, or 5 for each cut.
+Beyond any of these, simulations find its estimate a quarter too small."""
 
 
 class _State(NamedTuple):

@@ -16,7 +16,8 @@ from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.additive.rows import Rows
 
 _ROUNDINGS = 30
-"""What a Cholesky factorization may lose of a diagonal entry, in units of the precision."""
+"""Each diagonal entry is raised by this many machine epsilons of itself,
+which a Cholesky factorization may lose of it."""
 
 
 def small_inverse_root(matrices: Float[Array, "... q q"]) -> Float[Array, "... q q"]:

@@ -19,9 +19,11 @@ from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.core.weighting import gram
 
 _WIDE = 128
-"""With fewer dense columns, looking for their zeros takes longer than multiplying by them."""
+"""Zeros are exploited only with at least this many dense columns.
+With fewer, looking for them takes longer than multiplying by them."""
 _LEAST_PATCH_ROWS = 8
-"""With fewer rows to a patch on average, Python's loop over the patches would take longer too."""
+"""Patches are used only if they average this many rows; with fewer,
+Python's loop over them would take longer than it saves."""
 
 
 def outer_rows(left: Float[Array, "n a"], right: Float[Array, "n b"]) -> Float[Array, "n a*b"]:

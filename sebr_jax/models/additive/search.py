@@ -24,31 +24,34 @@ from sebr_jax.transform.pilot.ordinal import barrier
 
 _MAX_PASSES = 100
 _GAIN, _GAIN_PER_ROW = 1e-2, 1e-5
-"""A last step with this gain is a tenth of a posterior sd; on large data, it leaves less than that."""
+"""The search may end once a step's gain is below the first, or the second times n.
+Such a step is a tenth of a posterior sd; on large data, it leaves an error of less than that."""
 _MOVE = 1e-2
-"""Nor may it move any row by more than this, relative to 1 + |μ|: far rows can hide a slow drift."""
+"""The last step may move no row's mean μ by more than this times 1 + |μ|: far rows can hide a slow drift."""
 _ROUGHLY = 20.0
-"""A start for another law may be this many times as far from converged."""
+"""A normal fit that only starts the search under another noise law has this many times the tolerance."""
 _LONGEST_STEP = 1.0
-"""Of a log sd, be it a block's or a row's."""
+"""One step changes a log sd by at most this, be it a block's or that of a row's noise."""
 _SHORTEST_STEP = 0.2
-"""As a share of Newton's, below which damping would only slow the passes."""
+"""A damped step keeps at least this share of Newton's step; more damping would only slow the passes."""
 _SPEEDING = 1.2
-"""How fast a damped variance regains its pace."""
+"""A damped variance regains its pace by this factor in each pass in which it does not turn."""
 _MOST_NARROWING = 0.7
-"""Of a cell in one step, so that cuts never cross."""
+"""One step narrows a cell by at most this share of its width, so that cuts never cross."""
 _DAMPING = 1e-3
-"""Keeps a cut that falls in a gap, where the likelihood is flat, from being singular."""
+"""This is added to each cut's precision, which would be zero in a gap, where the likelihood is flat."""
 _COARSE = 0.1
-"""If z given its cell keeps less than this share of the noise's variance, the factors barely move."""
+"""Cells are coarse if z, given its cell, keeps more than this share of the noise's variance on average.
+With less, the rows' factors barely move with the sds."""
 _PROBE, _PROBE_PASSES = 0.2, 4
-"""How far `widened_root` raises each log sd, and how often it then matches the factors."""
+"""`widened_root` raises each log sd by 0.2, and then matches the rows' factors again in 4 passes."""
 _MOST_LOST = 0.7
 """At most this share of the information about a log sd is taken to be lost to coarse cells."""
 _FIRST_SHRINKAGE = 0.3
 """The prior sd of δ at which the search starts."""
 _SPREAD_PRIOR = SdPrior(power=0.5, scale=0.5)
-"""Of the sd of δ for standardized columns. At its scale, the noise grows by two thirds with each sd."""
+"""This is the prior of the sd of δ, for standardized columns.
+At its scale, the noise grows by two thirds with each sd of a column."""
 
 
 class Point(NamedTuple):

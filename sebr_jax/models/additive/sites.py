@@ -20,9 +20,11 @@ from sebr_jax.transform.pilot.cells import Cells, Limits
 from sebr_jax.transform.pilot.ordinal import RowTerms
 
 _LOG_SCALE_LIMIT = 10.0
-"""Far outside the data, this keeps the spread and its square within float32."""
+"""The log of a row's noise sd is held within ± this, so that far outside the data the sd and
+its square stay within float32."""
 _LEAST_LEFT = 1e-3
-"""Of a row's posterior precision without its own factor, as for a row that has its own column."""
+"""Without its own factor, a row's mean keeps at least this share of its posterior precision.
+That floor is for a row that has its own column."""
 _LEAST_NOISE = 0.1
 """No row is taken to say more of its mean than an exact z with this share of the noise's variance."""
 

@@ -27,14 +27,16 @@ from sebr_jax.transform.response.observations import DataSet
 
 CONSTANT, LINE, CURVED = range(3)
 Product = tuple[int, ...]
-"""The factor of each variable."""
+"""A product gives each variable's factor: `CONSTANT`, `LINE` or `CURVED`."""
 _DEPARTURE_PRIOR = SdPrior(power=0.5, scale=0.5)
-"""More mass near zero than a curve's, since many levels have no departure and each adds noise."""
+"""The prior of the sd of a level's departure has more mass near zero than a curve's,
+since many levels have no departure and each adds noise."""
 _DECAY = 1.4
-"""The power of its frequency by which a column's prior sd falls: a penalty on the gradient has 1,
+"""A column's prior sd falls as this power of its frequency: a penalty on the gradient has 1,
 and one on curvature 2. In simulations, bands were too narrow at 2, and errors too large at 1."""
 _LINE_SCALE = 2.0
-"""A departure's line has about half the frequency of its first curved column, and so twice its sd."""
+"""A departure's line has this many times the prior sd of its first curved column,
+as it has about half the frequency."""
 
 
 @record

@@ -14,7 +14,8 @@ from sebr_jax.models.spline.basis import LEAST_SPLINES
 Column = int | str
 
 _MEAN_SPLINES, _SPREAD_SPLINES = (15, 8), (6, 4)
-"""For a curve, and for each side of a surface. Data say much less about a spread than about a mean."""
+"""By default a curve, and each side of a surface, has this many splines.
+The spread gets fewer, since data say much less about it than about the mean."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,15 +18,16 @@ from sebr_jax.models.additive.precision import Covariance, mix, small_inverse_ro
 SCORES = np.linspace(-4, 4, 33)
 """The normal scores at which each parameter's posterior is tabulated."""
 _LEVEL_LIMITS = 1e-6, 1 - 1e-6
-"""They lie beyond the outermost scores, and keep Φ⁻¹ finite."""
+"""A tabulated CDF is held within these limits, which lie beyond the outermost scores and keep Φ⁻¹ finite."""
 _CORRELATION_POWER = 4.0
 """The density of a correlation's φ is cosh(φ) to minus this power, which for q = 2 is LKJ(2)."""
 _CHANGES = np.linspace(-14, 6, 401)
-"""Of a log sd from its mode, at which its posterior is tabulated."""
+"""A log sd's posterior is tabulated at these distances from its mode, or closer if the mode is sharp."""
 _LEAST_CHANGE = -3.5
-"""An sd of 3% of the mode's acts as zero, and a smaller one would only slow the solver."""
+"""A log sd is held above its mode plus this. An sd of 3% of the mode's acts as zero,
+and a smaller one would only slow the solver."""
 _LEAST_SHARE = 0.01
-"""The deviance is divided by the shrinkage and by the information lost, so neither may be zero."""
+"""The shrinkage and the share of information lost are at least this, as the deviance is divided by both."""
 
 
 class SdPrior(NamedTuple):
@@ -53,9 +54,10 @@ class SdPrior(NamedTuple):
 
 
 GROUP_PRIOR = SdPrior(power=1.0, scale=1.0)
-"""A half-Cauchy whose median is the noise sd."""
+"""The prior of a group sd is a half-Cauchy whose median is the noise sd."""
 CURVE_PRIOR = SdPrior(power=1.0, scale=0.7)
-"""With more mass near zero, the bands of a curve on fifty rows would cover it only 0.75 of the time."""
+"""The prior of a curve's sd is a half-Cauchy. With more mass near zero,
+the bands of a curve on fifty rows would cover it only 0.75 of the time."""
 
 
 class Slopes(NamedTuple):

@@ -15,17 +15,18 @@ from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.gp.kernels import Kernel
 
 _FREQUENCIES = 128
-"""These give the posterior sd of f within about a tenth, in up to three dimensions."""
+"""A function is a sum over this many frequencies, which give the posterior sd of f within about a tenth,
+in up to three dimensions."""
 NUM_FEATURES = 2 * _FREQUENCIES
 _TAIL_POWER = 3
-"""The radii get a heavier tail than any kernel's spectrum has.
-
-What dense data leave unknown of f lies at high frequencies, which a sample of the spectrum misses.
-"""
+"""The frequencies' radii grow as (1 − u) to minus this power, a heavier tail than any kernel's spectrum has.
+What dense data leave unknown of f lies at high frequencies, which a sample of the spectrum misses."""
 _HIGHEST, _SQUEEZE = 50_000, 0.9
-"""Higher frequencies keep their variance but are lowered, or rounding x would change a rough f."""
+"""A frequency r times as high as `_HIGHEST`, with r > 1, keeps its variance but is divided by
+r to the power `_SQUEEZE`. Otherwise rounding x would change a rough f."""
 _POOL, _FADING, _SHARPNESS = 1024, 0.95, 8
-"""A direction is chosen among 1,024, and avoids those of the last twenty within about 30°."""
+"""Each direction is the least crowded of a pool of 1,024.
+The fading and the sharpness make it avoid the last twenty directions within about 30°."""
 
 
 def _directions(dims: int) -> np.ndarray:

@@ -15,7 +15,8 @@ from sebr_jax.transform.pilot.iterations import iterate
 from sebr_jax.transform.response.response import Response
 
 _PASSES = {"paper": 2, "refined": 7}
-"""Each pass searches for the kernel again. docs/method.md compares other counts."""
+"""The pilot makes this many passes, and each searches for the kernel again.
+docs/validation.md compares other counts."""
 
 
 class Estimate(NamedTuple):

@@ -19,12 +19,12 @@ FIXED_SMOOTHNESS = {
 KERNELS = ("matern", *FIXED_SMOOTHNESS)
 
 _LOG_SMOOTHNESS_LIMITS = math.log(0.2), math.log(8)
-"""The range that the tables of `matern` cover."""
+"""The log smoothness is held within these limits, the range that the tables of `matern` cover."""
 _PRIOR_SD = 3.0
 _LEAST_SQUARE = 1e-24
-"""Added under the root, whose slope at zero is infinite."""
+"""This is added to a squared distance before its root is taken, as the root's slope at zero is infinite."""
 _UNRELATED = 1e8
-"""At this squared distance every kernel is zero; the cap keeps gradients finite beyond it."""
+"""Squared distances are capped at this, where every kernel is zero, to keep gradients finite beyond it."""
 
 
 def least_nugget(dtype: Any) -> float:

@@ -17,7 +17,7 @@ _LOG_G_STEP = 0.3
 _LOG_G = np.arange(-39.0, 4.6, _LOG_G_STEP)
 _STEP = (_LOG_X_LIMITS[1] - _LOG_X_LIMITS[0]) / (_NODES - 1)
 _LARGEST_LOG_EXPONENT = 6
-"""Beyond it a term is below 10⁻⁴³; the cap keeps its exponent from overflowing."""
+"""The log of a term's exponent is capped at this to prevent overflow; the term is then below 10⁻⁴³."""
 
 
 def _tables(smoothness: Array) -> tuple[Array, Array, Array]:

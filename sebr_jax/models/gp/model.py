@@ -25,7 +25,8 @@ from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
 _CANDIDATE_KERNELS = 32
-"""Each costs a factorization, and each draw a solve with it."""
+"""The kernel's uncertainty is carried by this many candidates. Each costs a factorization,
+and a solve in every draw."""
 
 
 @record

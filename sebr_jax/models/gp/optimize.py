@@ -17,9 +17,9 @@ from sebr_jax.core.typing import Array, Bool, Float
 _MAX_EVALUATIONS = 100
 _MEMORY = 8
 _LONGEST_STEP = 1.5
-"""In the free parameters, which are about logarithms."""
+"""A step is at most this long in the free parameters, which are roughly logarithms."""
 _SHORTEST_STEP = 1e-2
-"""As a share of the proposed step. A search that has shrunk to it has stalled."""
+"""A search has stalled once its step has shrunk to this share of the proposed step."""
 _BACKTRACK = 3
 """A step that fails is divided by this."""
 _NEGLIGIBLE_GAIN = 1.0

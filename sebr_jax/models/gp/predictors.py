@@ -14,7 +14,8 @@ from sebr_jax.models.gp.kernels import Kernel, least_nugget
 from sebr_jax.models.gp.process import Process
 
 _NUGGET_DIVISOR = 20
-"""The values that a `PointwisePredictor` stored under the dense solver keep a twentieth of the noise."""
+"""Under the dense solver, the values that a `PointwisePredictor` stored keep the noise's
+variance divided by this."""
 
 
 @record

@@ -25,9 +25,11 @@ _DEFAULT_NEIGHBORS = 30
 _FAR_AWAY = 1e9
 """Absent rows are put this far from the data and each other, where no kernel reaches them."""
 _TOLERANCE, _TOLERANCE_PER_ROW = 0.01, 1e-5
-"""In log likelihood; the second is about its rounding in float32."""
+"""The search ends when it expects to gain less log likelihood than the first, or than the second times n,
+which is about its rounding in float32."""
 _CURVATURE_STEP, _LEAST_CURVATURE = 0.2, 0.25
-"""Differences over this step are well above rounding; no candidate has an sd above 2."""
+"""The curvature comes from differences over the first, which are well above rounding.
+It is at least the second, so that the candidates have an sd of at most 2."""
 
 
 class Smooth(NamedTuple):

@@ -15,7 +15,8 @@ from sebr_jax.models.gp.solver import least_squares
 
 _BLOCK_ELEMENTS = 2**19
 _KRIGING_FACTOR = 3
-"""Kriging is done a few times, not at every step of the search, so it affords more neighbours."""
+"""Kriging uses this many times as many neighbours as the likelihood.
+It can afford them, as it is done a few times, not at every step of the search."""
 
 
 _solve = jax.vmap(linalg.solve_positive)

@@ -15,7 +15,8 @@ from sebr_jax.transform.pilot.stated import StatedPrior
 from sebr_jax.transform.pilot.uncertainty import DeviationLaw, LeastSquares
 
 _EMPTY_PRECISION = 100
-"""Times n. A direction in which no row varies gets no room, and so cannot pass for a weak one."""
+"""A direction in which no row varies gets a prior precision of this times n,
+so that it has no room and cannot pass for a weakly determined one."""
 
 
 def prior_of(

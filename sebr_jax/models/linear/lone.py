@@ -8,9 +8,10 @@ from sebr_jax.transform.pilot.uncertainty import LeastSquares
 from sebr_jax.transform.response.clusters import FEW_CLUSTERS
 
 _MOSTLY = 0.5
-"""More of a slope's variance than this is filled in only if it rests on one unit; two give 1/4."""
+"""A slope rests on one unit if more than this share of its variance is filled in; two units give 1/4."""
 _NEARLY_ALL, _ALL = 0.9, 0.9999
-"""The second leaves room for the rounding of float32."""
+"""Clusters have levels of their own if over 0.9 of them have a leverage above 0.9. A column is
+constant within them if 0.9999 of its variance lies between them, which leaves room for float32's rounding."""
 
 
 def lone_columns(

@@ -24,7 +24,8 @@ from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import every_row, thin
 
 _MOST_EXPLAINED = 0.99
-"""Of the normal scores' variance, at the start. A θ that starts too long is slow to shorten."""
+"""The starting θ explains at most this share of the normal scores' variance,
+since one that starts too long is slow to shorten."""
 
 
 class Covariates(NamedTuple):

@@ -15,7 +15,7 @@ from sebr_jax.transform.response.response import Response
 _MAX_PARTNERS = 1024
 _MAX_NEWTON_STEPS = 30
 _TOLERANCE = 1e-4
-"""In noise sd, the root mean square move of the fit."""
+"""The search ends when a step moves the fitted values by at most this root mean square, in noise sd."""
 
 
 def pairwise_probit(

@@ -17,11 +17,13 @@ from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import Thinned
 
 _WEAK_AXES, LEAST_PRIOR_SHARE = 4, 0.02
-"""So many axes of the posterior are examined, if the prior holds this share of their precision."""
+"""The posterior's widest axes, as many as the first, are examined where the prior holds more
+than the second share of their precision."""
 _POINTS = np.array([-9, -5, -2, -1, 0, 1, 2, 5, 9])
-"""In posterior sd along an axis."""
+"""The likelihood is evaluated at these points along an axis, in posterior sd."""
 FLAT_FALL = 1.92
-"""An axis is flat if the likelihood's own 95% interval has not closed at the outer points, in sd."""
+"""An axis is flat if the log likelihood at an outer point has fallen by less than this,
+so that the likelihood's own 95% interval has not closed there."""
 _LEADING_SHARE = 0.5
 """A column is named for a flat direction if its part in it is at least this much of the largest."""
 

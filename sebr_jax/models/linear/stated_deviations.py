@@ -15,7 +15,7 @@ from sebr_jax.transform.pilot.sandwich import Sandwich
 from sebr_jax.transform.pilot.stated import StatedPrior, nearest_orthonormal
 
 _LEAST_VARIANCE = 1e-4
-"""Of the units' scores, as a share of the information. Less could be rounding."""
+"""The variance of the units' scores is at least this share of the information, as less could be rounding."""
 
 
 class Stated(NamedTuple):

@@ -24,15 +24,17 @@ from sebr_jax.transform.response.ranks import rank_with_ties
 from sebr_jax.transform.response.response import Response, prepare_response
 
 _DEGREE = 4
-"""Of the polynomials. With up to six levels of y, they give every cut a slope of its own."""
+"""A slope changes with y as a polynomial of this degree, which gives every cut a slope of its
+own if y has up to six levels."""
 _ROWS_PER_CUT, _MOST_CUTS = 8, 12
-"""Finer cells add little power, and make the test reject too often."""
+"""The test has one cut for this many rows, and at most this many cuts.
+Finer cells add little power, and make it reject too often."""
 _LEAST_HAZARD = 1e-12
-"""A row far above a cell all but surely passes it."""
+"""A row's hazard in a cell is at least this, since a row far above the cell all but surely passes it."""
 _UNDETERMINED = 1e-7
 """A direction with less than this share of the most information is left out of a test."""
 _NODES = 64
-"""Of the integral that calibrates the lesser of two p-values."""
+"""The integral that calibrates the lesser of two p-values has this many nodes."""
 
 
 class Test(NamedTuple):

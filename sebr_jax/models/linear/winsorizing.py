@@ -14,10 +14,10 @@ from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.response.thinning import Thinned
 
 _CAP = 5.0
-"""In median absolute deviations, or 3.4 sd: normal columns are all but untouched."""
+"""Rows are moved in to this many median absolute deviations (3.4 sd), which barely alters a normal column."""
 _SHARES, _LEAST_SCALE = np.array([[[0.5]], [[0.75]]], np.float32), 0.25
-"""A median deviation is at least this much of the upper quartile of the deviations; a normal's is 0.59.
-Half of a spline's column may be zeros, and its median a hair above them."""
+"""A column's scale is its median deviation, but at least this share of the deviations' upper
+quartile (a normal's is 0.59). Half of a spline's column may be zeros, and its median a hair above them."""
 
 
 class Winsorized(NamedTuple):

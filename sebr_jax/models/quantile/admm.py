@@ -11,7 +11,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 
 RELAXATION = 1.7
-"""Over-relaxation between 1.5 and 1.8 about halves the steps that ADMM needs."""
+"""ADMM is over-relaxed by this factor. One between 1.5 and 1.8 about halves the steps that it needs."""
 
 
 class Ridge(NamedTuple):

@@ -13,10 +13,12 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 
 _CORNERS = np.array([0, 0.25, 0.5, 0.75, 1])
-"""As shares of the rows. Three bends follow a curve, and each still has a quarter of the data."""
+"""The broken line has its corners at these quantiles of xᵀθ. Three bends can follow a curve,
+and each piece still has a quarter of the data."""
 NUM_BENDS = len(_CORNERS) - 2
 _LEAST_SLOPE = 0.1
-"""Keeps g increasing, and its slope within ten times that of the bootstrap's."""
+"""The broken line has at least this slope, which keeps g increasing,
+and its slope within ten times that of the bootstrap's g."""
 
 
 class Bends(NamedTuple):

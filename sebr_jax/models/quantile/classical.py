@@ -11,7 +11,7 @@ from sebr_jax.models.quantile.admm import RELAXATION
 
 _STEPS = 200
 _THRESHOLD = 0.35
-"""Thresholds of about this share of the mean residual converge soonest."""
+"""ADMM's threshold is scaled to this share of the mean absolute residual, near which it converges soonest."""
 
 
 def minimize_check_loss(

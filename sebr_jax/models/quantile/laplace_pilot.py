@@ -14,9 +14,9 @@ from sebr_jax.transform.pilot.iterations import PUBLISHED_PASSES, normal_scores
 from sebr_jax.transform.response.response import Response
 
 _RESAMPLES = 63
-"""They give the pilot's sd to a tenth, and with the fit itself make 64 columns."""
+"""This many bootstrap resamples give the pilot's sd to a tenth, and with the fit itself make 64 columns."""
 _LEAST_SD = 1e-3
-"""All resamples may agree at a row, and the latent law divides by its sd."""
+"""A row's bootstrap sd is at least this, as all resamples may agree and the latent law divides by it."""
 
 
 def laplace_pilot(

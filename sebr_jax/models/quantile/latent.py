@@ -8,7 +8,8 @@ from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.numerics import normal
 
 _LAPLACE_REACH = 20
-"""In units of an exponential tail's scale; beyond it lies as little mass as beyond a normal's reach."""
+"""The law's reach extends this many scales into each exponential tail.
+Beyond it lies as little mass as beyond a normal's reach."""
 
 
 @record

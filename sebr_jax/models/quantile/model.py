@@ -26,7 +26,8 @@ from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
 _FEW_BEYOND, _BEYOND_FOR_A_COLUMN = 4, 0.25
-"""With fewer rows beyond the quantile than this, plus so many for each column, its band misses."""
+"""A fit warns if fewer rows lie beyond the quantile than the first, plus the second for each column,
+since its band then misses too often."""
 
 
 @record
@@ -66,7 +67,8 @@ class QuantileModel(_AtOneLevel):
         posterior=QuantilePosterior, random_pilot=True, quantile=True, scale_free=False
     )
     flat_intercept: ClassVar[bool] = False
-    """The published g-prior covers the intercept too, and at an extreme τ that matters."""
+    """Whether the intercept has a flat prior. The published g-prior covers it,
+    which matters at an extreme τ."""
 
     psi: Float[Array, ""]
 

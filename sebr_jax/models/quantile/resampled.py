@@ -25,19 +25,23 @@ from sebr_jax.transform.draws.z import LatentData
 from sebr_jax.transform.numerics import normal
 
 _POINT_STEPS, _DRAW_STEPS = 40, 21
-"""Each draw starts from the point estimate, and needs this many steps when p is as large as 50."""
+"""ADMM takes this many steps for the point estimate, and for each draw.
+A draw starts from the point estimate, and needs all of its steps when p is as large as 50."""
 _STEP_SIZE = 1.5
-"""In noise sd over √(τ(1 − τ)); ADMM converges soonest near this."""
+"""ADMM's step size is this many noise sd over √(τ(1 − τ)), near which it converges soonest."""
 _SMOOTHING = 0.6
-"""Of the window in which the density is measured. More biases an extreme quantile outward."""
+"""The check loss is smoothed over this share of the window in which the density is measured.
+More would bias an extreme quantile outward."""
 _LEVERAGE_CAP = 4.0
-"""Times the median. A row beyond it counts less, which leaves the quantile consistent."""
+"""A row with over this many times the median leverage counts less, which leaves the quantile consistent."""
 _MOST_LEVERAGE = 0.75
-"""A row that fits itself has no residual to restore."""
+"""A residual is corrected for a leverage of at most this, as a row that fits itself has none to restore."""
 _LEAST_SPARSITY = 0.1
-"""In noise sd: a point mass of residuals must not make the density at the quantile infinite."""
+"""The reciprocal of the density at the quantile is at least this many noise sd,
+so that a point mass of residuals cannot make the density infinite."""
 _WIDEST_WINDOW = 0.95
-"""Of the distance from τ to 0 or 1, so that both ends of the window are probabilities."""
+"""The window's half-width is at most this share of the distance from τ to 0 or 1,
+so that both of its ends are probabilities."""
 _SCORE_95 = 1.96
 
 

@@ -16,12 +16,13 @@ from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import Weighting
 
 _SATURATION = 0.7
-"""The score is bounded, so it understates a large difference. Below this, B falls as its square."""
+"""Below this value, the common part of B falls as its square, because the score is bounded and
+so understates a large difference."""
 _HALF_FREED = 6.0
 """A slope whose own squared score is this large has its B halved. It stands for prior odds of
 exp(−3), or 1 to 20, that a slope differs. Lower odds leave small differences uncovered."""
 _LEAST_FACTOR = 1e-6
-"""Keeps the prior's variance finite."""
+"""B is at least this, which keeps the prior's variance finite."""
 
 
 def smoothed_sign(residual: Array, middle: Array, ramp: Array) -> Array:

@@ -12,9 +12,10 @@ from sebr_jax.engine.protocol import Draw
 from sebr_jax.transform.draws.z import LatentData
 
 _CORNER = 1e30
-"""Any corner larger than bᵀP⁻¹b keeps the bordered matrix positive definite."""
+"""This is the corner entry of the bordered matrix; any value above bᵀP⁻¹b keeps it positive definite."""
 _LEAST_XI = 1e3
-"""Times the precision. A rare tiny ξ would give its row a weight that breaks the factorization."""
+"""ξ is at least this many machine epsilons.
+A rare tiny ξ would give its row a weight that breaks the factorization."""
 
 
 @one_at_a_time

@@ -14,15 +14,17 @@ from sebr_jax.models.sparse.ridge import Solve, ridge_gram, ridge_noise, ridge_r
 from sebr_jax.transform.draws.z import LatentData
 
 _GREATEST_VARIANCE = {"float32": 1e3, "float64": 1e8}
-"""The cap keeps the factorization stable, and is far above what ranks can tell apart."""
+"""The prior variance τ²λ² is capped at this, which keeps the factorization stable and is far
+above what ranks can tell apart."""
 _SCALE_LIMITS = 1e-12, 1e12
-"""The product of two scales stays inside float32."""
+"""τ² and each λ² are held within these limits, so that their product stays inside float32."""
 _FIRST_VARIANCE = 0.1
-"""Chains start with a weak signal, from which they climb sooner than they would fall."""
+"""τ² starts at this, or lower if p > n: chains climb from a weak signal sooner than they would fall to it."""
 _COST_PER_COLUMN = 0.2
-"""In log prior, when p ≫ n. Set by simulation: half of it leaves a few strong slopes 10% high."""
+"""When p ≫ n, each column that τ lets in lowers its log prior by this.
+Simulation set it: half of it leaves a few strong slopes 10% high."""
 _PROPOSAL_SD = 1.0
-"""Of log τ², which a handful of signals fix to about ±0.6."""
+"""The proposal for log τ² has this sd; a handful of signals fix log τ² to about ±0.6."""
 
 
 _Numbers = tuple[Variates, Array, Array]

@@ -28,7 +28,7 @@ from sebr_jax.transform.response.observations import DataSet
 from sebr_jax.transform.response.response import Response
 
 _MOST_ENUMERATED_COLUMNS = 16
-"""Each draw of g weighs all 2^p subsets."""
+"""Subsets are enumerated for at most this many columns, since each draw of g weighs all 2^p of them."""
 
 _SPIKE_AND_SLAB = "each slope is zero, or has Zellner's g-prior"
 

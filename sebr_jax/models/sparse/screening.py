@@ -15,7 +15,7 @@ from sebr_jax.models.linear.ordinal_fit import Covariates
 from sebr_jax.transform.response.response import Response
 
 _LEAST_SIZE = 1e-4
-"""A direction this much shorter than the longest comes from columns that repeat."""
+"""A direction shorter than this share of the longest comes from columns that repeat, and is dropped."""
 
 
 def checked_num_screened(num_screened: Any, weighting: Weighting, p: int) -> int | None:

@@ -20,9 +20,9 @@ from sebr_jax.models.sparse.inclusion import log_prior_odds
 from sebr_jax.transform.draws.z import LatentData
 
 _SWEEPS_BETWEEN_REBUILDS = 32
-"""Rounding accumulates over the updates, so the matrix is swept afresh this often."""
+"""The matrix is swept afresh after this many Gibbs sweeps, since rounding accumulates over the updates."""
 _LEAST_PIVOT = 1e2
-"""Times the precision. A column of which less is left is collinear with those that are in."""
+"""A column whose pivot is below this many machine epsilons is collinear with those that are in the model."""
 
 
 class Subset(NamedTuple):

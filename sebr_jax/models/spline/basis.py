@@ -12,11 +12,12 @@ from sebr_jax.core.typing import Array, Float
 from sebr_jax.core.weighting import Weighting
 
 LEAST_SPLINES = 4
-"""One cubic piece."""
+"""A basis has at least this many splines, which make one cubic piece."""
 PRIOR_SPREAD = 0.25
-"""The mean prior variance of the curve, over the noise variance, when the penalty's precision is 1."""
+"""When the penalty's precision is 1, the curve's mean prior variance is this share of the noise variance."""
 _LEAST_SPREAD = 1e-3
-"""Where x has too few values for any curve, this keeps rounding from being scaled up."""
+"""The basis's mean variance is taken to be at least this, so that rounding is not scaled up
+where x has too few values for any curve."""
 LEAST_ROWS = 5
 
 

@@ -19,7 +19,8 @@ from sebr_jax.transform.pilot.uncertainty import LeastSquares, LinearJacobian
 from sebr_jax.transform.response.response import Response
 
 _ROUNDS = 4
-"""Of the mode given ψ, and ψ given the mode. The likelihood is nearly quadratic, so few are needed."""
+"""The pilot alternates this many times between the mode given ψ, and ψ given the mode.
+The likelihood is nearly quadratic, so few rounds are needed."""
 
 
 def censored_spline_pilot(

@@ -12,9 +12,9 @@ from sebr_jax.transform.pilot.kinds import Pilot
 from sebr_jax.transform.response.response import Response
 
 LOG_PSI = np.linspace(-9, 16, 100)
-"""From a straight line to no penalty at all."""
+"""This grid of log ψ runs from a straight line to no penalty at all."""
 _LEAST_RSS = 1e-5
-"""As a share of the total; float32 cannot find a smaller difference."""
+"""The residual sum of squares is at least this share of the total, since float32 cannot resolve less."""
 
 
 def geometric_mean_of_psi(evidence: Array, log_psi: Array | np.ndarray, psi: Array) -> Array:

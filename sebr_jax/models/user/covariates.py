@@ -11,9 +11,9 @@ from sebr_jax.core.tracing import is_traced, namespace
 from sebr_jax.core.typing import Array, Data, Float, Tree
 
 _GREATEST_CODE = 2**24
-"""Float32 holds every integer up to this."""
+"""An integer covariate may be at most this large, since float32 holds every integer up to it."""
 _LEAST_STEPS = 1000
-"""A column must span so many of the steps by which it is rounded."""
+"""A column's range must be at least this many times the step to which its values are rounded."""
 
 
 @dataclasses.dataclass(frozen=True)

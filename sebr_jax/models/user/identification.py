@@ -11,7 +11,8 @@ from sebr_jax.core import checks
 from sebr_jax.core.typing import Array, Bool, Float
 
 _CONTRASTS = 3
-"""A change that is not the same in all rows is very unlikely to be orthogonal to so many."""
+"""This many random contrasts test whether a change is the same in all rows.
+One that is not is very unlikely to be orthogonal to them all."""
 _SAME = 1e-4
 """A change is the same in all rows if its contrasts are this small beside its mean."""
 _UNMOVED = 0.02
@@ -19,9 +20,11 @@ _UNMOVED = 0.02
 _UNEXPLAINED = 0.01
 """The other parameters can make a change if they leave less than this share of its length."""
 _STEPS = 50
-"""Of conjugate gradients, which need one for each distinct size of the Jacobian's directions."""
+"""Conjugate gradients take at most this many steps; they need one for each distinct singular
+value of the Jacobian."""
 _WANDERING = 1.0
-"""In units of the noise. The mean of effects that are centred on zero has a smaller posterior sd."""
+"""The level of z wanders if its posterior sd exceeds this, in units of the noise.
+The mean of effects that are centred on zero has a smaller one."""
 _LEAST_CORRELATION = 0.99
 
 

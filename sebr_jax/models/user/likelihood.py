@@ -28,13 +28,14 @@ from sebr_jax.transform.response.response import Response
 _CUTS_STEP = 8
 """The host pads the cuts to a multiple of this, so that like data sets share a program."""
 _ANY_FREEDOM = 1e6
-"""No cut is fitted, so none takes a degree of freedom, and every one that can be made is."""
+"""Cells are cut as if there were this many degrees of freedom, so that every possible cut is made.
+No cut is fitted, so none takes a degree of freedom."""
 _GREATEST_STRETCH = 15.0
-"""The log of the most that a cell may widen or narrow, which keeps every cut well within `FAR`."""
+"""A cell may widen or narrow by a log factor of at most this, which keeps every cut well within `FAR`."""
 _PRIME = 65521
 _ROUNDINGS = 8
 _GREATEST_LOG = 70.0
-"""Its exponential, and a sum of many such, is within float32."""
+"""A log density is held within ± this, so that its exponential, and a sum of many such, is within float32."""
 
 
 @record

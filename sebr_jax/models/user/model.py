@@ -31,7 +31,7 @@ from sebr_jax.transform.response.ranks import rank_with_ties
 from sebr_jax.transform.response.response import Response, prepare_response
 
 _PROBED_ROWS = 1024
-"""A fit keeps at most so many rows, by which to know its model again."""
+"""A fit keeps at most this many rows, by which to recognize its model later."""
 _WIDTH = 256
 """A draw's working arrays are taken to be this many times as large as its rows, as a network's are."""
 _TRAITS = Traits(

@@ -21,7 +21,7 @@ from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.numerics.noise import Noise
 
 _ROUNDING = 1e-3
-"""Two runs of one model on one row agree to this, in units of the noise and of their own size."""
+"""Two runs of one model on one row must agree to this, in units of the noise and of their own size."""
 _PROBED = 1.5
 """Two laws with the same location and scale are compared by their density at this ε."""
 

@@ -18,7 +18,7 @@ from sebr_jax.transform.mixture.latent import LocationScale
 from sebr_jax.transform.mixture.link import Link
 
 CELLS = "g_cells"
-"""The site that the likelihood adds."""
+"""This is the name of the site that the likelihood adds to the user's model."""
 ORDER = "g_cells_order"
 """A deterministic site that holds a checksum of the rows' cells, and so tells whose draws these are."""
 _FAR_INDEX = 2**23

@@ -13,15 +13,16 @@ from sebr_jax.core.typing import Data, Tree
 from sebr_jax.posterior.law import Predictor
 
 _MOST_ARMS = 5
-"""A number with no more values than this is taken for a treatment, each of whose arms is its own."""
+"""A numeric column with at most this many values is taken for a treatment, with one arm for each value."""
 _KNOTS = 0.25, 0.5, 0.75
 """The quantiles at which a covariate may bend."""
 _MOST_ADDED = 60
-"""Of bends, and of interactions. More would each be shrunk to nothing, and time grows as their square."""
+"""At most this many bends are added, and as many interactions. More would each be shrunk to nothing,
+and time grows as their square."""
 MOST_STRATA = 200
-"""Each stratum has a free column, and time grows as their square."""
+"""A correction allows at most this many strata: each has a free column, and time grows as their square."""
 _UNDERSMOOTHING = 4
-"""A smooth term is shrunk this much less than in the fit, so that its bias is small beside its sd."""
+"""A smooth term's penalty is that of the fit divided by this, so that its bias is small beside its sd."""
 
 
 @runtime_checkable

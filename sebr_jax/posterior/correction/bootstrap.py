@@ -13,11 +13,13 @@ from sebr_jax.core.typing import Data
 from sebr_jax.posterior.correction.gamma import Generator
 
 NUM_REPLICATES = 4000
-"""An end of a 95% interval then errs by 1% of the interval's width."""
+"""With this many bootstrap replicates, an end of a 95% interval errs by 1% of the interval's width."""
 _OWN_WEIGHTS = 24
-"""Units that keep their own weight. The skewness of a sum comes from its largest terms."""
+"""This many of the most influential units keep their own weights, and the rest are drawn as one normal.
+The skewness of a sum comes from its largest terms."""
 _LEAST_TAIL_FREEDOM = 5
-"""One huge residual gives 2, but it has already made the variance large."""
+"""The residuals' kurtosis leaves at least this many degrees of freedom.
+One huge residual would give 2, but it has already made the variance large."""
 
 
 class Units(NamedTuple):

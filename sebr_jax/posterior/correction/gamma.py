@@ -9,9 +9,10 @@ from sebr_jax.core.tracing import is_traced, namespace
 from sebr_jax.core.typing import Array, Data, Float
 
 GRID = np.linspace(-8, 8, 129)
-"""Log odds, between which quantiles are interpolated."""
+"""Quantiles are tabulated at these log odds, and interpolated between them."""
 _SHAPES = np.geomspace(0.02, 1e4, 128)
-"""Beyond the last, the cube root of a Gamma variable is normal to three digits."""
+"""Quantiles are tabulated at these shapes.
+Beyond the last, the cube root of a Gamma variable is normal to three digits."""
 
 
 @functools.cache

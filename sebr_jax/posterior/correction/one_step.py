@@ -22,13 +22,15 @@ from sebr_jax.posterior.correction.rare import Rare
 from sebr_jax.posterior.correction.regression import Regression
 
 MOST_DRAWS = 200
-"""The correction cancels most of what differs between draws, so more would change little."""
+"""A correction uses at most this many draws. It cancels most of what differs between them,
+so more would change little."""
 _LEAST_FREEDOM = 0.5
-"""Two units give one degree of freedom, and one gives none."""
+"""More degrees of freedom than this show that there are several clusters: two give one, and one none."""
 _MOST_LEVERAGE = 0.9
-"""Beyond this a residual is mostly rounding and shrinkage, which must not be magnified."""
+"""A residual is inflated for a leverage of at most this.
+Beyond it, the residual is mostly rounding and shrinkage, which must not be magnified."""
 _SPREAD_ENDS = 0.05, 0.95
-"""The quantiles whose distance measures a spread, since draws of a mean may have no variance."""
+"""A spread is measured between these quantiles, since draws of a mean may have no variance."""
 
 
 class Residuals(NamedTuple):

@@ -14,10 +14,12 @@ from sebr_jax.posterior.correction import gamma
 from sebr_jax.posterior.correction.gamma import Generator
 
 _FEW = 10
-"""With more rows than this away from the end, the bootstrap keeps clear of it by itself."""
+"""An average is rare if fewer rows than this lie away from the end of the range.
+With more, the bootstrap keeps clear of the end by itself."""
 _HALF = 0.5
 _ENDS, _SPAN = (0.025, 0.975), 3.92
-"""These quantiles of a normal are so many sds apart. The errors may have no variance of their own."""
+"""The errors' sd is the distance between these quantiles over that of a standard normal's,
+since the errors may have no variance of their own."""
 
 
 class Rare(NamedTuple):

@@ -10,9 +10,10 @@ from sebr_jax.core.tracing import is_traced, namespace
 from sebr_jax.core.typing import Data
 
 _JITTER = 1e-10
-"""The share of the rows' weight that keeps collinear columns solvable."""
+"""This share of the rows' total weight is added to the diagonal, to keep collinear columns solvable."""
 _IMBALANCE = 1e-4
-"""In sds of a column. The jitter leaves far less than this, unless the rows do not determine d."""
+"""The rows determine d if their weights α reproduce it to within this many sds of each column.
+The jitter alone leaves far less."""
 
 
 class Regression(NamedTuple):

@@ -22,19 +22,24 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 
 _EVEN_CELLS = 1.5
-"""Times the cube root of the rows, as for the bins of a histogram."""
+"""The number of even cells is this times the cube root of the rows, as for the bins of a histogram."""
 _CELLS_OF_STRATUM = 8
-"""A stratum may have a dozen rows, and so few chords would cut the corners of a skewed y's g."""
+"""A stratum's curve starts with at least this many cells, if it has two rows for each.
+It may have a dozen rows, and the usual few chords would cut the corners of a skewed y's g."""
 _WIDEST_GAP = 0.3
-"""In noise sd. Normal data have few longer gaps, and a log-normal x has dozens."""
+"""When anchors are spaced evenly, a gap in t counts as at most this many noise sd.
+Normal data have few longer gaps, and a log-normal x has dozens."""
 _WIDEST_CELL = 3.0
-"""In noise sd. Where x explains nearly all of y, the fine shape of g is signal."""
+"""There is an anchor about every this many noise sd, or closer, because where x explains nearly all of y,
+the fine shape of g is signal."""
 _CUT_EVIDENCE = 12.0
-"""In nats. It is high because a cut that chance made bends the cells beside it too."""
+"""A cell is cut if that gains this much log likelihood.
+The bar is high because a cut that chance made bends the cells beside it too."""
 _PLACE_VARIANCE = 0.85
-"""Of a point's t about a long chord, in noise variances, times the rows in one noise sd."""
+"""The variance of a point's t about a long chord, in noise variances,
+is this over the number of rows in one noise sd."""
 _MOST_ROUNDS = 8
-"""A round may cut every cell, so these can make hundreds of one."""
+"""Cells are cut in at most this many rounds. Each may cut every cell, so one can become hundreds."""
 
 
 class Points(NamedTuple):

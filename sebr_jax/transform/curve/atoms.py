@@ -18,11 +18,14 @@ from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.y_type import YType
 
 _NEIGHBOURS = np.array([-3, -2, -1, 1, 2, 3], np.int32)
-"""The median of their rates is not moved by one or two other atoms."""
+"""A value's expected rows are the median rate of the values at these offsets,
+which one or two other atoms do not move."""
 _ATOM_EVIDENCE = 4.0
-"""In nats of Poisson likelihood; chance gives this to about one value in a hundred."""
+"""A tie is an atom if its excess rows gain this much Poisson log likelihood,
+as chance gives to about one value in a hundred."""
 _ADJACENT = 1.5
-"""In steps. Neighbours on the grid are 1 apart, up to rounding, and all others at least 2."""
+"""Values more than this many steps apart have a gap between them.
+Neighbours on the grid are 1 apart, up to rounding, and all others at least 2."""
 
 
 class Knots(NamedTuple):

@@ -28,13 +28,16 @@ from sebr_jax.transform.response.risk_sets import RiskSets
 from sebr_jax.transform.response.y_type import LEVELS, YType
 
 _LOG_ODDS = np.linspace(-16, 16, 129)[:, None]
-"""Where F_Z is tabulated. It only places the edges of atoms, and they are held within their own ties."""
+"""F_Z is tabulated at these log odds. It only places the edges of atoms, which stay within their own ties."""
 _ATOM_WIDTH = 30.0
-"""In units of the noise, for a stratum that has one or two values and no curve between them."""
+"""In a stratum that has one or two values and no curve between them, each atom is this wide,
+in units of the noise."""
 _ROWS_FOR_BOUNDS = 50
-"""Fewer rows may all be positive, all below 1 or all on a grid by chance, so the other strata decide."""
+"""A stratum with fewer rows than this takes its bounds and grid from the other strata,
+since its own rows may all be positive, all below 1 or all on a grid by chance."""
 _ROWS_FOR_TAILS = 15
-"""Up to so many rows, the spread of the log of a tail's slope is doubled. Simulation chose it."""
+"""In a stratum of up to this many rows, the spread of the log of a tail's slope is doubled;
+larger ones get less. Simulation chose it."""
 _JUST_AFTER = 1e-4
 """Rows that were all censored are put this share beyond their last limit, which float32 can resolve."""
 

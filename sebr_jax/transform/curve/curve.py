@@ -18,7 +18,8 @@ from sebr_jax.transform.response.rounding import isolation, rounding_error
 from sebr_jax.transform.response.y_type import YType
 
 _NARROW_CELL = {"float32": 2e-3, "float64": 1e-6}
-"""In t. The mass of a narrower cell of the grid would cancel, and is its density times its width."""
+"""A cell of the grid narrower than this in t gets its density times its width as its mass,
+since a difference of CDFs would cancel."""
 
 
 def through_knots(knots: Float[Array, " knots"], t: Float[Array, " knots"], y: Array) -> Image:

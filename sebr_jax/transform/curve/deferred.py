@@ -27,7 +27,8 @@ from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.numerics.interpolation import Interpolation
 
 _LEAST_SLOPE = 0.1
-"""Of that of the mean draw. Noise can cross two nodes, and a flat g would have no density."""
+"""Each draw of g has at least this share of the mean draw's overall slope.
+Noise can cross two nodes, and a flat g would have no density."""
 
 
 @record

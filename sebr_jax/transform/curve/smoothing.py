@@ -17,14 +17,14 @@ from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.y_type import LEVELS, MOST_LEVELS, YType
 
 _CANDIDATES = 512
-"""The anchors are chosen among so many knots, which are dense in the tails."""
+"""The anchors are chosen among at most this many knots, which are dense in the tails."""
 _ROWS_PER_ANCHOR, _LEAST_ANCHORS = 4, 48
-"""These limit the anchors, and with them the size of a traced curve."""
+"""A curve may have one anchor for every 4 rows, or 48 if that is more. This limits a traced curve's size."""
 _LEAST_CURVE, _CURVE_GROWTH = 64, 4
-"""Curves are padded to one of few sizes, so that few are ever compiled."""
+"""Curves are padded to the first size times a power of the second, so that few sizes are ever compiled."""
 
 Pairs = Float[Array, "size 2"]
-"""y and t."""
+"""Each row holds y and t at one knot of the curve."""
 
 
 def curve_knots(estimate: Estimate, y_type: YType, support: Array) -> tuple[Array, Array]:

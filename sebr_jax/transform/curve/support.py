@@ -13,18 +13,21 @@ from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.y_type import COUNT, LEVELS, YType
 
 _LEAST_ATOM = 3
-"""Two rows can share an end by accident."""
+"""An end of y can be a bound only if at least this many rows share it, since two can by accident."""
 _ATOM_LEVEL = 0.01
 """An end is a bound if rounding alone would leave nothing beyond it with no more than this chance."""
 _ATOM_LEVEL_ON_A_GRID = 1e-4
-"""There a few ties at an end are common, and a false bound gives new rows a chance of zero."""
+"""On a grid, this stricter level replaces `_ATOM_LEVEL`: a few ties at an end are common there,
+and a false bound gives new rows a chance of zero."""
 _DEEPEST_SECANT = 30
-"""About √n rows steady a tail's secant; more than this would no longer be the tail."""
+"""A tail's secant spans about √n rows, for steadiness, but at most this many: more would not be the tail."""
 _MOST_BEND = 2.0
-"""That of a log-normal y whose log has an sd near 1.5. More would let one outlier set the mean."""
+"""A tail bends at most this much, like a log-normal y whose log has an sd near 1.5.
+More would let one outlier set the mean."""
 
 _LONGEST_BENT = 4.0
-"""In noise sd. A longer secant comes of a skewed x, whose next far value a bend would magnify."""
+"""The bend fades for a secant longer than this many noise sd. Such a secant comes of a skewed x,
+whose next far value a bend would magnify."""
 
 
 class Secants(NamedTuple):

@@ -16,9 +16,11 @@ from sebr_jax.core.typing import Array, Float
 from sebr_jax.transform.curve.transformation import Image
 
 _SERIES_BELOW = 0.02
-"""Below this share of the room, 1 − exp(−share) is found by its series, which does not cancel."""
+"""Where a tail has used less than this share of the room to its bound,
+1 − exp(−share) is found by its series, which does not cancel."""
 _MOST_STEEPER, _LEAST_RISE = 4, 1e-3
-"""In no draw does y run away more than so many times as fast as on average, or infinitely fast."""
+"""A draw's rise of g over a tail's secant is at least a quarter of the mean rise, plus 0.001.
+So in no draw does y run away more than four times as fast as on average, or infinitely fast."""
 
 
 class Tails(NamedTuple):

@@ -11,9 +11,10 @@ from sebr_jax.transform.pilot.uncertainty import DeviationLaw
 from sebr_jax.transform.pilot.unit_scores import UnitScores
 
 _LEAST_ROOT = 0.05
-"""Of the cube root of a gamma variate, whose normal approximation can be negative."""
+"""The cube root of a gamma variate is held above this, since its normal approximation can be negative."""
 _MOST_STRETCH = 1.5
-"""A step with far less than one event under it would otherwise swamp all later ones in some draws."""
+"""A log gamma variate is stretched by at most this factor.
+Otherwise a step with far less than one event under it would swamp all later ones in some draws."""
 
 
 @record

@@ -13,9 +13,10 @@ from sebr_jax.transform.draws.weights import exponential_weights, gamma_weights
 from sebr_jax.transform.pilot.uncertainty import LeastSquares
 
 _MOST_LEVERAGE = 0.9
-"""A cluster with more has a column of its own."""
+"""A cluster with more leverage than this is taken to have a column of its own."""
 _MOST_RESTORED = 0.3
-"""A weight with more variance than this leverage gives it is mostly near 0, and now and then huge."""
+"""A cluster's weight makes up for a leverage of at most this.
+With more variance, a weight is mostly near 0, and now and then huge."""
 
 
 @record

@@ -22,9 +22,10 @@ from sebr_jax.transform.pilot.uncertainty import DeviationLaw
 from sebr_jax.transform.response.thinning import Thinned
 
 _SHORTEST_RUN = 0.01
-"""Nodes closer than this move as one; a greater penalty would only cost float32 its digits."""
+"""Nodes closer than this in z move as one; a greater penalty would only cost float32 its digits."""
 _LEAST_GROWTH = -0.95
-"""The weights move F_Z too, so to first order they can take more from a tail than it holds."""
+"""A tail's relative change of mass is held above this. The weights move F_Z too,
+so to first order they can take more from a tail than it holds."""
 
 
 class Shares(NamedTuple):

@@ -33,7 +33,7 @@ from sebr_jax.transform.response.response import Response
 from sebr_jax.transform.response.thinning import Thinned
 
 _LEAST_ROWS = 1e-3
-"""The mass of a cell that the pilot's law does not reach, so that g still rises across it."""
+"""A cell that the pilot's law does not reach gets the mass of this many rows, so that g rises across it."""
 
 
 class Redistribution(NamedTuple):

@@ -11,9 +11,11 @@ from sebr_jax.core.typing import Array, Float, Int, Key, Seed
 from sebr_jax.core.weighting import Weighting
 
 _GAMMA_PROPOSALS = 2
-"""Both fail once in 400 draws at shape 1, and less above it; the weight is then near its mean."""
+"""A gamma weight gets this many proposals. Both fail once in 400 draws at shape 1,
+and less often above it; the weight is then near its mean."""
 _LEAST_SHARE = 1e-12
-"""A weight of small shape can underflow, and a row that is present must keep some mass."""
+"""The factor U^(1/w) of a gamma weight is at least this. At a small shape w it can underflow,
+and a row that is present must keep some mass."""
 
 
 def exponential_weights(

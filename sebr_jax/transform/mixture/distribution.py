@@ -13,17 +13,18 @@ from sebr_jax.transform.mixture.table import place_grid
 from sebr_jax.transform.numerics.search import bisect
 
 _LEVELS = np.array([1e-7, 0.25, 0.5, 0.75, 1 - 1e-6])
-"""The quartiles, and the farthest levels that a float32 CDF resolves."""
+"""Each row's quantiles are found at the quartiles, and at the farthest levels that a float32 CDF resolves."""
 _TRUNCATED_STEPS = 16
-"""Halvings within a tie's interval, where a random draw needs fewer digits."""
+"""A draw within a tie's interval takes this many bisections, since a random draw needs few digits."""
 _END_HALVINGS = 12
-"""Extra nodes in each outer cell of the table. They resolve a level 4,096 times smaller."""
+"""Each outer cell of the table gets this many extra nodes, which resolve a level 4,096 times smaller."""
 _PROBES = 32
-"""Points across all the rows' range at which each CDF is checked."""
+"""Each row's CDF is checked at this many points, across the range of all the rows."""
 _CDF_ROUNDING = 1e-3
-"""How far a CDF may fall or leave [0, 1]; float32 special functions can lose half their digits."""
+"""A CDF may fall, or leave [0, 1], by this much, as float32 special functions can lose half their digits."""
 _LARGEST_JUMP = 0.05
-"""A CDF that passes a level by more has an atom there, or is too narrow for the precision."""
+"""A CDF that misses a quantile's level by more than this has an atom there,
+or is too narrow for the precision."""
 
 INVALID_CDF = (
     "The cdf of latent is not valid: in every row it must rise from 0 to 1, with no jump and no "

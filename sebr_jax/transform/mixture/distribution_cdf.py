@@ -16,12 +16,12 @@ from sebr_jax.transform.numerics.search import bisect
 
 Distribution: TypeAlias = Any
 Transform: TypeAlias = Any
-"""NumPyro's classes, which are imported only where they are used, to keep start-up short."""
+"""This stands for NumPyro's classes, which are imported only where they are used, to keep start-up short."""
 
 _FARTHEST_ARCSINH = 40
 """Quantiles are sought out to sinh(40), about 1e17, whose square float32 still holds."""
 _QUANTILE_STEPS = 32
-"""Halvings that narrow that range to 2e-8."""
+"""This many bisections narrow a quantile's bracket, on the arcsinh scale, to 2e-8."""
 
 
 class Cdf(NamedTuple):

@@ -29,19 +29,21 @@ from sebr_jax.transform.numerics.roots import increasing_root
 _T, _SPACING = np.linspace(-3.3, 3.3, 20, retstep=True)
 _DISTANCES = np.exp(np.sinh(_T))
 _WEIGHTS = _SPACING * np.cosh(_T) * _DISTANCES
-"""The double exponential rule on (0, ∞). It is right to 1e-4 from a Cauchy's tail to a normal's."""
+"""These are the weights of the double exponential quadrature rule on (0, ∞).
+It is right to 1e-4 for tails from a Cauchy's to a normal's."""
 _MOST_AT_ONCE = 2**18
-"""More points than this take the nodes of that rule in turn, to save memory."""
+"""With more points than this, the quadrature takes its nodes one at a time, to save memory."""
 _FARTHEST = 1e8
-"""A limit beyond this is infinite. The square of its farthest node is still within float32."""
+"""A limit beyond this counts as infinite. The square of its farthest quadrature node still fits float32."""
 _NARROWEST = 1e-12
-"""Stands for a width of zero."""
+"""An interval of zero width is given this width instead."""
 _LEAST_LOG = -1e9
-"""Stands for the log of zero, whose differences would be NaN."""
+"""This stands for the log of zero, whose differences would be NaN."""
 _GREATEST_LOG_RATIO = 60.0
-"""Between two modes the density rises again, and its ratio must stay within float32."""
+"""The log ratio of two densities is capped at this, to stay within float32 where the density
+rises again toward a second mode."""
 _LEAST_FROM_CDF = 1e-3
-"""A float32 `cdf` gives a tail of this size to four digits, as the rule does."""
+"""A mass above this comes from the `cdf`, which in float32 gives it to four digits, as quadrature does."""
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 _NORMAL_IQR = 1.349
 
@@ -51,7 +53,7 @@ class DistributionNoise(SmoothNoise):
     """ε = (link⁻¹(Z) − loc) / scale. Its median is 0, and it need not be log-concave."""
 
     sd: ClassVar[float] = 1
-    """Only roughly: the variance may be infinite."""
+    """The sd is 1 only roughly, since the variance may be infinite."""
     reach: ClassVar[float] = 1e6
 
     distribution: Distribution

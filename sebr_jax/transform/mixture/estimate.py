@@ -15,7 +15,8 @@ from sebr_jax.transform.response import thinning
 from sebr_jax.transform.response.response import Response
 
 _WIDTH_POINTS = 32
-"""Of the grid of F_Z. The components cover them evenly, and their width is needed only roughly."""
+"""The noise sd is integrated over about this many points of the grid of F_Z.
+The components cover them evenly, and their width is needed only roughly."""
 
 
 def mixture_of(latent: Latent, weight: Float[Array, " n"]) -> Mixture:

@@ -14,9 +14,10 @@ from sebr_jax.transform.numerics import normal
 from sebr_jax.transform.numerics.search import bisect
 
 _SUM_TOLERANCE = 1e-3
-"""How far a row of weights may sum from 1: room for rounding, but not for unnormalized weights."""
+"""A row of weights must sum to within this of 1: room for rounding, but not for unnormalized weights."""
 _EXTRA_HALVINGS = 17
-"""Beyond the bits of the precision, for a bracket up to 1e5 times as wide as the root is large."""
+"""Bisection takes this many steps more than the precision has bits,
+for a bracket up to 1e5 times as wide as the root is large."""
 
 
 def mixture_cdf(t: Data, weights: Data, loc: Data, scale: Data) -> Float[Array, "draws m"]:

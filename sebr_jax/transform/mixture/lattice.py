@@ -16,11 +16,14 @@ from sebr_jax.transform.numerics.noise import SmoothNoise
 from sebr_jax.transform.response.nodes import FEW_ROWS
 
 _STEP = 0.25
-"""A bin keeps its mean and variance, so the error is of the order of the cube of this, over 100."""
+"""The lattice's step is at least this many noise sd. A bin keeps its mean and variance,
+so the error is of the order of the step's cube, over 100."""
 _POINTS_FOR_FEW = 128
-"""They keep g within a tenth of the noise sd while the means span less than 200 of it."""
+"""With few rows, the lattice has this many points.
+They keep g within a tenth of the noise sd while the means span less than 200 noise sd."""
 _POINTS_PER_ROW, _POINTS_LIMITS = 16, (512, 2**15)
-"""Under a trace the size is fixed; means that span more steps than this get a longer step."""
+"""Under a trace, the lattice has this many points for each row, within these limits.
+Means that span more steps than that get a longer step."""
 
 
 def unit_mixture(latent: UnitScale, weight: Float[Array, " n"]) -> Mixture:

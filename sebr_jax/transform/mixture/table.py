@@ -18,15 +18,17 @@ from sebr_jax.transform.numerics.interpolation import Interpolation
 from sebr_jax.transform.numerics.search import find_cell, pick
 
 _EVEN_WITHIN = 3
-"""The grid is even within this many of the components' resolutions from any of them."""
+"""The grid is evenly spaced within this many times the components' resolution of any component's mean."""
 _LONGEST = 1e18
-"""Its square is finite in float32."""
+"""A length is capped at this before it is squared, so that the square is finite in float32."""
 _LEAST_MASS = 1e-35
-"""Its log is finite in float32."""
+"""A tail's mass is at least this, so that its log is finite in float32."""
 _NEGLIGIBLE = 1e-30
-"""Of one component's tail. Times a weight it could be subnormal, and processors are slow on those."""
+"""One component's tail counts as zero below this. Times a weight it could be subnormal,
+and processors are slow on such numbers."""
 _FEW_ROWS, _COARSE_GRID, _FINE_GRID = 256, 128, 256
-"""The bootstrap's spread shrinks with more rows, so they need the finer grid."""
+"""Up to this many rows, the table has the coarse number of points, and otherwise the fine one,
+since the bootstrap's spread shrinks with more rows."""
 
 
 def grid_size(n: int) -> int:

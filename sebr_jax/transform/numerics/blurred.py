@@ -13,13 +13,16 @@ from sebr_jax.transform.numerics.noise import NORMAL, SmoothNoise
 from sebr_jax.transform.numerics.normal import Interval
 
 _NODES = 12
-"""For one row's interval. Its score is then right to a few thousandths, even in a tail."""
+"""One row's interval takes this many quadrature nodes.
+Its score is then right to a few thousandths, even in a tail."""
 _STEPS = 3
-"""From where normal noise would put it, so many bring the rule's centre within its reach."""
+"""This many Newton steps, from where normal noise would put it,
+bring the quadrature's centre within its reach."""
 _MIXTURE_NODES = 5
-"""For a component of F_Z, whose errors average out over the rows."""
+"""A component of F_Z takes this many quadrature nodes; its errors average out over the rows."""
 _MOSTLY_NORMAL = 0.65
-"""Beyond this share of the variance, the rule runs over the noise, which is then the narrower part."""
+"""If the normal part has more than this share of the variance, the quadrature runs over the noise,
+which is then the narrower part."""
 
 
 def _hermite(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

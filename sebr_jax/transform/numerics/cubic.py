@@ -16,9 +16,9 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array
 
 _LATEST_HALF = 0.71
-"""No such cubic is still below 1/2 at this t."""
+"""Newton's method starts at a t no larger than this, by which every such cubic has reached 1/2."""
 _NEWTON_STEPS = {"float32": 3, "float64": 5}
-"""From the parabola's root, these reach rounding for all a and b."""
+"""From the parabola's root, this many Newton steps reach rounding for all a and b."""
 
 
 def knot_slope(run_before: Array, rise_before: Array, run: Array, rise: Array) -> Array:

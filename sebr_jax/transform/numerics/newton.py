@@ -10,7 +10,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int, Tree
 
 _ROUNDING = 8
-"""Times the precision: a fall of the objective by less than this share of it is not one."""
+"""A fall of the objective by less than this many machine epsilons of its value is ignored as rounding."""
 
 
 class Expansion(NamedTuple):

@@ -36,9 +36,9 @@ class SmoothNoise:
     peak: ClassVar[float]
     """The greatest density."""
     information: ClassVar[float] = 1
-    """Fisher's, for a shift, in units of the inverse variance."""
+    """Fisher's information for a shift of the noise, in units of the inverse of its variance."""
     reach: ClassVar[float] = 20
-    """Beyond this lies less mass, about 1e-9, than any bootstrap weight."""
+    """Beyond this distance from zero lies less mass, about 1e-9, than any bootstrap weight."""
 
     def log_tail(self, x: Array, upper: Array | bool) -> Array:
         raise NotImplementedError

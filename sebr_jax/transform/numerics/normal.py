@@ -11,20 +11,21 @@ from sebr_jax.core.typing import Array, Bool
 
 PEAK = 1 / math.sqrt(2 * math.pi)
 FAR = 1e9
-"""Stands for an infinite edge; its fourth power is still finite in float32."""
+"""This stands for an infinite edge; its fourth power is still finite in float32."""
 _ALMOST_UNIFORM = 0.2
-"""Where the log density changes by less than this, a series is more exact than the closed forms."""
+"""Where the log density changes by less than this across an interval,
+a series is more exact than the closed forms."""
 _FARTHEST = 10.0
-"""Beyond this, float32 loses the mass of an interval; there the law is exponential in shape."""
+"""Beyond this many sd, float32 loses the mass of an interval; there the law is exponential in shape."""
 _MILLS = (
     *(0.24999999, 0.250002434, 0.234276401, 0.204659914, 0.147154639),
     *(0.161924064, -0.0838642806, 0.244478129, -0.205607998, 0.0502908554),
 )
 """Mills' ratio over t is this polynomial in t = 4 / (4 + x), fitted by least squares, to 2e-7."""
 _ROUGH = 2.3, 0.39
-"""They make `roughly_from_log_odds` exact near chances of 0.4 and 0.0005."""
+"""These coefficients make `roughly_from_log_odds` exact near chances of 0.4 and 0.0005."""
 _NARROW = 0.02
-"""On a narrower interval the ratios of the moments cancel, and Z is all but uniform."""
+"""On an interval narrower than this many sd, the moments' formulas cancel, and Z is all but uniform."""
 
 
 def cdf(x: Array) -> Array:

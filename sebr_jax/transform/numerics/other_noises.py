@@ -15,7 +15,8 @@ from sebr_jax.transform.numerics.normal import FAR, Interval
 _EXP_REACH = 40.0
 """Beyond ± this, exp is as good as infinite or zero, and its square is still within float32."""
 _SERIES_BELOW = 0.03
-"""A difference that cancels in float32 is then found to 1e-7 by two terms."""
+"""Where the cumulative hazard rises by less than this, a difference that would cancel in float32
+is found to 1e-7 by two terms of a series."""
 
 
 @record

@@ -9,11 +9,11 @@ from jax import lax
 from sebr_jax.core.typing import Array
 
 _FREE_STEPS = 6
-"""After so many, every second step halves the bracket, since Newton's method can cycle."""
+"""After this many steps, every second one halves the bracket, since Newton's method can cycle."""
 _MAX_STEPS = 64
-"""It ends the search of a function that is NaN."""
+"""The search stops after this many steps, which ends it for a function that is NaN."""
 _LEAST_SLOPE = 1e-12
-"""A root on a flat stretch gets a finite derivative."""
+"""The slope at a root counts as at least this, so that a root on a flat stretch has a finite derivative."""
 
 
 def increasing_root(

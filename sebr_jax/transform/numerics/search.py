@@ -12,9 +12,10 @@ from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 
 _FEW_COMPARISONS = 2**15
-"""Up to here, comparing with a whole table is as fast as a search, and compiles sooner."""
+"""Up to this many comparisons, comparing with a whole table is as fast as a search, and compiles sooner."""
 _COMPARED_BITS = 5
-"""Comparing with 32 fixed entries is cheaper than the five look-ups that it saves."""
+"""This many leading bits of a cell's number come from comparing with 32 fixed entries,
+which is cheaper than the five look-ups that it saves."""
 
 
 def bisect(

@@ -21,13 +21,15 @@ from sebr_jax.transform.response.ranks import Marginal, weight_beside_borders
 from sebr_jax.transform.response.response import Response
 
 _FREEDOM_PER_CUT, _LEAST_CUTS = 3, 3
-"""Each cut takes a degree of freedom. With finer cells they overfit when p is near n."""
+"""y gets one cut for this many degrees of freedom, and at least this many cuts.
+Each cut takes a degree of freedom, so finer cells overfit when p is near n."""
 _NARROWEST_CELL = 0.003
-"""In normal scores. A narrower cell says almost nothing, and float32 cannot resolve it."""
+"""A cell is at least this wide in normal scores. A narrower one says almost nothing,
+and float32 cannot resolve it."""
 _OPEN_ROW = 0.2
-"""What a row that is open on one side is worth toward the number of cuts."""
+"""A row that is open on one side counts as this share of a row toward the number of cuts."""
 PSEUDO_ROWS = 0.25
-"""In a cell that holds no whole row, which the likelihood alone might close."""
+"""A cell that holds no whole row gets this many pseudo-rows, since the likelihood alone might close it."""
 
 
 class Limits(NamedTuple):

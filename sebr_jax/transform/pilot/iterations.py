@@ -19,7 +19,7 @@ State = TypeVar("State")
 PUBLISHED_PASSES = 2
 MAX_ITERATIONS = 200
 TOLERANCE = 1e-3
-"""In noise sd, the root mean square change of the fit below which the passes have converged."""
+"""The passes have converged once the fit changes by a root mean square of less than this many noise sd."""
 
 
 def normal_scores(response: Response) -> Float[Array, " knots"]:

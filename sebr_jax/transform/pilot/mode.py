@@ -20,18 +20,22 @@ from sebr_jax.transform.pilot.ordinal import OrdinalRows, log_likelihood
 from sebr_jax.transform.pilot.stated import StatedPrior
 
 MAX_EVALUATIONS = 400
-"""Ordinary data take 4 to 8. A far row takes one or two for each doubling of its distance, and
-the powers or splines of a long-tailed x can take a few hundred."""
+"""The search evaluates the likelihood at most this many times. Ordinary data take 4 to 8, a far row
+one or two for each doubling of its distance, and powers or splines of a long-tailed x up to a few hundred."""
 _GAIN, _GAIN_PER_ROW = 1e-2, 1e-4
-"""A last step with this gain is a tenth of a posterior sd; on large data, it leaves less than that."""
+"""The search may end once a step's gain is below the first, or the second times n.
+Such a step is a tenth of a posterior sd; on large data, it leaves an error of less than that."""
 _MOVE = 1e-2
-"""Nor may it move any row by more than this, relative to 1 + |μ|: far rows can hide a slow drift."""
+"""The last step may move no row's mean μ by more than this times 1 + |μ|: far rows can hide a slow drift."""
 _NORMAL_PATIENCE = 1000
-"""Under normal noise one step brings a far row back, so a start may fit this many times worse."""
+"""Under normal noise, a start may have this many times the usual limit on its loss,
+since one step brings a far row back."""
 _FLOAT32_REACH = 1e5
-"""In noise sd. Float32 rounds a mean this far out by a hundredth of one, and the slopes inherit that."""
+"""In float32, a fit with a mean this many noise sd out has not converged.
+Such a mean is rounded by a hundredth of a noise sd, and the slopes inherit that."""
 _LEAST_CURVATURE = 0.25
-"""The prior is not concave along θ, and may lengthen a step at most fourfold."""
+"""The prior is not concave along θ, so at least this share of the curvature is kept,
+and a step is lengthened at most fourfold."""
 
 
 class Prior(NamedTuple):

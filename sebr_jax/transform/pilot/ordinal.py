@@ -22,7 +22,8 @@ from sebr_jax.transform.pilot.cells import Cells, Limits
 from sebr_jax.transform.response.nodes import FEW_ROWS
 
 _DAMPING = 1e-12
-"""Keeps a cut that falls in a gap, where ℓ is flat, from being singular. More would tie down far rows."""
+"""This is added to each cut's information, which would be zero in a gap, where ℓ is flat.
+More would tie down far rows."""
 
 
 class OrdinalRows(NamedTuple):

@@ -11,12 +11,13 @@ from sebr_jax.core.typing import Array, Float
 from sebr_jax.transform.numerics.noise import NORMAL
 
 _POINTS = np.sinh(np.linspace(-4, 4, 41))
-"""In posterior sd. They are a fifth apart near the mode, and reach 27 for the tail of a Cauchy prior."""
+"""The likelihood is evaluated at these points, in posterior sd.
+They are a fifth apart near the mode, and reach 27 for the tail of a Cauchy prior."""
 _FINE = np.sinh(np.linspace(-4, 4, 161))
 _LEAST_RISE = 1e-6
-"""Keeps the scores increasing, so that they have an inverse."""
+"""The tabulated scores rise by at least this from point to point, so that they have an inverse."""
 _LEAST_MASS = 1e-30
-"""Its normal score is finite in float32."""
+"""A tail's mass is at least this, so that its normal score is finite in float32."""
 
 
 def points(dtype: np.dtype) -> Float[Array, " points"]:

@@ -22,14 +22,16 @@ from sebr_jax.transform.pilot.mode import Mode, Prior
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
 
 _LEAST_FREEDOM = 3
-"""With fewer units behind it, so much of a variance is filled in that it is no less sure than this."""
+"""A variance has at least this many degrees of freedom. With fewer units behind it,
+so much of it is filled in that it is no less sure than that."""
 _MOST_CORRELATION = 0.99
-"""The rows keep a part of their own, by which the degrees of freedom are counted."""
+"""The correlation within a cluster is at most this, so that the rows keep a part of their own,
+by which the degrees of freedom are counted."""
 _STARVED, _PRIOR_SHARE = 5, 0.02
-"""A whitened slope usually has the level's variance. With so many times that, and this share of its
-precision from the prior, it rests on a handful of events."""
+"""A whitened slope usually has the level's variance. If it has more than the first times that,
+and the second share of its precision is from the prior, it rests on a handful of events."""
 _T_SCALE, _T_POLE = 1.21, 1.06
-"""1 + scale / (ν − pole) is a t's 95% interval over the normal's, to 0.4% for ν ≥ 3."""
+"""With these, 1 + scale / (ν − pole) is a t's 95% interval over the normal's, to 0.4% for ν ≥ 3."""
 
 
 class _CutScores(NamedTuple):

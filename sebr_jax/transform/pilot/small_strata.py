@@ -19,11 +19,12 @@ from sebr_jax.transform.pilot.stratified import StratumRows
 from sebr_jax.transform.pilot.stratified_mode import Likelihood, from_log_steps
 
 _STEP = 0.5
-"""Of the central difference, in posterior sd."""
+"""The central difference takes a step of this many posterior sd."""
 _MOST_SHRUNK, _MOST_GROWN = 0.5, 0.25
-"""A first-order correction cannot be trusted beyond these shares of θ."""
+"""The correction shrinks or grows θ by at most these shares, beyond which first order cannot be trusted."""
 _NEGLIGIBLE = 1000
-"""With this times the square of the number of strata in rows, the bias is θ/30 of a posterior sd."""
+"""The correction is skipped if n exceeds this times the square of the number of strata.
+The bias is then at most θ/30 of a posterior sd."""
 
 
 def correction(

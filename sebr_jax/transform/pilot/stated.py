@@ -7,11 +7,13 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 
 _CONFLICT = 3.0
-"""As a normal score. Data that come from the prior go so far three times in a thousand."""
+"""The data conflict with the prior beyond this normal score, as data that come from the prior
+do three times in a thousand."""
 _FINER = 3
-"""A usual cell takes three rows."""
+"""Stated priors for all slopes add this many times the usual number of cells,
+since a usual cell takes three rows."""
 _LEAST_LEARNED = 1e-4
-"""Data that take less than this share of the prior's variance cannot contradict it."""
+"""Data that remove less than this share of the prior's variance cannot contradict it."""
 
 
 class StatedPrior(NamedTuple):

@@ -19,14 +19,15 @@ from sebr_jax.transform.pilot.mode import MAX_EVALUATIONS, Mode, Prior, ascent, 
 from sebr_jax.transform.pilot.stratified import Information, StratumRows
 
 _DAMPING = 1e-6
-"""Keeps a node that falls in a gap, where the likelihood is flat, from being singular."""
+"""This is added to each node's information, which would be zero in a gap, where the likelihood is flat."""
 _LEAST_WIDTH = 1e-6
-"""Rounding may give two nodes one score, and a step must be positive."""
+"""A starting step between nodes is at least this, since it must be positive and rounding may
+give two one score."""
 _MOST_VARIANCE = 2.0
-"""An expansion in the variance of g is not followed beyond this."""
+"""The shift toward the posterior mean is an expansion in the variance of g, which is capped at this."""
 _WITHHELD = 0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1
-"""Far from the mode, delayed entry may leave the information indefinite. These shares of what it
-takes are then given back in turn, until the information has a root."""
+"""Far from the mode, delayed entry may leave the information indefinite.
+These shares of what it subtracts are then given back in turn, until the information can be factorized."""
 
 
 def from_log_steps(steps: Float[Array, "strata size ..."], used: Array) -> Array:

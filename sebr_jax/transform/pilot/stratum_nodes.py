@@ -20,7 +20,8 @@ from sebr_jax.transform.response.censoring import cumulative
 from sebr_jax.transform.response.risk_sets import RiskSets
 
 _OUTERMOST, _IN_TAIL, _BETWEEN = 3, 7, 19
-"""At each end so many values have a node each, and so many more nodes thin out geometrically."""
+"""At each end, as many values as the first have a node each, and as many nodes as the second
+thin out geometrically. The third is the number of nodes between the two tails."""
 MOST_NODES = 1 + 2 * (_OUTERMOST + _IN_TAIL) + _BETWEEN
 _GREATEST_HAZARD = 60.0
 """A cumulative hazard is bent to stay below this, so that its chance is not zero in float32."""

@@ -19,9 +19,11 @@ from sebr_jax.transform.pilot.stratified_mode import Likelihood, from_log_steps
 from sebr_jax.transform.response.risk_sets import RiskSets
 
 _MOST_MULTIPLIERS = 512
-"""More units share these, with random signs. That leaves an sd of g right to 3%."""
+"""At most this many multipliers are drawn, and further units share them with random signs.
+That leaves an sd of g right to 3%."""
 _RIDGE = 1e-4
-"""As a share of the information. With fewer units than slopes, their scores span too few directions."""
+"""The variance of the units' scores is at least this share of the information in every direction.
+With fewer units than slopes, their scores span too few directions."""
 
 
 def row_scores(likelihood: Likelihood, mode: Mode) -> RowScores:

@@ -19,9 +19,9 @@ from sebr_jax.transform.response.limits import count_kinds
 from sebr_jax.transform.response.ranks import Marginal, RowBounds
 
 _LEAST_SHARED = 3
-"""An interval, or an outermost limit, that so many rows share belongs to a bracket."""
+"""An interval, or an outermost limit, that at least this many rows share belongs to a bracket."""
 _MOST_EDGES = 24
-"""More brackets than this are as fine as rounding, and are smoothed as it is."""
+"""Brackets with more edges than this are as fine as rounding, and are smoothed as rounded values are."""
 
 
 @record

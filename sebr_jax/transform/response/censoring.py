@@ -18,11 +18,12 @@ from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.numerics.interpolation import Interpolation
 
 _PASSES = 12
-"""Of self-consistency without covariates. The pilot corrects all but the fine shape of the masses."""
+"""The masses take this many passes of self-consistency, without covariates.
+The pilot corrects all but their fine shape."""
 _LEAST_INFORMATION = 4
-"""In exact rows. With less, the mass of a stretch of y cannot be told from that of its neighbours."""
+"""A stretch of y needs the information of this many exact rows to tell its mass from its neighbours'."""
 _BELOW_ALL, _VALUE, _UPPER, _LOWER = range(4)
-"""The order of ends that are equal: an interval holds its upper end and not its lower."""
+"""Equal ends are sorted in this order, since an interval holds its upper end and not its lower."""
 
 
 class Ends(NamedTuple):

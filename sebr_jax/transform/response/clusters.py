@@ -10,9 +10,10 @@ from sebr_jax.core.tracing import is_traced, on_host_if_concrete, xp
 from sebr_jax.core.typing import Array, Data, Int
 
 FEW_CLUSTERS = 20
-"""With fewer, the widening of the intervals matters, and rests on an approximation."""
+"""With fewer clusters than this, the widening of the intervals matters, and rests on an approximation."""
 _TOO_FEW = 4
-"""With fewer, a t has under three degrees of freedom, and no slope is widened so far."""
+"""With fewer clusters than this, a t has under three degrees of freedom,
+and no slope's interval is widened so far."""
 
 
 def as_labels(given: Data) -> np.ndarray:

@@ -12,7 +12,7 @@ from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.response.observations import DataSet
 
 _MOST_COPIES = 2**17
-"""A fit to this many rows takes about half a minute."""
+"""Ties are written out to at most about this many rows, a fit to which takes about half a minute."""
 
 
 def with_ties_split(data: DataSet) -> DataSet:

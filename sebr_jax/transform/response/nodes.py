@@ -17,11 +17,12 @@ from sebr_jax.transform.response.response import Response
 
 FEW_ROWS = 256
 FEW_NODES, MANY_NODES = 32, 64
-"""Of the refined method. On few rows 32 do as well; on many, with outlying x, they lose a tenth."""
+"""The refined method has this many nodes, on few rows and on many.
+On few rows 32 do as well as 64; on many, with outlying x, they lose a tenth."""
 PAPER_NODES = 1024
-"""The published method has a node at every value; this many keeps it so on all but large data."""
+"""The published method has a node at every value, up to this many, which only large data exceed."""
 _TAIL_SHARE = 3 / 16
-"""Of the nodes, in each tail. There the rows are far apart, and the outermost each need their own."""
+"""Each tail gets this share of the nodes. Its rows are far apart, and the outermost each need their own."""
 
 
 def published_nodes(n: int) -> int:

@@ -18,15 +18,17 @@ from sebr_jax.transform.response.limits import after_entry, as_ends, ends_are_va
 from sebr_jax.transform.response.strata import read_strata
 
 LEAST_ROWS = 3
-"""An intercept, a slope and a scale."""
+"""A fit needs at least this many rows: one each for an intercept, a slope and a scale."""
 _LEAST_SURVEY_WEIGHT = 20
-"""Rows of a survey stand for hundreds of people; few measured values repeat as often as this."""
+"""Weights with a median of this or more may be a survey's, whose rows stand for hundreds of people.
+Few measured values repeat so often."""
 _MOST_TABLE_VALUES = 20
 """A y with no more distinct values than this may well come as a table of large counts."""
 _COUNT_ROUNDING = 1e-6
-"""By this share a count may miss a whole number, as when it is a float32 proportion times n."""
+"""A count may miss a whole number by this share of itself, as when it is a float32 proportion times n."""
 _MOST_OVERSTATED = 1.1
-"""If counting the weights overstates the information by no more, a 95% interval covers 0.94."""
+"""No warning is given if counting the weights overstates the information by at most this factor,
+at which a 95% interval covers 0.94."""
 _IF_SAMPLED = (
     "If they are a survey's or inverse-probability weights, whose scale does not matter, pass them "
     "to sblm as sampling_weights."

@@ -18,7 +18,7 @@ from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 
 _SPARE_KNOTS = 2**16
-"""Beyond this many, the host drops the knots that are not needed, since they would cost time."""
+"""The host keeps room for this many knots, and beyond that drops the unused ones, which would cost time."""
 
 
 @record

@@ -21,9 +21,10 @@ from sebr_jax.transform.response.observations import Observations
 from sebr_jax.transform.response.rounding import rejoin_ties
 
 _HAZARD_OF_ALL = 1 - math.exp(-1)
-"""Where no row outlives a set but others enter later, it is Breslow's estimate, which stays below 1."""
+"""A set that no row outlives, though others enter later, gets this hazard.
+It is Breslow's estimate, which stays below 1."""
 _HAZARD_LIMITS = 1e-7, 1 - 1e-6
-"""They keep the cumulative hazard rising and finite in float32."""
+"""A hazard is held within these limits, which keep the cumulative hazard rising and finite in float32."""
 
 
 @record

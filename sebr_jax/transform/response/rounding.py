@@ -14,13 +14,14 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float
 
 _ULPS = 16
-"""A few operations, on numbers a few times the typical y, err by no more than this."""
+"""A few operations, on numbers a few times the typical y, err by at most this many machine epsilons of it."""
 _FINEST_ERROR = 1e-5
-"""The least error, as a share of the greatest: that of numbers 10,000 times smaller than y."""
+"""A gap counts as rounding only above this share of the greatest rounding error.
+That share is the error of numbers 10,000 times smaller than y."""
 _ISOLATION = {"float32": 30, "float64": 1e4}
-"""How many such errors must separate a tie from its neighbours; float32 has few digits to spare."""
+"""This many rounding errors must separate a tie from its neighbours; float32 has few digits to spare."""
 _RESIDUE_BITS = 12
-"""What a cancellation leaves has only a few significant bits."""
+"""A value near zero with at most this many significant bits may be what a cancellation left."""
 
 
 def rounding_error(y: Array, typical: Array) -> Array:

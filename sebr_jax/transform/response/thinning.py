@@ -15,9 +15,11 @@ T = TypeVar("T")
 LARGE = 8192
 """Above this many rows, what needs only a few digits is worked out on a thinned set."""
 _EVEN_GROUPS, _TAIL_GROUPS = 1792, 96
-"""A variance found from 2,000 rows is right to 3%. In each tail, groups grow from one row."""
+"""Thinning makes this many even groups of rows, and this many in each tail, where they grow from one row.
+A variance found from 2,000 rows is right to 3%."""
 _TAIL_ONE_IN = 100
-"""Each tail is this part of the rows. There its groups are about as large as the even ones."""
+"""Each tail holds one in this many of the rows.
+At its inner end, its groups are about as large as the even ones."""
 
 
 class Thinned(NamedTuple):

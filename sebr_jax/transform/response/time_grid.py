@@ -15,7 +15,7 @@ from sebr_jax.transform.response.y_type import ROUNDED, YType
 _MOST_PARTS = 10**6
 """A step is sought as a ratio with at most this denominator, so that its multiples are exact."""
 _MOST_DIVISIONS = 100
-"""The least gap between two values is seldom more steps than this."""
+"""The least gap between two values is divided into at most this many steps; it seldom holds more."""
 
 
 def finite_ends(y: np.ndarray, upper: np.ndarray | None) -> np.ndarray:

@@ -8,7 +8,8 @@ from sebr_jax.core.tracing import in_numpy
 from sebr_jax.transform.response.censoring import Censoring, Ends, cumulative
 
 _MAX_PASSES, _TOLERANCE = 2000, 1e-6
-"""Of self-consistency, and the change in the CDF at which it stops: far finer than a plot."""
+"""Self-consistency stops after this many passes, or when the CDF changes by less than this,
+which is far finer than a plot."""
 
 
 class Survival(NamedTuple):

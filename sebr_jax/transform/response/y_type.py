@@ -21,11 +21,13 @@ MOST_LEVELS = 10
 _LEAST_LEVEL = 3
 """A value that is seen less often than this suggests others that were missed."""
 _GRID_ULPS = 4
-"""By so many roundings a value may miss its place on the grid."""
+"""A value may miss its place on the grid by this many machine epsilons of its size."""
 _MOST_MISS = 1 / 8
-"""In steps. On a grid so fine that rounding could miss by more, any values would seem to lie."""
+"""A grid counts only if rounding could miss it by at most this share of a step.
+Any values would seem to lie on a finer one."""
 _WIDEST_WHOLE_GAP = 2**16
-"""Huge floating-point numbers are all whole, but far apart."""
+"""Values count as whole numbers only if their least gap is below this,
+since huge floating-point numbers are all whole, but far apart."""
 _STEPS = np.array(
     [
         (digits * 10.0 ** max(power, 0), 10.0 ** max(-power, 0))
@@ -33,9 +35,9 @@ _STEPS = np.array(
         for digits in (10, 25, 50)
     ]
 )
-"""Each is a ratio of whole numbers, so that 3 steps of 0.1 are exactly the number 0.3."""
+"""Each possible step of a grid is a ratio of whole numbers, so that 3 steps of 0.1 are exactly 0.3."""
 _STEPS_TRIED = 8
-"""Down from the least gap between two values, which is seldom a hundred steps."""
+"""This many steps are tried, down from the least gap between two values, which is seldom a hundred steps."""
 
 
 @record

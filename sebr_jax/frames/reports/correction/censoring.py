@@ -15,9 +15,10 @@ import numpy as np
 from sebr_jax.frames.reports.population import members_of
 
 _STEPS = 16
-"""Of Q. Each costs a pass over the rows, and an error in Q matters only as far as G is wrong too."""
+"""Q is a step function with at most this many steps. Each costs a pass over the rows,
+and an error in Q matters only as far as G is wrong too."""
 _LEAST_CHANCE = 1e-12
-"""The model may give a row no chance of lasting until it was censored."""
+"""A chance of lasting is at least this, as the model may give a row none of lasting until it was censored."""
 
 Function = Callable[[np.ndarray], np.ndarray]
 

@@ -19,11 +19,14 @@ from scipy.spatial import KDTree
 from sebr_jax.frames.fitting.fitted import FrameFit
 
 _AT_BASELINE = 0.5
-"""Of the groups seen at other visits, this share must have the commonest too, or none is a visit."""
+"""A column holds visits only if more than this share of the groups seen at its other values were
+also seen at its commonest, the baseline."""
 _ALIKE = 0.8
-"""So many of the groups' visits have the same number of rows. Any other covariate's values do not."""
+"""A column holds visits only if this share of the groups' visits have the same number of rows,
+as the values of any other covariate do not."""
 _LEAST_SEEN, _LEAST_SEEN_IF_ASKED = 0.1, 0.02
-"""A visit that fewer groups have is an extra one, and not one that the others missed."""
+"""A visit that less than this share of the groups have is an extra one, and not one that the others missed.
+The second share applies to a column that the user named in `by`."""
 
 
 class Panel(NamedTuple):

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import cg
 from sebr_jax.frames.reports.correction.sample import GroupTerm
 
 _TOLERANCE = 1e-12
-"""With large group effects, what they leave of a column is a small difference."""
+"""Conjugate gradients stop at this relative residual.
+It is tight because what large group effects leave of a column is a small difference."""
 
 
 def indicators(codes: np.ndarray) -> sparse.csr_array:

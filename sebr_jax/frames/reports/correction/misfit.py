@@ -12,7 +12,7 @@ from sebr_jax.frames.reports.correction.sample import Sample
 from sebr_jax.frames.reports.population import Patterns
 
 _FALSE_ALARMS = 0.01
-"""The most chance of a warning for one column, if the model is right."""
+"""If the model is right, the chance of a warning for one column is at most this."""
 
 
 def warn_if_contradicted(

@@ -20,9 +20,11 @@ from sebr_jax.posterior.totals import Total, total_of
 from sebr_jax.transform.response.time_grid import finite_ends
 
 _CELLS = 4
-"""Of the range of a censored y. Each costs a pass over the rows, and a test needs no fine grid."""
+"""The range of a censored y is cut into this many cells. Each costs a pass over the rows,
+and a test needs no fine grid."""
 _SURVIVAL_DRAWS = 40
-"""For what a censored row is expected to show. The mean of so many errs by a sixth of their sd."""
+"""What a censored row is expected to show is averaged over this many draws,
+whose mean errs by a sixth of their sd."""
 
 
 class Observed(NamedTuple):

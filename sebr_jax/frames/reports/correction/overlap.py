@@ -8,11 +8,13 @@ from sebr_jax.core import checks
 from sebr_jax.frames.reports.correction.averages import Averages
 
 _FEW_ROWS = 5
-"""An average that is worth fewer rows than this is hardly measured."""
+"""An average whose effective number of rows is below this is hardly measured, and gets a warning."""
 _LEAST_EFFICIENCY = 0.4
-"""Nor is one that is worth less than this share of the rows at its value, as when x predicts those."""
+"""An average gets a warning if it is worth less than this share of the rows at its value,
+as when the other covariates predict which rows those are."""
 _MOST_EXTRAPOLATION = 2.5
-"""Of Σ|α|, which is 1 for an average of rows, and this much 3 sd from the mean of a normal x."""
+"""An average gets a warning if its weights α have Σ|α| above this.
+That sum is 1 for an average of rows, and this large 3 sd from the mean of a normal x."""
 
 
 def warn_of_overlap(averages: Averages, shown: list[str]) -> None:

@@ -13,7 +13,8 @@ from sebr_jax.posterior.correction.one_step import MOST_DRAWS
 from sebr_jax.posterior.thinning import thinned
 
 _TEST_DRAWS = 20
-"""Enough to test a model, if each level of a factor has one; the mean of so many errs by 0.2 sd."""
+"""This many draws are enough to test a model, once rounded up so that each level of a factor has one.
+Their mean errs by 0.2 of their sd."""
 
 
 class GroupTerm(NamedTuple):
