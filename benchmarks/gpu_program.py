@@ -80,6 +80,14 @@ def programs() -> dict[str, tuple[Callable[..., Any], list[tuple[int, ...]]]]:
         "sblm, weights": (lambda key, X, y, w: sj.sblm(key, X, y, weights=w), [*small, (ROWS,)]),
         "sblm, effect": (lambda key, X, y: sj.sblm(key, X, y).effect(X, y, 0), small),
         "sblm, prior": (lambda key, X, y: sj.sblm(key, X, y, prior=prior), small),
+        "sblm, strata and entry": (
+            lambda key, X, y, s, e: sj.sblm(key, X, y, strata=s, num_strata=4, entry=e),
+            [*small, (ROWS,), (ROWS,)],
+        ),
+        "screen, strata": (
+            lambda key, X, Y, s: sj.screen(X, Y, strata=s, num_strata=4),
+            [*many, (200,)],
+        ),
         "sbam, logistic": (
             lambda key, X, y: sj.sbam(key, X, y, noise="logistic", prior=prior),
             small,

@@ -41,7 +41,7 @@ from sebr_jax.study.summary import summarize_study
 from sebr_jax.transform.draws.weights import dirichlet_weights
 from sebr_jax.transform.mixture.exact import mixture_cdf, mixture_quantile
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "FitWarning",

@@ -56,7 +56,7 @@ class TransformationDraws:
         Returns:
             An array (draws, len).
         """
-        t = self._cast(checks.as_vector(t, "t"), "t")
+        t = self._values_of_y(t)
         transformation, offset, ok = self._in_use(self._g, self._offset, self.ok)
         return predictive.g(transformation, offset, ok, t)
 
@@ -81,6 +81,9 @@ class TransformationDraws:
     def _y_type(self) -> YType | None:
         """What y was taken to be, with the `name` of its kind and the `step` of its grid."""
         return y_type_of(self._g)
+
+    def _values_of_y(self, t: Data) -> Array:
+        return self._cast(checks.as_vector(t, "t"), "t")
 
     def _latent_values(self, z: Data) -> Array:
         z = self._cast(checks.as_numbers(z, "z"), "z")

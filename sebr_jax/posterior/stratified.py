@@ -31,7 +31,10 @@ _MOST_LISTED = 10
 
 @record
 class StratifiedPosterior(Posterior):
-    """New rows are a pair, (X_new, strata_new), with a label for each row or one for all."""
+    """New rows are a pair, (X_new, strata_new), with a label for each row or one for all.
+
+    Each stratum has its own g, so `g` and `g_inv` are methods of `stratum(label)`.
+    """
 
     strata: tuple[Any, ...] = static()
     """The labels of the strata."""
@@ -48,17 +51,25 @@ class StratifiedPosterior(Posterior):
         self._require_usable()
         return self._of(self._codes(label, 1)[0])
 
-    def g(self, t: Data) -> Array:
-        """Refused, since each stratum has its own; see `stratum`."""
-        raise ValueError("Each stratum has its own g, so call fit.stratum(label).g(t).")
+    def effect(self, X: Data, y: Data, *arguments: Any, **options: Any) -> Effect:
+        """The effect of a column, as for any fit. The column after the last of X is the stratum.
 
-    def g_inv(self, z: Data) -> Array:
-        """Refused, since each stratum has its own; see `stratum`."""
+        Args:
+            X: The pair of the fitted covariates and their strata.
+            y: The fitted response, (n,).
+            *arguments: The column and its two values, as for `Posterior.effect`.
+            **options: The other arguments of `Posterior.effect`.
+
+        Returns:
+            An `Effect`.
+        """
+        return Posterior.effect(self, self._new_rows(X), y, *arguments, **options)
+
+    def _latent_values(self, z: Data) -> Array:
         raise ValueError("Each stratum has its own g, so call fit.stratum(label).g_inv(z).")
 
-    def effect(self, X: Data, y: Data, *arguments: Any, **options: Any) -> Effect:
-        """As for any fit, with X as the pair (X, strata). Column p, after the last, is the stratum."""
-        return Posterior.effect(self, self._new_rows(X), y, *arguments, **options)
+    def _values_of_y(self, t: Data) -> Array:
+        raise ValueError("Each stratum has its own g, so call fit.stratum(label).g(t).")
 
     def _of(self, code: Any) -> Posterior:
         """A code outside the strata, which only a trace lets through, gives NaN."""

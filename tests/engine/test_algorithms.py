@@ -33,6 +33,7 @@ def test_each_equation_leads_to_the_line_that_cites_it():
     assert [number for number, *_ in STEPS] == EQUATIONS
     for number, caller, path, function in STEPS:
         algorithm = "engine.paper" if number.startswith("P") else "engine.refined"
+        algorithm = "engine.stratified" if caller.startswith("Stratified") else algorithm
         assert f"({number})" in source(algorithm, caller)
         assert source(path.replace("/", "."), function)
 

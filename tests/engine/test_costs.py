@@ -1,6 +1,7 @@
 """The memory guard charges the route that a fit takes, and Ctrl-C stops a long one."""
 
 import _thread
+import signal
 import threading
 import tracemalloc
 
@@ -83,8 +84,11 @@ def test_ctrl_c_ends_the_compiled_chains_and_spares_the_next_fit(every_fit_is_lo
         return sj.baselines.blm_box_cox(0, X, y, batch_size=20, progress=True)
 
     monkeypatch.setattr(progress, "_show", on_batch)
+    # A shell makes its background jobs ignore Ctrl-C, and the test would then wait forever.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         fit()
+    signal.signal(signal.SIGINT, before)
     heard.set()
     for worker in set(threading.enumerate()) - others:
         if not worker.daemon:

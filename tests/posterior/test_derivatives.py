@@ -101,7 +101,7 @@ def calling(methods):
 def test_no_method_is_left_out():
     classes = sj.Posterior, *sj.Posterior.__subclasses__()
     public = {each.__name__ for cls in classes for each in public_members(cls)}
-    no_float_input = {"diagnostics", "num_draws", "group_effects", "group_codes"}
+    no_float_input = {"diagnostics", "num_draws", "group_effects", "group_codes", "stratum"}
     assert public - no_float_input <= {each for names in TRIED.values() for each in names}
 
 
@@ -152,3 +152,17 @@ def test_a_median_has_its_slope_in_the_level_in_float32():
         quantile, slope = first(level)
         density = np.exp(fit.log_prob(row, quantile, per_draw=True)[0, 0])
         assert slope * density == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_strata_and_entry_have_derivatives_in_the_rows():
+    X, y = regression()
+    fit = sj.sblm(0, X, y, strata=np.arange(len(y)) % 2, num_draws=20)
+
+    def chance(x):
+        return (
+            fit.cdf((x[None], 1), 1.5, entry=0.6)[0] + fit.log_prob((x[None], 0), 1.2, entry=0.6)[0]
+        )
+
+    np.testing.assert_allclose(jax.grad(chance)(X[0]), differences(chance, X[0]), rtol=1e-5)

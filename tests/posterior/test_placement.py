@@ -98,7 +98,8 @@ def test_no_member_is_left_out():
     public = {each.__name__ for cls in classes for each in public_members(cls)}
     tried = {each for name in ("sblm", "sbqr", "sbam groups") for each in members(*concrete(name))}
     assert "tau_quantile" in public
-    assert public <= tried | {"diagnostics", "num_draws"}
+    # A fit with strata takes other arguments, so it has a test of its own below.
+    assert public <= tried | {"diagnostics", "num_draws", "stratum"}
 
 
 @pytest.mark.parametrize("name", slow_unless(CASES, QUICK))
@@ -188,3 +189,20 @@ def test_traced_curves_and_group_effects_under_strict_promotion():
         found = jax.jit(terms)(fit, y)
     for each, expected in zip(found, terms(fit, y), strict=True):
         np.testing.assert_allclose(each, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_fit_with_strata_gives_the_same_however_it_is_held():
+    site = np.arange(len(y)) % 3
+    fit = sj.sblm(0, X, y, strata=site, num_draws=DRAWS)
+
+    def answers(fit, X, labels):
+        return fit.cdf((X, labels), 1.0), fit.predict(0, (X, labels)), fit.stratum(1).g(y[:2])
+
+    expected, rows = answers(fit, X[:ROWS], site[:ROWS]), (X[:ROWS], site[:ROWS])
+    for found in (
+        answers(jax.device_put(fit, jax.devices()[0]), *rows),
+        jax.jit(answers)(fit, *rows),
+    ):
+        for ours, theirs in zip(found, expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4)

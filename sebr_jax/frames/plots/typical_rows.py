@@ -1,6 +1,5 @@
 """A plot's covariates by column, alike for a frame and a matrix, and the design of rows made from them."""
 
-from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -85,7 +84,8 @@ class Table(NamedTuple):
         def of(key: Any) -> Any:
             if key not in self.categories:
                 return np.quantile(self.data[key][rows], 0.5, method="nearest")
-            labels = np.asarray(self.data[key][rows]).tolist()
-            return Counter(labels).most_common(1)[0][0]
+            column = self.data[key][rows]
+            _, first, counts = np.unique(getattr(column, "codes", column), True, return_counts=True)
+            return column[first[counts.argmax()]]
 
         return {key: of(key) for key in self.data}

@@ -83,20 +83,19 @@ def rank_with_ties(rows: Sorted) -> tuple[Marginal, RowBounds]:
     """The refined method's knots: the middle of a single value's jump, and both edges of a tie's."""
     present, (follows, precedes) = rows.weight > 0, rows.ties()
     number = running_count(present & ~(follows & precedes)) - 1
+    last = number[-1]
     # A tie at an end of y leaves half a row beyond its outer knot, which keeps g finite there.
     half_a_row = xp.minimum(safe_ratio(1, rows.weight), 1) / 2
-    edge = xp.where(precedes, 1 - half_a_row * (number == 0), half_a_row * (number == number[-1]))
+    edge = xp.where(precedes, 1 - half_a_row * (number == 0), half_a_row * (number == last))
     share_above = xp.where(follows | precedes, edge, 0.5)
     below, above = _weight_either_side(rows.weight, share_above)
 
     # One look-up gives both the lower knot and, in its last bit, whether the row is tied.
     both = lookup(2 * (number - (follows & ~precedes)) + (follows | precedes), rows.position)
     lower, tied = both >> 1, both & 1 == 1
+    upper = lower + tied
     bounds = RowBounds(
-        lower=lower,
-        upper=lower + tied,
-        open_below=tied & (lower == 0),
-        open_above=tied & (lower + 1 == number[-1]),
+        lower, upper, open_below=tied & (lower == 0), open_above=tied & (upper == last)
     )
     marginal = _marginal(number, share_above, xp.log(below / above))
     # A cut lies at a tie's edge, and beside a single row on the side toward the median.
@@ -118,10 +117,11 @@ def rank_as_published(rows: Sorted) -> tuple[Marginal, RowBounds]:
 
 def _marginal(number: Int[Array, " n"], share_above: Array, log_odds: Array) -> Marginal:
     """From the number of the last knot at or before each sorted row, and F_Y at each."""
-    size, count = len(number), number[-1] + 1
+    size, last = len(number), number[-1]
+    count = last + 1
     if on_host():
         size = min(size, size_class(max(int(count), _SPARE_KNOTS)))
-    at = search_sorted(number, xp.minimum(xp.arange(size, dtype=np.int32), number[-1]))
+    at = search_sorted(number, xp.minimum(xp.arange(size, dtype=np.int32), last))
     return Marginal(at, lookup(share_above, at), lookup(log_odds, at), count)
 
 

@@ -73,7 +73,7 @@ def test_a_missing_end_is_open_and_two_drop_the_row():
     ("formula", "options", "message"),
     [
         ("Surv(time, dead + 1) ~ x", {}, r"is 2 in row \d+.*R's 1 and 2"),
-        ("Surv(low, time, dead) ~ x", {}, "Delayed entry"),
+        ("Surv(low, time, dead) ~ x", {}, "in row 0. That is not after its low"),
         ("Between(time + 1, time) ~ x", {}, "in row 0. That is above time"),
         ("Between(log(x), high) ~ arm", {}, r"log\(x\) is nan in row"),
         ("Surv(time, dead > 1) ~ x", {}, "Every row is open above"),

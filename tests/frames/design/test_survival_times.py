@@ -109,9 +109,8 @@ def test_the_null_model_has_kaplan_meiers_curve():
     [
         ("{} ~ x", "Surv(time, `is dead`)", "Surv(time, `is dead` == 'Dead')"),
         ("{} ~ x", "Surv(time, event=vital)", "Surv(time, vital == 'Dead')"),
-        ("{} ~ x", "Surv(start, stop, event)", "Surv(stop - start, event)"),
         ("{} ~ x", "cbind(time, stop)", "I(time / (time + stop))"),
-        ("Surv(time, dead) ~ x + {}", "strata(site)", "C(site)"),
+        ("Surv(time, dead) ~ {}", "x + strat(site)", "x + strata(site)"),
         ("Surv(time, dead) ~ x + {}", "factor(site)", "C(site)"),
         ("Surv(time, dead) ~ x + {}", "cluster(site)", "(1 | site)"),
     ],

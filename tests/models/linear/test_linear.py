@@ -89,7 +89,7 @@ def test_a_group_of_zeros_is_named_and_bounded_on_one_side():
 
 
 def test_a_pilot_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(mode, "_MAX_EVALUATIONS", 2)
+    monkeypatch.setattr(mode, "MAX_EVALUATIONS", 2)
     with pytest.warns(sj.FitWarning, match="had not converged"):
         fit = sj.sblm(0, *regression(theta=(5, 0, 0)))
     assert not fit.diagnostics["pilot_converged"]
