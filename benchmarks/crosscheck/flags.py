@@ -38,6 +38,7 @@ EXCUSES = [
     (_SEPARATES, ("wide", "biased", "far")),
     (r"barely overlap.*\b{column}\b", ("wide", "far")),
     (r"only \d+ clusters", ("wide",)),
+    (r"does not allow for dropout", (*MISLEADING, "far")),
     (r"lie beyond the quantile", ("narrow", "misses")),
     (r"past which the data are censored", (*MISLEADING, "wide", "outside")),
 ]

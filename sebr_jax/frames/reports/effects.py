@@ -82,6 +82,8 @@ def effect_table(
         if data is not None or sample.panel is not None:
             counted = sample.panel.counted if sample.panel else True
             fitted = population_of(sample.fit, None, fitted_by, unread, counted)
+        if data is None and robust is None and not quantity.is_latent:
+            _warn_if_prior_hides_dropout(sample, quantity)
         measure = Measure(sample, quantity, ratio)
         for name, alias in aliases.items():
             values = _values(result, alias, settings[name])
@@ -211,6 +213,15 @@ def _warn_if_plugged_in(result: FrameFit) -> None:
         checks.warn(
             "This fit holds the Gaussian process at its estimate, so the intervals of its effects "
             "are too narrow. Fit sbgp with uncertainty='function'."
+        )
+
+
+def _warn_if_prior_hides_dropout(sample: Sample, quantity: Quantity) -> None:
+    is_stated = sample.result.posterior._has_stated_prior
+    if is_stated and sample.panel is not None and not obstacle_to(sample.result, quantity):
+        checks.warn(
+            "With a stated prior the effect is model-based, so it does not allow for dropout. "
+            "robust=True allows for it, but outweighs the prior."
         )
 
 

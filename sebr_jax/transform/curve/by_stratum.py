@@ -194,10 +194,15 @@ def _borrowing(response: Response, pooled: Response, is_small: Array) -> Respons
 
 
 def _looser_tails(warped: WarpedTransformation, num_rows: Array) -> WarpedTransformation:
-    """A small stratum's tails go on from secants that span half of it, so their slopes are a guess."""
+    """A small stratum's tails go on from secants that span half of it, so their slopes are a guess.
+
+    They do not bend, since the cube of a guess would swamp the predictive mean.
+    """
+    bend = xp.where(num_rows < _ROWS_FOR_BOUNDS, 0, warped.curve.tail_bend)
+    curve = dataclasses.replace(warped.curve, tail_bend=bend)
     z, power = warped.z, 1 + xp.minimum(_ROWS_FOR_TAILS / num_rows, 1)
     slopes = xp.stack([z[:, 1] - z[:, 0], z[:, -1] - z[:, -2]], axis=1) ** power.astype(z.dtype)
-    return WarpedTransformation.through(warped.curve, warped.nodes[1:-1], z[:, 1:-1], slopes)
+    return WarpedTransformation.through(curve, warped.nodes[1:-1], z[:, 1:-1], slopes)
 
 
 def _broken_line(nodes: Array, values: Float[Array, "size m"], at: Float[Array, " k"]) -> Array:

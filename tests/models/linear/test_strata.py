@@ -311,3 +311,13 @@ def test_a_gap_in_the_rows_at_risk_warns():
 def test_other_laws_warn_that_their_slopes_are_given_the_earliest_entry():
     with pytest.warns(sj.FitWarning, match="slopes are those of the rows that outlive it"):
         sj.sblm(0, X[LIFE > 1], LIFE[LIFE > 1], entry=1.0, noise="logistic")
+
+
+@pytest.mark.filterwarnings("ignore:.*strata")
+def test_the_tails_of_small_strata_do_not_swamp_the_predictive_mean():
+    rng = np.random.default_rng(0)
+    X, site = rng.normal(size=(600, 1)), np.arange(600) % 50
+    y = np.exp(0.5 * X[:, 0] + rng.normal(size=600))
+    mean = sj.sblm(0, X, y, strata=site, num_draws=200).mean((X, site)).mean()
+    # Twelve rows say little of a tail, so only the order of the mean can be right.
+    assert y.mean() / 2 < mean < 2 * y.mean()
