@@ -198,6 +198,7 @@ def _looser_tails(warped: WarpedTransformation, num_rows: Array) -> WarpedTransf
 
     They do not bend, since the cube of a guess would swamp the predictive mean.
     """
+    assert warped.curve.tail_bend is not None
     bend = xp.where(num_rows < _ROWS_FOR_BOUNDS, 0, warped.curve.tail_bend)
     curve = dataclasses.replace(warped.curve, tail_bend=bend)
     z, power = warped.z, 1 + xp.minimum(_ROWS_FOR_TAILS / num_rows, 1)
