@@ -185,6 +185,8 @@ TABLES = {
         "Surv(age, last, death) ~ sex + hgb + mspike",
         None,
     ),
+    "myeloma": ("myeloma", "Surv(entry, futime, death) ~ year", None),
+    "rotterdam": ("rotterdam", "Surv(dtime, death) ~ hormon + age + nodes + strata(size)", None),
     "cgd": ("cgd", "Surv(tstart, tstop, status) ~ treat + age + steroids + strata(hos.cat)", "id"),
     "bladder2": ("bladder2", "Surv(start, stop, event) ~ rx + number + size + strata(enum)", "id"),
     "lung": ("lung", "Surv(time, status == 2) ~ age + sex + ph.ecog + strata(inst)", None),

@@ -51,13 +51,13 @@ def gathering_warnings() -> Iterator[list[str]]:
 
 
 def warn(message: str) -> None:
-    """Warn at the first caller outside this package."""
+    """Warn at the first caller outside this package and its decorators."""
     if (messages := _gathered.get()) is not None:
         messages.append(message)
         return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    while frame.f_back and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
 

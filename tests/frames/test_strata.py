@@ -209,3 +209,9 @@ def test_a_screen_gives_each_response_s_stratified_fit():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_warning_about_strata_points_to_the_callers_line():
+    with pytest.warns(sj.FitWarning, match="rows on average") as said:
+        sj.fit("life ~ x + strata(pair)", FRAME.assign(pair=np.arange(N) // 2), num_draws=20)
+    assert {each.filename for each in said} == {__file__}
