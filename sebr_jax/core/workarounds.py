@@ -1,4 +1,4 @@
-"""Every workaround for a fault or a slow spot of XLA, jaxlib or BLAS. Each says when it can go."""
+"""Shared workarounds for faults and slow spots of XLA, jaxlib or BLAS. Each says when it can go."""
 
 import functools
 import itertools
@@ -34,6 +34,14 @@ def materialize(values: T) -> T:
         return values
     always = branch_on_cpu(lax.optimization_barrier(jnp.array(True)))
     return lax.cond(always, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
+
+
+def unfused(operand: Array) -> Array:
+    """Keep the making of an operand out of its matrix product, which XLA may fail to tile for a GPU.
+
+    It can go when `benchmarks.gpu_program` compiles strata without it.
+    """
+    return operand if on_host() else lax.optimization_barrier(operand)
 
 
 def branch_on_cpu(condition: Array) -> Array:

@@ -5,6 +5,7 @@ from sebr_jax.core.records import record
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Bool, Float, Int, Key
 from sebr_jax.core.weighting import Weighting
+from sebr_jax.core.workarounds import unfused
 from sebr_jax.transform.pilot.kinds import StratifiedPilot
 from sebr_jax.transform.pilot.stratified_mode import from_log_steps
 from sebr_jax.transform.pilot.uncertainty import DeviationLaw
@@ -66,7 +67,7 @@ class StratumDraws:
         else:
             of_slopes = normals(self.keys[0], self.law.num_normals)
         deviation = self.law.from_normals(of_slopes)
-        steps = self.steps[..., None] + self.by_deviation @ deviation
+        steps = self.steps[..., None] + unfused(self.by_deviation) @ deviation
         g = from_log_steps(steps + _as_log_gamma(moves, self.variance[..., None]), self.used)
         return g.reshape(strata * size, -1).T, deviation.T
 
