@@ -763,3 +763,8 @@ def sample_transformation(case):
 @feature("route", 20, needs=("from_numpyro",))
 def given_samples(case):
     case.fit = partial(user_model.fit, by_svi=True)
+
+
+@feature("route", 2, unless=("from_numpyro",))
+def worker_process(case):
+    case.fit = routes.in_a_process

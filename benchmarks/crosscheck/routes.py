@@ -29,6 +29,12 @@ def by_screen(formula: str, frame: pd.DataFrame, seed: int, num_draws: int, **op
     return slopes(rows["estimate"], rows["lower"], rows["upper"], names)
 
 
+def in_a_process(formula: str, frame: pd.DataFrame, **options):
+    """The fit that a worker process sends back, as one of two groups with the same rows."""
+    twice = pd.concat([frame.assign(copy=0), frame.assign(copy=1)], ignore_index=True)
+    return sj.fit(formula, twice, by="copy", n_jobs=2, progress=False, **options)[1]
+
+
 def by_arrays(formula: str, frame: pd.DataFrame, **options):
     """Effects from the fit to arrays that a result holds."""
     result = sj.fit(formula, frame, **options)

@@ -164,3 +164,13 @@ def by_column(block: Any) -> Any:
 def by_rows(function: Callable[..., T], rows: tuple[Any, ...], width: int = 1) -> T:
     """function(*rows), for a function that treats each row alone; on the host, block by block."""
     return map_rows(function, rows, default_batch(width)) if on_host() else function(*rows)
+
+
+def multiplied_in_place(X: Array, square: Array) -> Array:
+    """X @ square. The host writes it over X, since fresh memory costs more than the product."""
+    if not on_host():
+        return X @ square
+    size, square = default_batch(len(square)), square.astype(X.dtype)
+    blocks = [X[start : start + size] for start in range(0, len(X), size)]
+    host_map(lambda block: np.copyto(block, block @ square), blocks)
+    return X

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sebr_jax.core.batching import by_rows
 from sebr_jax.core.shapes import surely_at_most
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Int
@@ -98,8 +99,12 @@ def lookup(table: Array, index: Int[Array, "..."]) -> Array:
 
 def search_sorted(table: Any, values: Any, side: str = "left") -> Int[Array, "..."]:
     """How many entries of a sorted table lie below each value; with side="right", at or below."""
+
+    def search(part: Any) -> Array:
+        return xp.searchsorted(table, part, side=side).astype(np.int32)
+
     if not (is_short(table) and surely_at_most(len(table) * np.size(values), _FEW_PAIRS)):
-        return xp.searchsorted(table, values, side=side).astype(np.int32)
+        return by_rows(search, (values,)) if np.ndim(values) == 1 else search(values)
     (tiles, place), values = _tiles(table), jnp.asarray(values)[..., None, None]
     passed = tiles < values if side == "left" else tiles <= values
     if place.size > len(table):
@@ -150,5 +155,8 @@ def sorted_with(keys: Any, values: Any) -> tuple[Any, Any]:
     values = xp.broadcast_to(values, keys.shape)
     if not on_host():
         return lax.sort_key_val(keys, values, dimension=0, is_stable=False)
+    if (values == values[:1]).all():
+        # Sorting the keys alone is several times as quick as finding their order.
+        return np.sort(keys, axis=0), values
     order = np.argsort(keys, axis=0)
     return np.take_along_axis(keys, order, 0), np.take_along_axis(values, order, 0)

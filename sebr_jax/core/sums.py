@@ -69,14 +69,11 @@ def gram_by_block(
         weighted = [(group, amount * weight) for group, amount in entries]
         sums = sum_by_group(group_matrix(size, *within).T, blocks * size, *weighted)
         return sums.reshape(blocks, size, size)
-    half: Any = 0
-    for number, (group, amount) in enumerate(entries):
-        row, scaled = group * size, amount * weight
-        for other, (column, own) in enumerate(within[: number + 1]):
-            pairs = np.bincount(row + column, scaled * own, blocks * size * size)
-            half = half + (pairs / 2 if other == number else pairs)
-    half = half.reshape(blocks, size, size)
-    return half + half.swapaxes(1, 2)
+    # One count takes all pairs, since with many blocks its result is larger than its input.
+    places = [group * size + column for group, _ in entries for column, _ in within]
+    products = [weight * (amount * other) for _, amount in entries for _, other in within]
+    total: Any = np.bincount(np.concatenate(places), np.concatenate(products), blocks * size * size)
+    return total.reshape(blocks, size, size)
 
 
 def least_by_group(values: Float[Array, " n"], group: Int[Array, " n"], size: int) -> Array:

@@ -52,6 +52,8 @@ class Weighting:
 
     def scale_rows(self, columns: Float[Array, "n p"]) -> Float[Array, "n p"]:
         """√w·columns, to go with `center`."""
+        if on_host() and (self.weight == 1).all():
+            return columns  # large data are not copied
         return columns * self.root[:, None]
 
 

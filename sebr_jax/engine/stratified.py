@@ -19,7 +19,7 @@ from sebr_jax.core.sums import least_by_group
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Bool, Key
 from sebr_jax.engine.protocol import Assembled, Fitted, Plan, Regression
-from sebr_jax.engine.sampling import Sampling, regress
+from sebr_jax.engine.sampling import Sampling, draw_ids, regress
 from sebr_jax.transform.curve.by_stratum import Ranks, each_stratum, only_stratum
 from sebr_jax.transform.curve.deferred import Deferred
 from sebr_jax.transform.draws.by_stratum import StratumDraws
@@ -50,7 +50,6 @@ class StratifiedRegression(Regression[State], Protocol):
 class Summary(NamedTuple):
     risk: RiskSets
     score: Array
-    used: Array
     reports: dict[str, Array]
 
 
@@ -83,9 +82,9 @@ class Stratified:
             )
         # (R16) and (R17): the mode of the slopes and of every g, without the bias of small strata.
         pilot = model.pilot(pilot_key, risk, self.rows.entry is not None)
-        # (R18) Each draw takes the slopes, and then every g given them.
+        # (R18) Each draw takes the slopes. Every g is drawn given them, when a method first needs it.
         sampling = Sampling(StratumDraws.of(g_key, pilot), step_key, pilot.state)
-        return Plan(sampling, Summary(risk, pilot.score, pilot.used, pilot.reports))
+        return Plan(sampling, Summary(risk, pilot.score, pilot.reports))
 
     @staticmethod
     def draw(
@@ -96,11 +95,11 @@ class Stratified:
     def assemble(
         self,
         plan: Plan[Sampling[StratumDraws, State], Summary],
-        g: Array,
+        deviation: Array,
         fitted: Fitted,
         options: Options,
     ) -> Assembled:
-        (risk, score, used, reports), rows = plan.for_assembly, self.rows
+        (risk, score, reports), rows, draws = plan.for_assembly, self.rows, plan.for_draws.source
         assert isinstance(fitted.noise, SmoothNoise)
         own = _of_each_stratum(rows, risk)
         if rows.stratum is None:
@@ -112,10 +111,12 @@ class Stratified:
             own |= count_kinds(rows.y, rows.upper, rows.weighting.weight)
         if rows.weighting.cluster is not None:
             own["num_clusters"] = rows.weighting.cluster.max() + 1
-        ranks = Ranks(rows, self.declared, risk, fitted.noise, score, used)
+        ranks = Ranks(
+            rows, self.declared, risk, fitted.noise, score, draws, xp.asarray(draw_ids(options))
+        )
         build = only_stratum if rows.stratum is None else each_stratum
-        ok = self.ok & (xp.diff(risk.start).max() > 1) & xp.isfinite(g.sum())
-        return Assembled(Deferred(ranks, g, build), reports | own, ok)
+        ok = self.ok & (xp.diff(risk.start).max() > 1) & draws.is_finite
+        return Assembled(Deferred(ranks, deviation, build), reports | own, ok)
 
 
 def _of_each_stratum(rows: Observations, risk: RiskSets) -> dict[str, Array]:

@@ -59,7 +59,7 @@ def evidence(design: Design, response: Ranked) -> Evidence:
     X, whitening, kept = _whitened(centered, w)
     rows, n, p = Rows(X, response.cell, w, response.used, noise), w.sum(), kept.sum(dtype=w.dtype)
     num_cuts = response.used.sum(dtype=w.dtype) / num_strata
-    power = prior_power(p, num_cuts)
+    power = prior_power(p + 1, num_cuts)
     # A lost column gets a prior of its own, which holds its slope at zero.
     prior = Prior(kept / w.dtype.type(noise.sd**2), power, xp.diag((~kept).astype(w.dtype)))
     modes, no_slopes = find_modes(rows, prior, q)

@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from sebr_jax.core.batching import by_rows
+from sebr_jax.core.batching import by_rows, multiplied_in_place
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.linear.around_mode import Fit, around_mode, prior_of
@@ -84,11 +84,11 @@ def ordinal_pilot(
     scores = functools.partial(RowScores.of, cells, rows, mode)
     fit = Fit(mode, prior, values, scores, covariates.plain, winsorized, regression)
     around = around_mode(fit, separating_columns(covariates.plain, response, few))
-    root = around.root[len(mode.cuts) :]
+    means = by_rows(lambda X: X @ mode.theta, (rows.X,), p)
     return RegressionPilot(
-        latent=UnitScale(by_rows(lambda X: X @ mode.theta, (rows.X,), p), scale, noise),
+        latent=UnitScale(means, scale, noise),
         state=None,
-        jacobian=LinearJacobian(by_rows(lambda X: (X @ root).astype(X.dtype), (rows.X,), p)),
+        jacobian=LinearJacobian(multiplied_in_place(rows.X, around.root[len(mode.cuts) :])),
         regression=regression,
         deviations=around.deviations,
         sandwich=around.sandwich,

@@ -29,7 +29,7 @@ from sebr_jax.transform.pilot.kinds import StratifiedPilot
 from sebr_jax.transform.pilot.stated import StatedPrior
 from sebr_jax.transform.pilot.stratified import StratumRows
 from sebr_jax.transform.pilot.stratified_mode import Likelihood, find_mode, toward_mean
-from sebr_jax.transform.pilot.stratum_nodes import MOST_NODES, StratumNodes
+from sebr_jax.transform.pilot.stratum_nodes import StratumNodes
 from sebr_jax.transform.pilot.uncertainty import LeastSquares
 from sebr_jax.transform.pilot.unit_scores import UnitScores, row_scores
 from sebr_jax.transform.response.observations import DataSet
@@ -132,7 +132,7 @@ class LateEntryModel:
         )
 
     def step(self, state: list[Array], options: Options) -> NoRegression:
-        return NoRegression(width=len(self.means) * MOST_NODES)
+        return NoRegression()
 
     def finish(self, state: list[Array], step: Any, draws: Draw, options: Options) -> Fitted:
         design, (mode, by_deviation) = self.within.design, state

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sebr_jax.core import flow
 from sebr_jax.core.batching import by_column, by_rows, reduce_rows
 from sebr_jax.core.columns import whitening_of
 from sebr_jax.core.scans import padded
@@ -45,10 +46,12 @@ def winsorize(
     # Among the rows that differ from the median, so that a mostly constant column has a scale.
     middle, upper = column_quantiles(distance, weight * (distance > 0), _SHARES)
     scale = xp.maximum(middle, upper * _LEAST_SCALE)
-    # A column may vary only in rows that thinning left out.
-    farthest = reduce_rows(
-        lambda X: xp.abs(by_column(X) - median).max(axis=0), (columns,), p, xp.maximum
-    )
+    farthest = scale
+    if not flow.surely_none(scale == 0):
+        # A column may vary only in rows that thinning left out.
+        farthest = reduce_rows(
+            lambda X: xp.abs(by_column(X) - median).max(axis=0), (columns,), p, xp.maximum
+        )
     scale = xp.where(scale > 0, scale, xp.where(farthest > 0, farthest, 1))
 
     def scaled(X: Array) -> Array:

@@ -10,11 +10,12 @@ from sebr_jax.core.batching import pad_rows
 from sebr_jax.core.records import per_draw, record
 from sebr_jax.core.scans import lookup
 from sebr_jax.core.tracing import on_host, to_numpy, xp
-from sebr_jax.core.typing import Array, Bool, Float, Int
+from sebr_jax.core.typing import Array, Float, Int
 from sebr_jax.core.weighting import Weighting
 from sebr_jax.transform.curve.curve import Curve
 from sebr_jax.transform.curve.deferred import along_one_curve
 from sebr_jax.transform.curve.warped import WarpedTransformation
+from sebr_jax.transform.draws.by_stratum import StratumDraws
 from sebr_jax.transform.mixture.estimate import Estimate
 from sebr_jax.transform.mixture.table import Mixture
 from sebr_jax.transform.numerics.interpolation import Interpolation
@@ -76,19 +77,23 @@ class ByStratum:
 
 @record
 class Ranks:
-    """What the functions are made from, besides the draws at the nodes."""
+    """What the functions are made from, besides the draws of the slopes."""
 
     rows: Observations
     declared: Declared
     risk: RiskSets
     noise: SmoothNoise
     score: Float[Array, "strata size"]
-    used: Bool[Array, "strata size"]
+    draws: StratumDraws
+    ids: Int[Array, " draws"] = per_draw()
 
 
-def each_stratum(ranks: Ranks, g: Float[Array, "draws nodes"]) -> ByStratum:
-    """The host builds each from its own rows, and a trace from all rows under a mask."""
-    risk, weighting, g = ranks.risk, ranks.rows.weighting, g.reshape(len(g), *ranks.used.shape)
+def each_stratum(ranks: Ranks, deviation: Float[Array, "draws p"]) -> ByStratum:
+    """Draws of every stratum's g, given those of the slopes.
+
+    The host builds each from its own rows, and a trace from all rows under a mask.
+    """
+    risk, weighting, g = ranks.risk, ranks.rows.weighting, ranks.draws.g(ranks.ids, deviation)
     size = FEW_NODES if len(risk.stratum) <= FEW_ROWS * risk.num_strata else MANY_NODES
 
     pooled = None
@@ -128,8 +133,8 @@ def each_stratum(ranks: Ranks, g: Float[Array, "draws nodes"]) -> ByStratum:
     return ByStratum(stack.curve, stack.nodes, stack.z.swapaxes(0, 1))
 
 
-def only_stratum(ranks: Ranks, g: Float[Array, "draws nodes"]) -> WarpedTransformation:
-    return each_stratum(ranks, g).of(0)
+def only_stratum(ranks: Ranks, deviation: Float[Array, "draws p"]) -> WarpedTransformation:
+    return each_stratum(ranks, deviation).of(0)
 
 
 def _by_row(rows: Observations) -> tuple[Array, Array | None, Array | None]:
@@ -168,7 +173,7 @@ def _one(
             ranks.score[number], values, marginal_score(noise, xp.logaddexp(0, log_odds))
         )
 
-    g = xp.where(ranks.used[number, 0], g, 0)
+    g = xp.where(ranks.draws.used[number, 0], g, 0)
     mean, marginal = g.mean(axis=0, dtype=ranks.score.dtype)[:, None], response.marginal
     log_odds, chosen = xp.asarray(_LOG_ODDS, mean.dtype), spread_knots(marginal, size)
     estimate = Estimate(

@@ -38,7 +38,7 @@ class Deferred:
     estimate: Tree
     """An `Estimate`, or with strata their rows."""
     z: Float[Array, "draws nodes"] = per_draw()
-    """On the identified scale."""
+    """On the identified scale. With strata even these wait, and z holds the slopes' deviations."""
     build: Callable[[Tree, Array], Tree] = static()
 
     @functools.cached_property

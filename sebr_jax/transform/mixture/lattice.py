@@ -4,6 +4,8 @@ A component is felt only within its noise's reach. So longer gaps between the me
 are binned on an even lattice, and each point of it sums the bins near it and counts those beyond.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sebr_jax.core.scans import lookup, running_sum, search_sorted, sorted_with
@@ -48,22 +50,31 @@ def _bins(loc: Array, weight: Array, points: Array, step: Array) -> tuple[Array,
     """The weight of the sorted means nearest each point, and their mean and variance about it."""
     number = xp.round((loc - points[0]) / step)
     offset = loc - (points[0] + step * number)
-    terms = xp.stack([weight, weight * offset, weight * offset * offset], axis=1)
-    edges = search_sorted(number, xp.arange(len(points) + 1, dtype=loc.dtype))
-    # Each half is summed from its own end, so that the few rows of a tail keep their digits.
-    none = xp.zeros_like(terms[:1])
-    from_bottom = xp.cumsum(xp.concatenate([none, terms]), axis=0)[edges]
-    from_top = xp.cumsum(xp.concatenate([none, terms[::-1]]), axis=0)[len(loc) - edges]
-    lower_half = 2 * edges[:-1, None] < len(loc)
-    total, first, second = xp.where(
-        lower_half, xp.diff(from_bottom, axis=0), -xp.diff(from_top, axis=0)
-    ).T
+    total, first, second = _sum_by_bin(
+        [weight, weight * offset, weight * offset * offset], number, len(points)
+    )
     mean = xp.clip(safe_ratio(first, total), -step, step)
     return (
         xp.maximum(total, 0),
         mean,
         xp.clip(safe_ratio(second, total) - mean * mean, 0, step * step),
     )
+
+
+def _sum_by_bin(terms: list[Array], number: Array, size: int) -> Any:
+    """The sum of each term in each bin, for rows in order of their bin's number."""
+    if on_host():
+        # A pilot that failed has NaN for its numbers.
+        bins = np.clip(number.astype(np.intp), 0, size - 1)
+        return [np.bincount(bins, each, size) for each in terms]
+    stacked = xp.stack(terms, axis=1)
+    edges = search_sorted(number, xp.arange(size + 1, dtype=number.dtype))
+    # Each half is summed from its own end, so that the few rows of a tail keep their digits.
+    none = xp.zeros_like(stacked[:1])
+    from_bottom = xp.cumsum(xp.concatenate([none, stacked]), axis=0)[edges]
+    from_top = xp.cumsum(xp.concatenate([none, stacked[::-1]]), axis=0)[len(number) - edges]
+    lower_half = 2 * edges[:-1, None] < len(number)
+    return xp.where(lower_half, xp.diff(from_bottom, axis=0), -xp.diff(from_top, axis=0)).T
 
 
 def _log_odds(

@@ -32,6 +32,8 @@ def published_nodes(n: int) -> int:
 
 def refined_nodes(response: Response) -> Int[Array, " nodes"]:
     """The knots that are the refined method's nodes. Absent rows only add repeats of the last."""
+    if on_host() and response.weighting.present.sum() > FEW_ROWS:
+        return spread_knots(response.marginal, MANY_NODES)
     few = spread_knots(response.marginal, FEW_NODES)
     if len(response.order) <= FEW_ROWS:
         return few
