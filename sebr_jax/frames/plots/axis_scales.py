@@ -25,6 +25,8 @@ _LEAST_LOG_SPAN = 8
 A shorter one would have under three of the ticks 1, 2 and 5."""
 _MOST_LOG_RATIO = 100
 """An axis of ratios stops at this log ratio, since a column in tiny units has a ratio beyond any float."""
+_MOST_DIGITS = 15
+"""A ratio is written to at most this many digits; any more would show a float's rounding."""
 _ROUND_NUMBERS = np.array([1, 2, 5, 10])
 
 
@@ -78,7 +80,7 @@ def ratio_axis(ax: Any, name: str) -> None:
     ticker, axis = require("matplotlib.ticker", "plot"), getattr(ax, f"{name}axis")
     ax.set(**{f"{name}scale": "log"})
     axis.set_major_locator(_ratio_locator(ticker, *axis.get_view_interval()))
-    axis.set_major_formatter("{x:g}")
+    axis.set_major_formatter(_ratio_label)
     axis.set_minor_locator(ticker.NullLocator())
 
 
@@ -90,8 +92,14 @@ def add_ratio_axis(ax: Any, name: str, sign: int) -> None:
     ratios = np.array([each for each in locator.tick_values(np.exp(low), np.exp(high)) if each > 0])
     ratios = ratios[(low <= np.log(ratios)) & (np.log(ratios) <= high)]
     upper = ax.secondary_xaxis("top")
-    upper.set_xticks(sign * np.log(ratios), [f"{each:g}" for each in ratios])
+    upper.set_xticks(sign * np.log(ratios), [_ratio_label(each) for each in ratios])
     upper.set_xlabel(name)
+
+
+def _ratio_label(ratio: float, _position: int | None = None) -> str:
+    """A round ratio with all its digits, of which one near 1 may have more than the usual six."""
+    short, full = f"{ratio:g}", f"{ratio:.{_MOST_DIGITS}g}"
+    return short if np.isclose(float(short), ratio, 10.0 ** (1 - _MOST_DIGITS), 0) else full
 
 
 def _ratio_locator(ticker: Any, low: float, high: float) -> Any:

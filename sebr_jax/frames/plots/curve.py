@@ -43,7 +43,7 @@ def curve(
         level: Of the credible band.
         ax: The axes to draw on.
         by: Another covariate, each of whose values gets a curve. A number with many values is cut in
-            thirds. By default, each stratum has a curve.
+            thirds. By default, each stratum has a curve; to divide one, pass its rows as X.
         centiles: Percentages, such as (3, 10, 50, 90, 97), to draw as lines in place of the bands.
 
     Returns:
@@ -82,14 +82,22 @@ def curve(
             style = {"color": color, "ls": "--"} if label else {"color": "C1"}
             (line,) = ax.plot(grid, draws.mean(axis=0), label=None if number else text, **style)
             draw_band(line, grid, draws, level, alpha=0.4)
-    drawn = np.concatenate([rows for rows, _ in groups.values()])
-    view._replace(X=None).of(drawn).mark_censored(ax, x[drawn])
+    for number, (label, (rows, _)) in enumerate(groups.items()):
+        earlier = set(ax.get_children())
+        view._replace(X=None).of(rows).mark_censored(ax, x[rows])
+        for mark in set(ax.get_children()) - earlier if label else ():
+            mark.set_color(f"C{number}")
     view.scale_axes(ax, "y")
     _name_centiles(ax, ends)
     if x.dtype.kind == "M":
         name_dates(ax)
+    # Each group has its own marks of censoring, which need only one entry.
+    entries: dict[str, Any] = {}
+    for handle, text in zip(*ax.get_legend_handles_labels(), strict=True):
+        entries.setdefault(text, handle)
     # The data and their bands fill the axes, so the legend goes above them.
-    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+    ax.legend(entries.values(), entries.keys(), frameon=False, ncols=2, **above)
     return ax
 
 
@@ -106,7 +114,7 @@ def _groups(
         own = {f"stratum {label}": (rows, in_stratum(rows)) for label, rows in strata.items()}
         return own or {"": (every, table.typical(every))}
     name = table.column(by)
-    if strata and table.strata != [name]:
+    if len(strata) > 1 and table.strata != [name]:
         raise ValueError(
             "Each stratum has its own curve, so leave out by=, or pass one stratum's rows."
         )
@@ -121,7 +129,15 @@ def _probabilities(levels: tuple[float, ...], centiles: Data) -> list[float]:
     if centiles is None:
         return [0.5, *(end for each in levels for end in checks.interval_ends(each))]
     given = checks.as_vector(centiles, "centiles")
-    checks.require((given > 0) & (given < 100), given, "centiles", "They lie between 0 and 100.")
+    example = "such as (3, 50, 97)"
+    if not len(given):
+        raise ValueError(f"centiles is empty. Pass percentages, {example}, or None for bands.")
+    fix = f"Pass percentages above 0 and below 100, {example}."
+    checks.require((given > 0) & (given < 100), given, "centiles", fix)
+    if (given < 1).all():
+        raise ValueError(
+            f"centiles are percentages, {example}, but all are below 1. Multiply them by 100."
+        )
     return (given / 100).tolist()
 
 

@@ -12,6 +12,7 @@ from sebr_jax.frames.plots.adjusted_survival import adjusted_survival
 from sebr_jax.frames.plots.axis_scales import scale_if_skewed
 from sebr_jax.frames.plots.drawing import axes_of, draw_band, draw_legend, literal
 from sebr_jax.frames.plots.row_groups import by_stratum, groups_by
+from sebr_jax.frames.plots.survival_label import is_time, survival_label
 from sebr_jax.frames.plots.view import Fit, View, view_of
 from sebr_jax.transform.response import turnbull
 from sebr_jax.transform.response.time_grid import finite_ends
@@ -21,8 +22,6 @@ _GRID = 80
 as each takes a pass over all draws and rows."""
 _MOST_ROWS = 128
 """A group's curve is the mean of at most this many rows' curves, evenly spaced in chance of survival."""
-_TABLE_TOP, _TABLE_ROW = 36, 12
-"""The numbers at risk begin this many points under the axis, and their rows are this many points apart."""
 
 
 def survival(
@@ -55,11 +54,12 @@ def survival(
         level: Of the pointwise credible band.
         ax: The axes to draw on.
         adjusted: Set every fitted row to each value of the column `by`, so that the curves differ in
-            that alone. They are the averages of `Result.effect`.
+            that alone. They are the averages of `Result.effect`, and have no numbers at risk.
         robust: Whether to correct adjusted curves, as for `Result.effect`.
         entry: For a `Result`, a time from which to follow those who outlive it. For a `Posterior` with
             delayed entry, each row's.
-        at_risk: Under the curves of a censored time, write the numbers at risk.
+        at_risk: Under the curves of a censored time, write the numbers at risk at each tick t: the
+            rows with entry < t ≤ y. They sum `weights`, but not `sampling_weights`.
 
     Returns:
         The axes.
@@ -97,9 +97,7 @@ def survival(
         }
         if not members:
             raise ValueError(f"No row outlives entry={entry!r}.")
-    is_time = _is_time(fit, view)
-    chance = "survival" if is_time else f"chance that {view.response} is greater"
-    ax = axes_of(ax, xlabel=view.response, ylabel=f"{chance}, with {level:.0%} band")
+    ax = axes_of(ax, xlabel=view.response, ylabel=survival_label(fit, view, level))
     finite = finite_ends(view.y, view.upper)
     least = finite.min() if view.entry is None else view.entry.min()
     least = least if np.isfinite(least) else finite.min()
@@ -112,21 +110,22 @@ def survival(
         _draw_group(ax, own, literal(label), level)
         for label, own in zip(members, groups, strict=True)
     ]
+    # The limits stay, but are not fixed, since a logarithmic axis must be able to leave out zero.
+    ax.update_datalim([(each, 0) for each in ax.get_xlim()])
+    ax.set(xmargin=0, autoscalex_on=True)
     scale_if_skewed(ax, "x", finite)
     lines = [line for line, _ in drawn]
     draw_legend(ax, [*lines, drawn[0][1]])
     if len(members) > 1 and view.X.shape[1] > 1:
         ax.get_legend().set_title("Not adjusted: each group's own rows")
-    if is_time and checks.as_flag(at_risk, "at_risk"):
-        _draw_at_risk(ax, groups, lines)
+    if is_time(fit, view) and checks.as_flag(at_risk, "at_risk"):
+        from sebr_jax.frames.plots.risk_table import draw_at_risk
+
+        # A sampling weight has an arbitrary scale, and its row is still one observation.
+        if isinstance(fit, FrameFit) and fit._weights and fit._weights.argument != "weights":
+            groups = [each._replace(weights=None) for each in groups]
+        draw_at_risk(ax, groups, lines)
     return ax
-
-
-def _is_time(fit: Fit, view: View) -> bool:
-    """Whether the response is a `Surv`, or for arrays has some censoring and all on the right."""
-    if isinstance(fit, FrameFit):
-        return bool(fit._encoding.censored and fit._encoding.censored.function == "Surv")
-    return bool((view.exact | (view.upper == np.inf)).all() and not view.exact.all())
 
 
 def _draw_group(ax: Any, view: View, label: str, level: float) -> tuple[Any, Any]:
@@ -178,28 +177,3 @@ def _product_limit(view: View, t: np.ndarray) -> np.ndarray:
         if (at_risk := (view.entry < (start + stop) / 2) & (view.y > start)).any():
             factors[:, step] = _mean_survival(view.of(at_risk), t[step : step + 1], start)[:, 0]
     return factors.cumprod(axis=1)
-
-
-def _draw_at_risk(ax: Any, groups: list[View], lines: list[Any]) -> None:
-    """Write under each tick how many rows of each group are at risk there, in its curve's colour."""
-    start, stop = ax.get_xlim()
-    ticks = [each for each in ax.get_xticks() if start <= each <= stop]
-
-    def write(text: str, x: float, row: int, **style: Any) -> None:
-        offset = 0, -_TABLE_TOP - row * _TABLE_ROW
-        place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
-        ax.annotate(text, (x, 0), offset, **place, va="top", size="small", **style)
-
-    write("Number at risk", start, 0)
-    for row, (view, line) in enumerate(zip(groups, lines, strict=True), 1):
-        for tick in ticks:
-            entered = True if view.entry is None else view.entry <= tick
-            # A row that ends at the tick would be counted again with its person's next one.
-            lasts = view.y >= tick if view.entry is None else view.y > tick
-            write(
-                f"{view.row_weights @ (entered & lasts):,.0f}",
-                tick,
-                row,
-                ha="center",
-                color=line.get_color(),
-            )
