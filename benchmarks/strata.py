@@ -237,6 +237,8 @@ def speed(name, seed):
     first, *warm = (
         seconds(lambda: sj.fit(formula, frame, noise="gumbel_min").theta) for _ in range(4)
     )
+    result = sj.fit(formula, frame, noise="gumbel_min")
+    curves = seconds(lambda: result.cdf(frame[:1]))
     peer = in_r(
         "d <- read.csv(file('stdin')); found <- data.frame(seconds = replicate(3, system.time("
         f"coxph({formula}, d, timefix = FALSE))[['elapsed']]))",
@@ -246,6 +248,7 @@ def speed(name, seed):
         "100,000 rows": name,
         "First call, s": f"{first:.2f}",
         "Warm, s": f"{statistics.median(warm):.2f}",
+        "Then a first prediction, s": f"{curves:.2f}",
         "`coxph`, s": f"{peer:.2f}",
         "Warm, over `coxph`": f"{statistics.median(warm) / peer:.1f}",
     }

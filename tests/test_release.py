@@ -231,9 +231,6 @@ CALLED_BELOW = {
     "numpyro_model",
     "screen",
     "screen_frame",
-    "Screen",
-    "ScreenResult",
-    "StratifiedPosterior",
     "plots.check",
     "plots.study",
     "plots.volcano",
@@ -525,7 +522,7 @@ def test_every_member_of_a_grouped_result(tmp_path):
         "predict": entered | {"level": 0.8},
         "probabilities": new,
         "quantile": entered | {"q": [0.1, 0.5, 0.9]},
-        "sample": new | {"seed": 1},
+        "sample": new | {"seed": 1, "entry": None},
         "cdf": entered,
         "log_prob": new,
         "save": {"path": tmp_path / "fit"},
@@ -533,6 +530,7 @@ def test_every_member_of_a_grouped_result(tmp_path):
     binary = sj.fit("passed ~ b", stored.FRAME, by="arm", num_draws=DRAWS, n_jobs=1)
     got = use_every_member("fit, by", result, arguments, probabilities=binary)
 
+    assert (result.sample(**entered) > 0.6).all()
     assert got["failures"].empty
     assert isinstance(got["warnings"], pd.Series)
     np.testing.assert_allclose(got["summary"].loc["old", "mean"], result["old"].theta.mean(axis=0))
@@ -542,16 +540,10 @@ def test_every_member_of_a_grouped_result(tmp_path):
     assert (got["predict"]["lower"] > entered["entry"]).all()
 
 
-def rebuilt(name, instance):
-    """A copy that the class's own constructor made."""
-    assert isinstance(instance, cases.find(name))
-    return call(name, **{field: getattr(instance, field) for field, *_ in NAMES[name]})
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sebr_jax.FitWarning")
 def test_every_member_of_a_stratified_fit(x64):
-    fit, new = rebuilt("StratifiedPosterior", interface.owner("sblm, strata")), (X_NEW, [1, 1, 1])
+    fit, new = interface.owner("sblm, strata"), (X_NEW, [1, 1, 1])
     arguments = cases.all_members(new) | {"stratum": {"label": 1}}
     arguments |= with_entry(arguments)
     one = fit.stratum(1)
@@ -620,7 +612,7 @@ def test_a_numpyro_fit_keeps_the_given_samples():
 
 @pytest.mark.slow
 def test_every_member_of_a_screen(x64):
-    found = rebuilt("Screen", call("screen", **interface.SCREEN_ARGUMENTS))
+    found = call("screen", **interface.SCREEN_ARGUMENTS)
     got = use_every_member("screen", found, {})
 
     assert got["failure"].tolist() == ["", "", "", "separated", "constant"]
@@ -635,7 +627,7 @@ def test_every_member_of_a_screen(x64):
 @pytest.mark.filterwarnings("ignore::sebr_jax.FitWarning")
 @pytest.mark.slow
 def test_every_member_of_a_screen_of_a_frame(ax, x64):
-    result = rebuilt("ScreenResult", call("screen_frame", **interface.SCREEN_FRAME_ARGUMENTS))
+    result = call("screen_frame", **interface.SCREEN_FRAME_ARGUMENTS)
     arguments = {"fit": {"response": 0, "num_draws": DRAWS}, "plot": {"ax": ax}}
     got = use_every_member("screen_frame", result, arguments)
 

@@ -42,12 +42,9 @@ def without_mesh() -> contextlib.AbstractContextManager[object]:
     return jax.set_mesh(None) if has_mesh() else contextlib.nullcontext()
 
 
-def for_another_thread(function: Callable[P, T], to_be_pickled: bool = False) -> Callable[P, T]:
-    """`function`, under the settings that this thread has now. Another process has devices of its own."""
-    values = [
-        None if to_be_pickled and each is jax.default_device else each.value for each in _CARRIED
-    ]
-    return functools.partial(_under, values, function)
+def for_another_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, under the settings that this thread has now."""
+    return functools.partial(_under, [each.value for each in _CARRIED], function)
 
 
 def _under(values: list[Any], function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:

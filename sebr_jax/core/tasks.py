@@ -16,13 +16,15 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from sebr_jax.core.batching import pad_rows
-from sebr_jax.core.processes import check_jobs, in_processes
+from sebr_jax.core.processes import check_jobs, workers
 from sebr_jax.core.settings import without_mesh
 from sebr_jax.core.threads import side_by_side
 from sebr_jax.core.tracing import to_numpy
 
 _MOST_PENDING = 4096
 """An executor gets at most this many tasks at once: enough for any cluster, and bounded for its scheduler."""
+_DEATHS = "KilledWorker", "TerminatedWorkerError"
+"""Dask and joblib raise these for a task that kills its worker. Dask first reruns it a few times."""
 _LONGEST_FAILURE = 300
 """An error is cut to this many characters, as every row of a table's column is as wide as the longest."""
 
@@ -136,7 +138,8 @@ def check_executor(executor: Any, n_jobs: Any) -> None:
     check_jobs(n_jobs, executor)
     if executor is not None and not hasattr(executor, "submit"):
         raise ValueError(
-            "executor must be a dask.distributed.Client; wrap a cluster in Client(cluster)."
+            "executor must be a dask.distributed.Client, or have a submit method like it. Wrap a "
+            "cluster in Client(cluster)."
         )
 
 
@@ -148,10 +151,13 @@ def on_worker(executor: Any, function: Any) -> Any:
 def distribute(
     executor: Any, tasks: Iterator[Task], n_jobs: int | None = None
 ) -> Iterator[list[Any]]:
-    """Each task's outcomes, as it finishes. Dask itself reruns the work of a worker that dies."""
-    if executor is None:
-        yield from in_processes(run, tasks, n_jobs)
-        return
+    """Each task's outcomes, as it finishes."""
+    with workers(n_jobs) as own:
+        executor = own if executor is None else executor
+        yield from map(run, tasks) if executor is None else _as_finished(executor, tasks)
+
+
+def _as_finished(executor: Any, tasks: Iterator[Task]) -> Iterator[list[Any]]:
     done: queue.SimpleQueue[tuple[Any, Task]] = queue.SimpleQueue()
     pending: set[Any] = set()
     try:
@@ -167,7 +173,7 @@ def distribute(
             try:
                 yield future.result()
             except Exception as error:
-                if type(error).__name__ != "KilledWorker":
+                if type(error).__name__ not in _DEATHS:
                     raise
                 # Running out of memory is the usual cause, so a smaller batch may survive.
                 smaller, failures = task.after(error)

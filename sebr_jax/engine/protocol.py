@@ -115,7 +115,7 @@ class Fitted(NamedTuple):
     prior_basis: Float[Array, "n p"] | None = None
     """For importance resampling: under the prior, f is this times standard normals."""
     prior_scale: Float[Array, ""] | None = None
-    """A further factor on that."""
+    """It multiplies `prior_basis`, and is kept apart so that the basis need not be copied."""
 
     def identified(self, g: Float[Array, "draws nodes"]) -> Float[Array, "draws nodes"]:
         """The draws of g on the same scale."""

@@ -122,7 +122,9 @@ def _warn_of_separation(
     several = additive and len(columns) > 1
     inner = " With several, the inner ends may lie too far from zero as well." if several else ""
     if compares:
-        inner = " So it does if the column never differs between rows that are at risk together."
+        inner = (
+            " The same happens if the column never differs between rows that are at risk together."
+        )
     subject = _subject(columns, names, "separate")
     checks.warn(
         f"{subject} the values of y, or nearly so. The ranks then limit a slope on one side only, "

@@ -44,7 +44,7 @@ State = list[Array]
 
 
 class StratifiedRegression(Regression[State], Protocol):
-    def pilot(self, key: Key, risk: RiskSets, is_late: bool, /) -> StratifiedPilot: ...
+    def pilot(self, key: Key, risk: RiskSets, is_late: bool) -> StratifiedPilot: ...
 
 
 class Summary(NamedTuple):
@@ -68,7 +68,8 @@ class Stratified:
         declared, ok = Declared.of(data, inputs.support, inputs.y_type), data.observations.ok
         if declared.support is not None or declared.choice == "count":
             ok = prepare_response(data, rank_with_ties, inputs.support, inputs.y_type).ok
-        return cls(with_ties_rejoined(data.observations), declared, ok, len(data.strata or [0]))
+        count = len(data.strata or [0])
+        return cls(with_ties_rejoined(data.observations, num_strata=count), declared, ok, count)
 
     def plan(
         self, key: Key, model: StratifiedRegression, options: Options
@@ -81,7 +82,7 @@ class Stratified:
                 "Use fewer strata; for a shift of each, write (1 | site) in a formula."
             )
         # (R16) and (R17): the mode of the slopes and of every g, without the bias of small strata.
-        pilot = model.pilot(pilot_key, risk, self.rows.entry is not None)
+        pilot = model.pilot(pilot_key, risk, is_late=self.rows.entry is not None)
         # (R18) Each draw takes the slopes. Every g is drawn given them, when a method first needs it.
         sampling = Sampling(StratumDraws.of(g_key, pilot), step_key, pilot.state)
         return Plan(sampling, Summary(risk, pilot.score, pilot.reports))

@@ -7,6 +7,7 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.extras import require
+from sebr_jax.core.processes import workers
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.result import Result
 from sebr_jax.frames.validation import held_out
@@ -62,10 +63,11 @@ def compare(
     )
     assigned = Folds.of([*owners, coarsest][0], folds, groups, seed)
     step = max(map(held_out.grid_step, results.values()))
-    rows = {
-        name: cross_validate(each, assigned, level=level, seed=seed, step=step, n_jobs=n_jobs).rows
-        for name, each in results.items()
-    }
+    with workers(n_jobs) as executor:
+        options: dict[str, Any] = {"level": level, "seed": seed, "step": step, "executor": executor}
+        rows = {
+            name: cross_validate(fit, assigned, **options).rows for name, fit in results.items()
+        }
     log_score, crps, coverage, concordance = (
         np.array([each[score] for each in rows.values()])
         for score in ("log_score", "crps", "coverage", "concordance")

@@ -10,6 +10,7 @@ import numpy as np
 
 from sebr_jax.core import checks
 from sebr_jax.core.extras import require
+from sebr_jax.core.processes import workers
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Data, Seed
 from sebr_jax.frames.columns.messages import MOST_LISTED
@@ -204,9 +205,9 @@ class Result(FrameFit):
             level: Of the central credible interval.
             robust: Correct the effect by the fitted rows' residuals, so that it survives a wrong
                 model. By default that is done wherever it can be, which is not for a quantile, the
-                mean of a censored response or `data`. True makes those an error, and False gives
-                the model's own answer. A correction outweighs a stated prior, so a fit with `prior=`
-                has none by default.
+                mean of a censored response or, on y's scale, `data`. True makes those an error, and
+                False gives the model's own answer. A correction outweighs a stated prior, so a fit
+                with `prior=` has none by default.
             arms: Give each value's own average too, before the contrasts.
             per_draw: Give posterior draws, in place of their summary.
 
@@ -303,9 +304,9 @@ class Result(FrameFit):
         from sebr_jax.frames.validation.cross_validation import cross_validate
         from sebr_jax.frames.validation.folds import Folds
 
-        return cross_validate(
-            self, Folds.of(self, folds, groups, seed), level=level, seed=seed, n_jobs=n_jobs
-        )
+        assigned = Folds.of(self, folds, groups, seed)
+        with workers(n_jobs) as executor:
+            return cross_validate(self, assigned, level=level, seed=seed, executor=executor)
 
     def g(self, t: Data, *, stratum: Any = None) -> np.ndarray:
         """Draws of the transformation. At a label, the threshold above its level.
@@ -422,7 +423,9 @@ class Result(FrameFit):
         if self._levels:
             raise ValueError("A response with levels takes no entry; use probabilities.")
         frame = reading.as_frame(frame)
-        given = reading.find_column(frame, given) if isinstance(given, str) else given
+        if isinstance(given, str):
+            self._encoding.require_plain_start(given)
+            given = reading.find_column(frame, given)
         if np.ndim(given) and np.shape(given) != (len(frame),):
             raise ValueError(f"entry has shape {np.shape(given)}, for {len(frame):,} rows.")
         reading.warn_if_reordered(given, "entry", frame.index)

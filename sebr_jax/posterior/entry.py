@@ -86,7 +86,10 @@ def given_entry(law: Law, features: Array, entry: Float[Array, " m"] | None) -> 
     """The law of y given y > entry, and the features that it takes."""
     if entry is None:
         return law, features
-    numpy, has_one = namespace(features, entry), entry != -np.inf
+    numpy, has_one = namespace(features, entry, law), entry != -np.inf
+    # No y lies above the support, and a row with a NaN gives NaN.
+    top = getattr(law.transformation, "support", (-np.inf, np.inf))[1]
+    entry = numpy.where(entry < top, entry, np.nan)
     added = numpy.stack([numpy.where(has_one, entry, 0), has_one], axis=1).astype(features.dtype)
     predictor = cast(Predictor, _Entered(law.predictor, law.transformation, law.noise))
     return law._replace(predictor=predictor, noise=None), numpy.hstack([features, added])

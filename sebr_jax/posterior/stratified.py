@@ -27,6 +27,8 @@ _BY_STRATUM = (
 )
 """The reports that have a first axis for the strata."""
 _MOST_LISTED = 10
+_SAME_START = 0.02
+"""Entries that differ by less than this share of the typical follow-up count as the same."""
 
 
 @record
@@ -51,19 +53,38 @@ class StratifiedPosterior(Posterior):
         self._require_usable()
         return self._of(self._codes(label, 1)[0])
 
-    def effect(self, X: Data, y: Data, *arguments: Any, **options: Any) -> Effect:
+    def effect(
+        self, X: Data, y: Data, column: int | str, values: Data = None, **options: Any
+    ) -> Effect:
         """The effect of a column, as for any fit. The column after the last of X is the stratum.
 
         Args:
             X: The pair of the fitted covariates and their strata.
             y: The fitted response, (n,).
-            *arguments: The column and its two values, as for `Posterior.effect`.
+            column: Its position or name.
+            values: Its two values, as for `Posterior.effect`.
             **options: The other arguments of `Posterior.effect`.
 
         Returns:
             An `Effect`.
         """
-        return Posterior.effect(self, self._new_rows(X), y, *arguments, **options)
+        rows = self._new_rows(X)
+        effect = Posterior.effect(self, rows, y, column, values, **options)
+        if column in (-1, rows.shape[1] - 1):
+            self._warn_of_entries(y, "the strata")
+        return effect
+
+    def _warn_of_entries(self, y: Data, name: str) -> None:
+        """Warn if strata that are being compared were first followed at clearly different times."""
+        entries = self._reports.get("earliest_entry")
+        if entries is None or is_traced(entries, y):
+            return
+        if np.ptp(entries) > _SAME_START * (np.median(y) - entries.min()):
+            checks.warn(
+                f"Each stratum's law is given its own earliest entry, from {entries.min():.6g} to "
+                f"{entries.max():.6g}, and a later one alone makes y greater. To compare {name}, fit "
+                "the rows that outlive a common time, with that as their earliest start."
+            )
 
     def _latent_values(self, z: Data) -> Array:
         raise ValueError("Each stratum has its own g, so call fit.stratum(label).g_inv(z).")
@@ -94,7 +115,10 @@ class StratifiedPosterior(Posterior):
 
     @property
     def _numbers(self) -> np.ndarray:
-        """In a matrix, a stratum's label stands for it if float32 tells those apart, or else its place."""
+        """The number that stands for each stratum in a matrix's last column.
+
+        It is the label if the labels are numbers that float32 tells apart, and otherwise its position.
+        """
         labels = as_labels(self.strata)
         is_number = labels.dtype != object and len(set(labels.astype(np.float32))) == len(labels)
         return (labels if is_number else np.arange(len(labels))).astype(np.float32)
@@ -102,6 +126,12 @@ class StratifiedPosterior(Posterior):
     def _codes(self, labels: Data, num_rows: int, as_numbers: bool = False) -> Any:
         """The place of each row's label among the strata. Under a trace, −1 if it has none."""
         if is_traced(labels):
+            own = as_labels(self.strata)
+            if not as_numbers and own.dtype != object and (own.astype("f") != self._numbers).any():
+                raise ValueError(
+                    "float32 cannot tell the labels of these strata apart, so they cannot be traced. "
+                    "Label the strata 0, 1, 2 and so on."
+                )
             is_own = checks.as_vector(labels, "strata").astype(np.float32)[:, None] == self._numbers
             codes = namespace(labels).where(is_own.any(axis=1), is_own.argmax(axis=1), -1)
         else:

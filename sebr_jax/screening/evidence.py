@@ -92,8 +92,8 @@ def evidence(design: Design, response: Ranked) -> Evidence:
         Cause.SEPARATED: response.separated | perfect,
     }
     cause = xp.select(list(faults.values()), list(map(np.int8, faults)), np.int8(Cause.NONE))
-    # Small strata lengthen the slopes: by a root of `left` under normal noise, and by all of it in
-    # pairs under logistic noise.
+    # Small strata inflate the slopes by left^−0.5 under normal noise, and by left^−1 in pairs under
+    # logistic noise; 0.75 lies between. The sd's power makes Wald's statistic shrink as the deviance does.
     estimate, sd = to_units @ theta[-q:] * left**0.75, sd * left**0.25
     return Evidence(estimate, sd, statistic, freedom, response.weight.sum(), cause)
 

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sebr_jax.core import checks
 from sebr_jax.core.tasks import JobError
 from sebr_jax.study.settings import Setting
 
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]")
+_TOO_MANY_FOR_CHANCE = 5
+"""Two batches do not agree by chance in a result that takes this many values in each."""
 
 
 class Rows(dict[str, np.ndarray]):
@@ -118,3 +121,20 @@ def _errors(batch: Batch) -> list[str]:
             for row in np.flatnonzero(values == 0):
                 errors[row] = "ok is False"
     return errors
+
+
+def warn_of_repeats(batches: Iterable[Batch]) -> None:
+    """Warn if two batches of a setting have the same varied results, as copies of a generator give."""
+    seen = set()
+    for batch in batches:
+        for name, values in batch.results.items():
+            if len(np.unique(values)) < _TOO_MANY_FOR_CHANCE:
+                continue
+            if (column := (batch.setting, name, values.tobytes())) in seen:
+                checks.warn(
+                    f"Different replicates gave the same run of values of {name!r}. If the trial draws "
+                    "from a generator of its own, each worker has a copy of it. Make one from the key "
+                    "instead: np.random.default_rng(np.asarray(jax.random.key_data(key)))."
+                )
+                return
+            seen.add(column)

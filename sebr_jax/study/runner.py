@@ -1,6 +1,7 @@
 """Run a simulation study: every setting, many times, resumably, here or on a cluster."""
 
 import functools
+import math
 import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core import checks
+from sebr_jax.core.processes import num_processes
 from sebr_jax.core.randomness import as_key
 from sebr_jax.core.sizing import evened, local_limits
 from sebr_jax.core.tasks import JobError, Task, check_executor, distribute, on_worker, split
@@ -16,11 +18,11 @@ from sebr_jax.core.typing import Seed
 from sebr_jax.study.fingerprint import fingerprint
 from sebr_jax.study.folder import Folder
 from sebr_jax.study.replicates import Replicates
-from sebr_jax.study.rows import Rows, join_alike, tabulate
+from sebr_jax.study.rows import Rows, join_alike, tabulate, warn_of_repeats
 from sebr_jax.study.settings import checked_names, checked_settings, grids
 
 _UNVECTORIZED_BATCH = 10
-"""A batch that is not vectorized holds this many replicates. They share only a file and a message,
+"""A batch that is not vectorized holds up to this many replicates. They share only a file and a message,
 and an interruption loses them all."""
 
 
@@ -52,7 +54,7 @@ def run_study(
         batch_size: Replicates computed at once, over all local devices; the default suits their
             memory. A batch that fails is halved until it runs.
         out: A folder that receives each finished batch. A rerun computes only what it lacks.
-        executor: A Dask `distributed.Client`, whose workers then run the batches.
+        executor: A Dask `distributed.Client`, or a pool of processes, whose workers run the batches.
         share_keys: Names of settings that do not enter the key, or True for all. Settings that differ
             only in these then get the same keys, so that methods are compared on the same data.
         traced: Names of settings that the trial gets as traced arrays, or True for all. Settings that
@@ -122,7 +124,7 @@ def run_study(
             if batch_size is not None:
                 size = min(batch_size, len(replicates))
             elif largest is None:
-                size = _UNVECTORIZED_BATCH
+                size = min(_UNVECTORIZED_BATCH, math.ceil(len(replicates) / num_processes(n_jobs)))
             else:
                 size = evened(limits().batch_size(largest), len(replicates))
             yield from split(job, replicates, size, vectorize)
@@ -141,6 +143,7 @@ def run_study(
             batches.append(batch)
             bar.update(len(batch.replicates))
 
+    warn_of_repeats(batches)
     rows = tabulate(plain, batches)
     rows = Rows({name: column[rows["replicate"] < len(wanted)] for name, column in rows.items()})
     if not rows["ok"].all():

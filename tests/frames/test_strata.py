@@ -138,7 +138,8 @@ def test_the_survival_plot_follows_each_stratum_s_rows_at_risk():
         if text.get_color() == curve.get_color()
     }
     assert len(counts) > 2
-    assert counts == {t: ((own["start"] <= t) & (own["stop"] > t)).sum() for t in counts}
+    entered = {t: (own["start"] < t) | (own["start"] == 0) for t in counts}
+    assert counts == {t: (entered[t] & (own["stop"] >= t)).sum() for t in counts}
 
 
 def test_the_survival_plot_can_start_later():
@@ -215,3 +216,21 @@ def test_a_warning_about_strata_points_to_the_callers_line():
     with pytest.warns(sj.FitWarning, match="rows on average") as said:
         sj.fit("life ~ x + strata(pair)", FRAME.assign(pair=np.arange(N) // 2), num_draws=20)
     assert {each.filename for each in said} == {__file__}
+
+
+def test_a_column_from_which_the_start_is_computed_is_no_entry():
+    scaled = result("Surv(start / 365, stop / 365, event) ~ x")
+    with pytest.raises(ValueError, match="start is start / 365, so the column 'start' is not in"):
+        scaled.cdf(FRAME, entry="start")
+    found = scaled.cdf(FRAME, entry=FRAME["start"] / 365)
+    expected = result("Surv(start, stop, event) ~ x").cdf(FRAME, entry="start")
+    np.testing.assert_allclose(found, expected, atol=0.01)
+
+
+def test_masses_in_one_stratum_are_not_ranked_against_densities():
+    frame = FRAME.assign(life=np.where(SITE == 0, LIFE.round(1), LIFE))
+    fits = {
+        each: sj.fit(f"life ~ x + {each}", frame, num_draws=50) for each in ("site", "strata(site)")
+    }
+    with pytest.warns(sj.FitWarning, match="cannot be compared.*steps: none, 0.1"):
+        sj.compare(fits, folds=2)

@@ -201,6 +201,17 @@ class Encoding:
         numbers = times.in_days(column, kind) if kind else widened(column).to_numpy()
         return numbers.reshape(np.shape(values)) if numbers.dtype.kind == "f" else values
 
+    def require_plain_start(self, name: str) -> None:
+        """Refuse this column as an entry time if the formula computes its start from it."""
+        start = self.censored and self.censored.start
+        if not start or name not in self.columns or start == self.alias(name):
+            return
+        if self.alias(name) in expressions.aliases_in(start):
+            raise ValueError(
+                f"The formula's start is {self.label(start)}, so the column {name!r} is not in the "
+                "units of y. Pass the computed values as entry=."
+            )
+
     def missing(self, data: pd.DataFrame) -> pd.DataFrame:
         """The values for lack of which a row is incomplete."""
         ends = self.end_aliases

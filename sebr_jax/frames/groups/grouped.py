@@ -122,12 +122,13 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         """
         return self._table(frame, lambda label, rows: self._fits[label].log_prob(rows))
 
-    def sample(self, frame: Any, seed: Seed = 0) -> np.ndarray:
+    def sample(self, frame: Any, seed: Seed = 0, *, entry: Any = None) -> np.ndarray:
         """Posterior predictive draws, independent between groups.
 
         Args:
             frame: The rows, as a pandas or Polars frame with the formula's columns.
             seed: A JAX key of either kind, or an int.
+            entry: Condition on y > entry: one value for all rows, or the name of a column.
 
         Returns:
             An array (draws, rows).
@@ -135,7 +136,7 @@ class GroupedResult(GroupFits, Mapping[Any, Result]):
         pd, number = require("pandas", "formula"), plain_seed(seed)
 
         def draws(label: Label, rows: "DataFrame") -> "DataFrame":
-            values = self._fits[label].sample(rows, seed_of(number, label))
+            values = self._fits[label].sample(rows, seed_of(number, label), entry=entry)
             return pd.DataFrame(values.T, dtype=values.dtype)
 
         return self._table(frame, draws).to_numpy().T

@@ -10,7 +10,7 @@ Where it can be, A is corrected by the residuals of the fitted rows; see `correc
 
 import itertools
 import re
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -32,10 +32,9 @@ from sebr_jax.frames.reports.population import Patterns, population_of
 from sebr_jax.frames.reports.quantities import Quantity, quantity_of
 from sebr_jax.models.gp.predictors import PluginPredictor
 from sebr_jax.posterior.correction.contrast import Contrast
+from sebr_jax.posterior.stratified import StratifiedPosterior
 
 _QUARTILES = 0.25, 0.75
-_SAME_START = 0.02
-"""Entries that differ by less than this share of the typical follow-up count as the same."""
 _DIGITS = 4
 """A number in a contrast's label has this many digits, unless its whole part has more."""
 
@@ -119,13 +118,7 @@ def _check_strata_compare(result: FrameFit, name: str, quantity: Quantity) -> No
             f"Each stratum has its own g, so {name} has no one {quantity.name}. Compare its values "
             "on the scale of y, as with of='median' or of=('above', c)."
         )
-    entries = result.posterior._reports.get("earliest_entry", np.zeros(1))
-    if np.ptp(entries) > _SAME_START * (np.median(result._training_y()) - entries.min()):
-        checks.warn(
-            f"Each stratum's law is given its own earliest entry, from {entries.min():.6g} to "
-            f"{entries.max():.6g}, and a later one alone makes y greater. To compare {name}, fit the "
-            "rows that outlive a common time, with that as their earliest start."
-        )
+    cast(StratifiedPosterior, result.posterior)._warn_of_entries(result._training_y(), name)
 
 
 def _arms(

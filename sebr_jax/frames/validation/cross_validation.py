@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sebr_jax.core import checks
-from sebr_jax.core.processes import check_jobs, in_processes
+from sebr_jax.core.processes import in_order
 from sebr_jax.core.tracing import in_float64
 from sebr_jax.core.typing import Seed
 from sebr_jax.frames.fitting.fitted import FrameFit, Rows
@@ -52,13 +52,12 @@ def cross_validate(
     level: float,
     seed: Seed,
     step: float = 0,
-    n_jobs: int | None = None,
+    executor: Any = None,
 ) -> CrossValidation:
     """Each row's scores under the refit without it. For `step`, see `score_rows`."""
     require_options(result)
     folds.require_whole_clusters(result)
     checks.interval_ends(level)
-    check_jobs(n_jobs)
     rows, options = (
         result._training_rows(),
         {"level": level, "step": step, "seed": plain_seed(seed)},
@@ -68,7 +67,7 @@ def cross_validate(
     totals: dict[str, np.ndarray] = {}
     messages: list[str] = []
     unscored = np.zeros(len(rows.y), bool)
-    for fold in in_processes(score_fold, numbered, n_jobs):
+    for fold in in_order(executor, score_fold, numbered):
         for name, values in fold.totals.items():
             totals.setdefault(name, np.zeros(len(rows.y)))[fold.scored] += values
         messages += fold.warnings

@@ -100,6 +100,10 @@ def measure(fit: FrameFit, y: np.ndarray, step: float) -> str:
     y_type = fit.posterior._y_type
     if fit._levels or (y_type is not None and y_type.name != "continuous"):
         return "masses"
+    if y_type is None and hasattr(fit.posterior, "strata"):
+        own = fit.posterior._g.curve.y_type
+        grids = ", ".join(f"{each:g}" if each else "none" for each in np.unique(own.step))
+        return f"masses or densities on a grid that differs by stratum (steps: {grids})"
     if not has_atoms(fit.posterior):
         return "masses" if step else "densities"
     return "densities" if len(np.unique(y)) == len(y) else "densities, with masses at tied values"

@@ -62,7 +62,7 @@ def refit(result: FrameFit, rows: Rows, weights: np.ndarray) -> tuple[FrameFit, 
 
 
 def _excludes(posterior: Any, rows: Rows) -> bool:
-    """Whether a row lies beyond the bounds of its own g. One that entry sets is there to stay."""
+    """Whether a row lies outside the support of its g. A lower bound set by entry is ignored."""
     bounds = np.asarray(support_of(posterior))
     if hasattr(posterior, "strata"):
         has_curve = posterior._reports["num_values"][:, None] > 1

@@ -50,6 +50,7 @@ class Around(NamedTuple):
     deviations: DeviationLaw
     sandwich: Sandwich | None
     reports: dict[str, Array]
+    flat_axes: Float[Array, "p axes"]
 
 
 def around_mode(fit: Fit, separated: Bool[Array, " p"]) -> Around:
@@ -71,7 +72,7 @@ def around_mode(fit: Fit, separated: Bool[Array, " p"]) -> Around:
         sandwich = Sandwich.of(fit.row_scores(), prior, mode, starved, design)
         reports["lone"] = lone_columns(sandwich, slopes, fit.plain, regression)
     if not named:
-        return Around(whole, flat, sandwich, reports)
+        return Around(whole, flat, sandwich, reports, flat.axes)
 
     def without_stated(deviations: Array) -> Array:
         """The log posterior at these deviations, less the stated prior's part."""
@@ -81,4 +82,4 @@ def around_mode(fit: Fit, separated: Bool[Array, " p"]) -> Around:
         return values - prior.power * xp.log1p(spread) / 2
 
     law, reports["prior_conflict"] = stated_deviations(named, without_stated, flat, sandwich)
-    return Around(whole, law, sandwich, reports)
+    return Around(whole, law, sandwich, reports, flat.axes)

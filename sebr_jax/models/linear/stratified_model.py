@@ -101,9 +101,9 @@ class LateEntryModel:
         fit = Fit(mode, prior, likelihood.at, scores, covariates.plain, winsorized, regression)
         around = around_mode(fit, xp.zeros(X.shape[1], bool))
         at_ties = nodes.used & ~nodes.at_point
-        shift = small_strata.correction(likelihood, prior, mode, around.root, at_ties, risk.stratum)
-        # Where only the prior bounds a slope, there is no bias to remove.
-        shift = shift * ~around.reports["separated"].any()
+        shift = small_strata.correction(
+            likelihood, prior, mode, around.root, around.flat_axes, at_ties, risk.stratum
+        )
 
         steps, theta = likelihood.split(
             xp.column_stack([mode.point + around.root @ shift, around.root])

@@ -157,6 +157,9 @@ def _one(
     if on_host() and response.knots[0] == response.knots[-1]:
         return _atoms(ranks, number, g, 4, size)
     num_rows = rows.weighting.present.sum()
+    if not rows.weighting.survey:
+        # A row of a table of counts stands for that many.
+        num_rows = xp.maximum(num_rows, rows.weighting.total)
     response = _borrowing(response, pooled or response, num_rows < _ROWS_FOR_BOUNDS)
     if response.censored is not None:
         knots = response.censored.knots

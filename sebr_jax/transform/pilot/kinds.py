@@ -102,7 +102,7 @@ class StratifiedPilot:
     steps: Float[Array, "strata size"]
     by_deviation: Float[Array, "strata size p"]
     root: Float[Array, "strata size size"]
-    """Of their covariance, given the deviation."""
+    """A root of the covariance of each stratum's log steps, given the slopes."""
     deviations: DeviationLaw
     sampled: UnitScores | None
     state: list[Array]

@@ -32,13 +32,19 @@ def correction(
     prior: Prior,
     mode: Mode,
     root: Float[Array, "nodes+p p"],
+    flat_axes: Float[Array, "p axes"],
     at_ties: Bool[Array, "strata size"],
     stratum: Int[Array, " n"],
 ) -> Float[Array, " p"]:
     """The deviation that takes θ to the mode of the integrated likelihood, along θ itself."""
     if len(stratum) > _NEGLIGIBLE * len(at_ties) ** 2:
         return xp.zeros_like(mode.theta)
-    own = xp.linalg.solve(root[len(mode.cuts) :], mode.theta)
+    of_slopes = root[len(mode.cuts) :]
+    own = xp.linalg.solve(of_slopes, mode.theta)
+    # The bias is in what the data say, so a slope that only a prior holds or bounds takes no part.
+    if prior.stated:
+        own = own - mode.theta @ prior.stated.local_precision(mode.theta) @ of_slopes
+    own = own - flat_axes @ (own @ flat_axes)
     length = xp.linalg.norm(own)
     axis = special.safe_ratio(own, length)
 
@@ -56,7 +62,7 @@ def correction(
 
 
 def _log_prior_of_ties(likelihood: Likelihood, point: Array, stratum: Array) -> Array:
-    """For each node, the log of the slope in its log step of the rows expected in the cell below it."""
+    """For each node, log ∂E/∂s, where s is its log step and E the rows expected in the cell below it."""
     steps, theta = likelihood.split(point)
     g = from_log_steps(steps, likelihood.used)
     (strata, size), below = g.shape, xp.pad(g[:, :-1], ((0, 0), (1, 0)), constant_values=-FAR)

@@ -31,7 +31,7 @@ class Terms(NamedTuple):
     """Its information is a sum of squares, of the changes in the two limits and in the width."""
     hazard: Array
     by_entry: Array
-    """The hazard at the row's entry and its slope there, both of which the row is spared."""
+    """The hazard at the row's entry and its slope, which come off the score and the information."""
 
 
 class StratumRows(NamedTuple):

@@ -71,7 +71,7 @@ class Likelihood(NamedTuple):
     ) -> tuple[Array, Array, Curvature]:
         """The log posterior, its gradient and its curvature.
 
-        A `cautious` curvature is greater where a step is too long, as that in the log steps is.
+        With `cautious`, curvature is added where the gradient shrinks a log step, lest a step overshoot.
         """
         steps, theta = self.split(point)
         g, J = from_log_steps(steps, self.used), self.jacobian(steps)

@@ -47,7 +47,7 @@ class Response:
     entry: Float[Array, ""] | None = None
     """Where entry is delayed, the earliest. The law of y is that of the rows that lie above it."""
     hull: Float[Array, " 2"] | None = None
-    """For a stratum, the ends that say whether y has a sign, or is a share. A small one borrows them."""
+    """For a stratum, the least and greatest y that decide its natural bounds. A small one uses all rows."""
 
     @property
     def ends(self) -> Float[Array, " 2"]:

@@ -18,7 +18,7 @@ from sebr_jax.core.tracing import on_host_if_concrete, widen, xp
 from sebr_jax.core.typing import Array, Bool, Float, Int
 from sebr_jax.transform.response.censoring import Censoring, Ends, cumulative
 from sebr_jax.transform.response.observations import Observations
-from sebr_jax.transform.response.rounding import rejoin_ties
+from sebr_jax.transform.response.rounding import rejoin_within
 
 _HAZARD_OF_ALL = 1 - math.exp(-1)
 """A set that no row outlives, though others enter later, gets this hazard.
@@ -120,16 +120,16 @@ class RiskSets:
 
 
 @on_host_if_concrete
-def with_ties_rejoined(rows: Observations) -> Observations:
+def with_ties_rejoined(rows: Observations, *, num_strata: int) -> Observations:
     """Rounding must not decide whether a row that enters at 0.1 + 0.2 is at risk for an event at 0.3."""
     fields: dict[str, Any] = {name: getattr(rows, name) for name in ("y", "upper", "entry")}
     fields = {name: each for name, each in fields.items() if each is not None}
     values = xp.concatenate(list(fields.values()))
-    # Infinite values stand aside as copies of a finite one.
+    # Infinite values stand aside in a group of their own.
     is_finite = xp.isfinite(values)
-    finite = xp.where(is_finite, values, values[is_finite.argmax()])
-    order = xp.argsort(finite).astype(np.int32)
-    joined = rejoin_ties(finite[order], xp.ones(len(order), bool))[inverse_permutation(order)]
+    stratum = 0 if rows.stratum is None else xp.tile(rows.stratum, len(fields))
+    group = xp.where(is_finite, xp.clip(stratum, 0, num_strata), num_strata).astype(np.int32)
+    joined = rejoin_within(xp.where(is_finite, values, 0), group, num_strata + 1)
     parts = xp.split(xp.where(is_finite, joined, values), len(fields))
     fields.update(zip(fields, parts, strict=True))
     return dataclasses.replace(rows, **fields)

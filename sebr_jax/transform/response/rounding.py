@@ -9,9 +9,10 @@ Values that are truly tiny, such as p-values, fail the second or the third.
 import numpy as np
 
 from sebr_jax.core import flow
-from sebr_jax.core.scans import lookup, runs
+from sebr_jax.core.scans import inverse_permutation, lookup, padded, runs
+from sebr_jax.core.sums import sum_by_level
 from sebr_jax.core.tracing import xp
-from sebr_jax.core.typing import Array, Bool, Float
+from sebr_jax.core.typing import Array, Bool, Float, Int
 
 _ULPS = 16
 """A few operations, on numbers a few times the typical y, err by at most this many machine epsilons of it."""
@@ -33,13 +34,15 @@ def isolation(dtype: np.dtype) -> float:
     return _ISOLATION[np.dtype(dtype).name]
 
 
-def rejoin_ties(ordered: Float[Array, " n"], present: Bool[Array, " n"]) -> Float[Array, " n"]:
-    """Sorted values, with the absent ones last."""
+def rejoin_ties(
+    ordered: Float[Array, " n"], present: Bool[Array, " n"], typical: Array | None = None
+) -> Float[Array, " n"]:
+    """Sorted values, with the absent ones last. No value is joined to the one before an absent one."""
     if ordered.dtype.kind != "f":
         return ordered
     far = xp.full(1, np.inf, ordered.dtype)
     gap = xp.where(present, xp.diff(ordered, prepend=-far), far)
-    error = rounding_error(ordered, _typical_size(ordered, present))
+    error = rounding_error(ordered, _typical_size(ordered, present) if typical is None else typical)
     close = (gap > _FINEST_ERROR * error) & (gap <= error)
     if flow.surely_none(close):
         return ordered
@@ -55,6 +58,18 @@ def rejoin_ties(ordered: Float[Array, " n"], present: Bool[Array, " n"]) -> Floa
     alone = xp.isinf(before) & xp.isinf(after)
     value = xp.where(xp.abs(commonest) <= error, 0, commonest)
     return xp.where((least < greatest) & apart & ~alone, value, ordered)
+
+
+def rejoin_within(values: Float[Array, " n"], group: Int[Array, " n"], size: int) -> Array:
+    """Values in any order, each joined only to those of its own group, on that group's scale."""
+    order = xp.lexsort((values, group)).astype(np.int32)
+    values, group = lookup(values, order), lookup(group, order)
+    root = xp.sqrt(xp.abs(values))
+    terms = xp.column_stack([root * xp.log(xp.where(root > 0, xp.abs(values), 1)), root])
+    total, weight = sum_by_level(terms, group, size).T
+    typical = lookup(xp.exp(total / weight) / 2, group)
+    follows = padded(group[1:] == group[:-1], 1, 0)
+    return lookup(rejoin_ties(values, follows, typical), inverse_permutation(order))
 
 
 def _typical_size(ordered: Array, present: Array) -> Array:

@@ -1,6 +1,7 @@
 """Strata and delayed entry in fits to arrays, beside Cox's model and closed forms."""
 
 import functools
+import warnings
 
 import jax
 import numpy as np
@@ -321,3 +322,70 @@ def test_the_tails_of_small_strata_do_not_swamp_the_predictive_mean():
     mean = sj.sblm(0, X, y, strata=site, num_draws=200).mean((X, site)).mean()
     # Twelve rows say little of a tail, so only the order of the mean can be right.
     assert y.mean() / 2 < mean < 2 * y.mean()
+
+
+def test_a_tight_prior_or_a_separating_column_leaves_small_strata_corrected():
+    rng, stratum = np.random.default_rng(1), np.arange(1500) // 5
+    x = rng.normal(size=(1500, 2))
+    y = 1.0 * (x @ [0.5, 1] + rng.logistic(size=1500) + rng.normal(size=300)[stratum] > 0)
+    separating = np.isin(
+        range(1500), np.flatnonzero((y == 1) & (np.bincount(stratum, y)[stratum] < 3))[:6]
+    )
+    fit = functools.partial(sj.sblm, 0, y=y, strata=stratum, noise="logistic")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        peer = ConditionalLogit(y, x, groups=stratum).fit(disp=False)
+        fits = fit(x, prior={0: dist.Normal(peer.params[0], 0.002)}), fit(np.c_[x, separating])
+    # Left uncorrected, the slope is two standard errors above the conditional estimate.
+    for each in fits:
+        assert abs(each.theta[:, 1].mean() - peer.params[1]) < 0.5 * peer.bse[1]
+
+
+def test_a_stratum_in_large_units_does_not_join_the_values_of_another():
+    lab, grade = SITE > 0, np.digitize(LIFE, np.quantile(LIFE, [0.2, 0.4, 0.6, 0.8])) + 1.0
+    small, large = (
+        cox(X.astype("f"), np.where(lab, unit * LIFE, grade).astype("f"), strata=lab)
+        for unit in (1, 2.0**26)
+    )
+    assert large._reports["num_values"][0] == 5
+    assert_same_slopes(small, large)
+
+
+def test_a_stratum_given_as_a_table_of_counts_keeps_its_own_grid():
+    counts = np.random.default_rng(1).poisson(np.exp(1.5 + 0.5 * (np.arange(2000) % 2)))
+    table = pd.DataFrame({"x": np.arange(2000) % 2, "y": counts}).value_counts().reset_index()
+    assert len(table) < 50
+    fit = sj.sblm(
+        0,
+        np.r_[table["x"], X[:, 0]],
+        np.r_[table["y"], np.log(LIFE)],
+        weights=np.r_[table["count"], np.ones(N)],
+        strata=np.arange(len(table) + N) >= len(table),
+        num_draws=200,
+    )
+    draws = fit.stratum(False).predict(0, np.ones((20, 1)))
+    assert (draws >= 0).all()
+    assert (draws % 1 == 0).all()
+
+
+def test_nothing_is_predicted_above_the_support():
+    for y, top in (np.digitize(LIFE, [0.5, 1, 2, 3, 5]), 5), (LIFE / (1 + LIFE), 1):
+        draws = sj.sblm(0, X, y, support=(0, top), num_draws=50).predict(
+            0, X[:3], entry=[0.9 * top, top, top + 2]
+        )
+        assert (draws[:, 0] > 0.9 * top).all()
+        assert np.isnan(draws[:, 1:]).all()
+
+
+def test_an_effect_of_strata_that_start_at_different_times_warns():
+    late, kept = SITE > 0, (SITE == 0) | (LIFE > 1)
+    x, y, late = X[kept], LIFE[kept], late[kept]
+    fit = cox(x, y, strata=late, entry=1.0 * late, num_draws=50)
+    with pytest.warns(sj.FitWarning, match="a later one alone makes y greater"):
+        fit.effect((x, late), y, 2, (0, 1), of="median")
+
+
+def test_traced_labels_that_float32_confuses_are_refused():
+    fit = cox(X, LIFE, strata=np.array([1, 20240100, 20240101])[SITE], num_draws=50)
+    with pytest.raises(ValueError, match="cannot tell the labels of these strata apart"):
+        jax.jit(lambda labels: fit.cdf((X[:1], labels), 1.0))(np.ones(1, int))
