@@ -10,7 +10,7 @@ from tests.support import ROOT
 PACKAGE = ROOT / "sebr_jax"
 ORDER = {
     "sebr_jax": "core transform posterior engine models baselines screening study frames interop",
-    "sebr_jax.transform": "numerics response mixture pilot curve draws",
+    "sebr_jax.transform": "numerics response mixture pilot draws curve",
     "sebr_jax.frames": "columns syntax design fitting reports plots storage validation result "
     "groups formula screens",
 }

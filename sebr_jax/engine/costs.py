@@ -15,7 +15,7 @@ from sebr_jax.engine.sampling import draws_per_batch
 from sebr_jax.transform.mixture.table import grid_size
 from sebr_jax.transform.response.nodes import MANY_NODES, published_nodes
 
-_PILOT_VECTORS, _PILOT_MATRICES = 24, 4
+_PILOT_VECTORS, _PILOT_MATRICES = 20, 3
 """The ranks and the pilot hold this many vectors as long as y, and this many copies of X."""
 _BOOTSTRAP_ARRAYS, _BASELINE_ARRAYS = 10, 2
 """A batch holds this many arrays of rows × draws, with the bootstrap and for a baseline.

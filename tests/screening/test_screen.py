@@ -54,7 +54,7 @@ def mode_by_scipy(X, level, law, free):
     def loss(point):
         edges, theta = np.r_[-np.inf, point[:K], np.inf], np.pad(point[K:], (0, p - free))
         mass = law.cdf(edges[level + 1] - X @ theta) - law.cdf(edges[level] - X @ theta)
-        power = p - (p - 1) / (2 * K)
+        power = 1 + p - p / (2 * K)
         prior = power / 2 * np.log1p(np.var(X @ theta) / law.var())
         return prior - np.log(np.maximum(mass, 1e-300)).sum()
 
