@@ -7,10 +7,12 @@ measurement has a process of its own. Run it with nothing else running.
 
 import argparse
 import json
+import os
 import runpy
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -72,15 +74,24 @@ def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--floor", type=Path, default=Path("../shared/prototypes/floor.py"))
     arguments.add_argument("--rounds", type=int, default=3, help="each figure is their median")
+    arguments.add_argument("--cache", action="store_true", help="time JAX's disk cache instead")
     arguments.add_argument("--child", help=argparse.SUPPRESS)
     options = arguments.parse_args()
     if options.child:
         print(json.dumps(measure(options.child, options.floor)))
         return
 
-    def in_a_process(name: str) -> dict[str, float]:
+    def in_a_process(name: str, **variables: str) -> dict[str, float]:
         command = ["-m", "benchmarks.engine", "--child", name, "--floor", str(options.floor)]
-        return json.loads(subprocess.check_output([sys.executable, *command]))
+        environment = os.environ | variables
+        return json.loads(subprocess.check_output([sys.executable, *command], env=environment))
+
+    if options.cache:
+        with tempfile.TemporaryDirectory() as folder:
+            for state in "empty", "filled":
+                found = in_a_process("`interval`", JAX_COMPILATION_CACHE_DIR=folder)
+                print(f"`interval`, with the disk cache {state}: {found['compile']:.1f} s")
+        return
 
     programs = ["The floor"] * options.floor.exists() + list(PROGRAMS)
     rounds = [

@@ -21,6 +21,8 @@ _BYTES_PER_BATCH_ELEMENT = 256
 a batch keeps about eight arrays of eight bytes an element, and may take a quarter of the device."""
 _MOST_BATCH_ELEMENTS = 2**29
 """A batch's largest array has at most this many elements, because flat indices into it are 32-bit."""
+_ALIGNMENT = 64
+"""XLA shares a host array's memory only if its address is a multiple of this."""
 
 
 def current() -> Any:
@@ -47,6 +49,13 @@ def working_on(device: Any) -> contextlib.AbstractContextManager[Any]:
     if device is None or under_transformation():
         return contextlib.nullcontext()
     return jax.default_device(device)
+
+
+def empty_aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX on a CPU takes over without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    return buffer[-buffer.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def place(tree: T, device: Any) -> T:

@@ -56,20 +56,23 @@ def _registered(cls: Any) -> Any:
     fields = dataclasses.fields(cls)
     fixed = [each.name for each in fields if each.metadata.get("static")]
     arrays = [each.name for each in fields if each.name not in fixed]
-    keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
+    names, keys = fixed + arrays, [jax.tree_util.GetAttrKey(name) for name in arrays]
     # Users may pass such a record to JAX in either precision.
     prepare = unshared if getattr(cls, "_outlives_precision", False) else tuple
 
     def flatten(value: Any) -> tuple[Any, Any]:
         children = prepare([getattr(value, name) for name in arrays])
-        return children, tuple(getattr(value, name) for name in fixed)
+        return children, tuple([getattr(value, name) for name in fixed])
 
     def with_keys(value: Any) -> tuple[Any, Any]:
         children, statics = flatten(value)
         return zip(keys, children, strict=True), statics
 
     def unflatten(statics: Any, children: Any) -> Any:
-        return cls(**dict(zip([*fixed, *arrays], [*statics, *children], strict=True)))
+        # A frozen dataclass's own `__init__` is slow, and a small fit rebuilds over a hundred records.
+        value = object.__new__(cls)
+        vars(value).update(zip(names, (*statics, *children), strict=True))
+        return value
 
     jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
     return cls

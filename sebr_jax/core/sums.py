@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from sebr_jax.core import flow
-from sebr_jax.core.scans import lookup, running_sum, search_sorted, sorted_with
+from sebr_jax.core.scans import is_short, lookup, running_sum, search_sorted, sorted_with
 from sebr_jax.core.tracing import on_host, xp
 from sebr_jax.core.typing import Array, Float, Int
 
 _FEW_ROWS = 1024
 """Up to this many rows, sums by group use a dense product, which is quicker than setting up a sparse one."""
+_FEW_LEVELS = 32
+"""Under a trace, short data with up to this many levels use one too, which saves a dozen kernels."""
 
 
 def group_matrix(size: int, *entries: tuple[Int[Array, " n"], Float[Array, " n"]]) -> Array:
@@ -104,11 +106,13 @@ def weighted_quantiles(values: Float[Array, " n"], weight: Array, levels: Any) -
 def sum_by_level(values: Float[Array, "n m"], level: Int[Array, " n"], size: int) -> Array:
     """The sum of each level's rows, for levels too many for `group_matrix`.
 
-    Under a trace it sorts and doubles, since a scatter would need atomics on a GPU.
+    Under a trace it sorts many rows and doubles, since a scatter would need atomics on a GPU.
     """
     n = len(level)
     if on_host():
         return _sparse_matrix(size, level, np.ones(n, values.dtype)) @ values
+    if is_short(level) and size <= _FEW_LEVELS:
+        return group_matrix(size, (level, xp.ones(n, values.dtype))) @ values
     order = xp.argsort(level)
     level, place = lookup(level, order), xp.arange(n, dtype=np.int32)
     into_run = place - search_sorted(level, level)

@@ -23,6 +23,9 @@ from sebr_jax.core.threads import one_blas_thread, side_by_side
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
+_LARGE_BLOCK = 2**24
+"""These bytes exceed all the temporary arrays of a small fit. They are never touched."""
+
 
 class Watch(NamedTuple):
     """What the loops of a program that Ctrl-C can stop must know; see `interrupts.py`."""
@@ -123,10 +126,20 @@ def to_numpy(tree: T) -> T:
     return jax.tree.map(np.asarray, tree)
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Free one large block, after which glibc keeps freed memory up to twice its size for reuse.
+
+    Otherwise every small fit returns its temporary arrays to the system, and faults them in again.
+    """
+    np.empty(_LARGE_BLOCK, np.uint8)
+
+
 def in_numpy(function: Callable[..., T], *args: Any, **static: Any) -> T:
     """Call a function written with `xp` on concrete arguments."""
     if _mode.host:
         return function(*args, **static)
+    _keep_freed_memory()
     # As in JAX, a branch that is not taken may overflow or divide by zero.
     with _running(host=True), one_blas_thread(), np.errstate(all="ignore"):
         return function(*to_numpy(args), **static)

@@ -116,7 +116,10 @@ def _many_rows(method: Method, law: Law, features: Any, by_row: Any, shared: Any
 def _block_by_block(method: Method, law: Law, features: Any, by_row: Any, shared: Any) -> Any:
     size = _block_size(len(features), law.predictor)
     shared = in_numpy(_prepared, law, shared, method=method)
-    law, shared = jax.device_put((law, shared))
+    starts = range(0, len(features), size)
+    if len(starts) > _QUEUED_BLOCKS:
+        # Moving them once costs about as much as passing them to that many blocks.
+        law, shared = jax.device_put((law, shared))
 
     def one_block(start: int) -> Array:
         rows, *others = (pad_rows(each[start : start + size], size) for each in (features, *by_row))
@@ -125,9 +128,8 @@ def _block_by_block(method: Method, law: Law, features: Any, by_row: Any, shared
         return _compiled_apply(block, valid, shared, others, method=method)
 
     # The first blocks compile, and JAX queues them without waiting. The others run side by side.
-    starts = range(0, len(features), size)
     first = [one_block(start) for start in starts[:_QUEUED_BLOCKS]]
-    result = np.empty((*first[0].shape[:-1], len(features)), first[0].dtype)
+    result = devices.empty_aligned((*first[0].shape[:-1], len(features)), first[0].dtype)
 
     def fill(start: int, part: Array) -> None:
         result[..., start : start + size] = np.asarray(part)[..., : len(features) - start]

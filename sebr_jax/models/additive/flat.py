@@ -13,6 +13,7 @@ from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.linear.separation import FLAT_FALL, LEAST_PRIOR_SHARE
 from sebr_jax.transform.pilot.ordinal import OrdinalRows
+from sebr_jax.transform.pilot.reshaping import at_scores
 
 _POINTS = np.linspace(-10, 10, 61)
 """The likelihood is evaluated at these points along the axis, in posterior sd."""
@@ -55,5 +56,5 @@ class FlatAxis:
     def bent(self, moves: Float[Array, "size draws"]) -> Float[Array, "size draws"]:
         """The moves of all coefficients, of which the intercept and the slopes come first."""
         size, scores = len(self.score), self.score @ moves[: len(self.score)]
-        t = xp.interp(scores, self.signed_roots, _POINTS.astype(moves.dtype)).astype(moves.dtype)
+        (t,) = at_scores(scores[None], self.signed_roots[None], _POINTS).astype(moves.dtype)
         return moves + xp.outer(xp.pad(self.direction, (0, len(moves) - size)), t - scores)

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sebr_jax.core import special
+from sebr_jax.core.scans import running_sum
 from sebr_jax.core.tracing import xp
 from sebr_jax.core.typing import Array, Float
 from sebr_jax.models.additive.precision import Covariance, mix, small_inverse_root
+from sebr_jax.transform.pilot.reshaping import at_scores
 
 SCORES = np.linspace(-4, 4, 33)
 """The normal scores at which each parameter's posterior is tabulated."""
@@ -173,11 +175,12 @@ def _log_sd_quantiles(
     shrinkage = xp.clip(special.safe_ratio(alone, 2 * signal), _LEAST_SHARE, 1)
     lost = xp.clip(1 - special.safe_ratio(information, alone), _LEAST_SHARE, 1 - _LEAST_SHARE)
     # Where the mode is sharp, the table closes in on it.
-    change = _CHANGES.astype(mode.dtype) / xp.sqrt(xp.maximum(information / len(SCORES), 1))
+    sharpness = xp.sqrt(xp.maximum(information / len(SCORES), 1))
+    change = _CHANGES.astype(mode.dtype) / sharpness
     grown = 1 - shrinkage + shrinkage * xp.exp(2 * change)
     fit = signal / lost * xp.log1p(lost * (1 / grown - 1))
     deviance = xp.maximum(freedom, 0) * xp.log(grown) + fit
     density = special.softmax(prior.log_density(mode + change) - deviance / (2 * shrinkage))
-    level = xp.clip(xp.cumsum(density) - density / 2, *_LEVEL_LIMITS)
-    found = xp.interp(SCORES.astype(mode.dtype), special.ndtri(level), change)
-    return mode + xp.maximum(found, _LEAST_CHANGE)
+    level = xp.clip(running_sum(density) - density / 2, *_LEVEL_LIMITS)
+    (found,) = at_scores(xp.asarray(SCORES[None], mode.dtype), special.ndtri(level)[None], _CHANGES)
+    return mode + xp.maximum(found / sharpness, _LEAST_CHANGE)
