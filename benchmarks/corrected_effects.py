@@ -16,6 +16,8 @@ from benchmarks import effect_tables
 from benchmarks.common import parser, print_table
 from benchmarks.effect_designs import Design, clustered, grouped, independent, smooth
 from benchmarks.hidden_designs import dropout, survival, unreached
+from sebr_jax.frames.reports.correction.sample import Sample
+from sebr_jax.frames.reports.measure import Measure
 
 FIRST_SEED = 10_000
 """Smaller seeds were used in development."""
@@ -143,11 +145,10 @@ def cost(formula: str, n: int, draws: int) -> dict[str, object]:
     rng = np.random.default_rng(0)
     frame = independent("right", "plain", n).draw(rng).assign(g=rng.integers(n // 20, size=n))
     call = functools.partial(sj.fit(formula, frame, num_draws=draws).effect, "treated")
-    with mock.patch.multiple(
-        "sebr_jax.frames.reports.effects",
-        misfit=mock.DEFAULT,
-        Sample=mock.Mock(**{"of.return_value.panel": None}),
-        outcome_of=mock.DEFAULT,
+    no_sample = mock.Mock(result=call.func.__self__, panel=None)
+    with (
+        mock.patch.object(Measure, "warn_if_contradicted"),
+        mock.patch.object(Sample, "of", return_value=no_sample),
     ):
         bare = cpu_seconds(lambda: call(robust=False))
     corrected, tested = cpu_seconds(call), cpu_seconds(lambda: call(robust=False))

@@ -115,6 +115,8 @@ def cost(call: Call) -> dict[str, str]:
 
 def delay(call: Call) -> dict[str, str]:
     """From Ctrl-C until the caller has control, and until the computation has ended too."""
+    # A process that was started in the background ignores the signal.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(_PATIENCE, os.kill, (os.getpid(), signal.SIGINT))
     sent = time.perf_counter() + _PATIENCE
     timer.start()
