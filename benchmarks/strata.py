@@ -254,9 +254,20 @@ def speed(name, seed):
     }
 
 
+def means(size, seed, sets):
+    """The predictive mean of a log-normal y at x = 0 over the true one, in 20 strata of this size."""
+    rng, stratum, ratios = np.random.default_rng(seed), np.arange(20 * size) // size, []
+    for number in range(sets):
+        x = rng.normal(size=len(stratum))
+        y = np.exp(x / 2 + rng.normal(size=len(x)))
+        fit = sj.sblm(number, x, y, strata=stratum, num_draws=200)
+        ratios.append(fit.mean((np.zeros(20), np.arange(20))) / np.exp(1 / 2))
+    return {"Rows to a stratum": size, "Median ratio": f"{np.median(ratios):.2f}"}
+
+
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("part", choices=["coverage", "tables", "speed"])
+    arguments.add_argument("part", choices=["coverage", "tables", "speed", "means"])
     arguments.add_argument("--sets", type=int, default=400)
     arguments.add_argument("--seed", type=int, default=1)
     arguments.add_argument("--only", nargs="+", default=[""], help="words in the designs' names")
@@ -264,6 +275,7 @@ def main() -> None:
     names, measure = {
         "coverage": (DESIGNS, lambda name: coverage(name, given.seed, given.sets)),
         "tables": (TABLES, table),
+        "means": (["12", "30", "100"], lambda size: means(int(size), given.seed, given.sets)),
         "speed": (
             ["10 strata", "1,000 strata", "Delayed entry", "Both"],
             lambda name: speed(name, given.seed),
