@@ -600,7 +600,8 @@ def equal_sampling_weights(case):
 @feature("weights", 0.4, unless=(*FIXED, *CLUSTERED, "mixed"), option="weights")
 def inverse_chances_as_weights(case):
     _select(case, "weights")
-    case.expected.append("sampling_weights")
+    # With clusters, the spread comes from them whatever the weights' scale, and no warning is due.
+    case.expected += ["sampling_weights"] * ("cluster" not in case.options)
     case.excuses.append(("sampling_weights", MISLEADING))
 
 
