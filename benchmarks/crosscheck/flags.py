@@ -242,7 +242,7 @@ def _matching(pattern: str, messages: list[str]) -> list[str]:
 def _is_refusal(case: Case, error: Exception) -> bool:
     """Whether the error names an option that the model need not take, in the library's own words."""
     used = {*case.options, "censor" * (case.left_side != "y")}
-    unsupported = used & {"noise", "cluster", "weights", "sampling_weights", "censor"} - {
+    unsupported = used & {"noise", "cluster", "weights", "sampling_weights", "censor", "prior"} - {
         *case.takes
     }
     message = str(error)
