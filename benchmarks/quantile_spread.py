@@ -1,5 +1,6 @@
 """`sbqr` where a few of many columns change the spread: the bias and coverage of their effects."""
 
+import itertools
 import warnings
 from dataclasses import dataclass
 
@@ -72,6 +73,16 @@ def sweep(seed: int) -> list[Design]:
     return [one() for _ in range(SIZE)]
 
 
+def faint() -> list[Design]:
+    """Designs in which a factor's levels triple the sd, but have only five rows beyond τ each."""
+    shared = {"n": 200, "tau": 0.1, "kind": "factor", "spreading": 3, "rise": 2, "signal": 1}
+    choices = itertools.product((0, 0.6), quantile_sweep.NOISES, ("plain", "smooth"))
+    return [
+        Design(**shared, correlation=correlation, noise=noise, to_y=to_y)
+        for correlation, noise, to_y in choices
+    ]
+
+
 def trial(design: Design, seed: list[int], num_draws: int) -> dict[str, float]:
     """The effect of the last column, from 0 to 1, on the quantile; and the quantile's band."""
     rng, n, noise = np.random.default_rng(seed), design.n, quantile_sweep.NOISES[design.noise]
@@ -109,6 +120,7 @@ def main() -> None:
     arguments.add_argument("--seed", type=int, default=0)
     arguments.add_argument("--replicates", type=int, default=50)
     arguments.add_argument("--draws", type=int, default=200)
+    arguments.add_argument("--faint", action="store_true", help=faint.__doc__)
     options = arguments.parse_args()
     warnings.simplefilter("ignore", sj.FitWarning)
 
@@ -125,7 +137,7 @@ def main() -> None:
             "The quantile's mean error": f"{found.error.mean():.3f}",
         }
 
-    chosen = sweep(options.seed)
+    chosen = faint() if options.faint else sweep(options.seed)
     found = [trials(design, number) for number, design in enumerate(chosen)]
     rows = [row(str(design), each) for design, each in zip(chosen, found, strict=True)]
     common.print_table([*rows, row("All", pd.concat(found))])
