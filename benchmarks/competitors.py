@@ -19,6 +19,8 @@ from sebr_jax.core.workarounds import one_at_a_time
 _qr = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix))
 _solve = one_at_a_time(jnp.linalg.solve)
 _I_SPLINES, _ADAPTATION_STEPS, _TARGET_ACCEPTANCE = 12, 10_000, 0.3
+_MOST_BACKTRACKS = 40
+"""These shorten a step to a ten-thousandth, at Optax's factor of 0.8."""
 _BERNSTEIN_TERMS = 9
 _GRID = np.linspace(0, 1, 257)
 
@@ -122,7 +124,9 @@ def conditional_transformation(X, y, X_new, level: float = 0.9):
         heights, steps, beta = unpack(free)
         return jnp.mean((basis @ heights - Q @ beta) ** 2 / 2 - jnp.log(slope @ steps))
 
-    optimizer = optax.lbfgs()
+    # Optax's default line search can loop forever once it reaches the limit of float32.
+    search = optax.scale_by_backtracking_linesearch(_MOST_BACKTRACKS, store_grad=True)
+    optimizer = optax.lbfgs(linesearch=search)
 
     def step(_, carry):
         free, state = carry
